@@ -1,0 +1,11 @@
+"""Delayed epidemic models with pulse vaccination.
+
+The names in `__all__` are the public API. The subpackages that hold them are private.
+"""
+
+from . import densities
+from ._errors import IntegrationError, SeirsWarning
+from .equations.model import Model
+from .equations.parameters import parameter
+from .equations.pulse import Pulse
+from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt

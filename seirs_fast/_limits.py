@@ -1,0 +1,12 @@
+"""Sizes past which a request is refused. docs/numerics.md lists them."""
+
+COMPARTMENTS = 256
+DELAYS = 32
+PULSE_TRAINS = 32
+OPERATIONS = 200_000
+BREAKING_POINTS = 2_000_000
+STEPS = 100_000_000
+PLAN_BYTES = 2**30
+SOLUTION_BYTES = 2**31
+MEMBERS = 10**12
+SMALLEST_TOL = 1e-13

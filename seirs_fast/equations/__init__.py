@@ -1,0 +1,1 @@
+"""Declaring a model, and tracing the declaration into an expression graph."""

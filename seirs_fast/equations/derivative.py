@@ -1,0 +1,61 @@
+"""Forward differentiation of an expression graph."""
+
+from collections.abc import Iterable, Mapping
+
+from .graph import ARITHMETIC, Graph
+
+
+def differentiate(graph: Graph, roots: Iterable[int], tangents: Mapping[int, int]) -> list[int]:
+    """Each root's derivative, given the nodes for the leaves' derivatives; other leaves are fixed."""
+    roots = list(roots)
+    zero = graph.const(0.0)
+    slopes = dict(tangents)
+    for index in graph.reachable(roots, tangents.__contains__):
+        op, operands, _ = graph.nodes[index]
+        if index not in slopes:
+            moving = op in ARITHMETIC and any(slopes[operand] != zero for operand in operands)
+            slopes[index] = _rule(graph, index, [slopes[i] for i in operands]) if moving else zero
+    return [slopes[root] for root in roots]
+
+
+def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
+    op, operands, _ = graph.nodes[index]
+    apply, zero, one = graph.apply, graph.const(0.0), graph.const(1.0)
+    a, b, da, db = operands[0], operands[-1], slopes[0], slopes[-1]
+
+    def times(factor: int, slope: int) -> int:
+        # A root of a compartment that rests at 0 has an infinite factor, but does not move.
+        return apply(
+            "below",
+            zero,
+            apply("max", slope, apply("neg", slope)),
+            apply("mul", factor, slope),
+            zero,
+        )
+
+    match op:
+        case "add" | "sub" | "neg":
+            return apply(op, *slopes)
+        case "mul":
+            return apply("add", apply("mul", da, b), apply("mul", a, db))
+        case "div":
+            return apply("div", apply("sub", da, apply("mul", index, db)), b)
+        case "pow":
+            by_base = times(apply("mul", b, apply("pow", a, apply("sub", b, one))), da)
+            return apply("add", by_base, times(apply("mul", index, apply("log", a)), db))
+        case "exp":
+            return apply("mul", index, da)
+        case "log":
+            return apply("div", da, a)
+        case "sqrt":
+            return times(apply("div", graph.const(0.5), index), da)
+        case "sin":
+            return apply("mul", apply("cos", a), da)
+        case "cos":
+            return apply("neg", apply("mul", apply("sin", a), da))
+        case "min" | "max":
+            # At a tie, the one-sided derivative along the tangents.
+            less, more = (da, db) if op == "min" else (db, da)
+            return apply("below", a, b, less, apply("below", b, a, more, apply(op, da, db)))
+        case _:
+            return apply("below", a, b, slopes[2], slopes[3])

@@ -1,0 +1,38 @@
+"""The declaration of a pulse."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from .. import _checks
+
+
+class Pulse:
+    """An instant change of the state.
+
+    `map` takes the state before the pulse and returns the compartments that change. It fires
+    `every` so often from `first` (by default, one interval in), or `at` the times of a calendar.
+    """
+
+    def __init__(
+        self,
+        map: Callable[[Any], Mapping[str, Any]],
+        every: float | None = None,
+        first: float | None = None,
+        at: Iterable[float] | None = None,
+    ) -> None:
+        if not callable(map):
+            raise TypeError(
+                "A pulse's map must be a function, such as lambda x: {'S': 0.5 * x.S}, "
+                f"got {_checks.brief(map)}."
+            )
+        if (every is None) == (at is None) or (every is None and first is not None):
+            raise ValueError(
+                "A pulse needs either every= (with first= if wanted) or at=[...], "
+                f"got every={every}, first={first}, at={_checks.brief(at)}."
+            )
+        if at is not None and not isinstance(at, Iterable):
+            raise TypeError(f"at must be a list of times, got {_checks.brief(at)}.")
+        self.map = map
+        self.every = every
+        self.first = first
+        self.at = None if at is None else tuple(at)

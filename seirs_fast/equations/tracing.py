@@ -1,0 +1,258 @@
+"""Run a declaration on symbols, and keep the equations that it wrote."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks, _limits
+from .densities import as_density
+from .graph import Graph
+from .pulse import Pulse
+from .symbols import Recording, Symbol, TraceError
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class PulseTrain:
+    """A traced pulse. Its numbers are nodes."""
+
+    updates: tuple[tuple[int, int], ...]  # (compartment, new value)
+    every: int | None
+    first: int | None
+    at: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class System:
+    """A model's equations with symbolic parameters. Equal declarations give equal systems.
+
+    The graph is shared between threads: to add nodes, copy it with ``Graph(system.nodes)``.
+    """
+
+    compartments: tuple[str, ...]
+    infectious: tuple[int, ...]
+    scale_free: bool
+    nodes: tuple[Any, ...]
+    rates: tuple[int, ...]
+    pulses: tuple[PulseTrain, ...]
+    # (compartment, value), where a `state` node is the start of another compartment
+    implied: tuple[tuple[int, int], ...]
+    switch_times: tuple[int, ...]
+    bounds: tuple[tuple[int, float, bool, str], ...]
+    graph: Graph = dataclasses.field(compare=False)
+
+    def check_bounds(self, parameters: Mapping[str, Any]) -> None:
+        """Refuse a negative delay and the like; a parameter may be an array over members."""
+        values = self.graph.evaluate([bound[0] for bound in self.bounds], parameters)
+        for (index, low, strict, what), value in zip(self.bounds, values, strict=True):
+            valid = ((value > low) if strict else (value >= low)) & (abs(value) < np.inf)
+            if valid is not True and not np.all(valid):
+                names = [self.nodes[i][2] for i in self.graph.leaves([index], "parameter")]
+                source = f" (from {', '.join(names)})" if names else ""
+                rule = f" and {'above' if strict else 'at least'} {low:g}" if low > -np.inf else ""
+                worst = np.extract(np.logical_not(valid), value)[0]
+                raise ValueError(f"{what}{source} must be finite{rule}, got {worst:g}.")
+
+
+class _State:
+    """The compartments, as ``x.S`` or ``x["S"]``."""
+
+    def __init__(self, names: tuple[str, ...], symbol: Callable[[int], Symbol]) -> None:
+        self.__names, self.__symbol = names, symbol
+
+    def __getitem__(self, name: str) -> Symbol:
+        if name not in self.__names:
+            _checks.known_names("The declaration", "compartment", [name], self.__names)
+        return self.__symbol(self.__names.index(name))
+
+    def __getattr__(self, name: str) -> Symbol:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[Symbol]:
+        return map(self.__getitem__, self.__names)
+
+
+class _Past:
+    """What `rates` and `implied_start` know as ``past``."""
+
+    def __init__(self, graph: Recording, names: tuple[str, ...]) -> None:
+        self._graph, self._names = graph, names
+
+    def _state(self, op: str, *operands: int) -> _State:
+        graph = self._graph
+        return _State(self._names, lambda index: Symbol(graph, graph.add(op, operands, index)))
+
+    def __call__(self, delay: Any) -> _State:
+        """The state `delay` ago."""
+        index = self._graph.fixed(delay, "A delay", low=0)
+        return (
+            self._state("state") if self._graph.value(index) == 0 else self._state("delayed", index)
+        )
+
+    def integral(
+        self,
+        g: Callable[[Any], Any],
+        length: Any,
+        decay: Any = 0,
+        density: Any = None,
+        *,
+        survival: bool = False,
+    ) -> Symbol:
+        """The integral of g(state s ago) exp(-decay s) f(s) for s from 0 to `length`.
+
+        f is 1, or the density scaled to integrate to 1. With `survival`, for implied starts,
+        f is the share of that density beyond s: those who are still waiting.
+        """
+        graph = self._graph
+        if not callable(g):
+            raise TypeError(
+                f"past.integral needs a function, such as lambda x: x.I, got {_checks.brief(g)}."
+            )
+        integrand = graph.node(g(self._state("sample")), "The integrand")
+        if graph.inputs[integrand] - {"sample"}:
+            raise ValueError(
+                "The function in past.integral may use only its own argument and parameters. "
+                "Move factors with t or the present state outside the integral."
+            )
+        samples = graph.leaves([integrand], "sample")
+        states = {index: graph.add("state", (), graph.nodes[index][2]) for index in samples}
+        operands = [
+            *graph.substitute([integrand], states),
+            graph.fixed(length, "The length of a distributed delay", low=0),
+            graph.fixed(decay, "The decay of a distributed delay"),
+        ]
+        if density is not None:
+            operands.append(self._density(as_density(density)))
+        elif survival:
+            raise ValueError("survival=True needs a density, got density=None.")
+        return Symbol(graph, graph.add("integral", tuple(operands), bool(survival)))
+
+    def _density(self, function: Callable[[Any], Any]) -> int:
+        graph = self._graph
+        age = graph.add("age")
+        try:
+            index = graph.node(function(Symbol(graph, age)), "A density")
+        except (TypeError, ValueError, AttributeError):
+            # It has a branch or a library call, so it is sampled instead.
+            return graph.add("call", (age,), ArrayFunction(function, "density"))
+        if graph.inputs[index] - {"age"}:
+            raise ValueError("A density may depend on its argument and on parameters only.")
+        return index
+
+
+@dataclasses.dataclass(frozen=True)
+class ArrayFunction:
+    """A user's function of one number, called on whole arrays where it allows that."""
+
+    function: Callable[[Any], Any]
+    name: str
+
+    def __call__(self, points: Any) -> _checks.Floats:
+        flat = np.array(points, dtype=float).ravel()
+        try:
+            values = self.function(flat.copy())
+            if np.shape(values) != flat.shape:
+                raise ValueError
+        except TraceError:
+            raise
+        except Exception:  # written for scalars; a real fault shows again below
+            values = [self.function(point) for point in flat.tolist()]
+        result = _checks.array(self.name, values)
+        if result.shape != flat.shape:
+            raise ValueError(
+                f"{self.name} must return one number a point, got shape {result.shape[1:]}."
+            )
+        return result.reshape(np.shape(points))
+
+
+def _names(model: "Model", attribute: str) -> tuple[str, ...]:
+    names = getattr(model, attribute)
+    is_list = isinstance(names, (tuple, list)) and all(isinstance(name, str) for name in names)
+    if not is_list or len(set(names)) < len(names):
+        raise TypeError(
+            f'{attribute} must be a tuple of distinct names, such as ("I",), got {_checks.brief(names)}.'
+        )
+    return tuple(names)
+
+
+def _by_compartment(
+    graph: Recording, names: tuple[str, ...], where: str, result: Any
+) -> tuple[tuple[int, int], ...]:
+    result = _checks.mapping(f"What {where} returns", result, "compartments to values")
+    _checks.known_names(where, "compartment", result, names)
+    return tuple(
+        (index, graph.node(result[name], f"The value of {name} in {where}"))
+        for index, name in enumerate(names)
+        if name in result
+    )
+
+
+def _train(graph: Recording, names: tuple[str, ...], now: _State, pulse: Pulse) -> PulseTrain:
+    updates = _by_compartment(graph, names, "a pulse's map", pulse.map(now))
+    if pulse.at is not None:
+        at = tuple(graph.fixed(time, "A time in a pulse's calendar", low=0) for time in pulse.at)
+        return PulseTrain(updates, None, None, at)
+    every = graph.fixed(pulse.every, "A pulse's interval `every`", low=0, strict=True)
+    first = every if pulse.first is None else graph.fixed(pulse.first, "A pulse's `first`", low=0)
+    return PulseTrain(updates, every, first, ())
+
+
+def trace(model: "Model") -> System:
+    names, infectious = _names(model, "compartments"), _names(model, "infectious")
+    if not 1 <= len(names) <= _limits.COMPARTMENTS:
+        raise ValueError(
+            f'compartments must hold 1 to {_limits.COMPARTMENTS} names, such as ("S", "I"), '
+            f"got {len(names)}."
+        )
+    traced = [name for name, spec in model._declared.items() if spec.kind == "float"]
+    _checks.known_names("infectious", "compartment", infectious, names)
+    _checks.known_names("transmission", "parameter", _names(model, "transmission"), traced)
+
+    graph = Recording()
+    twin = model._with_unchecked({n: Symbol(graph, graph.add("parameter", (), n)) for n in traced})
+    past = _Past(graph, names)
+    now = past._state("state")
+    rates = dict(
+        _by_compartment(
+            graph, names, "rates", twin.rates(Symbol(graph, graph.add("time")), now, past)
+        )
+    )
+    missing = [name for index, name in enumerate(names) if index not in rates]
+    if missing:
+        raise ValueError(
+            f"rates must return every compartment, but {', '.join(missing)} is missing. "
+            f'For one that stays constant, write "{missing[0]}": 0.'
+        )
+    if any(node[0] == "integral" and node[2] for node in graph.nodes):
+        raise ValueError(
+            "survival=True is for implied_start only. In rates, pass the weight as density."
+        )
+    pulses = twin.pulses()
+    if not isinstance(pulses, (list, tuple)) or not all(isinstance(p, Pulse) for p in pulses):
+        raise TypeError(f"pulses must return a list of sf.Pulse, got {_checks.brief(pulses)}.")
+    if len(pulses) > _limits.PULSE_TRAINS:
+        raise ValueError(f"pulses may return at most {_limits.PULSE_TRAINS}, got {len(pulses)}.")
+    trains = tuple(_train(graph, names, now, pulse) for pulse in pulses)
+    implied = _by_compartment(graph, names, "implied_start", twin.implied_start(past))
+    if len(graph.nodes) > _limits.OPERATIONS:
+        raise ValueError(
+            f"A declaration may have at most {_limits.OPERATIONS:,} operations, got {len(graph.nodes):,}."
+        )
+    return System(
+        compartments=names,
+        infectious=tuple(map(names.index, infectious)),
+        scale_free=bool(model.scale_free),
+        nodes=tuple(graph.nodes),
+        rates=tuple(rates.values()),
+        pulses=trains,
+        implied=implied,
+        switch_times=tuple(graph.switch_times),
+        bounds=tuple(dict.fromkeys(graph.bounds)),
+        graph=graph,
+    )
