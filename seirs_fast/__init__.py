@@ -9,3 +9,10 @@ from .equations.model import Model
 from .equations.parameters import parameter
 from .equations.pulse import Pulse
 from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt
+from . import models
+from .engine.machine import build_info
+from .runs.ensemble import Ensemble
+from .runs.histories import Histories
+from .runs.monte_carlo import monte_carlo
+from .runs.simulate import simulate
+from .runs.solution import Solution

@@ -126,3 +126,16 @@ def known_names(where: str, kind: str, given: Iterable[Any], known: Iterable[str
             raise ValueError(
                 f"{where} names an unknown {kind} {brief(word)}. {suggestion(word, names)}"
             )
+
+
+def within(name: str, values: Floats, low: float, high: float, margin: float = 0.0) -> None:
+    outside = (values < low - margin) | (values > high + margin)
+    if outside.any():
+        raise ValueError(f"{name} must lie between {low:g} and {high:g}, got {values[outside][0]:.15g}.")
+
+
+def position(name: Any, known: tuple[str, ...]) -> int:
+    """Where a compartment stands, for a look-up by name."""
+    if not isinstance(name, str) or name not in known:
+        raise KeyError(f"There is no {brief(name)}. {suggestion(name, known)}")
+    return known.index(name)

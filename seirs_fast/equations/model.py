@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NoReturn, Self, dataclass_transform
 
 from .. import _checks
+from .._pickling import by_value
 from .parameters import REQUIRED, Parameter, kind_of, parameter
 from .pulse import Pulse
 from .tracing import System, trace
@@ -77,7 +78,7 @@ class Model:
             setattr(cls, name, declared[name])
         cls._declared = declared
 
-    def __init__(self, *args: Any, **values: Any) -> None:
+    def __init__(self, /, *args: Any, **values: Any) -> None:
         declared, title = self._declared, type(self).__name__
         if len(args) > len(declared):
             raise TypeError(f"{title} takes {len(declared)} parameters, got {len(args)}.")
@@ -104,9 +105,13 @@ class Model:
         """The parameters' values by name, as a new dictionary."""
         return {name: vars(self)[name] for name in self._declared}
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A model like this one, with some parameters changed."""
         return type(self)(**{**self.parameters, **changes})
+
+    @property
+    def _traced_parameters(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name, spec in self._declared.items() if spec.kind == "float"}
 
     def _with_unchecked(self, values: Mapping[str, Any]) -> Self:
         """A stand-in whose parameters are symbols or arrays."""
@@ -136,18 +141,7 @@ class Model:
         return f"{type(self).__name__}({values})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        # A class from a notebook, or a lambda for a density, has to travel by value.
-        return _unpickle, (cloudpickle.dumps((type(self), self.parameters)),)
-
-
-def _unpickle(payload: bytes) -> Model:
-    import pickle
-
-    cls, parameters = pickle.loads(payload)
-    model: Model = cls(**parameters)
-    return model
+        return by_value(type(self), **self.parameters)
 
 
 def check_model(model: Any) -> Model:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks, _limits
+from .._pickling import by_value
 from .densities import as_density
 from .graph import Graph
 from .pulse import Pulse
@@ -170,6 +171,9 @@ class ArrayFunction:
             )
         return result.reshape(np.shape(points))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return by_value(ArrayFunction, function=self.function, name=self.name)
+
 
 def _names(model: "Model", attribute: str) -> tuple[str, ...]:
     names = getattr(model, attribute)
@@ -210,7 +214,7 @@ def trace(model: "Model") -> System:
             f'compartments must hold 1 to {_limits.COMPARTMENTS} names, such as ("S", "I"), '
             f"got {len(names)}."
         )
-    traced = [name for name, spec in model._declared.items() if spec.kind == "float"]
+    traced = model._traced_parameters
     _checks.known_names("infectious", "compartment", infectious, names)
     _checks.known_names("transmission", "parameter", _names(model, "transmission"), traced)
 

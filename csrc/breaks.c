@@ -1,0 +1,181 @@
+#include "breaks.h"
+
+#include <float.h>
+#include <math.h>
+
+enum { MOST_PERIODS_IN_COMMON = 400, MOST_TRAINS = 32 };
+
+typedef struct {
+    const sf_mesh *mesh;
+    sf_budget *budget;
+    sf_breaks *breaks;
+    sf_breaks echoes; /* times are lags here, and orders are what an echo adds */
+    double resolution, horizon;
+} search;
+
+double sf_time_resolution(double end) { return 32 * DBL_EPSILON * end; }
+
+double sf_common_period(const double *periods, int32_t count)
+{
+    double longest = 0;
+    for (int32_t i = 0; i < count; i++) longest = fmax(longest, periods[i]);
+    if (isinf(longest)) return longest;
+    for (int multiple = 1; multiple <= MOST_PERIODS_IN_COMMON; multiple++) {
+        double common = multiple * longest;
+        int32_t i = 0;
+        while (i < count &&
+               fabs(round(common / periods[i]) * periods[i] - common) <= 4 * DBL_EPSILON * common)
+            i++;
+        if (i == count) return common;
+    }
+    return INFINITY;
+}
+
+static void add(search *s, sf_breaks *to, sf_break point)
+{
+    if ((int64_t)to->points.count >= s->mesh->max_breaks && !s->budget->status)
+        s->budget->status = SF_TOO_MANY_BREAKS;
+    sf_break *slot = SF_EXTEND(s->budget, to->points, 1);
+    if (slot) *slot = point;
+}
+
+static int by_time(const void *a, const void *b)
+{
+    double left = ((const sf_break *)a)->time, right = ((const sf_break *)b)->time;
+    return (left > right) - (left < right);
+}
+
+static void sort_and_merge(search *s, sf_breaks *breaks, double resolution)
+{
+    if (s->budget->status) return;
+    sf_break *points = breaks->points.items;
+    qsort(points, breaks->points.count, sizeof *points, by_time);
+    size_t kept = 0;
+    for (size_t i = 1; i < breaks->points.count; i++) {
+        sf_break next = points[i], *last = &points[kept];
+        if (next.time - last->time > resolution) {
+            points[++kept] = next;
+            continue;
+        }
+        if (last->pulses & next.pulses) s->budget->status = SF_REPEATED_PULSE;
+        if (next.rank > last->rank) last->time = next.time, last->rank = next.rank;
+        if (next.order < last->order) last->order = next.order;
+        last->pulses |= next.pulses;
+        last->opens_window |= next.opens_window;
+    }
+    breaks->points.count = kept + 1;
+}
+
+static void add_lag(search *s, sf_break from, double lag, int smoothing)
+{
+    double time = from.time + lag;
+    int order = from.order + smoothing;
+    if (order <= SF_LAST_ORDER)
+        add(s, &s->echoes, (sf_break){.time = time, .order = (int8_t)order});
+}
+
+static void find_echoes(search *s)
+{
+    add(s, &s->echoes, (sf_break){0});
+    for (int order = 0; order < SF_LAST_ORDER; order++) {
+        for (size_t i = 0, known = s->echoes.points.count; i < known; i++) {
+            sf_break from = s->echoes.points.items[i];
+            for (int32_t t = 0; t < s->mesh->tap_count && from.order == order; t++) {
+                const sf_tap *tap = &s->mesh->taps[t];
+                if (sf_is_instant(tap, s->resolution)) continue;
+                add_lag(s, from, tap->length, tap->distributed ? 2 : 1);
+                for (int32_t k = 0; tap->density && k < tap->density->kinks; k++)
+                    if (tap->density->kink_ages[k] < tap->length)
+                        add_lag(s, from, tap->density->kink_ages[k], 2);
+            }
+        }
+        sort_and_merge(s, &s->echoes, s->resolution / 8);
+    }
+}
+
+static void add_with_echoes(search *s, double time, int order, uint32_t pulses, sf_rank rank)
+{
+    for (size_t i = 0; i < s->echoes.points.count && !s->budget->status; i++) {
+        sf_break echo = s->echoes.points.items[i];
+        sf_break point = {time + echo.time, i ? 0 : pulses, (int8_t)(order + echo.order),
+                          (int8_t)(i ? SF_ECHO : rank), rank == SF_START && !i};
+        if (point.time > s->horizon + s->resolution) break;
+        if (point.order <= SF_LAST_ORDER && point.time >= s->mesh->start - s->resolution)
+            add(s, s->breaks, point);
+    }
+}
+
+static void add_pulse(search *s, double time, int32_t train)
+{
+    double since_start = time - s->mesh->start;
+    if (since_start > s->resolution || (s->mesh->pulse_at_start && since_start >= -s->resolution))
+        add_with_echoes(s, time, SF_JUMP, UINT32_C(1) << train, SF_EVENT);
+}
+
+static void add_train(search *s, int32_t index)
+{
+    const sf_train *train = &s->mesh->trains[index];
+    for (int32_t i = 0; i < train->dates; i++) add_pulse(s, train->calendar[i], index);
+    if (train->every == 0) return;
+    /* Whole multiples of the interval, where they apply, carry one rounding instead of two. */
+    double origin = train->first == train->every ? 0 : train->first;
+    double first = fmax(0, floor((s->mesh->start - origin) / train->every));
+    double count = floor((s->horizon + s->resolution - origin) / train->every) - first;
+    if (count > (double)s->mesh->max_breaks) s->budget->status = SF_TOO_MANY_BREAKS;
+    for (double k = 0; k <= count && !s->budget->status; k++)
+        add_pulse(s, origin + (first + k) * train->every, index);
+}
+
+static void note_event(search *s, double time, double *last_in_run)
+{
+    s->breaks->last_event = fmax(s->breaks->last_event, time);
+    if (time <= s->mesh->end + s->resolution) *last_in_run = fmax(*last_in_run, time);
+}
+
+/* Choose the windows, and find how far the breaks must be listed before they repeat. */
+static void find_horizon(search *s)
+{
+    const sf_mesh *mesh = s->mesh;
+    sf_breaks *breaks = s->breaks;
+    double periods[MOST_TRAINS + 1], last_in_run = breaks->last_event = mesh->start;
+    int32_t count = 0;
+    if (mesh->period > 0) periods[count++] = mesh->period;
+    for (int32_t i = 0; i < mesh->switch_count; i++) note_event(s, mesh->switches[i], &last_in_run);
+    for (int32_t t = 0; t < mesh->train_count; t++) {
+        const sf_train *train = &mesh->trains[t];
+        for (int32_t i = 0; i < train->dates; i++) note_event(s, train->calendar[i], &last_in_run);
+        if (train->every == 0) continue;
+        periods[count++] = train->every;
+        note_event(s, train->first, &last_in_run);
+    }
+    double common = count ? sf_common_period(periods, count) : mesh->free_window;
+    breaks->periodic = common <= mesh->end - mesh->start + s->resolution;
+    breaks->window = breaks->periodic ? common : mesh->free_window;
+    double longest_echo = s->echoes.points.items[s->echoes.points.count - 1].time;
+    bool repeats = breaks->periodic || mesh->train_count == 0;
+    breaks->steady_from = repeats ? last_in_run + longest_echo + 2 * s->resolution : INFINITY;
+    s->horizon = fmin(mesh->end, (floor(breaks->steady_from / breaks->window) + 3) * breaks->window);
+    if ((mesh->end - mesh->start) / breaks->window > (double)mesh->max_breaks)
+        s->budget->status = SF_TOO_MANY_BREAKS;
+}
+
+void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
+{
+    search s = {mesh, budget, breaks, .resolution = sf_time_resolution(mesh->end)};
+    find_echoes(&s);
+    if (!budget->status) find_horizon(&s);
+    add_with_echoes(&s, mesh->start, SF_JUMP, 0, SF_START);
+    for (int32_t i = 0; i < mesh->knot_count; i++)
+        add_with_echoes(&s, mesh->knots[i], mesh->knot_orders[i], 0, SF_ECHO);
+    for (int32_t i = 0; i < mesh->switch_count; i++)
+        if (mesh->switches[i] > mesh->start)
+            add_with_echoes(&s, mesh->switches[i], SF_KINK, 0, SF_EVENT);
+    for (int32_t t = 0; t < mesh->train_count && !budget->status; t++) add_train(&s, t);
+    for (double k = 1; !budget->status; k++) {
+        double edge = (floor(mesh->start / breaks->window) + k) * breaks->window;
+        if (edge > s.horizon + s.resolution) break;
+        add(&s, breaks, (sf_break){edge, 0, SF_SMOOTH, SF_EDGE, true});
+    }
+    sort_and_merge(&s, breaks, s.resolution);
+    free(s.echoes.points.items);
+}

@@ -1,0 +1,132 @@
+/* Take each block of a group through the plan, and write its summary. */
+
+INLINE const sf_segment *segment_of(const sf_plan *plan, int32_t w, int32_t index)
+{
+    return &plan->segments[plan->windows[w].first_segment + index];
+}
+
+static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_watch *watch)
+{
+    const sf_plan *plan = b->main.plan, *shadow = b->shadow.plan;
+    const sf_segment *segment = segment_of(plan, w, index);
+    double start = plan->windows[w].start + segment->offset;
+    bool closing = repeats || w >= b->closing_from, observed = closing || shadow || b->job->node_times;
+    if (b->next_output < b->job->output_count) {
+        const sf_place *next = &b->places[b->next_output];
+        observed |= next->window == w && next->segment == index;
+    }
+    if (segment->pulses) fire_pulses(b, &b->main, segment->pulses);
+    if (segment->pulses && shadow) fire_pulses(b, &b->shadow, segment->pulses);
+
+    batch in = {w, index, 0, observed ? 2 * BATCH : UNWATCHED_BATCH, NULL};
+    for (; in.first < segment->steps; in.first += in.count) {
+        if (in.count > segment->steps - in.first) in.count = segment->steps - in.first;
+        b->advance(b, &b->main, segment, start, in.first, in.count, observed);
+        b->steps += in.count;
+        watch->work += (int64_t)in.count * (b->program->sections[SF_PULSES] + 4 + (plan->deepest >> 4)) * GROUP;
+        if (watch->work > SF_WORK_PER_POLL && sf_interrupted(watch)) return false;
+        if (!observed) continue;
+        in.steps = plan->steps + segment->row + 1 + in.first;
+        if (shadow) {
+            b->advance(b, &b->shadow, segment_of(shadow, w, index), start, in.first / 2, in.count / 2, true);
+            b->steps += in.count / 2;
+            compare_with_shadow(b, in, start);
+        }
+        if (repeats) observe_repeats(b, in);
+        else observe_outputs(b, in);
+        if (b->job->node_times) observe_nodes(b, in, segment, start);
+        else if (closing) observe_closing(b, in);
+    }
+    return true;
+}
+
+static void write_rows(const block *b, int64_t first_row, vec *rows, int count)
+{
+    for (int r = 0; r < count; r++) {
+        double *out = b->job->summary + (first_row + r) * b->job->members;
+        for (int lane = 0; lane < b->used; lane++) out[b->members[lane]] = lanes_of(rows)[r * LANES + lane];
+    }
+}
+
+static void write_summary(block *b)
+{
+    const sf_job *job = b->job;
+    const int n = b->program->compartments;
+    vec scalars[SF_SCALARS * GROUP];
+    finish_accuracy(b, scalars + SF_DIFFERENCE * GROUP, scalars + SF_NEGATIVE * GROUP);
+    FOR_GROUP {
+        scalars[AT(SF_OUTCOME)] = spread(SF_UNDECIDED);
+        scalars[AT(SF_PEAK)] = pick(has_failed(b, g), spread(NAN), b->main.peak[g]);
+        scalars[AT(SF_PEAK_TIME)] = pick(has_failed(b, g), spread(NAN), b->main.peak_time[g]);
+        scalars[AT(SF_STEPS)] = spread((double)b->steps);
+        scalars[AT(SF_SUSPECT)] = pick(less(spread(job->rise_limit), b->rise[g]), spread(1), b->suspect[g]);
+        scalars[AT(SF_RISE)] = b->rise[g];
+        scalars[AT(SF_FAILURE_TIME)] = b->failure_time[g];
+    }
+    for (int lane = 0; lane < b->used && !job->node_times; lane++)
+        lanes_of(scalars)[SF_OUTCOME * LANES + lane] = judge_lane(b, lane);
+    write_rows(b, 0, scalars, SF_SCALARS);
+
+    vec *parts[] = {b->main.y, b->minimum, b->maximum, b->area};
+    for (int part = 0; part < 4; part++) {
+        double factor = parts[part] == b->area ? 1 / b->closing_time : 1;
+        for (int i = 0; i < n; i++)
+            FOR_GROUP b->scratch[AT(i)] = pick(has_failed(b, g), spread(NAN), parts[part][AT(i)] * factor);
+        write_rows(b, SF_SCALARS + part * n, b->scratch, n);
+    }
+    for (int lane = 0; lane < b->used; lane++) {
+        double failure_time = lanes_of(b->failure_time)[lane];
+        for (int64_t o = job->output_count; o-- && job->output_times[o] >= failure_time;)
+            for (int i = 0; i < n; i++) job->outputs[(b->members[lane] * n + i) * job->output_count + o] = NAN;
+    }
+}
+
+static sf_status run_block(block *b, sf_watch *watch)
+{
+    const sf_plan *plan = b->main.plan;
+    begin_observing(b);
+    begin_accuracy(b);
+    begin_trend(b);
+    begin_settling(b);
+    bool repeats = false;
+    for (int32_t w = 0; w < plan->window_count && !all_failed(b); w++) {
+        for (int32_t index = 0; index < plan->windows[w].segments; index++)
+            if (!run_segment(b, w, index, repeats, watch)) return SF_INTERRUPTED;
+        /* A failure is dated to its window's start, unless a shadow's trail has shown the step. */
+        measure_window(b, w, plan->windows[w].start);
+        if (!b->job->node_times) follow_trend(b, w);
+        if (repeats) {
+            skip_periods(b, w);
+            w = plan->whole_windows - 1;
+        }
+        repeats = b->job->settle && !b->settled && has_settled(b, w);
+        b->settled |= repeats;
+        open_window(b, &b->main);
+        if (b->shadow.plan) open_window(b, &b->shadow);
+    }
+    write_summary(b);
+    if (b->job->node_times) observe_last_node(b);
+    return SF_OK;
+}
+
+static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *watch)
+{
+    block b = {.job = job, .program = job->program, .advance = stepper_for(job->program),
+               .cells = job->program->compartments * GROUP,
+               .main.plan = group->plan, .shadow.plan = group->shadow};
+    vec *memory = aligned_alloc(sizeof(vec), lay_out(&b, NULL) * sizeof(vec));
+    b.places = malloc(((size_t)job->output_count + 1) * sizeof *b.places);
+    sf_status status = memory && b.places ? SF_OK : SF_NO_MEMORY;
+    if (!status) {
+        lay_out(&b, memory);
+        memset(memory, 0, (size_t)(b.coefficients - memory) * sizeof(vec));
+        sf_plan_locate(group->plan, job->output_times, job->output_count, b.places);
+    }
+    for (int64_t first = 0; first < group->count && !status; first += LANES) {
+        load_block(&b, group, first);
+        status = run_block(&b, watch);
+    }
+    free(memory);
+    free(b.places);
+    return status;
+}

@@ -1,0 +1,140 @@
+/* What the caller asked to see: outputs, the closing periods, and the nodes of a single run. */
+
+/* The steps that the trail holds. */
+typedef struct {
+    int32_t window, segment, first, count;
+    const sf_step *steps;
+} batch;
+
+INLINE const vec *trail_node(const block *b, const track *tr, int32_t node)
+{
+    return tr->trail + 2 * node * b->cells;
+}
+
+INLINE vec cubic_at(const double weights[4], const vec *node, int cells)
+{
+    return weights[0] * node[0] + weights[1] * node[cells] + weights[2] * node[2 * cells] +
+           weights[3] * node[3 * cells];
+}
+
+static void write_output(const block *b, int64_t output, vec *rows)
+{
+    int64_t times = b->job->output_count, n = b->program->compartments;
+    for (int lane = 0; lane < b->used; lane++) {
+        double *out = b->job->outputs + b->members[lane] * n * times + output;
+        for (int64_t i = 0; i < n; i++) out[i * times] = lanes_of(rows)[i * LANES + lane];
+    }
+}
+
+static void begin_observing(block *b)
+{
+    const sf_plan *plan = b->main.plan;
+    for (b->next_output = 0; b->next_output < b->job->output_count; b->next_output++) {
+        if (b->places[b->next_output].window >= 0) break;
+        write_output(b, b->next_output, b->main.y);
+    }
+    int32_t closing = plan->whole_windows / 10;
+    b->closing_from = plan->whole_windows - (closing ? closing : plan->whole_windows > 0);
+    b->closing_time = 0;
+    fill(b->minimum, b->cells, INFINITY);
+    fill(b->maximum, b->cells, -INFINITY);
+    fill(b->area, b->cells, 0);
+}
+
+INLINE bool holds(batch in, const sf_place *place)
+{
+    return place->segment == in.segment && place->step >= in.first && place->step < in.first + in.count;
+}
+
+/* `periods` later than the trail, where a vanishing compartment is smaller. */
+static void interpolate_output(const block *b, batch in, int64_t output, int32_t periods)
+{
+    const sf_place *place = &b->places[output];
+    const vec *node = trail_node(b, &b->main, place->step - in.first);
+    for (int c = 0; c < b->cells; c++) {
+        b->scratch[c] = cubic_at(place->weights, node + c, b->cells);
+        if (periods && any(less(b->ratios[c], spread(1)))) b->scratch[c] *= whole_power(b->ratios[c], periods);
+    }
+    write_output(b, output, b->scratch);
+}
+
+INLINE bool output_is_due(const block *b, batch in)
+{
+    if (b->next_output == b->job->output_count) return false;
+    return b->places[b->next_output].window == in.window && holds(in, &b->places[b->next_output]);
+}
+
+static void observe_outputs(block *b, batch in)
+{
+    for (; output_is_due(b, in); b->next_output++) interpolate_output(b, in, b->next_output, 0);
+}
+
+/* A settled block is stepping through the period that stands for all the whole ones left. */
+static void observe_repeats(const block *b, batch in)
+{
+    for (int64_t o = b->next_output; o < b->job->output_count; o++) {
+        if (b->places[o].window >= b->main.plan->whole_windows) break;
+        if (holds(in, &b->places[o])) interpolate_output(b, in, o, b->places[o].window - in.window);
+    }
+}
+
+/* The mean takes whole periods only; the extremes also take what is left of the run. */
+static void observe_closing(block *b, batch in)
+{
+    const int cells = b->cells;
+    bool in_mean = in.window < b->main.plan->whole_windows || !b->main.plan->whole_windows;
+    for (int c = 0; c < cells; c++) {
+        const vec *node = b->main.trail + c;
+        vec least = smaller(node[0], b->minimum[c]), most = larger(node[0], b->maximum[c]), area = spread(0);
+        for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
+            double h = in.steps[j].h;
+            vec y0 = node[0], k0 = node[cells], y1 = node[2 * cells], k1 = node[3 * cells];
+            area += h / 2 * (y0 + y1) + h * h * (1.0 / 12) * (k0 - k1);
+            least = smaller(y1, least), most = larger(y1, most);
+            mask rises = less(spread(0), k0), turns = rises ^ less(spread(0), k1);
+            if (!any(turns)) continue;
+            vec sign = pick(rises, spread(1), spread(-1)), share;
+            vec turn = pick(turns, sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, h, &share), y1);
+            least = smaller(turn, least), most = larger(turn, most);
+        }
+        b->minimum[c] = least, b->maximum[c] = most;
+        if (in_mean) b->area[c] += area;
+    }
+    for (int32_t j = 0; j < in.count && in_mean; j++) b->closing_time += in.steps[j].h;
+}
+
+INLINE void write_node(block *b, double time, const vec *values, const vec *slopes, int order, bool pulsed)
+{
+    const sf_job *job = b->job;
+    int64_t node = b->next_node++, n = b->program->compartments;
+    job->node_times[node] = time;
+    job->node_orders[node] = (int8_t)order;
+    job->node_pulsed[node] = pulsed;
+    for (int64_t i = 0; i < n; i++) {
+        job->node_states[2 * node * n + i] = values[i * GROUP][0];
+        job->node_states[(2 * node + 1) * n + i] = slopes[i * GROUP][0];
+    }
+}
+
+static void observe_nodes(block *b, batch in, const sf_segment *segment, double start)
+{
+    const vec *node = b->main.trail;
+    if (in.first == 0 && b->next_node) {
+        b->job->node_times[b->next_node - 1] = start;
+        if (!sf_restarts(segment)) b->job->node_orders[b->next_node - 1] = segment->order;
+    }
+    if (in.first == 0 && sf_restarts(segment))
+        write_node(b, start, node, node + b->cells, segment->order, segment->pulses != 0);
+    for (int32_t j = 0; j < in.count; j++) {
+        node += 2 * b->cells;
+        write_node(b, start + (in.steps[j].offset + in.steps[j].h), node, node + b->cells, SF_SMOOTH, false);
+    }
+}
+
+static void observe_last_node(block *b)
+{
+    const sf_plan *plan = b->main.plan;
+    b->job->node_times[b->next_node - 1] = plan->end;
+    fire_pulses(b, &b->main, plan->final_pulses);
+    write_node(b, plan->end, b->main.y, b->main.k, SF_JUMP, plan->final_pulses != 0);
+}

@@ -1,0 +1,172 @@
+/* The one RK4 loop. Each inclusion makes MODEL_advance: on the tape if INTERPRETED, else from the
+ * generated MODEL_program, MODEL_rates, MODEL_channels and MODEL_slopes. In the second case every
+ * size is a constant, so that the loops unroll and the local arrays become registers. */
+
+#if INTERPRETED
+#define PROGRAM (*b->program)
+#define REGISTERS(name, home, rows) vec *const name = home
+#define LOCAL(name, rows) vec *const name = (scratch += (rows) * GROUP) - (rows) * GROUP
+#define FOR(i, count) for (int i = 0; i < (count); i++)
+#define RUN_RATES(time) (fill(b->registers, GROUP, time), run_tape(b, SF_RATES))
+#define RUN_CHANNELS() run_tape(b, SF_CHANNELS)
+#define RUN_SLOPES() run_tape(b, SF_SLOPES)
+#else
+#define PROGRAM NAMED(MODEL, program)
+#define REGISTERS(name, home, rows) vec name[NAMED(MODEL, most_rows) * GROUP] = {0}
+#define LOCAL(name, rows) REGISTERS(name, , rows)
+#define FOR(i, count) UNROLLED for (int i = 0; i < (count); i++)
+#define RUN_RATES(time) FOR_GROUP NAMED(MODEL, rates)(g, constants, x, lag, k)
+#define RUN_CHANNELS() FOR_GROUP NAMED(MODEL, channels)(g, constants, x, channel)
+#define RUN_SLOPES() FOR_GROUP NAMED(MODEL, slopes)(g, constants, x, k, channel)
+#endif
+
+#define FOR_CELLS FOR(row, n) for (int c = row * GROUP, g = 0; g < GROUP; g++, c++)
+#define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
+
+/* The part of each lag that the ring holds, at a step's midpoint (0) or end (1). */
+#define READ_RING(half)                                                                        \
+    FOR(l, PROGRAM.lags) {                                                                     \
+        const sf_lookup *lookup = &plan->lookups[lookups + (size_t)((half) * PROGRAM.taps + PROGRAM.lag_tap[l])]; \
+        if (READS_STAGE(l)) {                                                                  \
+            read_span(&ring, channels, head, lookup, PROGRAM.lag_channel[l], known + l * GROUP); \
+            self[l] = lookup->self;                                                            \
+        } else read_step(&ring, channels, head, lookup, PROGRAM.lag_channel[l], lag + l * GROUP); \
+    }
+
+/* k becomes the rates at x. */
+#define STAGE(time)                                                                            \
+    if (reads_stage) {                                                                         \
+        RUN_CHANNELS();                                                                        \
+        FOR(l, PROGRAM.lags) if (READS_STAGE(l))                                               \
+            FOR_GROUP lag[AT(l)] = known[AT(l)] + self[l] * channel[AT(PROGRAM.lag_channel[l])]; \
+    }                                                                                          \
+    RUN_RATES(time)
+
+#define WRITE_RING(index)                                                                      \
+    RUN_SLOPES();                                                                              \
+    FOR(i, channels) FOR_GROUP {                                                               \
+        vec *node = ring_node(&ring, channels, index);                                         \
+        node[AT(2 * i)] = channel[AT(i)];                                                      \
+        node[AT(2 * i + 1)] = channel[AT(channels + i)];                                       \
+    }
+
+#define SUM_INFECTIOUS(total, rows)                                                            \
+    FOR_GROUP total[g] = -spread(0);                                                           \
+    FOR(i, n) if (PROGRAM.roles[i] & SF_INFECTIOUS) FOR_GROUP total[g] += rows[AT(i)]
+
+INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
+                                int32_t first, int32_t count, bool keep_trail, const bool implicit)
+{
+    const int n = PROGRAM.compartments, channels = PROGRAM.channels;
+    const sf_plan *plan = tr->plan;
+    /* A private copy, which the compiler knows that no store can change. */
+    const track ring = {.plan = plan, .ring = tr->ring, .ring_mask = tr->ring_mask};
+    vec *const high = tr->high, *const low = tr->low, *const roughness = tr->roughness;
+    vec *trail = tr->trail;
+    __attribute__((unused)) const vec *constants = b->constants;
+    __attribute__((unused)) vec *scratch = b->scratch;
+    REGISTERS(x, b->state, n);
+    REGISTERS(k, b->rates, n);
+    REGISTERS(lag, b->lags, PROGRAM.lags);
+    REGISTERS(channel, b->channels, 2 * channels);
+    LOCAL(y, n);
+    LOCAL(sum, n);
+    LOCAL(first_slope, n);
+    LOCAL(known, PROGRAM.lags);
+#if INTERPRETED
+    double *self = lanes_of(scratch);
+#else
+    double self[NAMED(MODEL, most_rows)] = {0};
+#endif
+    bool reads_stage = false;
+    FOR(l, PROGRAM.lags) reads_stage |= READS_STAGE(l);
+
+    size_t head = tr->head, lookups = 2 * (segment->row + (size_t)first) * (size_t)PROGRAM.taps;
+    vec total[GROUP], growth[GROUP], next_total[GROUP], next_growth[GROUP];
+    FOR_CELLS x[c] = y[c] = tr->y[c];
+    SUM_INFECTIOUS(total, y);
+    if (first == 0 && sf_restarts(segment)) {
+        head++;
+        if (INTERPRETED) {
+            fill(b->registers + GROUP, GROUP, start + segment->length / 2);
+            run_tape(b, SF_SWITCHES);
+        }
+        READ_RING(1)
+        STAGE(start);
+        WRITE_RING(head)
+        FOR_CELLS high[c] = larger(y[c], high[c]), low[c] = smaller(y[c], low[c]);
+        FOR_GROUP raise_peak(tr, g, total[g], spread(start));
+    } else {
+        FOR_CELLS k[c] = tr->k[c];
+    }
+    SUM_INFECTIOUS(growth, k);
+    if (keep_trail) FOR_CELLS trail[c] = y[c], trail[n * GROUP + c] = k[c];
+
+    const sf_step *step = plan->steps + segment->row + 1 + first;
+    for (const sf_step *end = step + count; step < end; step++, head++) {
+        const double h = step->h, half = h / 2, sixth = h * (1.0 / 6), time = start + step->offset;
+        lookups += 2 * (size_t)PROGRAM.taps;
+        if (implicit) {
+            /* The first pass reads a straight line where the step's own cubic will be. */
+            const vec *now = ring_node(&ring, channels, head);
+            vec *guess = ring_node(&ring, channels, head + 1);
+            FOR(i, channels) FOR_GROUP {
+                guess[AT(2 * i)] = now[AT(2 * i)] + h * now[AT(2 * i + 1)];
+                guess[AT(2 * i + 1)] = now[AT(2 * i + 1)];
+            }
+            FOR_CELLS first_slope[c] = k[c];
+        }
+        for (int32_t passes = implicit ? step->passes : 1;;) {
+            READ_RING(0)
+            FOR_CELLS sum[c] = k[c], x[c] = y[c] + half * k[c];
+            STAGE(time + half);
+            FOR_CELLS sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
+            STAGE(time + half);
+            READ_RING(1)
+            FOR_CELLS sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
+            STAGE(time + h);
+            FOR_CELLS x[c] = y[c] + sixth * (sum[c] + k[c]), sum[c] = k[c];
+            STAGE(time + h);
+            WRITE_RING(head + 1)
+            if (--passes == 0) break;
+            FOR_CELLS k[c] = first_slope[c];
+        }
+        FOR_CELLS {
+            /* The last stage against the next step's first: RK4's free estimate of its error. */
+            vec gap = k[c] - sum[c];
+            roughness[c] += gap * gap;
+            y[c] = x[c];
+            high[c] = larger(y[c], high[c]);
+            low[c] = smaller(y[c], low[c]);
+        }
+        SUM_INFECTIOUS(next_total, y);
+        SUM_INFECTIOUS(next_growth, k);
+        FOR_GROUP {
+            watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g], time, h);
+            total[g] = next_total[g], growth[g] = next_growth[g];
+        }
+        if (keep_trail) {
+            trail += 2 * n * GROUP;
+            FOR_CELLS trail[c] = y[c], trail[n * GROUP + c] = k[c];
+        }
+    }
+    FOR_CELLS tr->y[c] = y[c], tr->k[c] = k[c];
+    tr->head = head;
+}
+
+static void NAMED(MODEL, advance)(block *b, track *tr, const sf_segment *segment, double start,
+                                  int32_t first, int32_t count, bool keep_trail)
+{
+    if (PROGRAM.lags && segment->implicit)
+        NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, true);
+    else NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, false);
+}
+
+#undef MODEL
+#undef PROGRAM
+#undef REGISTERS
+#undef LOCAL
+#undef FOR
+#undef RUN_RATES
+#undef RUN_CHANNELS
+#undef RUN_SLOPES

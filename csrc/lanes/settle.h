@@ -1,0 +1,181 @@
+/* Stop stepping a block whose members have all reached a periodic state.
+ *
+ * A lap is the least number of periods that covers the longest delay. After each, every
+ * compartment must be either
+ *   - steady: its change over a period is shrinking, and would stay within the allowance even if
+ *     it went on unshrunk to the end of the run, which rules out a slow drift; or
+ *   - vanishing: far below the allowance, and falling by a constant factor a period.
+ * Then the same is asked of the whole history that the delays can reach. */
+
+static const double SHARE_OF_TOL = 0.25;
+/* Laps count as calm from this far off, so that the contraction is known by the time it matters. */
+static const double NEARLY = 100;
+static const double RATIO_DRIFT = 1e-4;
+static const double JITTER = 2e-14;
+
+static void begin_settling(block *b)
+{
+    b->settled = b->has_snapshot = false;
+    b->calm_laps = 0;
+    fill(b->before, b->cells, INFINITY);
+}
+
+/* A compartment that has become tiny is held to its present size, since it may be growing again. */
+INLINE vec allowed_change(const block *b, int i, int g, double allowance)
+{
+    vec size = b->size[AT(i)];
+    return allowance * smaller(b->scale[AT(i)], NEARLY * size) + JITTER * size + noise_in(b, i, g);
+}
+
+INLINE mask is_negligible(const block *b, int i, int g, double margin)
+{
+    double share = b->program->scale_free ? 0 : margin * SHARE_OF_TOL * b->job->tol;
+    return less(b->size[AT(i)], share * b->scale[AT(i)]);
+}
+
+static bool is_nearly_periodic(const block *b, double allowance)
+{
+    for (int i = 0; i < b->program->compartments; i++) {
+        FOR_GROUP {
+            vec change = magnitude(b->main.y[AT(i)] - b->before[AT(i)]);
+            mask near = at_most(change, allowed_change(b, i, g, NEARLY * allowance));
+            if (!all(near | is_negligible(b, i, g, NEARLY) | has_failed(b, g))) return false;
+        }
+    }
+    return true;
+}
+
+INLINE mask is_fall(vec ratio) { return less(spread(0), ratio) & less(ratio, spread(1)); }
+
+/* Marks the vanishing lanes by a ratio below 1, and the steady ones by a ratio of 1 or more. */
+static bool compartments_have_settled(block *b, double allowance)
+{
+    bool settled = b->calm_laps >= LAPS_REMEMBERED;
+    for (int i = 0; i < b->program->compartments; i++) {
+        FOR_GROUP {
+            vec y = b->main.y[AT(i)], before = b->before[AT(i)], change = magnitude(y - before);
+            vec *changes = b->changes + AT(i), ratio = spread(1);
+            mask fine = has_failed(b, g), negligible = is_negligible(b, i, g, NEARLY);
+            if (any(negligible)) ratio = pick(negligible, y / before, ratio);
+            if (settled) {
+                vec recent = larger(changes[0], larger(changes[b->cells], changes[2 * b->cells]));
+                fine |= at_most(change, allowed_change(b, i, g, allowance)) &
+                        at_most(change, 0.99 * recent + allowed_change(b, i, g, 0));
+                fine |= is_negligible(b, i, g, 1) & is_fall(ratio) &
+                        at_most(magnitude(ratio - b->ratios[AT(i)]), RATIO_DRIFT * ratio * (1 - ratio));
+                settled = all(fine);
+            }
+            b->ratios[AT(i)] = ratio;
+            roll(changes, b->cells, change, at_most(spread(0), spread(0)));
+        }
+    }
+    return settled;
+}
+
+static void take_snapshot(block *b)
+{
+    int channels = b->program->channels;
+    vec *kept = b->snapshot;
+    for (size_t back = 0; back <= (size_t)b->main.plan->steady_depth; back++) {
+        const vec *node = ring_node(&b->main, channels, b->main.head - back);
+        for (int i = 0; i < channels; i++) FOR_GROUP *kept++ = node[AT(2 * i)];
+    }
+    b->has_snapshot = true;
+}
+
+/* Compare the history with the snapshot from one period ago, and find the channels' ratios. */
+static bool history_has_settled(block *b, double allowance)
+{
+    int channels = b->program->channels, n = b->program->compartments;
+    size_t depth = (size_t)b->main.plan->steady_depth;
+    FOR_GROUP {
+        mask some_vanish = has_failed(b, g);
+        for (int i = 0; i < n; i++) some_vanish |= is_negligible(b, i, g, 1);
+        for (int i = 0; i < channels; i++) {
+            vec ratio = ring_node(&b->main, channels, b->main.head)[AT(2 * i)] / b->snapshot[AT(i)];
+            vec size = spread(0), change = spread(0), misfit = spread(0);
+            for (size_t back = 0; back <= depth; back++) {
+                vec now = ring_node(&b->main, channels, b->main.head - back)[AT(2 * i)];
+                vec then = b->snapshot[back * (size_t)(channels * GROUP) + (size_t)AT(i)];
+                size = larger(magnitude(now), size);
+                change = larger(magnitude(now - then), change);
+                misfit = larger(magnitude(now - ratio * then), misfit);
+            }
+            mask steady = at_most(change, (4 * allowance + JITTER) * size + SF_UNDERFLOW);
+            mask vanishes = some_vanish & less(ratio, spread(1 - 1e-6)) & is_fall(ratio) &
+                            at_most(misfit, 10 * RATIO_DRIFT * (1 - ratio) * size);
+            if (!all(steady | vanishes | has_failed(b, g))) return false;
+            b->ratios[AT(n + i)] = pick(steady, spread(1), ratio);
+        }
+    }
+    return true;
+}
+
+/* Called after each whole window `w`. */
+static bool has_settled(block *b, int32_t w)
+{
+    const sf_plan *plan = b->main.plan;
+    if (!plan->periodic || w < plan->repeat_from || w + 2 >= b->closing_from) return false;
+    int32_t lap = (int32_t)fmin(fmax(ceil(plan->longest_delay / plan->facts.window - 1e-9), 1), INT32_MAX);
+    int32_t phase = lap == 1 ? 0 : w % lap;
+    double allowance = SHARE_OF_TOL * b->job->tol / (plan->whole_windows - w);
+    bool promising = b->calm_laps >= LAPS_REMEMBERED;
+    if (phase == 0) {
+        bool near = is_nearly_periodic(b, allowance);
+        promising = near && compartments_have_settled(b, allowance);
+        b->calm_laps = near ? b->calm_laps + 1 : 0;
+        if (promising && b->has_snapshot && history_has_settled(b, allowance)) {
+            for (int i = 0; i < b->program->compartments; i++)
+                FOR_GROUP b->ratios[AT(i)] = pick(is_negligible(b, i, g, 1) & is_fall(b->ratios[AT(i)]), b->ratios[AT(i)], spread(1));
+            FOR_GROUP b->settled_infection[g] = infectious_total(b, b->size, g) / reference_size(b, g);
+            return true;
+        }
+        promising = b->calm_laps >= LAPS_REMEMBERED;
+    }
+    b->has_snapshot = false;
+    if (phase + 1 == lap) {
+        copy(b->before, b->main.y, b->cells);
+        if (promising) take_snapshot(b);
+    }
+    return false;
+}
+
+static void shrink_track(const block *b, track *tr, int32_t periods)
+{
+    int channels = b->program->channels;
+    for (int c = 0; c < b->cells; c++) {
+        vec factor = whole_power(b->ratios[c], periods);
+        tr->y[c] *= factor, tr->k[c] *= factor;
+    }
+    for (int i = 0; i < channels; i++) {
+        FOR_GROUP {
+            vec factor = whole_power(b->ratios[b->cells + AT(i)], periods);
+            for (size_t back = 0; back <= (size_t)tr->plan->steady_depth && any(less(factor, spread(1))); back++) {
+                vec *node = ring_node(tr, channels, tr->head - back);
+                node[AT(2 * i)] *= factor, node[AT(2 * i + 1)] *= factor;
+            }
+        }
+    }
+}
+
+/* Window `w` has stood for all the whole ones that were left: go to the end of the last. */
+static void skip_periods(block *b, int32_t w)
+{
+    const sf_plan *plan = b->main.plan;
+    int32_t skipped = plan->whole_windows - 1 - w, closing = plan->whole_windows - b->closing_from;
+    while (b->next_output < b->job->output_count && b->places[b->next_output].window < plan->whole_windows)
+        b->next_output++;
+    bool some_vanish = false;
+    for (int c = 0; c < b->cells; c++) {
+        vec ratio = b->ratios[c];
+        if (!any(less(ratio, spread(1)))) continue;
+        some_vanish = true;
+        vec first = whole_power(ratio, skipped + 1 - closing), last = whole_power(ratio, skipped);
+        b->minimum[c] = smaller(b->minimum[c] * first, b->minimum[c] * last);
+        b->maximum[c] = larger(b->maximum[c] * first, b->maximum[c] * last);
+        b->area[c] *= pick(less(ratio, spread(1)), (first - last * ratio) / ((1 - ratio) * (double)closing), ratio);
+    }
+    if (!some_vanish) return;
+    shrink_track(b, &b->main, skipped);
+    if (b->shadow.plan) shrink_track(b, &b->shadow, skipped);
+}

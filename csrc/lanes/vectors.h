@@ -1,0 +1,106 @@
+/* Arithmetic on WIDTH members at once. A row is GROUP vectors: one number for each lane. */
+
+enum { LANES = WIDTH * GROUP };
+typedef double vec __attribute__((vector_size(WIDTH * sizeof(double)), may_alias));
+
+#define INLINE static inline __attribute__((always_inline, unused))
+#define UNROLLED _Pragma("GCC unroll 16")
+#define FOR_GROUP UNROLLED for (int g = 0; g < GROUP; g++)
+#define AT(row) ((row) * GROUP + g)
+
+#if WIDTH == 8
+#define X86(name) _mm512_##name##_pd
+#elif WIDTH == 4
+#define X86(name) _mm256_##name##_pd
+#elif SF_X86
+#define X86(name) _mm_##name##_pd
+#endif
+
+#if WIDTH == 8
+typedef __mmask8 mask;
+INLINE mask less(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+INLINE mask at_most(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
+INLINE vec pick(mask m, vec a, vec b) { return _mm512_mask_blend_pd(m, b, a); }
+INLINE bool any(mask m) { return m != 0; }
+INLINE vec magnitude(vec a) { return _mm512_abs_pd(a); }
+#else
+typedef int64_t mask __attribute__((vector_size(sizeof(vec))));
+INLINE mask less(vec a, vec b) { return (mask)(a < b); }
+INLINE mask at_most(vec a, vec b) { return (mask)(a <= b); }
+INLINE vec pick(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
+INLINE vec magnitude(vec a) { return (vec)((mask)a & INT64_MAX); }
+#ifdef X86
+INLINE bool any(mask m) { return X86(movemask)((vec)m) != 0; }
+#else
+INLINE bool any(mask m) { return (m[0] | m[1]) != 0; }
+#endif
+#endif
+
+INLINE mask unless(mask m) { return (mask)~m; }
+INLINE bool all(mask m) { return !any(unless(m)); }
+INLINE vec spread(double x) { return x - (vec){0}; }
+INLINE mask is_finite(vec a) { return less(magnitude(a), spread(INFINITY)); }
+
+/* With a NaN, these two give b. */
+#ifdef X86
+INLINE vec larger(vec a, vec b) { return X86(max)(a, b); }
+INLINE vec smaller(vec a, vec b) { return X86(min)(a, b); }
+INLINE vec vec_sqrt(vec a) { return X86(sqrt)(a); }
+#else
+INLINE vec larger(vec a, vec b) { return pick(less(b, a), a, b); }
+INLINE vec smaller(vec a, vec b) { return pick(less(a, b), a, b); }
+INLINE vec vec_sqrt(vec a) { return (vec){sqrt(a[0]), sqrt(a[1])}; }
+#endif
+
+/* A model's own minimum and maximum keep a NaN, so that the member fails. */
+INLINE vec vec_min(vec a, vec b) { return pick(at_most(a, a), smaller(a, b), a); }
+INLINE vec vec_max(vec a, vec b) { return pick(at_most(a, a), larger(a, b), a); }
+INLINE vec vec_below(vec a, vec b, vec c, vec d) { return pick(less(a, b), c, d); }
+
+INLINE bool is_uniform(vec a, double x) { return all(at_most(a, spread(x)) & at_most(spread(x), a)); }
+
+static __attribute__((unused)) vec each_lane(double (*function)(double), vec a)
+{
+    if (is_uniform(a, a[0])) return spread(function(a[0]));
+    for (int lane = 0; lane < WIDTH; lane++) a[lane] = function(a[lane]);
+    return a;
+}
+
+INLINE vec vec_log(vec a) { return each_lane(log, a); }
+
+INLINE vec whole_power(vec base, int64_t exponent)
+{
+    vec result = spread(1);
+    for (; exponent; exponent >>= 1, base *= base)
+        if (exponent & 1) result *= base;
+    return result;
+}
+
+static __attribute__((unused)) vec vec_pow(vec a, vec b)
+{
+    if (b[0] >= 0 && b[0] <= 16 && is_uniform(b, (int)b[0])) return whole_power(a, (int)b[0]);
+    for (int lane = 0; lane < WIDTH; lane++) a[lane] = pow(a[lane], b[lane]);
+    return a;
+}
+
+/* The top of the cubic on a step whose slope turns from rising to falling, and its share of it. */
+INLINE vec crest(vec y0, vec k0, vec y1, vec k1, double h, vec *share)
+{
+    vec a = h * k0, rise = y1 - y0;
+    vec b = 3 * rise - 2 * a - h * k1, c = a + h * k1 - 2 * rise;
+    vec root = a / (vec_sqrt(larger(b * b - 3 * a * c, spread(0))) - b);
+    *share = smaller(larger(root, spread(0)), spread(1));
+    return y0 + *share * (a + *share * (b + *share * c));
+}
+
+INLINE double *lanes_of(vec *row) { return (double *)row; }
+
+INLINE void fill(vec *cells, int count, double value)
+{
+    for (int i = 0; i < count; i++) cells[i] = spread(value);
+}
+
+INLINE void copy(vec *to, const vec *from, int count)
+{
+    for (int i = 0; i < count; i++) to[i] = from[i];
+}

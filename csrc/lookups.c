@@ -1,0 +1,299 @@
+#include "lookups.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "quadrature.h"
+
+enum { WEIGHTS_PER_POLL = 1 << 17 };
+
+/* A time in the segment being built: `ahead` into the step that starts on ring node `node`. */
+typedef struct {
+    const sf_source *source;
+    int32_t step;
+    int64_t node;
+    double offset, ahead, h;
+} instant;
+
+/* A step that is already on the mesh, and a time in it. */
+typedef struct {
+    int64_t node;
+    double share, h;
+} piece;
+
+static double distance(const sf_source *from, const sf_source *to)
+{
+    return (to->window_start - from->window_start) + (to->offset - from->offset);
+}
+
+static double since_start(const sf_tables *t, const sf_source *source)
+{
+    return (source->window_start - t->mesh->start) + source->offset;
+}
+
+static double node_offset(const sf_tables *t, const sf_source *source, int32_t node)
+{
+    return sf_node_offset(source->length, source->steps, node, t->graded);
+}
+
+int32_t sf_step_holding(double length, int32_t steps, double offset, bool graded)
+{
+    double share = offset > 0 ? offset / length : 0;
+    double step = steps * (graded ? sqrt(share) : share);
+    return step < steps ? (int32_t)step : steps - 1;
+}
+
+/* Returns the sample's ring node. */
+static int64_t sample_past(sf_tables *t, double age, int side)
+{
+    double *time = SF_EXTEND(&t->budget, t->past_times, 1);
+    int8_t *sides = SF_EXTEND(&t->budget, t->past_sides, 1);
+    if (sides) *time = t->mesh->start - (age > 0 ? age : 0), *sides = (int8_t)side;
+    return -(int64_t)t->past_times.count;
+}
+
+static void add_panels(sf_tables *t, double from, double to, double step)
+{
+    double panels = ceil((to - from) / step) * t->mesh->split;
+    if (panels > (double)t->mesh->max_breaks) t->budget.status = SF_PLAN_TOO_LARGE;
+    for (double p = 1; p <= panels && !t->budget.status; p++) {
+        double width = (to - from) / panels, *edge = SF_EXTEND(&t->budget, t->panel_ages, 1);
+        if (edge) *edge = from + p * width;
+        for (int g = 0; g < SF_GAUSS_POINTS; g++)
+            sample_past(t, from + (p - 1 + sf_gauss_nodes[g]) * width, 0);
+    }
+}
+
+void sf_tables_begin(sf_tables *t)
+{
+    const sf_mesh *mesh = t->mesh;
+    double reach = 0, step = mesh->zone_steps[0], age = 0;
+    for (int32_t i = 0; i < mesh->tap_count; i++) {
+        sf_tap plain = mesh->taps[i];
+        t->scales[i] = 1;
+        if (!plain.distributed || sf_is_instant(&plain, t->resolution)) continue;
+        reach = t->longest_integral = fmax(reach, plain.length);
+        if (!plain.density) continue;
+        double moments[4];
+        plain.decay = 0;
+        sf_moments(&plain, 0, plain.length, moments);
+        t->scales[i] = 1 / moments[0];
+        if (!(moments[0] > 0 && isfinite(t->scales[i]))) t->budget.status = SF_EMPTY_DENSITY;
+        t->graded |= plain.density->rough_at_zero;
+    }
+    for (int32_t z = 1; z < mesh->zone_count && mesh->zone_ends[z - 1] < mesh->start + reach; z++)
+        step = fmin(step, mesh->zone_steps[z]);
+    for (int32_t k = mesh->knot_count; k--;) {
+        double knot_age = mesh->start - mesh->knots[k];
+        if (knot_age >= reach) break;
+        if (knot_age > age) add_panels(t, age, knot_age, step), age = knot_age;
+    }
+    if (reach > age) add_panels(t, age, reach, step);
+}
+
+/* Zeroed weights for the nodes from `first` to `last`. */
+static double *open_lookup(sf_tables *t, const instant *now, int64_t first, int64_t last,
+                           sf_lookup *lookup)
+{
+    size_t count = (size_t)(last - first + 1);
+    *lookup = (sf_lookup){(int32_t)(now->node - first), (int32_t)count, t->weights.count, 0};
+    if (lookup->back > t->deepest) t->deepest = lookup->back;
+    double *weights = SF_EXTEND(&t->budget, t->weights, 2 * count);
+    return weights ? memset(weights, 0, 2 * count * sizeof *weights) : NULL;
+}
+
+/* The last source that starts by `offset` into the segment being built, or else the first. */
+static const sf_source *source_holding(const sf_tables *t, double offset)
+{
+    const sf_source *low = t->sources.items, *own = low + t->sources.count - 1, *high = own;
+    while (low < high) {
+        const sf_source *middle = low + (high - low + 1) / 2;
+        if (distance(middle, own) + offset >= 0) low = middle;
+        else high = middle - 1;
+    }
+    return low;
+}
+
+/* `home` holds the segment's midpoint one delay ago. No jump lies between it and any other time
+ * that the segment reads, so it picks the side of a jump without any tolerance. */
+static piece find_piece(const sf_tables *t, const instant *now, const sf_source *home,
+                        double delay, int32_t last_step)
+{
+    const sf_source *own = now->source, *source = home;
+    double offset = now->offset + now->ahead - delay;
+    while (source > t->sources.items && !source->after_jump && distance(source, own) + offset < 0)
+        source--;
+    while (source < own && !source[1].after_jump && distance(source + 1, own) + offset > 0) source++;
+    if (source == own && last_step < 0) source--;
+    offset += distance(source, own);
+    int32_t step = sf_step_holding(source->length, source->steps, offset, t->graded);
+    if (source == own && step > last_step) step = last_step;
+    double start = node_offset(t, source, step), h = node_offset(t, source, step + 1) - start;
+    return (piece){source->first_node + step, (offset - start) / h, h};
+}
+
+static void add_cubic(double *weights, double share, double h, double factor)
+{
+    double cubic[4];
+    sf_hermite(share, h, cubic);
+    for (int k = 0; k < 4; k++) weights[k] += factor * cubic[k];
+}
+
+/* A delay shorter than the step reads the stage, less the cubic's change over the delay. That is
+ * plain RK4 as the delay vanishes, whereas the cubic alone would swamp a short stay. */
+static void read_delay(sf_tables *t, const instant *now, const sf_source *home, double delay,
+                       bool is_short, sf_lookup *lookup)
+{
+    if (!home) {
+        double age = delay - (since_start(t, now->source) + now->offset + now->ahead);
+        int64_t node = sample_past(t, age, now->ahead > 0 ? -1 : 1);
+        double *weights = open_lookup(t, now, node, node + 1, lookup);
+        if (weights) weights[0] = 1;
+        return;
+    }
+    piece found = find_piece(t, now, home, delay, is_short ? now->step : now->step - 1);
+    double *weights = open_lookup(t, now, found.node, (is_short ? now->node : found.node) + 1, lookup);
+    if (!weights) return;
+    add_cubic(weights, found.share, found.h, 1);
+    if (!is_short) return;
+    add_cubic(weights + 2 * (now->node - found.node), now->ahead / now->h, now->h, -1);
+    lookup->self = 1;
+}
+
+static void integrate_cubic(const sf_tap *tap, double age, double h, double *weights)
+{
+    double m[4];
+    sf_moments(tap, age, h, m);
+    weights[0] += m[0] - 3 * m[2] + 2 * m[3];
+    weights[1] += h * (m[1] - 2 * m[2] + m[3]);
+    weights[2] += 3 * m[2] - 2 * m[3];
+    weights[3] += h * (m[3] - m[2]);
+}
+
+/* The cubic through a panel's Gauss points, which are four ring nodes in order of time. */
+static void integrate_panel(const sf_tap *tap, double age, double width, double *weights)
+{
+    double m[4];
+    sf_moments(tap, age, width, m);
+    const double *x = sf_gauss_nodes;
+    for (int g = 0; g < SF_GAUSS_POINTS; g++) {
+        double a = x[(g + 1) % 4], b = x[(g + 2) % 4], c = x[(g + 3) % 4];
+        weights[2 * g] = (m[3] - (a + b + c) * m[2] + (a * b + b * c + c * a) * m[1] - a * b * c * m[0]) /
+                         ((x[g] - a) * (x[g] - b) * (x[g] - c));
+    }
+}
+
+/* The whole integral is summed afresh at every stage. A running sum would be cheaper, but would
+ * keep its truncation error long after the infection has gone. `own_mass` is nonzero where the
+ * step's own share is so large that it takes passes. */
+static void read_integral(sf_tables *t, const instant *now, int32_t index, double own_mass,
+                          sf_lookup *lookup)
+{
+    const sf_tap *tap = &t->mesh->taps[index];
+    const sf_source *own = now->source;
+    double offset = now->offset + now->ahead, elapsed = since_start(t, own) + offset;
+    const sf_source *oldest = source_holding(t, offset - tap->length);
+    int32_t oldest_step = sf_step_holding(oldest->length, oldest->steps,
+                                          distance(oldest, own) + offset - tap->length, t->graded);
+    int64_t first = oldest->first_node + oldest_step, panels = 0;
+    const double *edges = t->panel_ages.items;
+    while (panels < (int64_t)t->panel_ages.count &&
+           elapsed + (panels ? edges[panels - 1] : 0) < tap->length)
+        panels++;
+    if (panels) first = -SF_GAUSS_POINTS * panels;
+    if (first > now->node) first = now->node;
+    /* At a segment's start its own node is not written yet, and has no weight. */
+    int64_t last = now->node + (own_mass != 0) - (now->ahead == 0);
+    double *weights = open_lookup(t, now, first, last, lookup);
+    if (!weights) return;
+
+    for (int64_t p = 0; p < panels; p++) {
+        double young = p ? edges[p - 1] : 0;
+        integrate_panel(tap, elapsed + young, edges[p] - young,
+                        weights + 2 * SF_GAUSS_POINTS * (panels - 1 - p));
+    }
+    for (const sf_source *source = oldest; source <= own; source++) {
+        int32_t steps = source == own ? now->step : source->steps;
+        for (int32_t step = source == oldest ? oldest_step : 0; step < steps; step++) {
+            double start = node_offset(t, source, step), end = node_offset(t, source, step + 1);
+            integrate_cubic(tap, distance(source, own) + offset - end, end - start,
+                            weights + 2 * (source->first_node + step - first));
+        }
+    }
+    double *current = weights + 2 * (now->node - first);
+    if (own_mass != 0) {
+        integrate_cubic(tap, now->ahead - now->h, now->h, current);
+        add_cubic(current, now->ahead / now->h, now->h, -own_mass);
+        lookup->self = own_mass;
+    } else if (now->ahead > 0) {
+        /* The parabola through the step's start and the stage: the errors of the two midpoint
+         * stages cancel, as they do in RK4 itself. */
+        double m[4];
+        sf_moments(tap, 0, now->ahead, m);
+        current[0] += m[0] - m[2];
+        current[1] += now->ahead * (m[1] - m[2]);
+        lookup->self = m[2];
+    }
+    for (int32_t k = 0; k < 2 * lookup->count; k++) weights[k] *= t->scales[index];
+    lookup->self *= t->scales[index];
+}
+
+/* Each pass gains a factor of about the delay times the rates. */
+static int32_t passes_for(double delay, double h)
+{
+    return delay < 1e-5 * h ? 2 : delay < 1e-2 * h ? 3 : 4;
+}
+
+static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
+{
+    const sf_tap *tap = &t->mesh->taps[index];
+    const sf_source *own = &t->sources.items[t->sources.count - 1];
+    double midpoint = own->length / 2 - tap->length, total[4], near[4];
+    const sf_source *home = since_start(t, own) + midpoint < 0 ? NULL : source_holding(t, midpoint);
+    bool is_instant = sf_is_instant(tap, t->resolution);
+    if (tap->distributed) sf_moments(tap, 0, tap->length, total);
+    size_t taps = (size_t)t->mesh->tap_count;
+
+    for (int32_t row = sf_restarts(segment) ? 0 : 1; row <= own->steps && !t->budget.status; row++) {
+        sf_step *step = &t->steps.items[segment->row + (size_t)row];
+        bool is_short = row && !is_instant && home && tap->length < step->h - 2 * t->resolution;
+        if (tap->distributed && row && !is_instant) {
+            sf_moments(tap, 0, step->h, near);
+            is_short = near[0] > total[0] / 2;
+        }
+        if (is_short && step->passes < passes_for(tap->length, step->h))
+            step->passes = passes_for(tap->length, step->h);
+        segment->implicit |= is_short || is_instant;
+        int32_t earlier = row ? row - 1 : 0;
+        for (size_t half = row ? 0 : 1; half < 2; half++) {
+            instant now = {own, earlier, own->first_node + earlier, step->offset,
+                           half ? step->h : step->h / 2, step->h};
+            sf_lookup *lookup = &t->lookups.items[(2 * (segment->row + (size_t)row) + half) * taps];
+            lookup += index;
+            if (is_instant)
+                *lookup = (sf_lookup){.self = tap->distributed && !tap->density ? tap->length : 1};
+            else if (tap->distributed) read_integral(t, &now, index, is_short ? near[0] : 0, lookup);
+            else read_delay(t, &now, home, tap->length, is_short, lookup);
+        }
+        if (t->weights.count > t->next_poll + WEIGHTS_PER_POLL) {
+            t->next_poll = t->weights.count;
+            if (t->poll.interrupted(t->poll.context)) t->budget.status = SF_INTERRUPTED;
+        }
+    }
+}
+
+void sf_tables_add(sf_tables *t, sf_segment *segment)
+{
+    const sf_source *own = &t->sources.items[t->sources.count - 1];
+    size_t rows = (size_t)segment->steps + 1, lookups = 2 * rows * (size_t)t->mesh->tap_count;
+    segment->row = t->steps.count;
+    sf_step *steps = SF_EXTEND(&t->budget, t->steps, rows);
+    if (lookups) (void)SF_EXTEND(&t->budget, t->lookups, lookups);
+    if (t->budget.status) return;
+    steps[0] = (sf_step){0, 0, 1};
+    for (int32_t j = 0; j < segment->steps; j++) {
+        double start = node_offset(t, own, j);
+        steps[j + 1] = (sf_step){start, node_offset(t, own, j + 1) - start, 1};
+    }
+    for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, tap);
+}

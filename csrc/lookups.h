@@ -1,0 +1,40 @@
+/* The weights by which each step reads the history ring. */
+#ifndef SF_LOOKUPS_H
+#define SF_LOOKUPS_H
+
+#include "breaks.h"
+
+enum { SF_MOST_TAPS = 32 };
+
+/* A segment at its place in the run. The start is in two parts, so that the distance between
+ * neighbours keeps its digits late in a run: a delay of 1e-9 depends on that. */
+typedef struct {
+    double window_start, offset, length;
+    int64_t first_node;
+    int32_t steps;
+    bool after_jump;
+} sf_source;
+
+typedef struct {
+    const sf_mesh *mesh;
+    sf_poll poll;
+    sf_budget budget;
+    double resolution, longest_integral;
+    bool graded;
+    SF_LIST(sf_source) sources; /* the segments within reach; the last one is being built */
+    SF_LIST(sf_step) steps;
+    SF_LIST(sf_lookup) lookups;
+    SF_LIST(double) weights;
+    SF_LIST(double) past_times;
+    SF_LIST(int8_t) past_sides;
+    SF_LIST(double) panel_ages; /* at the start; distributed delays integrate the past by panels */
+    double scales[SF_MOST_TAPS]; /* what makes each density integrate to 1 */
+    size_t next_poll;
+    int32_t deepest;
+} sf_tables;
+
+void sf_tables_begin(sf_tables *tables);
+/* Add the rows of the last source, and say in `segment` where they are. */
+void sf_tables_add(sf_tables *tables, sf_segment *segment);
+
+#endif

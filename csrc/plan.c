@@ -1,0 +1,253 @@
+/* Lay windows, segments and steps over the breaking points. */
+#include <math.h>
+
+#include "lookups.h"
+
+typedef struct {
+    sf_plan *plan;
+    sf_breaks breaks;
+    sf_tables tables;
+    SF_LIST(sf_window) windows;
+    SF_LIST(sf_segment) segments;
+    int32_t zone;
+    int32_t sourced;     /* windows before this one are in tables.sources, or out of reach */
+    int64_t source_node; /* the last ring node of those; the start is node 0 */
+} builder;
+
+/* The breaks of one window, from the one that opens it to the one before the next window's. */
+typedef struct {
+    const sf_break *points;
+    int32_t count;
+    double length;
+} pattern;
+
+static double segment_length(pattern p, int32_t i)
+{
+    double offset = p.points[i].time - p.points[0].time;
+    return i + 1 < p.count ? p.points[i + 1].time - p.points[i].time : p.length - offset;
+}
+
+static double steps_over(const builder *b, double length, double step)
+{
+    /* A length that rounding has put just over a whole number of steps gets no extra one. */
+    double steps = ceil((length - b->plan->resolution) / step * (1 - 1e-12));
+    return (steps > 1 ? steps : 1) * (b->tables.graded ? 2 : 1) * b->tables.mesh->split;
+}
+
+/* The shortest step of the zones under a window; its own zone is the one at its middle. */
+static double step_for(builder *b, sf_window *window, double length)
+{
+    const sf_mesh *mesh = b->tables.mesh;
+    double margin = 1e-6 * length, end = window->start + length;
+    while (b->zone + 1 < mesh->zone_count && mesh->zone_ends[b->zone] <= window->start + margin)
+        b->zone++;
+    double step = mesh->zone_steps[window->zone = b->zone];
+    for (int32_t z = b->zone; z + 1 < mesh->zone_count && mesh->zone_ends[z] < end - margin; z++) {
+        step = fmin(step, mesh->zone_steps[z + 1]);
+        if (mesh->zone_ends[z] < end - length / 2) window->zone = z + 1;
+    }
+    return step;
+}
+
+static void add_source(builder *b, const sf_window *window, const sf_segment *segment)
+{
+    sf_source *source = SF_EXTEND(&b->tables.budget, b->tables.sources, 1);
+    if (!source) return;
+    int64_t first_node = b->source_node + sf_restarts(segment);
+    *source = (sf_source){window->start, segment->offset, segment->length,
+                          first_node,    segment->steps,  segment->order == SF_JUMP};
+    b->source_node = first_node + segment->steps;
+}
+
+/* Shared windows leave no sources, so list those that the next window can reach. Look-ups count
+ * back from the present, so the nodes of the others need no numbers. */
+static void catch_up(builder *b, double start)
+{
+    int32_t count = (int32_t)b->windows.count, first = count;
+    double reach = b->plan->longest_delay + b->plan->resolution;
+    while (first > b->sourced && (first == count || b->windows.items[first].start >= start - reach))
+        first--;
+    if (first > b->sourced) b->tables.sources.count = 0;
+    for (const sf_window *window = b->windows.items + first; first < count; first++, window++)
+        for (int32_t i = 0; i < window->segments; i++)
+            add_source(b, window, &b->segments.items[window->first_segment + i]);
+    b->sourced = count + 1;
+}
+
+static void build_window(builder *b, sf_window *window, pattern p, double step)
+{
+    sf_tables *tables = &b->tables;
+    if (b->windows.count) catch_up(b, window->start);
+    else b->sourced = 1;
+    window->first_segment = (int32_t)b->segments.count;
+    window->segments = p.count;
+    tables->deepest = 0;
+    for (int32_t i = 0; i < p.count; i++) {
+        double length = segment_length(p, i), steps = steps_over(b, length, step);
+        if (steps > (double)tables->mesh->max_steps) tables->budget.status = SF_TOO_MANY_STEPS;
+        /* Say at once what would take seconds to find out: each step weighs every node it spans. */
+        else if (steps * steps * tables->longest_integral / fmax(length, step) * 4 * sizeof(double) >
+                 (double)tables->budget.limit)
+            tables->budget.status = SF_PLAN_TOO_LARGE;
+        sf_segment *segment = SF_EXTEND(&tables->budget, b->segments, 1);
+        if (!segment) return;
+        *segment = (sf_segment){p.points[i].time - p.points[0].time, length, 0, (int32_t)steps,
+                                p.points[i].pulses, p.points[i].order, false};
+        add_source(b, window, segment);
+        if (!tables->budget.status) sf_tables_add(tables, segment);
+        window->longest_step = fmax(window->longest_step, length / steps);
+    }
+    if (tables->deepest > b->plan->deepest) b->plan->deepest = tables->deepest;
+}
+
+static bool has_same_steps(const builder *b, const sf_window *window, pattern p, double step)
+{
+    for (int32_t i = 0; i < p.count; i++)
+        if (b->segments.items[window->first_segment + i].steps != steps_over(b, segment_length(p, i), step))
+            return false;
+    return true;
+}
+
+static pattern pattern_at(const builder *b, const sf_break *first)
+{
+    const sf_break *end = b->breaks.points.items + b->breaks.points.count, *next = first + 1;
+    while (next < end && !next->opens_window) next++;
+    return (pattern){first, (int32_t)(next - first), next < end ? next->time - first->time : INFINITY};
+}
+
+/* Cut the last window at the end of the run, and note the pulses that are due just then. */
+static pattern cut_short(sf_plan *plan, pattern p, double length)
+{
+    while (p.count > 1 && p.points[p.count - 1].time - p.points[0].time >= length - plan->resolution) {
+        p.count--;
+        if (p.points[p.count].time - p.points[0].time <= length + plan->resolution)
+            plan->final_pulses = p.points[p.count].pulses;
+    }
+    p.length = length;
+    return p;
+}
+
+static void lay_windows(builder *b)
+{
+    sf_plan *plan = b->plan;
+    sf_budget *budget = &b->tables.budget;
+    double period = b->breaks.window, reach = ceil(plan->longest_delay / period - 1e-9);
+    pattern p = pattern_at(b, b->breaks.points.items);
+    double start = p.points[0].time, last_step = 0, index = 0;
+    int64_t steps = 0, nodes = 0;
+    int32_t alike = 0; /* steady windows in a row, up to the last one, that have the same steps */
+    for (bool steady = false, done = false; !done && !budget->status;) {
+        double left = plan->end - start;
+        bool whole = left >= p.length - plan->resolution;
+        done = left <= p.length + plan->resolution;
+        if (!whole) p = cut_short(plan, p, left);
+        else if (done) plan->final_pulses = p.points[p.count].pulses;
+        if (!steady && start > b->breaks.steady_from && whole) {
+            steady = true;
+            index = round(start / period);
+            p.length = period;
+        }
+        sf_window window = {.start = start};
+        const sf_window *last = alike ? &b->windows.items[b->windows.count - 1] : NULL;
+        double step = step_for(b, &window, p.length);
+        if (!whole || (last && step != last_step && !has_same_steps(b, last, p, step))) alike = 0;
+        if (alike > reach) {
+            window = (sf_window){start, last->longest_step, last->first_segment, last->segments, window.zone};
+        } else {
+            build_window(b, &window, p, step);
+            if (budget->status) return;
+            steps = nodes = 0;
+            for (int32_t i = 0; i < p.count; i++) {
+                const sf_segment *segment = &b->segments.items[window.first_segment + i];
+                steps += segment->steps;
+                nodes += segment->steps + sf_restarts(segment);
+            }
+            if (whole) plan->repeat_from = (int32_t)b->windows.count, plan->steady_depth = b->tables.deepest;
+        }
+        alike += steady;
+        last_step = step;
+        plan->whole_windows += whole;
+        plan->facts.nodes += nodes;
+        if ((plan->facts.steps += steps) > b->tables.mesh->max_steps) budget->status = SF_TOO_MANY_STEPS;
+        sf_window *slot = SF_EXTEND(budget, b->windows, 1);
+        if (slot) *slot = window;
+        if (steady) start = ++index * period;
+        else if (!done) p = pattern_at(b, p.points + p.count), start = p.points[0].time;
+    }
+}
+
+sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **result)
+{
+    sf_plan *plan = *result = calloc(1, sizeof *plan);
+    if (!plan) return SF_NO_MEMORY;
+    plan->end = mesh->end;
+    plan->resolution = sf_time_resolution(mesh->end);
+    plan->taps = mesh->tap_count;
+    plan->zones = mesh->zone_count;
+    for (int32_t t = 0; t < mesh->tap_count; t++)
+        plan->longest_delay = fmax(plan->longest_delay, mesh->taps[t].length);
+
+    builder b = {plan, .source_node = -1};
+    sf_tables *tables = &b.tables;
+    *tables = (sf_tables){mesh, poll, {.limit = mesh->max_bytes}, .resolution = plan->resolution};
+    sf_find_breaks(mesh, &tables->budget, &b.breaks);
+    if (!tables->budget.status) sf_tables_begin(tables);
+    if (!tables->budget.status) lay_windows(&b);
+
+    plan->graded = tables->graded;
+    plan->periodic = b.breaks.periodic;
+    plan->last_event = b.breaks.last_event;
+    plan->window_count = (int32_t)b.windows.count;
+    plan->windows = b.windows.items;
+    plan->segments = b.segments.items;
+    plan->steps = tables->steps.items;
+    plan->lookups = tables->lookups.items;
+    plan->weights = tables->weights.items;
+    plan->facts.past_times = plan->past_times = tables->past_times.items;
+    plan->facts.past_sides = plan->past_sides = tables->past_sides.items;
+    plan->facts.past_count = (int64_t)tables->past_times.count;
+    plan->facts.bytes = tables->budget.used;
+    plan->facts.window = b.breaks.window;
+    free(b.breaks.points.items);
+    free(tables->sources.items);
+    free(tables->panel_ages.items);
+    if (tables->budget.status) {
+        sf_plan_free(plan);
+        *result = NULL;
+    }
+    return tables->budget.status;
+}
+
+const sf_plan_facts *sf_plan_describe(const sf_plan *plan) { return &plan->facts; }
+
+void sf_plan_free(sf_plan *plan)
+{
+    if (!plan) return;
+    free(plan->windows);
+    free(plan->segments);
+    free(plan->steps);
+    free(plan->lookups);
+    free(plan->weights);
+    free(plan->past_times);
+    free(plan->past_sides);
+    free(plan);
+}
+
+void sf_plan_locate(const sf_plan *plan, const double *times, int64_t count, sf_place *places)
+{
+    int32_t w = 0, i = 0;
+    for (int64_t o = 0; o < count; o++) {
+        /* A time within rounding of a break belongs to the step that ends there. */
+        double early = times[o] - plan->resolution;
+        while (w + 1 < plan->window_count && plan->windows[w + 1].start < early) w++, i = 0;
+        const sf_window *window = &plan->windows[w];
+        const sf_segment *segments = plan->segments + window->first_segment;
+        while (i + 1 < window->segments && window->start + segments[i + 1].offset < early) i++;
+        double offset = times[o] - window->start - segments[i].offset;
+        int32_t index = sf_step_holding(segments[i].length, segments[i].steps, offset, plan->graded);
+        const sf_step *step = &plan->steps[segments[i].row + 1 + (size_t)index];
+        bool at_end = offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
+        places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, {0}};
+        sf_hermite(at_end ? 1 : (offset - step->offset) / step->h, step->h, places[o].weights);
+    }
+}

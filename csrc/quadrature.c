@@ -1,0 +1,56 @@
+#include "quadrature.h"
+
+#include <math.h>
+
+const double sf_gauss_nodes[SF_GAUSS_POINTS] = {0.06943184420297371, 0.33000947820757187,
+                                                0.66999052179242813, 0.93056815579702629};
+static const double gauss_weights[SF_GAUSS_POINTS] = {0.17392742256872693, 0.32607257743127307,
+                                                      0.32607257743127307, 0.17392742256872693};
+/* Past this exponent a double is zero or infinite. */
+static const double LARGEST_EXPONENT = 745;
+
+static int32_t piece_holding(const sf_density *density, double age)
+{
+    int32_t low = 0, high = density->pieces - 1;
+    while (low < high) {
+        int32_t middle = (low + high + 1) / 2;
+        if (density->edges[middle] <= age) low = middle;
+        else high = middle - 1;
+    }
+    return low;
+}
+
+static double density_at(const sf_density *density, int32_t piece, double age)
+{
+    const double *edge = density->edges + piece;
+    const double *coefficients = density->coefficients + piece * SF_DENSITY_TERMS;
+    double x = 2 * (age - edge[0]) / (edge[1] - edge[0]) - 1, value = 0;
+    for (int k = SF_DENSITY_TERMS; k--;) value = value * x + coefficients[k];
+    return value;
+}
+
+void sf_moments(const sf_tap *tap, double age, double width, double moments[4])
+{
+    const sf_density *density = tap->density;
+    double from = fmax(age, 0), last = fmin(age + width, tap->length);
+    if (fabs(tap->decay) * last > LARGEST_EXPONENT) last = LARGEST_EXPONENT / fabs(tap->decay);
+    moments[0] = moments[1] = moments[2] = moments[3] = 0;
+    for (int32_t piece = density ? piece_holding(density, from) : 0; from < last; piece++) {
+        bool is_last = !density || piece + 1 == density->pieces;
+        double to = is_last ? last : fmin(last, density->edges[piece + 1]);
+        /* Four Gauss points give about twelve digits on parts this short. */
+        double fineness = 2.5 * fabs(tap->decay);
+        if (density) fineness += 4 / (density->edges[piece + 1] - density->edges[piece]);
+        int parts = 1 + (int)fmin(fineness * (to - from), 4096);
+        double part = (to - from) / parts;
+        for (int p = 0; p < parts; p++) {
+            for (int g = 0; g < SF_GAUSS_POINTS; g++) {
+                double s = from + (p + sf_gauss_nodes[g]) * part, x = 1 - (s - age) / width;
+                double weight = gauss_weights[g] * part * exp(-tap->decay * s);
+                if (density) weight *= density_at(density, piece, s);
+                for (int k = 0; k < 4; k++, weight *= x) moments[k] += weight;
+            }
+        }
+        from = to;
+    }
+}

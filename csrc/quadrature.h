@@ -1,0 +1,14 @@
+/* Integrals of a distributed delay's weight against polynomials. */
+#ifndef SF_QUADRATURE_H
+#define SF_QUADRATURE_H
+
+#include "seirs.h"
+
+enum { SF_GAUSS_POINTS = 4 };
+extern const double sf_gauss_nodes[SF_GAUSS_POINTS]; /* on [0, 1] */
+
+/* moments[k] is the integral of density(s) exp(-decay s) x^k over the ages s in [age, age + width]
+ * that the tap reaches, where x runs forward in time: 0 at the oldest age, 1 at the youngest. */
+void sf_moments(const sf_tap *tap, double age, double width, double moments[4]);
+
+#endif

@@ -1,0 +1,82 @@
+/* Choose the instruction set and the width of block, and set the floating-point mode. */
+#include <fenv.h>
+#include <string.h>
+
+#include "flavours.h"
+#include "native_names.h"
+
+#if SF_X86
+#include <xmmintrin.h>
+/* Subnormals are flushed to zero, since they would slow the loop a hundredfold. All exceptions
+ * are masked, and rounding is to nearest. */
+static const uint64_t KERNEL_MODE = 0x9FC0;
+static uint64_t get_mode(void) { return _mm_getcsr(); }
+static void set_mode(uint64_t mode) { _mm_setcsr((unsigned)mode); }
+#elif defined(__aarch64__)
+static const uint64_t KERNEL_MODE = UINT64_C(1) << 24;
+static uint64_t get_mode(void)
+{
+    uint64_t mode;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+}
+static void set_mode(uint64_t mode) { __asm__ volatile("msr fpcr, %0" : : "r"(mode)); }
+#else
+static const uint64_t KERNEL_MODE = FE_TONEAREST;
+static uint64_t get_mode(void) { return (uint64_t)fegetround(); }
+static void set_mode(uint64_t mode) { fesetround((int)mode); }
+#endif
+
+static const double LARGEST_WIDE_RING = 1 << 26;
+
+sf_isa sf_best_isa(void)
+{
+#if SF_X86
+    __builtin_cpu_init();
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? SF_AVX512 : SF_AVX2;
+#endif
+    return SF_BASELINE;
+}
+
+int32_t sf_native_index(const char *fingerprint)
+{
+    for (int32_t i = 0; native_fingerprints[i]; i++)
+        if (!strcmp(native_fingerprints[i], fingerprint)) return i;
+    return -1;
+}
+
+bool sf_interrupted(sf_watch *watch)
+{
+    watch->work = 0;
+    set_mode(watch->caller_mode);
+    bool stop = watch->poll.interrupted(watch->poll.context);
+    set_mode(KERNEL_MODE);
+    return stop;
+}
+
+static const sf_flavour *flavour_for(const sf_job *job, const sf_group *group)
+{
+    static const sf_flavour *const flavours[][3] = {
+        {&sf_baseline_narrow, &sf_baseline_native, &sf_baseline_tape},
+#if SF_X86
+        {&sf_avx2_narrow, &sf_avx2_native, &sf_avx2_tape},
+        {&sf_avx2_narrow, &sf_avx512_native, &sf_avx512_tape},
+#endif
+    };
+    const sf_flavour *narrow = flavours[job->isa][0];
+    const sf_flavour *wide = flavours[job->isa][job->program->native < 0 ? 2 : 1];
+    double ring = 2.0 * sizeof(double) * group->plan->deepest * job->program->channels * wide->lanes;
+    return group->count <= narrow->lanes || ring > LARGEST_WIDE_RING ? narrow : wide;
+}
+
+sf_status sf_run(const sf_job *job, const sf_group *groups, int64_t group_count)
+{
+    sf_watch watch = {job->poll, get_mode(), 0};
+    sf_status status = SF_OK;
+    set_mode(KERNEL_MODE);
+    for (int64_t g = 0; g < group_count && !status; g++)
+        status = flavour_for(job, &groups[g])->run(job, &groups[g], &watch);
+    set_mode(watch.caller_mode);
+    return status;
+}

@@ -1,0 +1,191 @@
+/* RK4 method of steps for delay equations with pulses.
+ *
+ * Make a plan, run blocks of members along it, free it. A plan is read-only once made, so threads
+ * share it. There is no global state. The caller validates every size and index. */
+#ifndef SEIRS_H
+#define SEIRS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+typedef enum {
+    SF_OK,
+    SF_NO_MEMORY,
+    SF_INTERRUPTED,
+    SF_TOO_MANY_BREAKS,
+    SF_TOO_MANY_STEPS,
+    SF_PLAN_TOO_LARGE,
+    SF_REPEATED_PULSE,
+    SF_EMPTY_DENSITY
+} sf_status;
+
+/* Asked every few milliseconds; a nonzero answer stops the work. */
+typedef struct {
+    int (*interrupted)(void *context);
+    void *context;
+} sf_poll;
+
+/* ---- Plans ---- */
+
+enum { SF_DENSITY_TERMS = 12 };
+
+/* Piecewise polynomial in the age, each piece in powers of a variable that runs over [-1, 1]. */
+typedef struct {
+    int32_t pieces, kinks;
+    bool rough_at_zero;
+    const double *edges, *coefficients, *kink_ages;
+} sf_density;
+
+/* A way to read the past: at one delay, or as an integral over all delays up to `length`. */
+typedef struct {
+    double length, decay;
+    bool distributed;
+    const sf_density *density; /* NULL weighs every age by 1 */
+} sf_tap;
+
+/* Periodic if `every` is positive, else a calendar. */
+typedef struct {
+    double every, first;
+    int32_t dates;
+    const double *calendar;
+} sf_train;
+
+typedef struct {
+    double start, end;
+    bool pulse_at_start;
+    int32_t tap_count, train_count, switch_count, knot_count, zone_count;
+    const sf_tap *taps;
+    const sf_train *trains;
+    const double *switches;
+    /* Where the past is not smooth, ascending, and the lowest derivative that jumps there. */
+    const double *knots;
+    const int32_t *knot_orders;
+    /* Of the rates' dependence on t: 0 if there is none, infinite if it never repeats. */
+    double period;
+    double free_window; /* the windows' length where no period sets it */
+    /* Zone z lasts until zone_ends[z], and has steps no longer than zone_steps[z]. */
+    const double *zone_ends, *zone_steps;
+    int32_t split; /* then every step is cut in this many */
+    int64_t max_breaks, max_steps, max_bytes;
+} sf_mesh;
+
+typedef struct sf_plan sf_plan;
+
+typedef struct {
+    int64_t steps, nodes, bytes;
+    double window;
+    /* The times at which a run reads the past, and from which side: -1 left, +1 right. */
+    int64_t past_count;
+    const double *past_times;
+    const int8_t *past_sides;
+} sf_plan_facts;
+
+sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **plan);
+const sf_plan_facts *sf_plan_describe(const sf_plan *plan);
+void sf_plan_free(sf_plan *plan);
+
+/* The least common multiple of the periods, or infinity if there is no small one. */
+double sf_common_period(const double *periods, int32_t count);
+/* Times closer than this, in a run that ends at `end`, are one time. */
+double sf_time_resolution(double end);
+
+/* ---- Programs ---- */
+
+typedef enum {
+    SF_COPY, SF_ADD, SF_SUB, SF_MUL, SF_DIV, SF_NEG, SF_MULADD, SF_MULSUB, SF_SUBMUL,
+    SF_MIN, SF_MAX, SF_BELOW, SF_POW, SF_EXP, SF_LOG, SF_SQRT, SF_SIN, SF_COS
+} sf_opcode;
+
+typedef struct {
+    int32_t op, out, a, b, c, d;
+} sf_instruction;
+
+/* Sections of a tape. Pulse p is section SF_PULSES + p, and writes the new state as the rates. */
+enum { SF_SWITCHES, SF_RATES, SF_CHANNELS, SF_SLOPES, SF_PULSES };
+/* Roles of a compartment. A driver feeds the infection; a cancelling one is a difference of flows
+ * that can be far larger than itself, so that their rounding errors bound its accuracy. */
+enum { SF_INFECTIOUS = 1, SF_DRIVER = 2, SF_CANCELLING = 4 };
+
+/* A channel is a function of the state that has a history. A lag is a channel read by a tap.
+ * Registers, in order: time, segment time, state, rates, lags, channels, their slopes, the
+ * constants that the caller gives, and working space. */
+typedef struct {
+    int32_t compartments, channels, lags, taps, constants, registers;
+    int32_t native; /* the index of compiled code for this program, or -1 */
+    bool scale_free;
+    const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
+    const sf_instruction *code;
+    const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */
+} sf_program;
+
+/* The index of the compiled code with this fingerprint, or -1. */
+int32_t sf_native_index(const char *fingerprint);
+
+/* ---- Runs ---- */
+
+typedef enum { SF_BASELINE, SF_AVX2, SF_AVX512 } sf_isa;
+sf_isa sf_best_isa(void);
+
+/* Row r of member m is data[r * row + m * member]. */
+typedef struct {
+    const double *data;
+    ptrdiff_t row, member;
+} sf_rows;
+
+/* A compartment's past at sample j: weights[j][0..width) times coefficients from first[j] on. */
+typedef struct {
+    int32_t compartment, width, coefficient_count;
+    sf_rows coefficients;
+    const int32_t *first;
+    const double *weights;
+} sf_past;
+
+typedef enum { SF_EXTINCT, SF_PERSISTENT, SF_UNDECIDED, SF_FAILED } sf_outcome;
+
+/* Rows of the summary: these, then final, minimum, maximum and mean of each compartment. */
+enum {
+    SF_OUTCOME, SF_NEGATIVE, SF_PEAK, SF_PEAK_TIME, SF_STEPS, SF_DIFFERENCE, SF_SUSPECT, SF_RISE,
+    SF_FAILURE_TIME, SF_SCALARS
+};
+/* Rows of the profile, which the choice of mesh reads. */
+enum { SF_DEFECT, SF_DEFECT_RATE, SF_ROUGHNESS, SF_PROFILE_ROWS };
+
+typedef struct {
+    const sf_program *program;
+    sf_isa isa;
+    sf_poll poll;
+    int64_t members;
+    sf_rows start, constants, population;
+    int32_t past_count;
+    const sf_past *pasts;
+    double tol;
+    bool settle;
+    /* A member is suspect if it is rougher in some zone, or its infection rises by a larger
+     * factor, than these allow. NULL turns the watch off. */
+    const double *roughness_limits;
+    double rise_limit;
+    int64_t output_count;
+    const double *output_times; /* ascending */
+    double *outputs;            /* [member][compartment][time] */
+    double *summary;            /* [row][member] */
+    double *profile;            /* [row][member][zone], zeroed by the caller, or NULL */
+    /* For a single member, or NULL: every node's time, the order of the break there, whether a
+     * pulse leads to it, and [node][value, slope][compartment]. One more node holds the right
+     * limit at the end. */
+    double *node_times, *node_states;
+    int8_t *node_orders, *node_pulsed;
+} sf_job;
+
+/* Members that share a plan. A shadow is the same mesh with steps twice as long: it runs
+ * alongside, and the largest difference measures the error. */
+typedef struct {
+    const sf_plan *plan, *shadow;
+    int64_t first_sample, first_shadow_sample;
+    int64_t count;
+    const int64_t *members;
+} sf_group;
+
+sf_status sf_run(const sf_job *job, const sf_group *groups, int64_t group_count);
+
+#endif

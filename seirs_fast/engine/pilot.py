@@ -1,0 +1,175 @@
+"""Hold every member of an ensemble to `tol`, at little more than the cost of one run each.
+
+A pilot set chooses the mesh. If its errors are alike, the other members take that mesh unchecked,
+while the kernel watches for any that are harder than the pilot. Those run again beside a shadow,
+on finer meshes until their measured error passes. If the pilot's errors have a long tail, as near
+a basin boundary, no watch can be trusted, and every member is measured.
+"""
+
+import dataclasses
+import math
+from typing import Self
+
+import numpy as np
+
+from .._checks import Floats
+from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh
+from .problem import Indices, Members
+from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
+
+PILOT_SIZE = 64
+_LONG_TAIL = 4.0
+_FINEST_LEVEL = 5  # halvings of the shared mesh, after which a member gets a mesh of its own
+
+
+def _has_both_fates(summary: Floats) -> bool:
+    return bool((summary[Row.OUTCOME] == 0).any() and (summary[Row.OUTCOME] == 1).any())
+
+
+def _differences(solved: Solved) -> Floats:
+    return np.sort(solved.summary[Row.DIFFERENCE, solved.summary[Row.FAILURE_TIME] == np.inf])
+
+
+def _tail(differences: Floats) -> float:
+    """How far the largest stands above the upper quartile."""
+    largest, upper = differences[-1], differences[(3 * len(differences)) // 4]
+    return float(largest / upper) if 0 < upper < math.inf and largest > 1e-14 else 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    mesh: Mesh
+    steps: int  # about what a member takes if it does not settle
+    controlled: bool = False
+    settle: bool = False
+    watch: Watch | None = None  # if controlled, None measures every member
+    error: float = math.nan  # of a member that the watch lets pass
+    can_refine: bool = True
+    one_model: bool = True  # then two fates mean that there is a basin boundary
+
+    @classmethod
+    def fixed(cls, solver: Solver, pilot: Members, step: float) -> Self:
+        mesh = fixed_mesh(solver, pilot, step)
+        return cls(mesh, solver.count_steps(pilot, mesh))
+
+    @classmethod
+    def from_pilot(cls, solver: Solver, pilot: Members, is_everyone: bool, settle: bool) -> Self:
+        tol = solver.problem.tol
+        one_model = not any(np.ndim(value) for value in pilot.parameters.values())
+
+        def is_sensitive(solved: Solved) -> bool:
+            return _tail(_differences(solved)) > _LONG_TAIL or (one_model and _has_both_fates(solved.summary))
+
+        def estimate(solved: Solved) -> float:
+            differences = _differences(solved)
+            if is_sensitive(solved):  # the mesh on which most members pass at once
+                return float(differences[(7 * len(differences)) // 8]) / HALVING_GAIN
+            # The mesh itself has 16/15 of the difference. Members outside the pilot need more room.
+            return float(differences[-1]) * (1.15 if is_everyone else max(1.5, 1.15 * _tail(differences) ** 1.4))
+
+        choice = choose_mesh(solver, pilot, estimate, thrifty=True)
+        solved, differences = choice.solved, _differences(choice.solved)
+        measured = cls(choice.mesh, solved.plan_steps * 3 // 2, True, one_model=one_model)
+        if choice.error > tol:
+            # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
+            steps = solver.count_steps(pilot, choice.plain_mesh) * 3
+            can_refine = len(differences) < pilot.count  # the trouble was members that blow up
+            return cls(choice.plain_mesh, steps, True, can_refine=can_refine)
+        strategy = measured
+        if not is_sensitive(solved):
+            assert solved.profile is not None
+            alive = solved.summary[Row.FAILURE_TIME] == np.inf
+            roughness = solved.profile[2, alive].max(axis=0)
+            if len(solver.prepared(pilot)[0].rows) > 1:
+                roughness = np.maximum.reduce([roughness, np.roll(roughness, 1), np.roll(roughness, -1)])
+            # The error goes as the fifth power of the rates, and the roughness as the fourth.
+            room = min(tol / max(1.15 * differences[-1], 1e-300), 16) ** 0.8
+            limits = room * np.maximum(roughness, np.median(roughness)) + 1e-15
+            watch = Watch(limits, 10 * float(solved.summary[Row.RISE, alive].max()) ** 1.25)
+            strategy = cls(choice.mesh, solved.plan_steps // 2, True, False, watch, choice.error, True, one_model)
+        return dataclasses.replace(strategy, settle=settle and _settling_is_safe(solver, pilot, choice.mesh))
+
+    def run(
+        self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None
+    ) -> tuple[Solved, float]:
+        """The members' results, and the largest of their estimated errors."""
+        measure_all = self.controlled and self.watch is None
+        solved = solver.solve(
+            members, self.mesh, halved=measure_all, settle=self.settle, watch=self.watch,
+            output_times=output_times, outputs=outputs, reuse=True,
+        )  # fmt: skip
+        if not self.controlled:
+            return solved, math.nan
+        summary = solved.summary
+        levels = np.zeros(members.count, dtype=int)
+        if measure_all:
+            errors = summary[Row.DIFFERENCE] / HALVING_GAIN
+            pending = self._promote(solver, summary, np.arange(members.count), levels)
+        else:
+            errors = np.full(members.count, self.error)
+            suspects = (summary[Row.SUSPECT] > 0) | (summary[Row.FAILURE_TIME] < np.inf)
+            pending = np.flatnonzero(suspects | (self.one_model and _has_both_fates(summary)))
+        if len(pending):
+            self._refine(solver, members, pending, levels, solved, errors, output_times)
+        return solved, float(errors[summary[Row.FAILURE_TIME] == np.inf].max(initial=0))
+
+    def _promote(self, solver: Solver, summary: Floats, members: Indices, levels: Indices) -> Indices:
+        """Raise the levels of the measured members that missed tol, and return them."""
+        excess = summary[Row.DIFFERENCE, members] / (HALVING_GAIN * solver.problem.tol)
+        failed = summary[Row.FAILURE_TIME, members] < np.inf
+        missed = failed | (self.can_refine & ~(excess <= 1))
+        excess = np.where(failed, 100, np.fmin(excess, 100))[missed]
+        levels[members[missed]] += np.ceil(np.log2(1.2 * excess) / 4).astype(int)
+        return members[missed]
+
+    def _refine(
+        self, solver: Solver, members: Members, pending: Indices, levels: Indices, solved: Solved,
+        errors: Floats, output_times: Floats | None,
+    ) -> None:
+        summary = solved.summary
+
+        def adopt(chosen: Indices, again: Solved) -> None:
+            again.summary[Row.STEPS] += summary[Row.STEPS, chosen]
+            summary[:, chosen] = again.summary
+            errors[chosen] = again.summary[Row.DIFFERENCE] / HALVING_GAIN
+            if solved.outputs is not None:
+                solved.outputs[chosen] = again.outputs
+
+        agreements = np.zeros(members.count, dtype=int)
+        for level in range(_FINEST_LEVEL + 1):
+            chosen, rest = pending[levels[pending] == level], pending[levels[pending] != level]
+            if not len(chosen):
+                continue
+            before = summary[Row.FAILURE_TIME, chosen]
+            try:
+                again = solver.solve(
+                    members.take(chosen), self.mesh.halved(level), halved=True, settle=self.settle,
+                    output_times=output_times, reuse=True,
+                )  # fmt: skip
+            except TooLarge:
+                break
+            adopt(chosen, again)
+            # A true blow-up keeps its time as the steps shrink; an instability does not.
+            after = summary[Row.FAILURE_TIME, chosen]
+            with np.errstate(invalid="ignore"):
+                stays = (np.abs(after - before) < 0.1 * (after - solver.problem.start)) & (level > 0)
+            agreements[chosen] = (agreements[chosen] + 1) * stays
+            pending = np.sort(np.append(rest, self._promote(solver, summary, chosen[agreements[chosen] < 2], levels)))
+        for member in pending[:, None]:
+            try:
+                adopt(member, choose_mesh(solver, members.take(member), error_of_halved, output_times=output_times).solved)
+            except TooLarge:
+                errors[member] = math.inf
+
+
+def _settling_is_safe(solver: Solver, pilot: Members, mesh: Mesh) -> bool:
+    """A last defence, as against a wrong `period`: the pilot must end the same either way."""
+    settled = solver.solve(pilot, mesh, settle=True).summary
+    if settled[Row.STEPS].min() == solver.count_steps(pilot, mesh):
+        return True
+    full = solver.solve(pilot, mesh).summary
+    size = len(solver.problem.program.roles)
+    final, other = (summary[Row.STATES : Row.STATES + size] for summary in (full, settled))
+    with np.errstate(invalid="ignore"):
+        scale = np.maximum(np.abs(full[Row.STATES :]).max(axis=0), np.abs(pilot.start).max(axis=0))
+        return not (np.abs(final - other) > solver.problem.tol * scale).any()

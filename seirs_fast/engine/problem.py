@@ -1,0 +1,77 @@
+"""What the solver is asked: the equations and times, and each member's numbers."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Floats
+from .program import Program
+
+Indices = NDArray[np.int64]
+Samples = tuple[NDArray[np.int32] | None, Floats]
+
+
+class Basis(Protocol):
+    """Functions of past time. A member's past is their sum, weighted by its coefficients."""
+
+    def sample(self, times: Floats, sides: NDArray[np.int8], resolution: float) -> Samples:
+        """For each time, the first coefficient that counts (None for 0), and the weights from it on.
+
+        A time within `resolution` of a jump takes the left limit if its side is -1.
+        """
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    program: Program
+    start: float
+    end: float
+    pulse_at_start: bool
+    tol: float
+    bases: Mapping[int, Basis]  # by compartment
+    knots: Floats  # where the past is not smooth, and the lowest derivative that jumps there
+    knot_orders: NDArray[np.int32]
+
+
+def columns(values: Any, chosen: Any) -> Any:
+    """Some members' values; what all members share stays as it is."""
+    return values[..., chosen] if np.ndim(values) and values.shape[-1] > 1 else values
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """Members run along the last axis of each array, which has length 1 if they all agree."""
+
+    count: int
+    parameters: Mapping[str, Any]  # the traced ones
+    period: Any  # of the rates: 0 if they do not depend on t, infinite if they never repeat
+    population: Floats  # [1, member]
+    start: Floats  # [compartment, member]
+    coefficients: Mapping[int, Floats]  # by compartment: [basis function, member]
+
+    def take(self, chosen: Indices) -> Self:
+        def pick(values: Any) -> Any:
+            picked = columns(values, chosen)
+            return float(picked[0]) if np.shape(picked) == (1,) else picked
+
+        return type(self)(
+            len(chosen),
+            {name: pick(value) for name, value in self.parameters.items()},
+            pick(self.period),
+            columns(self.population, chosen),
+            columns(self.start, chosen),
+            {index: columns(values, chosen) for index, values in self.coefficients.items()},
+        )
+
+
+def stack(rows: list[Any]) -> Floats:
+    """Numbers and arrays over members as one [row, member] array."""
+    if not any(isinstance(row, np.ndarray) for row in rows):
+        return np.array(rows, dtype=float).reshape(-1, 1)
+    result = np.empty((len(rows), max(map(np.size, rows))))
+    for index, row in enumerate(rows):
+        result[index] = row
+    return result

@@ -1,0 +1,215 @@
+"""Run members on a given mesh."""
+
+import dataclasses
+import enum
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _limits
+from .._checks import Floats
+from . import _kernel, machine
+from .problem import Indices, Members, Problem, Samples, stack
+from .timing import Timing, timing_of
+
+OUTCOMES = ("extinct", "persistent", "undecided", "failed")
+# Members with meshes of their own are planned in batches that stay in cache.
+_BATCH_BYTES = 1 << 21
+
+
+class Row(enum.IntEnum):
+    """Rows of a summary, as in csrc/seirs.h. Final, minimum, maximum and mean follow."""
+
+    OUTCOME = 0
+    NEGATIVE = 1  # 1 + a compartment that went negative, or 0
+    PEAK = 2
+    PEAK_TIME = 3
+    STEPS = 4
+    DIFFERENCE = 5
+    SUSPECT = 6
+    RISE = 7
+    FAILURE_TIME = 8
+    STATES = 9
+
+
+class TooLarge(ValueError):
+    """The mesh is past one of the limits."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mesh:
+    """The longest step in each zone of time. The breaking points come from the model."""
+
+    free_window: float
+    zone_ends: Floats
+    zone_steps: Floats
+
+    def with_steps(self, steps: Floats) -> "Mesh":
+        return Mesh(self.free_window, self.zone_ends, steps)
+
+    def halved(self, times: int) -> "Mesh":
+        return self.with_steps(self.zone_steps / 2**times)
+
+
+class Watch(NamedTuple):
+    """How rough a member may be in each zone, and how far its infection may rise, unsuspected."""
+
+    roughness: Floats
+    rise: float
+
+
+class Nodes(NamedTuple):
+    """A single run. A time stands twice where the slope may jump; the last is the right limit."""
+
+    times: Floats
+    states: Floats  # [node, value or slope, compartment]
+    flags: NDArray[np.int8]  # [order of the break or whether a pulse leads here, node]
+
+
+@dataclasses.dataclass
+class Solved:
+    summary: Floats  # [row, member]
+    outputs: Floats | None = None  # [member, compartment, time]
+    profile: Floats | None = None  # [defect, defect rate or roughness, member, zone]
+    nodes: Nodes | None = None
+    plan_steps: int = 0
+
+
+class _Route(NamedTuple):
+    plans: _kernel.Plans
+    shadows: _kernel.Plans | None
+    samples: dict[int, Samples]
+
+
+class Solver:
+    """Solves one problem, for any members. Threads may share it."""
+
+    def __init__(self, problem: Problem, stop: threading.Event | None = None) -> None:
+        self.problem = problem
+        self.stop = stop
+        self._routes: dict[tuple[bytes, bool, bytes, Any], _Route] = {}
+        self._last: tuple[Members, Timing, Floats] | None = None
+
+    def prepared(self, members: Members) -> tuple[Timing, Floats]:
+        """The members' timing, and the values of their terms in parameters alone."""
+        last, program = self._last, self.problem.program
+        if last is None or last[0] is not members:
+            constants = stack(program.graph.evaluate(program.constants, members.parameters))
+            last = self._last = members, timing_of(program, members), constants
+        return last[1:]
+
+    def solve(
+        self,
+        members: Members,
+        mesh: Mesh,
+        *,
+        halved: bool = False,
+        settle: bool = False,
+        watch: Watch | None = None,
+        output_times: Floats | None = None,
+        outputs: Floats | None = None,
+        profile: bool = False,
+        nodes: bool = False,
+        reuse: bool = False,
+    ) -> Solved:
+        """If `halved`, the results come from half steps, and the mesh itself is their shadow.
+
+        `reuse` keeps the plan for later calls, whose meshes must have the same zones.
+        """
+        problem, size = self.problem, len(self.problem.program.roles)
+        timing, constants = self.prepared(members)
+        solved = Solved(np.empty((Row.STATES + 4 * size, members.count)), outputs)
+        if output_times is not None and outputs is None:
+            solved.outputs = np.empty((members.count, size, len(output_times)))
+        if profile:
+            solved.profile = np.zeros((3, members.count, len(mesh.zone_ends)))
+        for bounds, route in self._routes_for(timing, mesh, halved, reuse):
+            solved.plan_steps = max(solved.plan_steps, route.plans.steps)
+            if nodes:
+                solved.nodes = _empty_nodes(route.plans.nodes + 1, size)
+            pasts = [(index, members.coefficients[index], *found) for index, found in route.samples.items()]
+            _kernel.run(
+                route.plans, route.shadows, timing.order, bounds, members.start, constants,
+                members.population, pasts, machine.isa, problem.tol, settle, watch, output_times,
+                solved.outputs, solved.summary, solved.profile, solved.nodes, self.stop,
+            )  # fmt: skip
+        return solved
+
+    def count_steps(self, members: Members, mesh: Mesh) -> int:
+        """The steps of a whole run, for the member with the most."""
+        routes = self._routes_for(self.prepared(members)[0], mesh, halved=False, reuse=True)
+        return max(route.plans.steps for _, route in routes)
+
+    def _routes_for(self, timing: Timing, mesh: Mesh, halved: bool, reuse: bool) -> Iterator[tuple[Indices, _Route]]:
+        if reuse and len(timing.rows) == 1:
+            key = (mesh.zone_steps.tobytes(), halved, timing.rows.tobytes(), tuple(timing.densities[0]))
+            route = self._routes.get(key) or self._route(timing, 0, mesh, halved)
+            if len(self._routes) < 16:
+                self._routes[key] = route
+            yield timing.bounds, route
+            return
+        done = 0
+        while done < len(timing.rows):
+            route = self._route(timing, done, mesh, halved)
+            yield timing.bounds[done : done + route.plans.count + 1], route
+            done += route.plans.count
+
+    def _route(self, timing: Timing, first: int, mesh: Mesh, halved: bool) -> _Route:
+        plans = self._plans(timing, slice(first, None), mesh, 1 + halved, _BATCH_BYTES)
+        shadows, times, sides = None, plans.past_times, plans.past_sides
+        if halved:
+            shadows = self._plans(timing, slice(first, first + plans.count), mesh, 1, 2**62)
+            times = np.concatenate([times, shadows.past_times])
+            sides = np.concatenate([sides, shadows.past_sides])
+        problem = self.problem
+        resolution = 2 * _kernel.time_resolution(max(problem.end, timing.longest_delay))
+        samples = {
+            index: problem.bases[index].sample(times, sides, resolution)
+            for index in problem.program.remembered
+        }
+        return _Route(plans, shadows, samples)
+
+    def _plans(self, timing: Timing, groups: slice, mesh: Mesh, split: int, enough: int) -> _kernel.Plans:
+        problem = self.problem
+        densities = timing.densities[groups] if len(timing.densities) > 1 else timing.densities
+        try:
+            return _kernel.Plans(
+                machine.tape_for(problem.program), timing.rows[groups], timing.dates, densities,
+                problem.start, problem.end, problem.pulse_at_start, problem.knots,
+                problem.knot_orders, mesh.free_window, mesh.zone_ends, mesh.zone_steps, split,
+                (_limits.BREAKING_POINTS, _limits.STEPS, _limits.PLAN_BYTES), enough, self.stop,
+            )  # fmt: skip
+        except _kernel.Refused as refusal:
+            raise _explain(refusal.args[0], problem.end, mesh.zone_steps.min() / split) from None
+
+
+def _explain(cause: str, end: float, step: float) -> ValueError:
+    if cause == "repeated pulse":
+        return ValueError("The times in a pulse's calendar must differ, got one twice. To fire twice, declare two pulses.")
+    if cause == "empty density":
+        return ValueError("density must have a positive integral over the delay's length, got 0.")
+    if cause == "breaks":
+        return TooLarge(
+            f"The pulses and their echoes up to t_end={end:g} exceed the limit of "
+            f"{_limits.BREAKING_POINTS:,} periods or breaking points. Use a smaller t_end, longer "
+            "intervals between pulses, or fewer delays."
+        )
+    limit = f"{_limits.STEPS:,} steps" if cause == "steps" else f"{_limits.PLAN_BYTES >> 20:,} MB of weights"
+    return TooLarge(
+        f"Reaching t_end={end:g} with steps down to {step:.3g} exceeds the limit of {limit}. "
+        "Use a smaller t_end, or a larger tol or step."
+    )
+
+
+def _empty_nodes(count: int, compartments: int) -> Nodes:
+    size = count * (16 * compartments + 10)
+    if size > _limits.SOLUTION_BYTES:
+        raise TooLarge(
+            f"A solution of {count:,} steps takes {size / 1e9:.1f} GB, and the limit is "
+            f"{_limits.SOLUTION_BYTES / 1e9:.1f} GB. Use a smaller t_end or a larger tol or step, "
+            "or monte_carlo, which keeps no trajectory."
+        )
+    return Nodes(np.empty(count), np.empty((count, 2, compartments)), np.empty((2, count), np.int8))

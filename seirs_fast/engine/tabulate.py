@@ -1,0 +1,98 @@
+"""Fit a function with polynomial pieces, and so find where it is not smooth."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._checks import Floats
+from ..equations.graph import Graph
+from ._kernel import DENSITY_TERMS as TERMS
+
+_POINTS = (1 - np.cos(np.linspace(0, np.pi, TERMS))) / 2
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, TERMS - 1))
+_TO_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly(row), (0, TERMS - 1 - k)) for k, row in enumerate(np.eye(TERMS))]
+)
+# Off-centre, so that a kink at a round fraction of the length never hides on an edge.
+_CUT = 0.4871
+_NARROWEST = 1e-14
+_SUSPICIOUSLY_NARROW = 1e-7
+_MOST_PIECES = 4000
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    edges: Floats
+    coefficients: Floats  # [piece, power] of a variable that runs over [-1, 1]
+    kinks: Floats
+    rough_at_zero: bool
+
+
+def tabulate(function: Callable[[Floats], Floats], length: float, floor: float) -> Table | None:
+    """Fit on [0, length] to twelve digits, or to `floor` times the largest value.
+
+    Returns None if that takes too many pieces.
+    """
+
+    def sample(starts: Floats, ends: Floats) -> Floats:
+        points = starts[:, None] + (ends - starts)[:, None] * _POINTS
+        return function(np.clip(points, 1e-30 * length, length))
+
+    edges = length * np.array([0, _CUT / 2, _CUT, 1.5 * _CUT, 1])
+    if not sample(edges[:-1], edges[1:]).any():  # a narrow peak may lie between the samples
+        edges = length * np.append(0, np.geomspace(1e-6, 1, 400))
+    starts, ends = edges[:-1], edges[1:]
+    kept: list[tuple[Floats, Floats]] = []
+    largest, count = 0.0, 0
+    while len(starts):
+        values = sample(starts, ends)
+        sizes = np.abs(values).max(axis=1)
+        largest = max(largest, sizes.max())
+        series = np.einsum("kp,np->nk", _TO_CHEBYSHEV, values)
+        fits = np.abs(series[:, -2:]).max(axis=1) <= 1e-12 * sizes + floor * largest
+        fits |= ends - starts <= _NARROWEST * length
+        kept.append((starts[fits], series[fits]))
+        starts, ends, count = starts[~fits], ends[~fits], count + fits.sum()
+        if count + 2 * len(starts) > _MOST_PIECES:
+            return None
+        cuts = starts + _CUT * (ends - starts)
+        starts, ends = np.append(starts, cuts), np.append(cuts, ends)
+    starts, series = (np.concatenate(part) for part in zip(*kept, strict=True))
+    order = np.argsort(starts)
+    edges = np.append(starts[order], length)
+    widths = np.diff(edges)
+    narrow = np.flatnonzero(widths < _SUSPICIOUSLY_NARROW * length)
+    clusters = np.split(narrow, 1 + np.flatnonzero(np.diff(edges[narrow]) > 1e-5 * length))
+    kinks = np.array([edges[run[widths[run].argmin()]] for run in clusters if len(run)])
+    # A high power of the age is not a polynomial either, but it is too flat to matter.
+    rough = widths[0] < _SUSPICIOUSLY_NARROW * length and (
+        np.abs(function(np.array([1e-3 * length]))[0]) > 1e-9 * largest
+    )
+    inside = (kinks > 1e-5 * length) & (kinks < (1 - 1e-9) * length)
+    return Table(edges, np.einsum("nk,kp->np", series[order], _TO_POWERS), kinks[inside], bool(rough))
+
+
+def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages: Floats) -> Floats:
+    """A density at some ages, not yet scaled to integrate to 1."""
+    (values,) = graph.evaluate([node], parameters, dict.fromkeys(graph.leaves([node], "age"), ages))
+    values = values + np.zeros_like(ages)
+    valid = (values >= -1e-14 * np.abs(values).max(initial=0)) & (values < np.inf)
+    if not valid.all():
+        age = np.broadcast_to(ages, values.shape)[~valid][0]
+        raise ValueError(f"density must be finite and not negative, got {values[~valid][0]:g} at {age:g}.")
+    return values
+
+
+def tabulate_density(graph: Graph, node: int, parameters: Mapping[str, Any], length: float) -> Table:
+    # Far tails keep their digits where they can, since a dying infection may depend on them.
+    for floor in (1e-200, 1e-14):
+        table = tabulate(lambda ages: density_values(graph, node, parameters, ages), length or 1.0, floor)
+        if table is not None:
+            return table
+    raise ValueError(
+        f"density must be smooth on [0, {length:g}] but for a few kinks or jumps, got one that "
+        f"{_MOST_PIECES} polynomial pieces cannot follow."
+    )

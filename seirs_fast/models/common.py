@@ -1,0 +1,20 @@
+"""Pieces that several papers' models share."""
+
+from typing import Any
+
+import numpy as np
+
+from ..equations.pulse import Pulse
+
+
+def vaccination(share: float, every: float, into: str = "R") -> Pulse:
+    """A share of S moves to the compartment `into`."""
+    return Pulse(lambda x: {"S": (1 - share) * x.S, into: x[into] + share * x.S}, every=every)
+
+
+def level(inflow: Any, death_rate: Any) -> Any:
+    """Where a population settles, or 1 if it has no such level."""
+    if isinstance(inflow, float) and isinstance(death_rate, float):
+        return inflow / death_rate if inflow and death_rate else 1.0
+    with np.errstate(all="ignore"):
+        return np.where((inflow > 0) & (death_rate > 0), np.divide(inflow, death_rate), 1.0)

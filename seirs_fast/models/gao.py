@@ -1,0 +1,118 @@
+"""Gao, Chen and Teng's models, and the model of Cooke and van den Driessche that they extend."""
+
+from typing import Any, ClassVar
+
+from ..equations.model import Model
+from ..equations.parameters import parameter
+from ..equations.pulse import Pulse
+from ..equations.symbols import exp
+from .common import vaccination
+
+
+class GaoSEIR2008(Model):
+    """SEIR with a latent period of fixed length, as Zhang and Teng (2008) quote it.
+
+    With F = beta S I and G = exp(-mu omega) F(t - omega)::
+
+        S' = mu - mu S - F      E' = F - G - mu E
+        I' = G - (mu + r) I     R' = r I - mu R
+
+    Every tau, a share theta of S moves to R. The past implies the start of E.
+    """
+
+    compartments = ("S", "E", "I", "R")
+    infectious = ("I",)
+    transmission = ("beta",)
+
+    mu: float = parameter("birth and death rate", low=0)
+    beta: float = parameter("contact rate", low=0)
+    r: float = parameter("recovery rate", low=0)
+    omega: float = parameter("latent period", low=0)
+    theta: float = parameter("share vaccinated at a pulse", low=0, high=1)
+    tau: float = parameter("interval between pulses", positive=True)
+
+    def incidence(self, x: Any) -> Any:
+        return self.beta * x.S * x.I
+
+    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+        infected = self.incidence(x)
+        matured = exp(-self.mu * self.omega) * self.incidence(past(self.omega))
+        return {
+            "S": self.mu - self.mu * x.S - infected,
+            "E": infected - matured - self.mu * x.E,
+            "I": matured - (self.mu + self.r) * x.I,
+            "R": self.r * x.I - self.mu * x.R,
+        }
+
+    def pulses(self) -> list[Pulse]:
+        return [vaccination(self.theta, every=self.tau)]
+
+    def implied_start(self, past: Any) -> dict[str, Any]:
+        return {"E": past.integral(self.incidence, self.omega, decay=self.mu)}
+
+
+class CookeDriessche1996(Model):
+    """SEIRS with fixed latent and immune periods: system (1.1) of Gao, Chen and Teng (2008).
+
+    N is the total, F = lam S I / N, G = exp(-b omega) F(t - omega), and
+    H = gamma exp(-(b + d) tau) I(t - tau)::
+
+        S' = b N - b S - F + H           E' = F - G - b E
+        I' = G - (b + gamma + d) I       R' = gamma I - H - (b + d) R
+
+    As printed there, R also suffers deaths from the disease. There are no pulses. A history needs
+    every compartment, for the past of N; it implies the starts of E and R. N has no fixed level,
+    so outcomes are judged on I / N.
+    """
+
+    compartments: ClassVar[tuple[str, ...]] = ("S", "E", "I", "R")
+    infectious = ("I",)
+    transmission = ("lam",)
+    scale_free = True
+
+    b: float = parameter("birth and natural death rate", low=0)
+    d: float = parameter("death rate from the disease", low=0)
+    lam: float = parameter("contact rate", low=0)
+    gamma: float = parameter("recovery rate", low=0)
+    omega: float = parameter("latent period", low=0)
+    tau: float = parameter("length of immunity", low=0)
+
+    def incidence(self, x: Any) -> Any:
+        return self.lam * x.S * x.I / sum(x)
+
+    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+        infected = self.incidence(x)
+        matured = exp(-self.b * self.omega) * self.incidence(past(self.omega))
+        waned = self.gamma * exp(-(self.b + self.d) * self.tau) * past(self.tau).I
+        return {
+            "S": self.b * (sum(x) - x.S) - infected + waned,
+            "E": infected - matured - self.b * x.E,
+            "I": matured - (self.b + self.gamma + self.d) * x.I,
+            "R": self.gamma * x.I - waned - (self.b + self.d) * x.R,
+        }
+
+    def implied_start(self, past: Any) -> dict[str, Any]:
+        return {
+            "E": past.integral(self.incidence, self.omega, decay=self.b),
+            "R": past.integral(lambda x: self.gamma * x.I, self.tau, decay=self.b + self.d),
+        }
+
+
+class GaoSEIRS2008(CookeDriessche1996):
+    """A reconstruction of the pulsed SEIRS of Gao, Chen and Teng (2008).
+
+    It was made from the paper's first page, which stops before the pulsed system, so it may
+    differ from the published one. It is `CookeDriessche1996` with a compartment V, counted in N,
+    where V' = -b V. Every T, a share theta of S moves to V.
+    """
+
+    compartments = ("S", "E", "I", "R", "V")
+
+    theta: float = parameter("share vaccinated at a pulse", low=0, high=1)
+    T: float = parameter("interval between pulses", positive=True)
+
+    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+        return {**super().rates(t, x, past), "V": -self.b * x.V}
+
+    def pulses(self) -> list[Pulse]:
+        return [vaccination(self.theta, every=self.T, into="V")]

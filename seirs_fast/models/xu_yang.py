@@ -1,0 +1,70 @@
+"""Xu and Yang (2015)."""
+
+from typing import Any
+
+from ..equations.densities import Uniform
+from ..equations.model import Model
+from ..equations.parameters import parameter
+from ..equations.pulse import Pulse
+
+
+class XuYang2015(Model):
+    """SEIR with a distributed latent period and vaccination of newborns: system (2).
+
+    With F = beta S I / (1 + alpha S), and G the integral of f(s) exp(-mu s) g(t - s) over
+    [0, tau], where f is the density and g = beta S I::
+
+        S' = (1 - k) mu - F - mu S - mu q (1 - k) I    E' = F - G + q mu I - mu E
+        I' = G - (gamma + mu) I                        R' = gamma I - mu R + k mu - q k mu I
+
+    Every T, the amount m mu (1 - q I) moves from S to R, which can take S below zero. The past
+    implies the start of E, and R starts with the rest of a total of 1. As printed, alpha > 0 lets
+    more leave E than entered it; ``saturate_delayed=True`` takes g = F instead.
+    """
+
+    compartments = ("S", "E", "I", "R")
+    infectious = ("I",)
+    transmission = ("beta",)
+
+    mu: float = parameter("birth and death rate", low=0)
+    beta: float = parameter("contact rate", low=0)
+    alpha: float = parameter("saturation of the incidence in S", low=0)
+    gamma: float = parameter("recovery rate", low=0)
+    k: float = parameter("share vaccinated at birth", low=0, high=1)
+    q: float = parameter("share of infectious parents' newborns who are exposed", low=0, high=1)
+    m: float = parameter("share of newborns vaccinated at a pulse", low=0, high=1)
+    tau: float = parameter("longest latent period", low=0)
+    T: float = parameter("interval between pulses", positive=True)
+    density: Any = parameter("density of the latent period", default=Uniform())
+    saturate_delayed: bool = parameter("whether the delayed incidence saturates too", default=False)
+
+    def incidence(self, x: Any) -> Any:
+        return self.beta * x.S * x.I / (1 + self.alpha * x.S)
+
+    def delayed_incidence(self, x: Any) -> Any:
+        return self.incidence(x) if self.saturate_delayed else self.beta * x.S * x.I
+
+    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+        mu, k, q = self.mu, self.k, self.q
+        infected = self.incidence(x)
+        matured = past.integral(self.delayed_incidence, self.tau, decay=mu, density=self.density)
+        return {
+            "S": (1 - k) * mu - infected - mu * x.S - mu * q * (1 - k) * x.I,
+            "E": infected - matured + q * mu * x.I - mu * x.E,
+            "I": matured - (self.gamma + mu) * x.I,
+            "R": (self.gamma - q * k * mu) * x.I - mu * x.R + k * mu,
+        }
+
+    def pulses(self) -> list[Pulse]:
+        def vaccinate(x: Any) -> dict[str, Any]:
+            moved = self.m * self.mu * (1 - self.q * x.I)
+            return {"S": x.S - moved, "R": x.R + moved}
+
+        return [Pulse(vaccinate, every=self.T)]
+
+    def implied_start(self, past: Any) -> dict[str, Any]:
+        start = past(0)
+        exposed = past.integral(
+            self.delayed_incidence, self.tau, decay=self.mu, density=self.density, survival=True
+        )
+        return {"E": exposed, "R": 1 - start.S - start.E - start.I}

@@ -1,0 +1,1 @@
+"""Histories, single runs and ensembles, and their results."""

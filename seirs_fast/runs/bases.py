@@ -1,0 +1,232 @@
+"""Functions of past time, from which every history is made."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._checks import Floats
+from ..engine.problem import Samples
+from ..engine.tabulate import tabulate
+from ..equations.tracing import ArrayFunction
+
+Sides = NDArray[np.int8]
+#: Times at which a function is not smooth, each with the lowest derivative that jumps there.
+Knots = tuple[Floats, NDArray[np.int32]]
+NO_KNOTS: Knots = (np.empty(0), np.empty(0, np.int32))
+_PROBES = np.linspace(0, 1, 258)
+
+
+def merge_knots(parts: Sequence[Knots]) -> Knots:
+    parts = [part for part in parts if len(part[0])]
+    if len(parts) < 2:
+        return parts[0] if parts else NO_KNOTS
+    times, orders = (np.concatenate(part) for part in zip(*parts, strict=True))
+    by_order = np.argsort(orders, kind="stable")
+    times, first = np.unique(times[by_order], return_index=True)
+    return times, orders[by_order][first]
+
+
+class Basis:
+    """The constant 1, and the base of the others. `engine.problem.Basis` describes `sample`."""
+
+    @property
+    def earliest(self) -> float:
+        return -math.inf
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        return None, np.ones((len(times), 1))
+
+    def knots(self) -> Knots:
+        return NO_KNOTS
+
+    def over(self, reach: float) -> "Basis":
+        """This basis, checked and made ready for a model that looks `reach` back."""
+        return self
+
+    def values(self, coefficients: Floats, times: Floats, side: Any = -1, resolution: float = 0) -> Floats:
+        """[time, member], from coefficients [function, member] and times [time, member or 1]."""
+        first, weights = self.sample(times.ravel(), np.full(times.size, side, np.int8), resolution)
+        weights = weights.reshape(*times.shape, weights.shape[1])
+        rows = 0 if first is None else first.reshape(times.shape)
+        members = slice(None) if first is None else np.arange(coefficients.shape[1])
+        total = weights[..., 0] * coefficients[rows, members]
+        for k in range(1, weights.shape[-1]):
+            total += weights[..., k] * coefficients[rows + k, members]
+        return total
+
+
+CONSTANT = Basis()
+ONE = np.ones((1, 1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function(Basis):
+    """A user's function of u <= 0."""
+
+    function: ArrayFunction
+    jumps: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])
+    reach: float = -1.0
+
+    def _checked(self, times: Floats) -> Floats:
+        values = self.function(times)
+        # Rounding may take a function such as 1 + cos(u) - sin(pi) a hair below zero.
+        if values.size and values.min() < 0 and values.min() < -1e-14 * max(values.max(), 1e-2):
+            at = values.argmin()
+            raise ValueError(
+                f"{self.function.name} must not be negative, got {values.flat[at]:g} at u = {times.flat[at]:g}."
+            )
+        return values
+
+    def over(self, reach: float) -> Basis:
+        if reach <= self.reach:
+            return self
+        values = self._checked(-reach * (_PROBES if reach else _PROBES[:1]))
+        jumps = NO_KNOTS[0]
+        if reach:
+            # A kink stands out of the high differences. Only then is the search for it worth its time.
+            ripples = np.abs(np.convolve(values, (1, -8, 28, -56, 70, -56, 28, -8, 1), "valid"))
+            if ripples.max() > 1e-10 * values.max() + 20 * np.partition(ripples, 60)[60]:
+                table = tabulate(lambda ages: self._checked(-ages), reach, 1e-13)
+                jumps = jumps if table is None else -table.kinks[::-1]
+        return Function(self.function, jumps, reach)
+
+    def knots(self) -> Knots:
+        return self.jumps, np.zeros(len(self.jumps), np.int32)
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        margin = max(resolution, 1e-12 * self.reach)
+        for jump in self.jumps:
+            times = np.where(np.abs(times - jump) <= margin, jump + margin * sides, times)
+        return None, self._checked(times)[:, None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cubic(Basis):
+    """Cubic pieces. The coefficients are a value and a slope for each time; a jump repeats its time."""
+
+    times: Floats
+    orders: NDArray[Any]  # the lowest derivative that jumps at each time
+
+    @property
+    def earliest(self) -> float:
+        return float(self.times[0])
+
+    def knots(self) -> Knots:
+        rough = self.orders < 3
+        return self.times[rough], self.orders[rough].astype(np.int32)
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        right = sides > 0
+        nudged = np.where(right, np.nextafter(times + resolution, np.inf), times - resolution)
+        piece = np.clip(np.searchsorted(self.times, nudged) - 1, 0, len(self.times) - 2)
+        start, end = self.times[piece], self.times[piece + 1]
+        h = end - start
+        share = np.clip((times - start) / np.where(h > 0, h, 1), 0, 1)
+        at_start, at_end = times - start <= resolution, end - times <= resolution
+        share[at_start] = 0
+        share[at_end & (~at_start | (right == (h == 0)))] = 1
+        rest = 1 - share
+        weights = np.empty((len(times), 4))
+        weights[:, 0], weights[:, 1] = rest * rest * (1 + 2 * share), h * share * rest * rest
+        weights[:, 2], weights[:, 3] = share * share * (1 + 2 * rest), -h * share * share * rest
+        return (2 * piece).astype(np.int32), weights
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Combined(Basis):
+    """One function, from a basis and its coefficients."""
+
+    basis: Basis
+    coefficients: Floats  # [function, 1]
+
+    @property
+    def earliest(self) -> float:
+        return self.basis.earliest
+
+    def over(self, reach: float) -> Basis:
+        return Combined(self.basis.over(reach), self.coefficients)
+
+    def knots(self) -> Knots:
+        return self.basis.knots()
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        return None, self.basis.values(self.coefficients, times[:, None], sides, resolution)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spliced(Basis):
+    """A run up to `end`, and the past that it started from."""
+
+    before: Basis
+    run: Basis
+    end: float
+
+    @property
+    def earliest(self) -> float:
+        return self.before.earliest
+
+    def over(self, reach: float) -> Basis:
+        beyond = reach - (self.end - self.run.earliest)
+        return Spliced(self.before.over(beyond), self.run, self.end) if beyond > 0 else self.run
+
+    def knots(self) -> Knots:
+        return merge_knots([self.before.knots(), self.run.knots()])
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        values, joint = self.run.sample(times, sides, resolution)[1], self.run.earliest
+        early = times <= joint + np.where(sides > 0, -resolution, resolution)
+        values[early] = self.before.sample(np.minimum(times[early], joint), sides[early], resolution)[1]
+        return None, values
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bernstein(Basis):
+    """Four smooth, nonnegative functions that sum to 1 at all times, and vary over about `memory`."""
+
+    memory: float
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        x = np.exp(2 * times / self.memory) if self.memory else np.ones_like(times)
+        rest = 1 - x
+        return None, np.stack([x * x * x, 3 * x * x * rest, 3 * x * rest * rest, rest * rest * rest], axis=1)
+
+
+def table_basis(name: str, times: Any) -> Cubic:
+    """The basis for a table at these times, which must reach 0."""
+    times = _checks.ascending(name, times).copy()
+    if len(times) < 2 or times[0] == times[-1]:
+        raise ValueError(f"{name} must hold at least two different times, got {_checks.brief(times.tolist())}.")
+    margin = 1e-12 * (times[-1] - times[0])
+    if times[-1] < -margin or times[0] > margin:
+        raise ValueError(
+            f"{name} must run up to 0, the start, got {times[0]:g} to {times[-1]:g}. "
+            "Subtract the last time from them all."
+        )
+    repeats = np.flatnonzero(times[1:] == times[:-1])
+    for index in repeats[:-1][np.diff(repeats) == 1]:
+        raise ValueError(f"{name} may hold a time twice, for a jump, but got {times[index]:g} three times.")
+    orders = np.full(len(times), 2)
+    orders[repeats] = orders[repeats + 1] = 0
+    return Cubic(times, orders)
+
+
+def table_coefficients(basis: Cubic, values: Floats) -> Floats:
+    """Coefficients for values [time, member]. PCHIP's slopes never overshoot, so never go negative."""
+    from scipy.interpolate import PchipInterpolator
+
+    times = basis.times
+    coefficients = np.zeros((2 * len(times), values.shape[1]))
+    coefficients[::2] = values
+    cuts = [0, *(1 + np.flatnonzero(times[1:] == times[:-1])), len(times)]
+    with np.errstate(all="ignore"):
+        for first, last in itertools.pairwise(cuts):
+            if last - first > 1:
+                stretch = times[first:last]
+                coefficients[2 * first + 1 : 2 * last : 2] = PchipInterpolator(stretch, values[first:last])(stretch, 1)
+    return coefficients

@@ -1,0 +1,261 @@
+"""The result of many runs."""
+
+import functools
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks
+from .._checks import Floats
+from ..engine.problem import Indices
+from ..engine.solver import OUTCOMES
+from ..equations.model import Model
+from .cohort import Cohort
+from .frames import ByCompartment, Named, optional_module
+from .settings import Settings
+from .simulate import run_one
+from .solution import Solution
+from .tally import FAILED, Records, Tally
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STATES = ("final", "minimum", "maximum", "mean")
+
+
+class NotKept(ValueError, AttributeError):
+    """An array over members was asked of a summary."""
+
+
+class Ensemble:
+    """Results of `monte_carlo`, as arrays over members. A failed member's numbers are NaN."""
+
+    def __init__(
+        self, cohort: Cohort, settings: Settings, times: Floats | None, tally: Tally, records: Records | None
+    ) -> None:
+        self._cohort = cohort
+        self._settings = settings
+        self._tally = tally
+        self._records = records
+        #: The output times, or None.
+        self.t = times
+
+    def __len__(self) -> int:
+        return sum(self._tally.counts)
+
+    @property
+    def model(self) -> Model:
+        return self._cohort.model
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self.model.compartments)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the random histories, also where it was chosen for you."""
+        return self._cohort.source.seed
+
+    @property
+    def error(self) -> float:
+        """The largest estimated error of a member, on the scale of `tol`. NaN if `step` was given."""
+        return self._tally.error
+
+    @property
+    def steps(self) -> float:
+        """The mean number of steps taken for a member."""
+        return self._tally.steps / len(self)
+
+    def _kept(self, what: str) -> Records:
+        if self._records is None:
+            raise NotKept(
+                f'{what} needs keep="members", but this run had keep="summary". It has share(), '
+                "quantiles(), members_with() and member()."
+            )
+        return self._records
+
+    def _state(self, name: str) -> Mapping[str, Floats]:
+        return Named(dict(zip(self.compartments, self._kept(name).states[_STATES.index(name)], strict=True)))
+
+    @property
+    def final(self) -> Mapping[str, Floats]:
+        """Each compartment at `t_end`."""
+        return self._state("final")
+
+    @property
+    def minimum(self) -> Mapping[str, Floats]:
+        """Each compartment's least value over the closing periods, the last tenth of the run."""
+        return self._state("minimum")
+
+    @property
+    def maximum(self) -> Mapping[str, Floats]:
+        """Each compartment's greatest value over the closing periods."""
+        return self._state("maximum")
+
+    @property
+    def mean(self) -> Mapping[str, Floats]:
+        """Each compartment's mean over the closing periods."""
+        return self._state("mean")
+
+    @property
+    def peak(self) -> Floats:
+        """The greatest infectious total in the whole run."""
+        return self._kept("peak").peaks[0]
+
+    @property
+    def peak_time(self) -> Floats:
+        return self._kept("peak_time").peaks[1]
+
+    @property
+    def negative(self) -> NDArray[np.bool_]:
+        """Whether the equations drove a compartment negative."""
+        return self._kept("negative").negative
+
+    @functools.cached_property
+    def outcome(self) -> NDArray[np.str_]:
+        """Each is "extinct", "persistent", "undecided" or "failed"."""
+        return np.array(OUTCOMES)[self._kept("outcome").outcomes]
+
+    @property
+    def y(self) -> Floats | None:
+        """Shaped (member, compartment, time), if `t_eval` was given."""
+        return None if self.t is None else self._kept("y").outputs
+
+    @functools.cached_property
+    def parameters(self) -> Mapping[str, Floats]:
+        """Each member's values of the parameters that vary."""
+        self._kept("parameters")
+        return Named(self._cohort.own_parameters())
+
+    def _code(self, outcome: str) -> int:
+        _checks.known_names("outcome", "outcome", [outcome], OUTCOMES)
+        return OUTCOMES.index(outcome)
+
+    def share(self, outcome: str) -> tuple[float, float, float]:
+        """The share of members with this outcome, and its exact (Clopper-Pearson) 95% interval."""
+        from scipy.special import betaincinv
+
+        count, total = self._tally.counts[self._code(outcome)], len(self)
+        low = betaincinv(count, total - count + 1, 0.025) if count else 0.0
+        high = betaincinv(count + 1, total - count, 0.975) if count < total else 1.0
+        return count / total, float(low), float(high)
+
+    def members_with(self, outcome: str) -> Indices:
+        """The numbers of the members with this outcome; of a summary, the first few."""
+        if self._records is None:
+            return np.array(self._tally.firsts[self._code(outcome)], dtype=np.int64)
+        return np.flatnonzero(self._records.outcomes == self._code(outcome))
+
+    def quantiles(self, q: ArrayLike, of: str = "state") -> Floats:
+        """Quantiles over the members that did not fail, shaped (q, compartment, time).
+
+        The result also takes a compartment's name as its index. Without `t_eval` the one time is
+        `t_end`. ``of="peak"`` gives those of the peak. Those of a summary are within 0.4%.
+        """
+        levels = _checks.array("q", q)
+        _checks.within("q", levels, 0, 1)
+        _checks.known_names("of", "quantity", [of], ("state", "peak"))
+        shape = (len(self.compartments), 1 if self.t is None else len(self.t))
+        records = self._records
+        if records is None or self._tally.counts[FAILED] == len(self):
+            found = self._tally.sketch.quantiles(levels, 1 + shape[0] * shape[1])
+            found = found[..., 0] if of == "peak" else found[..., 1:].reshape(levels.shape + shape)
+        else:
+            values = records.states[0].T[..., None] if records.outputs is None else records.outputs
+            values = self.peak if of == "peak" else values
+            alive = records.outcomes != FAILED if self._tally.counts[FAILED] else slice(None)
+            found = np.quantile(values[alive], levels, axis=0)
+        if of == "peak":
+            return found
+        named = found.view(ByCompartment)
+        named.compartments = self.compartments
+        return named
+
+    def member(self, i: int) -> Solution:
+        """Solve member `i` again, for its whole trajectory."""
+        return self._rerun(_checks.integer("i", i, -len(self), len(self) - 1) % len(self))[0]
+
+    def _rerun(self, number: int) -> tuple[Solution, dict[str, str]]:
+        cohort = self._cohort
+        if not isinstance(cohort.members, range):  # a saved summary
+            if number not in cohort.members:
+                raise ValueError(f"i must be one of the members that members_with() lists, got {number}.")
+            number = int(np.searchsorted(cohort.members, number))
+        one = cohort.take(slice(number, number + 1))
+        pasts, start, values = one.realise()
+        model = self.model.replace(**{name: float(values.parameters[name][0]) for name in one.varied})
+        return run_one(model, pasts, start, self._settings, self.t)
+
+    def _columns(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {"outcome": self.outcome}
+        for kind in _STATES:
+            columns.update({f"{kind}_{name}": values for name, values in self._state(kind).items()})
+        columns.update(peak=self.peak, peak_time=self.peak_time, negative=self.negative)
+        return {**columns, **{f"parameter_{n}" if n in columns else n: v for n, v in self.parameters.items()}}
+
+    def _shares(self) -> dict[str, Any]:
+        share, low, high = np.transpose([self.share(outcome) for outcome in OUTCOMES])
+        return {"count": np.array(self._tally.counts), "share": share, "low": low, "high": high}
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each member; of a summary, a row for each outcome."""
+        pandas = optional_module("pandas")
+        if self._records is None:
+            return pandas.DataFrame(self._shares(), index=pandas.Index(OUTCOMES, name="outcome"))
+        return pandas.DataFrame(self._columns()).rename_axis("member")
+
+    def to_xarray(self) -> Any:
+        """A Dataset over `member`, with each compartment over `t` if `t_eval` was given.
+
+        A summary has the shares over `outcome`, and the compartments over `quantile` and `t`.
+        """
+        if self._records is None:
+            levels = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+            variables = {name: (("outcome",), values) for name, values in self._shares().items()}
+            coordinates = {"outcome": list(OUTCOMES), "quantile": levels}
+            paths: Any = self.quantiles(levels)
+        else:
+            variables = {name: (("member",), values) for name, values in self._columns().items()}
+            coordinates, paths = {"member": np.arange(len(self))}, self.y
+        over_time = {}
+        if paths is not None:
+            dimensions = (list(coordinates)[-1], "t")
+            coordinates["t"] = [self._settings.t_end] if self.t is None else self.t
+            over_time = {name: (dimensions, paths[:, index]) for index, name in enumerate(self.compartments)}
+        return optional_module("xarray").Dataset({**variables, **over_time}, coordinates, {"model": repr(self.model)})
+
+    def plot(
+        self, kind: str | None = None, compartments: Any = None, *, ax: "Axes | None" = None, log: bool = False
+    ) -> "Axes":
+        """Draw "bands" of quantiles over time, the "shares" of outcomes, or the "basin".
+
+        The default is "bands" if `t_eval` was given. For the basin, `compartments` names two
+        features: a compartment's mean past, or a parameter that varies.
+        """
+        from ..plots.ensemble import plot_ensemble
+
+        return plot_ensemble(self, kind, compartments, ax, log)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz file that `sf.load` reads, or a .csv table."""
+        from ..files.results import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self):,} members of {type(self.model).__name__} to t = {self._settings.t_end:g}"]
+        counts = dict(zip(OUTCOMES, self._tally.counts, strict=True))
+        for outcome, count in counts.items():
+            if count or outcome != "failed":
+                share, low, high = self.share(outcome)
+                lines.append(f"  {outcome:<11}{share:10.4%}   95% interval {low:.4%} to {high:.4%}")
+        if counts["undecided"]:
+            lines.append(
+                "Undecided members had not shown their fate by then: run longer, with a larger t_end."
+                if self.model.infectious
+                else "The model names no `infectious` compartments, so it has no outcomes."
+            )
+        return "\n".join(lines)

@@ -1,0 +1,51 @@
+"""Containers for results."""
+
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Floats
+
+
+def optional_module(name: str, extra: str | None = None) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"This needs {name}, which comes with the extra [{extra or name}].") from error
+
+
+class Named(Mapping[str, Floats]):
+    """Arrays by name, with a hint for a misspelt one."""
+
+    def __init__(self, arrays: Mapping[str, Floats]) -> None:
+        self._arrays = dict(arrays)
+
+    def __getitem__(self, name: str) -> Floats:
+        _checks.position(name, tuple(self._arrays))
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def __repr__(self) -> str:
+        return repr(self._arrays)
+
+
+class ByCompartment(np.ndarray[Any, np.dtype[np.float64]]):
+    """An array shaped (..., compartment, time) that also takes a compartment's name as its index."""
+
+    compartments: tuple[str, ...] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        plain = self.view(np.ndarray)
+        return plain[..., _checks.position(key, self.compartments), :] if isinstance(key, str) else plain[key]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = array.view(np.ndarray)
+        return plain if plain.ndim else plain[()]

@@ -1,0 +1,143 @@
+"""Many runs."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _progress
+from .._errors import IntegrationError, warn
+from ..engine.machine import cores
+from ..engine.pilot import PILOT_SIZE, Strategy
+from ..engine.solver import Solver
+from ..equations.model import Model, check_model
+from .cohort import Cohort, gather
+from .ensemble import Ensemble
+from .histories import Histories
+from .memory import check_fits
+from .pasts import Pasts
+from .posing import members_of, pose, read_output_times, read_settings, skipped_dates
+from .random_pasts import RandomPasts
+from .simulate import missed_tol
+from .starts import shortfall, starting_values
+from .tally import Records
+from .workers import Job, check_executor, run_on_executor, run_on_threads
+
+_WIDEST_BLOCK = 64
+_LARGEST_CHUNK = 8192
+_STEPS_IN_A_CHUNK = 2e7
+_OUTPUT_BYTES_IN_A_CHUNK = 1 << 24
+
+
+def monte_carlo(
+    model: Model,
+    histories: Histories | Mapping[str, Any],
+    t_end: float,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    t_eval: ArrayLike | None = None,
+    tol: float = 1e-6,
+    step: float | None = None,
+    start: Mapping[str, ArrayLike] | str | None = None,
+    pulse_at_start: bool = False,
+    settle: bool = True,
+    keep: str = "members",
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Solve a model for every member of an ensemble.
+
+    `t_eval`, `tol`, `step`, `start` and `pulse_at_start` are as in `simulate`; `tol` holds for
+    each member, and `start` may give one value for each.
+
+    histories
+        `Histories`, or one history that all members share.
+    parameters
+        Maps a parameter to one value for each member, or to a frozen scipy.stats distribution.
+    settle
+        Stop stepping members that have reached a periodic state within `tol`.
+    keep
+        "members" keeps arrays over members; "summary" keeps counts and quantiles, in constant memory.
+    threads, executor
+        The number of threads, by default one for each core; or a `distributed.Client` or
+        `concurrent.futures` executor. The results are the same bits either way.
+    progress
+        Whether to show a bar. By default, only on a terminal or in a notebook.
+    """
+    check_model(model)
+    _checks.known_names("keep", "choice", [keep], ("members", "summary"))
+    threads = cores() if threads is None else _checks.integer("threads", threads, 1, 1024)
+    check_executor(executor)
+    show = _progress.wanted(progress)
+    cohort = gather(model, histories, parameters, start)
+    settings = read_settings(t_end, tol, step, pulse_at_start, cohort.source.end)
+    settings = dataclasses.replace(settings, settle=_checks.flag("settle", settle) and step is None)
+    times = read_output_times(t_eval, cohort.source.end, settings.t_end)
+    system, count = cohort.model._system, len(cohort)
+    size, outputs = len(system.compartments), 0 if times is None else len(times)
+    if keep == "members":
+        check_fits(count, size, outputs, 'Pass keep="summary", fewer members, or a shorter t_eval.')
+    else:
+        check_fits(min(count, _WIDEST_BLOCK * threads) + 256, size, outputs, "Pass a shorter t_eval.")
+
+    problem, outline = pose(cohort.model, cohort.outline, cohort.start, settings, cohort.extremes())
+    cohort = dataclasses.replace(cohort, outline=Pasts(outline.bases, {}, outline.end))
+    pilot = _pilot_of(cohort)
+    pasts, pilot_start, values = pilot.realise()
+    first = starting_values(system, pasts, pilot_start, values.parameters, len(pilot))
+    for message in (
+        shortfall(system, pasts, pilot_start, values.parameters, first, len(pilot)),
+        skipped_dates(problem, values.parameters),
+    ):
+        if message:
+            warn(message)
+
+    with _progress.bar(show, count, "members") as advance:
+        solver, members = Solver(problem), members_of(problem, pasts, values, first, len(pilot))
+        if settings.step is None:
+            strategy = Strategy.from_pilot(solver, members, len(pilot) == count, settings.settle)
+        else:
+            strategy = Strategy.fixed(solver, members, settings.step)
+        chunk = _chunk_size(count, strategy.steps * size / 4, size * outputs * (keep == "summary"))
+        job = Job(problem, strategy, times, keep == "members", chunk)
+        records = Records.empty(count, size, times) if job.keep_members else None
+        if executor is None:
+            tally = run_on_threads(job, cohort, records, threads, advance)
+        else:
+            tally = run_on_executor(job, cohort, records, executor, threads, advance)
+    ensemble = Ensemble(cohort, settings, times, tally, records)
+    if tally.error > settings.tol:
+        warn(missed_tol(settings.tol, tally.error))
+    if tally.negative:
+        warn(_negative_members(ensemble, tally.negative, tally.firsts[-1][0]))
+    return ensemble
+
+
+def _pilot_of(cohort: Cohort) -> Cohort:
+    """Random members are all alike, so the first will do. Given ones may be sorted, so spread out."""
+    given = any(isinstance(values, np.ndarray) for values in (*cohort.varied.values(), *cohort.start.values.values()))
+    if len(cohort) <= PILOT_SIZE or (isinstance(cohort.source, RandomPasts) and not given):
+        return cohort.take(slice(PILOT_SIZE))
+    # Steps of the golden ratio do not fall in with the rows of a grid.
+    spread = np.arange(PILOT_SIZE - 1) * (5**0.5 - 1) / 2 % 1 * len(cohort)
+    return cohort.take(np.unique(np.append(spread.astype(np.int64), len(cohort) - 1)))
+
+
+def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
+    """Depends on neither threads nor executor, so that the bits do not."""
+    members = min(_LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 16, _STEPS_IN_A_CHUNK / 16 / steps))
+    if transient_outputs:
+        members = min(members, _OUTPUT_BYTES_IN_A_CHUNK / (8 * transient_outputs))
+    return _WIDEST_BLOCK * max(int(members) // _WIDEST_BLOCK, 1)
+
+
+def _negative_members(ensemble: Ensemble, count: int, first: int) -> str:
+    try:
+        detail = ensemble._rerun(first)[1].get("negative")
+    except IntegrationError:
+        detail = None
+    summary = f"In {count:,} of {len(ensemble):,} members a compartment goes negative; `negative` marks them."
+    return f"{summary} In member {first}, {detail}" if detail else summary

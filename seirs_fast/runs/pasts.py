@@ -1,0 +1,96 @@
+"""Read a history, and check it against a model."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Floats
+from ..engine.problem import columns
+from ..equations.tracing import ArrayFunction
+from .bases import CONSTANT, ONE, Basis, Combined, Function, table_basis, table_coefficients
+from .solution import Solution
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pasts:
+    """For each compartment given, a basis that the members share and their coefficients."""
+
+    bases: Mapping[str, Basis]
+    coefficients: Mapping[str, Floats]  # [basis function, member or 1]
+    end: float = 0.0  # later only if this continues a run
+
+    def take(self, chosen: Any) -> Self:
+        picked = {name: columns(values, chosen) for name, values in self.coefficients.items()}
+        return dataclasses.replace(self, coefficients=picked)
+
+    def at(self, name: str, ages: Floats) -> Floats:
+        """[age, member], for ages [age, member or 1] before the end."""
+        return self.bases[name].values(self.coefficients[name], self.end - ages)
+
+    def at_end(self, name: str) -> Floats:
+        if self.bases[name] is CONSTANT:
+            return self.coefficients[name][0]
+        # A run that ended on a pulse has yet to fire it, whereas a table's last row is final.
+        side = -1 if self.end else 1
+        return self.bases[name].values(self.coefficients[name], np.array([[self.end]]), side)[0]
+
+    def curve(self, name: str) -> Basis:
+        """The first member's past as a single function."""
+        return Combined(self.bases[name], self.coefficients[name][:, :1])
+
+    def covers(self, name: str, reach: float) -> bool:
+        return name in self.bases and self.end - self.bases[name].earliest >= reach * (1 - 1e-9)
+
+    def require(self, name: str, reach: float, why: str) -> None:
+        if name not in self.bases:
+            raise ValueError(f"history must include {name}, since {why}; got {', '.join(self.bases) or 'nothing'}.")
+        if not self.covers(name, reach):
+            raise ValueError(
+                f"history of {name} is too short: it must reach {reach:g} back, since {why}, "
+                f"but reaches {self.end - self.bases[name].earliest:g}."
+            )
+
+    def over(self, reaches: Mapping[str, float]) -> Self:
+        bases = {name: basis.over(reaches.get(name, 0.0)) for name, basis in self.bases.items()}
+        return dataclasses.replace(self, bases=bases)
+
+
+def read_history(history: Any) -> Pasts:
+    """One member's past. Each basis has a single function."""
+    if isinstance(history, Solution):
+        curves = history._curves()
+        return Pasts(curves, dict.fromkeys(curves, ONE), history._end)
+    history = _checks.mapping("history", history, "compartments to their past, or a Solution")
+    bases: dict[str, Basis] = {}
+    coefficients = dict.fromkeys(history, ONE)
+    for name, entry in history.items():
+        what = f"history of {name}"
+        if callable(entry):
+            bases[name] = Function(ArrayFunction(entry, what))
+        elif isinstance(entry, (tuple, list)) or np.ndim(entry):
+            bases[name] = _read_table(what, entry)
+        else:
+            bases[name] = CONSTANT
+            level = _checks.number(what, entry)
+            if level < 0:
+                raise ValueError(f"{what} must not be negative, got {level:g}.")
+            coefficients[name] = np.array([[level]])
+    return Pasts(bases, coefficients)
+
+
+def _read_table(what: str, entry: Any) -> Basis:
+    if len(entry) != 2 or not all(hasattr(part, "__len__") for part in entry):
+        raise ValueError(
+            f"{what} must be a number, a function of u <= 0, or a pair (times, values), "
+            f"got {_checks.brief(entry)}."
+        )
+    basis = table_basis(f"times in the {what}", entry[0])
+    values = _checks.nonnegative_array(what, entry[1], 1)
+    if len(values) != len(basis.times):
+        raise ValueError(
+            f"{what} must have one value for each time, got {len(values)} values and {len(basis.times)} times."
+        )
+    return Combined(basis, table_coefficients(basis, values[:, None]))

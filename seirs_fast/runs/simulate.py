@@ -1,0 +1,140 @@
+"""One run."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Floats
+from .._errors import IntegrationError, warn
+from ..engine.control import choose_mesh, error_of_halved, fixed_mesh
+from ..engine.solver import Nodes, Row, Solver
+from ..equations.model import Model, check_model
+from .negative import explain_negative
+from .pasts import Pasts, read_history
+from .posing import Values, members_of, pose, read_output_times, read_settings, skipped_dates
+from .settings import Settings
+from .solution import Solution
+from .starts import Start, read_start, shortfall, starting_values
+
+
+def simulate(
+    model: Model,
+    history: Mapping[str, Any] | Solution,
+    t_end: float,
+    *,
+    t_eval: ArrayLike | None = None,
+    tol: float = 1e-6,
+    step: float | None = None,
+    start: Mapping[str, float] | str | None = None,
+    pulse_at_start: bool = False,
+) -> Solution:
+    """Solve a model from one history up to `t_end`.
+
+    history
+        For each compartment a number, a function of u <= 0, or ``(times, values)``. One whose
+        start the past implies may be left out. A `Solution` continues that run.
+    t_eval
+        The output times; by default, the mesh. They never change the solution.
+    tol
+        Bounds each compartment's global error, relative to the largest size that it reaches.
+    step
+        Fixes the longest step instead, with no control of the error.
+    start
+        Values at the start that differ from the past, or "implied".
+    pulse_at_start
+        Also fire the pulses that are due at t = 0.
+    """
+    check_model(model)
+    pasts = read_history(history)
+    settings = read_settings(t_end, tol, step, pulse_at_start, pasts.end)
+    times = read_output_times(t_eval, 0.0, settings.t_end)
+    earlier = history if isinstance(history, Solution) else None
+    solution, warnings = run_one(model, pasts, read_start(start, model._system, False), settings, times, earlier)
+    for message in warnings.values():
+        warn(message)
+    return solution
+
+
+def run_one(
+    model: Model, pasts: Pasts, start: Start, settings: Settings, times: Floats | None = None,
+    earlier: Solution | None = None,
+) -> tuple[Solution, dict[str, str]]:
+    """The solution, and the warnings about it by their kind."""
+    system, values = model._system, Values.of(model)
+    problem, ready = pose(model, pasts, start, settings, values.parameters)
+    first = starting_values(system, ready, start, values.parameters, 1)
+    warnings = {
+        "start": shortfall(system, ready, start, values.parameters, first, 1),
+        "calendar": skipped_dates(problem, values.parameters),
+    }
+    solver, members = Solver(problem), members_of(problem, ready, values, first, 1)
+    if settings.step is None:
+        choice = choose_mesh(solver, members, error_of_halved, nodes=True)
+        solved, error = choice.solved, choice.error
+    else:
+        mesh = fixed_mesh(solver, members, settings.step)
+        solved, error = solver.solve(members, mesh, nodes=True), math.nan
+    nodes = solved.nodes
+    assert nodes is not None
+    if solved.summary[Row.FAILURE_TIME, 0] < math.inf:
+        raise _blow_up(system.compartments, nodes, settings)
+    if error > settings.tol:
+        warnings["tol"] = missed_tol(settings.tol, error)
+    if negative := int(solved.summary[Row.NEGATIVE, 0]):
+        warnings["negative"] = explain_negative(problem.program, nodes, negative - 1, settings)
+
+    steps = solved.plan_steps
+    if earlier is not None:
+        nodes = _joined(earlier, nodes, system.compartments, jumps=bool(start.values) or start.implied)
+        before, steps, error = earlier._before, steps + earlier.steps, float(np.maximum(error, earlier.error))
+    else:
+        before = {name: pasts.curve(name) for name in pasts.bases}
+        if nodes.flags[1, 0]:
+            nodes = _with_left_limit(nodes, first[:, 0])
+    solution = Solution(model, nodes, settings, error, steps, times, before)
+    return solution, {kind: text for kind, text in warnings.items() if text}
+
+
+def missed_tol(tol: float, error: float) -> str:
+    return (
+        f"tol={tol:g} could not be met: the error reached is about {error:.1e}. The solution is "
+        "very sensitive, as under chaos or near a basin boundary. Use a smaller t_end or a larger tol."
+    )
+
+
+def _blow_up(names: tuple[str, ...], nodes: Nodes, settings: Settings) -> IntegrationError:
+    with np.errstate(all="ignore"):
+        node = int(np.isfinite(nodes.states[:, 0].sum(axis=1)).argmin())
+    name = names[int(np.isfinite(nodes.states[node, 0]).argmin())]
+    cause = (
+        "It blows up, the equations are undefined there, or they are too stiff for RK4."
+        if settings.step is None
+        else f"It blows up, or step={settings.step:g} is too long."
+    )
+    return IntegrationError(f"The solution for {name} stops being finite near t = {nodes.times[node]:.6g}. {cause}")
+
+
+def _with_left_limit(nodes: Nodes, values: Floats) -> Nodes:
+    nodes = Nodes(
+        np.insert(nodes.times, 0, nodes.times[0]),
+        np.insert(nodes.states, 0, values, axis=0),
+        np.insert(nodes.flags, 0, 0, axis=1),
+    )
+    nodes.states[0, 1] = 0
+    return nodes
+
+
+def _joined(earlier: Solution, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:
+    """The whole run. A compartment that the earlier model lacked was empty."""
+    old = earlier._nodes
+    states = np.zeros((len(old.times) - 1, 2, len(names)))
+    states[:, :, [names.index(name) for name in earlier.compartments]] = old.states[:-1]
+    later.flags[1, 0] |= jumps
+    return Nodes(
+        np.concatenate([old.times[:-1], later.times]),
+        np.concatenate([states, later.states]),
+        np.concatenate([old.flags[:, :-1], later.flags], axis=1),
+    )

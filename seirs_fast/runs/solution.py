@@ -1,0 +1,135 @@
+"""The result of one run."""
+
+import functools
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Floats
+from ..engine import _kernel
+from ..engine.solver import Nodes
+from ..equations.model import Model
+from .bases import Basis, Combined, Cubic, Spliced
+from .frames import optional_module
+from .settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Solution:
+    """A trajectory. ``sol["I"]`` is one compartment at the times `t`, and ``sol(t)`` the state at any time.
+
+    t, y
+        The output times, and the values shaped (compartment, time). By default `t` is the mesh,
+        with each pulse time twice: before the pulse, then after it.
+    error
+        The estimated global error, on the scale of `tol`. NaN if `step` was given.
+    steps
+        The number of RK4 steps.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        nodes: Nodes,
+        settings: Settings,
+        error: float,
+        steps: int,
+        output_times: Floats | None,
+        before: Mapping[str, Basis],
+    ) -> None:
+        self.model = model
+        self.error = error
+        self.steps = steps
+        self._nodes = nodes
+        self._settings = settings
+        self._output_times = output_times
+        self._before = before  # a continuation may look back past this run's start
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self.model.compartments)
+
+    @property
+    def _end(self) -> float:
+        return float(self._nodes.times[-1])
+
+    def _shown(self) -> Any:
+        """The nodes of the default output: a time stands twice only for a pulse."""
+        orders, pulsed = self._nodes.flags
+        shown = (orders > 1) | (pulsed > 0)
+        shown[0], shown[-1] = True, False
+        return shown
+
+    @functools.cached_property
+    def t(self) -> Floats:
+        return self._nodes.times[self._shown()] if self._output_times is None else self._output_times
+
+    @functools.cached_property
+    def y(self) -> Floats:
+        if self._output_times is None:
+            return np.ascontiguousarray(self._nodes.states[self._shown(), 0].T)
+        return self(self._output_times)
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.y[_checks.position(name, self.compartments)]
+
+    def __call__(self, t: ArrayLike, side: str = "left") -> Floats:
+        """The state at `t`, compartments first. At a pulse, "right" gives the state after it."""
+        _checks.known_names("side", "limit", [side], ("left", "right"))
+        times, (nodes, states, flags) = _checks.array("t", t), self._nodes
+        resolution = _kernel.time_resolution(self._end)
+        _checks.within("t", times, nodes[0], self._end, resolution)
+        coefficients = states.reshape(-1, states.shape[2])
+        sign = 1 if side == "right" else -1
+        values = Cubic(nodes, flags[0]).values(coefficients, times.reshape(-1, 1), sign, resolution)
+        return np.ascontiguousarray(values.T).reshape(states.shape[2], *times.shape)
+
+    def _curves(self) -> dict[str, Basis]:
+        """Each compartment as the past of a later run."""
+        times, states, flags = self._nodes
+        pieces, curves = Cubic(times[:-1], flags[0, :-1]), dict[str, Basis]()
+        for index, name in enumerate(self.compartments):
+            run = Combined(pieces, states[:-1, :, index].reshape(-1, 1))
+            curves[name] = Spliced(self._before[name], run, self._end) if name in self._before else run
+        return curves
+
+    def plot(
+        self,
+        compartments: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        log: bool = False,
+        phase: tuple[str, str] | None = None,
+    ) -> "Axes":
+        """Draw the compartments over time, or with ``phase=("S", "I")`` a phase plane."""
+        from ..plots.solution import plot_solution
+
+        return plot_solution(self, compartments, ax, log, phase)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the index `t` and a column for each compartment."""
+        pandas = optional_module("pandas")
+        return pandas.DataFrame(self.y.T, index=pandas.Index(self.t, name="t"), columns=self.compartments)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with the coordinate `t` and a variable for each compartment."""
+        variables = {name: ("t", self[name]) for name in self.compartments}
+        return optional_module("xarray").Dataset(variables, {"t": self.t}, {"model": repr(self.model)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .npz file that `sf.load` reads, or a .csv table."""
+        from ..files.results import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution of {type(self.model).__name__} to t = {self._end:g}: "
+            f"{self.steps:,} steps, error {self.error:.1e}>"
+        )

@@ -1,0 +1,152 @@
+"""Run an ensemble's parts on threads, or on an executor."""
+
+import concurrent.futures as futures
+import contextlib
+import dataclasses
+import itertools
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+from .. import _checks
+from .._checks import Floats
+from ..engine.pilot import Strategy
+from ..engine.problem import Members, Problem
+from ..engine.solver import Solver
+from .cohort import Cohort
+from .posing import members_of
+from .starts import starting_values
+from .tally import Records, Tally
+
+# A task must be long enough to hide a scheduler, and short enough that Ctrl-C can wait for it.
+_TASK_SECONDS = 0.15
+_MOST_CHUNKS_IN_A_TASK = 32
+_PATIENCE_SECONDS = 0.7
+
+
+def materialise(problem: Problem, cohort: Cohort) -> Members:
+    pasts, start, values = cohort.realise()
+    first = starting_values(problem.program.system, pasts, start, values.parameters, len(cohort))
+    return members_of(problem, pasts, values, first, len(cohort))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Members are solved `chunk` at a time. Results depend on the chunks, and on nothing else."""
+
+    problem: Problem
+    strategy: Strategy
+    output_times: Floats | None
+    keep_members: bool
+    chunk: int
+
+    def run(self, solver: Solver, cohort: Cohort, records: Records | None) -> Tally:
+        tally = Tally()
+        for first in range(0, len(cohort), self.chunk):
+            chosen = slice(first, first + self.chunk)
+            part, kept = cohort.take(chosen), records.part(chosen) if records else None
+            members = materialise(self.problem, part)
+            solved, error = self.strategy.run(solver, members, self.output_times, kept.outputs if kept else None)
+            if kept:
+                kept.fill(solved.summary)
+            tally.add(Tally.of(int(part.members[0]), solved, error, sketched=kept is None))
+        return tally
+
+
+class _Stop(threading.Event):
+    """Reaches workers in this process. One in another process gets a flag that is never set."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Stop, ()
+
+
+def _run_task(job: Job, cohort: Cohort, stop: _Stop) -> tuple[Tally, Records | None, float]:
+    began, size = time.perf_counter(), len(job.problem.program.roles)
+    records = Records.empty(len(cohort), size, job.output_times) if job.keep_members else None
+    tally = job.run(Solver(job.problem, stop), cohort, records)
+    return tally, records, time.perf_counter() - began
+
+
+def _in_flight(
+    tasks: Iterator[tuple[futures.Future[Any], slice]], limit: int, stop: threading.Event
+) -> Generator[tuple[Any, slice], None, None]:
+    """Results as they come, with at most `limit` tasks submitted. Closing it cancels the rest."""
+    pending: dict[futures.Future[Any], slice] = {}
+    try:
+        while True:
+            pending.update(itertools.islice(tasks, limit - len(pending)))
+            if not pending:
+                return
+            for future in futures.wait(pending, 0.1, futures.FIRST_COMPLETED).done:
+                members = pending.pop(future)
+                yield future.result(), members
+    finally:
+        stop.set()
+        futures.wait([future for future in pending if not future.cancel()], _PATIENCE_SECONDS)
+
+
+def run_on_threads(
+    job: Job, cohort: Cohort, records: Records | None, threads: int, advance: Callable[[int], object]
+) -> Tally:
+    tally, stop, lock = Tally(), threading.Event(), threading.Lock()
+    solver, firsts = Solver(job.problem, stop), iter(range(0, len(cohort), job.chunk))
+
+    def work() -> None:
+        while not stop.is_set():
+            with lock:
+                first = next(firsts, None)
+            if first is None:
+                return
+            chosen = slice(first, first + job.chunk)
+            part = job.run(solver, cohort.take(chosen), records.part(chosen) if records else None)
+            with lock:
+                tally.add(part)
+                advance(sum(part.counts))
+
+    threads = min(threads, -(-len(cohort) // job.chunk))
+    if threads == 1:
+        work()
+        return tally
+    with futures.ThreadPoolExecutor(threads, "seirs_fast") as pool:
+        try:
+            for future in futures.as_completed([pool.submit(work) for _ in range(threads)]):
+                future.result()
+        finally:
+            stop.set()
+    return tally
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+        raise TypeError(
+            f"executor must be a distributed.Client or a concurrent.futures executor, got {_checks.brief(executor)}."
+        )
+
+
+def run_on_executor(
+    job: Job, cohort: Cohort, records: Records | None, executor: Any, workers: int, advance: Callable[[int], object]
+) -> Tally:
+    if hasattr(executor, "get_executor"):  # Dask, which runs a lost worker's tasks again
+        workers = max(sum(executor.nthreads().values()), workers)
+        executor = executor.get_executor(pure=False)
+    else:
+        workers = getattr(executor, "_max_workers", workers)
+    tally, stop, chunks = Tally(), _Stop(), 1
+    most = min(_MOST_CHUNKS_IN_A_TASK, len(cohort) // (4 * workers * job.chunk))
+
+    def tasks() -> Iterator[tuple[futures.Future[Any], slice]]:
+        first = 0
+        while first < len(cohort):
+            chosen = slice(first, first + chunks * job.chunk)
+            yield executor.submit(_run_task, job, cohort.take(chosen), stop), chosen
+            first = chosen.stop
+
+    with contextlib.closing(_in_flight(tasks(), 2 * workers, stop)) as results:
+        for (part, kept, seconds), chosen in results:
+            tally.add(part)
+            if records:
+                records.part(chosen).copy_from(kept)
+            advance(sum(part.counts))
+            chunks = max(min(int(_TASK_SECONDS / seconds * sum(part.counts) / job.chunk), most), 1)
+    return tally

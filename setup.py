@@ -1,0 +1,80 @@
+"""Build the kernel, with C generated from the catalogue's declarations."""
+
+import importlib
+import itertools
+import os
+import sys
+import types
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+ROOT = Path(__file__).parent
+# Fused multiply-adds are wanted. -ffast-math is not: it would break the tests for NaN.
+FLAGS = ["-std=c11", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+
+
+def generate_headers(folder: Path) -> list[str]:
+    # The package's __init__ needs the kernel, so load its sources under a name without one.
+    package = types.ModuleType("seirs_sources")
+    package.__path__ = [str(ROOT / "seirs_fast")]
+    sys.modules[package.__name__] = package
+    models, program, codegen = (
+        importlib.import_module(f"{package.__name__}.{name}")
+        for name in ("models", "engine.program", "engine.codegen")
+    )
+    programs = {}
+    for name in models.__all__:
+        cls = getattr(models, name)
+        # Numbers stay symbolic, so any valid ones will do; each choice of flags is its own code.
+        numbers = {key: 1.0 for key, spec in cls._declared.items() if spec.kind == "float"}
+        flags = [key for key, spec in cls._declared.items() if spec.kind == "bool"]
+        for index, choice in enumerate(itertools.product((False, True), repeat=len(flags))):
+            model = cls(**numbers, **dict(zip(flags, choice, strict=True)))
+            programs[f"{name}_{index}"] = program.compile_system(model._system)
+    folder.mkdir(parents=True, exist_ok=True)
+    headers = codegen.native_headers(programs)
+    for name, text in headers.items():
+        path = folder / name
+        if not path.exists() or path.read_text() != text:
+            path.write_text(text)
+    return [str(folder / name) for name in headers]
+
+
+class BuildKernel(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        generated = Path(self.build_temp) / "generated"
+        extension.depends += generate_headers(generated)
+        extension.include_dirs.append(str(generated))
+        (translated,) = cythonize([extension], build_dir=self.build_temp)
+        extension.sources = translated.sources
+        compile_some = self.compiler.compile
+
+        def compile_in_parallel(sources: list[str], **options: object) -> list[str]:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return list(pool.map(lambda source: compile_some([source], **options)[0], sources))
+
+        self.compiler.compile = compile_in_parallel
+        super().build_extension(extension)
+
+
+def files(pattern: str) -> list[str]:
+    return sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob(pattern))
+
+
+setup(
+    ext_modules=[
+        Extension(
+            "seirs_fast.engine._kernel",
+            ["seirs_fast/engine/_kernel.pyx", *files("csrc/**/*.c")],
+            include_dirs=["csrc"],
+            depends=files("csrc/**/*.h"),
+            extra_compile_args=FLAGS + os.environ.get("SEIRS_FAST_CFLAGS", "").split(),
+            libraries=["m"],
+        )
+    ],
+    cmdclass={"build_ext": BuildKernel},
+)

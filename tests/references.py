@@ -1,0 +1,39 @@
+"""The reference cases of tests/data, in the form that the API takes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import seirs_fast as sf
+
+DATA = Path(__file__).parent / "data"
+TRAJECTORIES = {case["name"]: case for case in json.loads((DATA / "trajectories.json").read_text())}
+THRESHOLDS = {case["name"]: case for case in json.loads((DATA / "thresholds.json").read_text())}
+
+
+def model_of(case):
+    return getattr(sf.models, case["model"])(**case["parameters"])
+
+
+def wave(mean, frequency, sin=0, cos=0):
+    turn = 2 * np.pi * frequency
+    return lambda u: mean + sin * np.sin(turn * u) + cos * np.cos(turn * u)
+
+
+def history_of(case):
+    return {
+        name: wave(**entry) if isinstance(entry, dict) else entry
+        for name, entry in case["history"].items()
+    }
+
+
+def options_of(case):
+    return {"start": case["start"], "pulse_at_start": case["pulse_at_start"], "t_eval": case["t"]}
+
+
+def error_against(case, y):
+    """The largest error of y (compartment, time) on the scale of tol, above a floor of 1e-14."""
+    names = model_of(case).compartments
+    excess = np.abs(y - [case["y"][name] for name in names]).max(axis=-1) - 1e-14
+    return (np.maximum(excess, 0) / [case["scale"][name] or 1e-300 for name in names]).max()
