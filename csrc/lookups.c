@@ -7,7 +7,7 @@
 
 enum { WEIGHTS_PER_POLL = 1 << 17 };
 
-/* A time in the segment being built: `ahead` into the step that starts on ring node `node`. */
+/* A time in the source being built: `ahead` into the step that starts on ring node `node`. */
 typedef struct {
     const sf_source *source;
     int32_t step;
@@ -33,14 +33,15 @@ static double since_start(const sf_tables *t, const sf_source *source)
 
 static double node_offset(const sf_tables *t, const sf_source *source, int32_t node)
 {
-    return sf_node_offset(source->length, source->steps, node, t->graded);
+    double share = (double)node / source->steps;
+    return source->length * (t->graded ? share * share : share);
 }
 
-int32_t sf_step_holding(double length, int32_t steps, double offset, bool graded)
+static int32_t step_holding(const sf_tables *t, const sf_source *source, double offset)
 {
-    double share = offset > 0 ? offset / length : 0;
-    double step = steps * (graded ? sqrt(share) : share);
-    return step < steps ? (int32_t)step : steps - 1;
+    double share = offset > 0 ? offset / source->length : 0;
+    double step = source->steps * (t->graded ? sqrt(share) : share);
+    return step < source->steps ? (int32_t)step : source->steps - 1;
 }
 
 /* Returns the sample's ring node. */
@@ -102,7 +103,7 @@ static double *open_lookup(sf_tables *t, const instant *now, int64_t first, int6
     return weights ? memset(weights, 0, 2 * count * sizeof *weights) : NULL;
 }
 
-/* The last source that starts by `offset` into the segment being built, or else the first. */
+/* The last source that starts by `offset` into the one being built, or else the first. */
 static const sf_source *source_holding(const sf_tables *t, double offset)
 {
     const sf_source *low = t->sources.items, *own = low + t->sources.count - 1, *high = own;
@@ -114,19 +115,19 @@ static const sf_source *source_holding(const sf_tables *t, double offset)
     return low;
 }
 
-/* `home` holds the segment's midpoint one delay ago. No jump lies between it and any other time
- * that the segment reads, so it picks the side of a jump without any tolerance. */
+/* `home` holds the source's midpoint one delay ago. No jump lies between it and any other time
+ * that the source reads, so it picks the side of a jump without any tolerance. */
 static piece find_piece(const sf_tables *t, const instant *now, const sf_source *home,
                         double delay, int32_t last_step)
 {
     const sf_source *own = now->source, *source = home;
     double offset = now->offset + now->ahead - delay;
-    while (source > t->sources.items && !source->after_jump && distance(source, own) + offset < 0)
+    while (source > t->sources.items && source->order != SF_JUMP && distance(source, own) + offset < 0)
         source--;
-    while (source < own && !source[1].after_jump && distance(source + 1, own) + offset > 0) source++;
+    while (source < own && source[1].order != SF_JUMP && distance(source + 1, own) + offset > 0) source++;
     if (source == own && last_step < 0) source--;
     offset += distance(source, own);
-    int32_t step = sf_step_holding(source->length, source->steps, offset, t->graded);
+    int32_t step = step_holding(t, source, offset);
     if (source == own && step > last_step) step = last_step;
     double start = node_offset(t, source, step), h = node_offset(t, source, step + 1) - start;
     return (piece){source->first_node + step, (offset - start) / h, h};
@@ -139,6 +140,12 @@ static void add_cubic(double *weights, double share, double h, double factor)
     for (int k = 0; k < 4; k++) weights[k] += factor * cubic[k];
 }
 
+static void read_node(sf_tables *t, const instant *now, int64_t node, sf_lookup *lookup)
+{
+    double *weights = open_lookup(t, now, node, node, lookup);
+    if (weights) weights[0] = 1;
+}
+
 /* A delay shorter than the step reads the stage, less the cubic's change over the delay. That is
  * plain RK4 as the delay vanishes, whereas the cubic alone would swamp a short stay. */
 static void read_delay(sf_tables *t, const instant *now, const sf_source *home, double delay,
@@ -147,11 +154,18 @@ static void read_delay(sf_tables *t, const instant *now, const sf_source *home, 
     if (!home) {
         double age = delay - (since_start(t, now->source) + now->offset + now->ahead);
         int64_t node = sample_past(t, age, now->ahead > 0 ? -1 : 1);
-        double *weights = open_lookup(t, now, node, node + 1, lookup);
-        if (weights) weights[0] = 1;
+        read_node(t, now, node, lookup);
         return;
     }
     piece found = find_piece(t, now, home, delay, is_short ? now->step : now->step - 1);
+    if (!is_short && fabs(found.share - 1) < 1e-14) {
+        read_node(t, now, found.node + 1, lookup);
+        return;
+    }
+    if (!is_short && fabs(found.share) < 1e-14) {
+        read_node(t, now, found.node, lookup);
+        return;
+    }
     double *weights = open_lookup(t, now, found.node, (is_short ? now->node : found.node) + 1, lookup);
     if (!weights) return;
     add_cubic(weights, found.share, found.h, 1);
@@ -193,8 +207,7 @@ static void read_integral(sf_tables *t, const instant *now, int32_t index, doubl
     const sf_source *own = now->source;
     double offset = now->offset + now->ahead, elapsed = since_start(t, own) + offset;
     const sf_source *oldest = source_holding(t, offset - tap->length);
-    int32_t oldest_step = sf_step_holding(oldest->length, oldest->steps,
-                                          distance(oldest, own) + offset - tap->length, t->graded);
+    int32_t oldest_step = step_holding(t, oldest, distance(oldest, own) + offset - tap->length);
     int64_t first = oldest->first_node + oldest_step, panels = 0;
     const double *edges = t->panel_ages.items;
     while (panels < (int64_t)t->panel_ages.count &&
@@ -239,9 +252,10 @@ static void read_integral(sf_tables *t, const instant *now, int32_t index, doubl
 }
 
 /* Each pass gains a factor of about the delay times the rates. */
-static int32_t passes_for(double delay, double h)
+static int8_t passes_for(double delay, double h)
 {
-    return delay < 1e-5 * h ? 2 : delay < 1e-2 * h ? 3 : 4;
+    double share = delay / h;
+    return share < 1e-6 ? 2 : share < 1e-3 ? 3 : share < 0.03 ? 4 : 5;
 }
 
 static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
@@ -252,10 +266,10 @@ static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
     const sf_source *home = since_start(t, own) + midpoint < 0 ? NULL : source_holding(t, midpoint);
     bool is_instant = sf_is_instant(tap, t->resolution);
     if (tap->distributed) sf_moments(tap, 0, tap->length, total);
-    size_t taps = (size_t)t->mesh->tap_count;
+    size_t taps = (size_t)t->mesh->tap_count, first_row = segment->row + (size_t)segment->steps;
 
-    for (int32_t row = sf_restarts(segment) ? 0 : 1; row <= own->steps && !t->budget.status; row++) {
-        sf_step *step = &t->steps.items[segment->row + (size_t)row];
+    for (int32_t row = own->order > SF_KINK; row <= own->steps && !t->budget.status; row++) {
+        sf_step *step = &t->steps.items[first_row + (size_t)row];
         bool is_short = row && !is_instant && home && tap->length < step->h - 2 * t->resolution;
         if (tap->distributed && row && !is_instant) {
             sf_moments(tap, 0, step->h, near);
@@ -263,12 +277,13 @@ static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
         }
         if (is_short && step->passes < passes_for(tap->length, step->h))
             step->passes = passes_for(tap->length, step->h);
+        t->has_short_delay |= step->passes > 2;
         segment->implicit |= is_short || is_instant;
         int32_t earlier = row ? row - 1 : 0;
         for (size_t half = row ? 0 : 1; half < 2; half++) {
-            instant now = {own, earlier, own->first_node + earlier, step->offset,
+            instant now = {own, earlier, own->first_node + earlier, node_offset(t, own, earlier),
                            half ? step->h : step->h / 2, step->h};
-            sf_lookup *lookup = &t->lookups.items[(2 * (segment->row + (size_t)row) + half) * taps];
+            sf_lookup *lookup = &t->lookups.items[(2 * (first_row + (size_t)row) + half) * taps];
             lookup += index;
             if (is_instant)
                 *lookup = (sf_lookup){.self = tap->distributed && !tap->density ? tap->length : 1};
@@ -285,15 +300,18 @@ static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
 void sf_tables_add(sf_tables *t, sf_segment *segment)
 {
     const sf_source *own = &t->sources.items[t->sources.count - 1];
-    size_t rows = (size_t)segment->steps + 1, lookups = 2 * rows * (size_t)t->mesh->tap_count;
-    segment->row = t->steps.count;
+    bool opens = segment->steps == 0;
+    size_t rows = (size_t)own->steps + opens, lookups = 2 * rows * (size_t)t->mesh->tap_count;
+    if (opens) segment->row = t->steps.count;
     sf_step *steps = SF_EXTEND(&t->budget, t->steps, rows);
     if (lookups) (void)SF_EXTEND(&t->budget, t->lookups, lookups);
     if (t->budget.status) return;
-    steps[0] = (sf_step){0, 0, 1};
-    for (int32_t j = 0; j < segment->steps; j++) {
-        double start = node_offset(t, own, j);
-        steps[j + 1] = (sf_step){start, node_offset(t, own, j + 1) - start, 1};
+    if (opens) *steps++ = (sf_step){.passes = 1};
+    for (int32_t j = 0; j < own->steps; j++) {
+        double start = node_offset(t, own, j), h = node_offset(t, own, j + 1) - start;
+        steps[j] = (sf_step){segment->length + start, h, h / 2, h / 6, 1, j ? SF_SMOOTH : own->order};
     }
     for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, tap);
+    segment->steps += own->steps;
+    segment->length += own->length;
 }

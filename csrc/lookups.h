@@ -6,13 +6,13 @@
 
 enum { SF_MOST_TAPS = 32 };
 
-/* A segment at its place in the run. The start is in two parts, so that the distance between
+/* The stretch between two breaks, at its place in the run. The start is in two parts, so that the distance between
  * neighbours keeps its digits late in a run: a delay of 1e-9 depends on that. */
 typedef struct {
     double window_start, offset, length;
     int64_t first_node;
     int32_t steps;
-    bool after_jump;
+    int8_t order;
 } sf_source;
 
 typedef struct {
@@ -20,8 +20,9 @@ typedef struct {
     sf_poll poll;
     sf_budget budget;
     double resolution, longest_integral;
-    bool graded;
-    SF_LIST(sf_source) sources; /* the segments within reach; the last one is being built */
+    bool graded; /* steps grow as squares, to keep order 4 under a density like sqrt(age) */
+    bool has_short_delay;
+    SF_LIST(sf_source) sources; /* those within reach; the last one is being built */
     SF_LIST(sf_step) steps;
     SF_LIST(sf_lookup) lookups;
     SF_LIST(double) weights;
@@ -34,7 +35,7 @@ typedef struct {
 } sf_tables;
 
 void sf_tables_begin(sf_tables *tables);
-/* Add the rows of the last source, and say in `segment` where they are. */
+/* Add the last source's steps to the segment that it belongs to. */
 void sf_tables_add(sf_tables *tables, sf_segment *segment);
 
 #endif

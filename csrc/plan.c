@@ -3,17 +3,6 @@
 
 #include "lookups.h"
 
-typedef struct {
-    sf_plan *plan;
-    sf_breaks breaks;
-    sf_tables tables;
-    SF_LIST(sf_window) windows;
-    SF_LIST(sf_segment) segments;
-    int32_t zone;
-    int32_t sourced;     /* windows before this one are in tables.sources, or out of reach */
-    int64_t source_node; /* the last ring node of those; the start is node 0 */
-} builder;
-
 /* The breaks of one window, from the one that opens it to the one before the next window's. */
 typedef struct {
     const sf_break *points;
@@ -21,7 +10,20 @@ typedef struct {
     double length;
 } pattern;
 
-static double segment_length(pattern p, int32_t i)
+typedef struct {
+    sf_plan *plan;
+    sf_breaks breaks;
+    sf_tables tables;
+    SF_LIST(sf_window) windows;
+    SF_LIST(sf_segment) segments;
+    pattern last_pattern; /* of the last window that was built, and its step */
+    double last_step;
+    int32_t zone;
+    int32_t sourced;     /* windows before this one are in tables.sources, or out of reach */
+    int64_t source_node; /* the last ring node of those; the start is node 0 */
+} builder;
+
+static double stretch_length(pattern p, int32_t i)
 {
     double offset = p.points[i].time - p.points[0].time;
     return i + 1 < p.count ? p.points[i + 1].time - p.points[i].time : p.length - offset;
@@ -49,14 +51,21 @@ static double step_for(builder *b, sf_window *window, double length)
     return step;
 }
 
-static void add_source(builder *b, const sf_window *window, const sf_segment *segment)
+/* The stretch that follows break i of a window that starts at `start`. */
+static const sf_source *add_source(builder *b, double start, pattern p, int32_t i, double step)
 {
-    sf_source *source = SF_EXTEND(&b->tables.budget, b->tables.sources, 1);
-    if (!source) return;
-    int64_t first_node = b->source_node + sf_restarts(segment);
-    *source = (sf_source){window->start, segment->offset, segment->length,
-                          first_node,    segment->steps,  segment->order == SF_JUMP};
-    b->source_node = first_node + segment->steps;
+    sf_tables *tables = &b->tables;
+    double length = stretch_length(p, i), steps = steps_over(b, length, step);
+    /* Say at once what would take seconds to find out: a step weighs every node that it spans. */
+    double weights = 4 * steps * steps * tables->longest_integral / fmax(length, step);
+    if (steps > (double)tables->mesh->max_steps) tables->budget.status = SF_TOO_MANY_STEPS;
+    else if (weights * sizeof(double) > (double)tables->budget.limit) tables->budget.status = SF_PLAN_TOO_LARGE;
+    sf_source *source = SF_EXTEND(&tables->budget, tables->sources, 1);
+    if (!source) return NULL;
+    int64_t first_node = b->source_node + (p.points[i].order <= SF_KINK);
+    *source = (sf_source){start, p.points[i].time - p.points[0].time, length, first_node, (int32_t)steps, p.points[i].order};
+    b->source_node = first_node + source->steps;
+    return source;
 }
 
 /* Shared windows leave no sources, so list those that the next window can reach. Look-ups count
@@ -68,43 +77,40 @@ static void catch_up(builder *b, double start)
     while (first > b->sourced && (first == count || b->windows.items[first].start >= start - reach))
         first--;
     if (first > b->sourced) b->tables.sources.count = 0;
-    for (const sf_window *window = b->windows.items + first; first < count; first++, window++)
-        for (int32_t i = 0; i < window->segments; i++)
-            add_source(b, window, &b->segments.items[window->first_segment + i]);
+    for (; first < count; first++)
+        for (int32_t i = 0; i < b->last_pattern.count; i++)
+            add_source(b, b->windows.items[first].start, b->last_pattern, i, b->last_step);
     b->sourced = count + 1;
 }
 
 static void build_window(builder *b, sf_window *window, pattern p, double step)
 {
     sf_tables *tables = &b->tables;
-    if (b->windows.count) catch_up(b, window->start);
-    else b->sourced = 1;
+    catch_up(b, window->start);
+    b->last_pattern = p, b->last_step = step;
     window->first_segment = (int32_t)b->segments.count;
-    window->segments = p.count;
     tables->deepest = 0;
+    sf_segment *segment = NULL;
     for (int32_t i = 0; i < p.count; i++) {
-        double length = segment_length(p, i), steps = steps_over(b, length, step);
-        if (steps > (double)tables->mesh->max_steps) tables->budget.status = SF_TOO_MANY_STEPS;
-        /* Say at once what would take seconds to find out: each step weighs every node it spans. */
-        else if (steps * steps * tables->longest_integral / fmax(length, step) * 4 * sizeof(double) >
-                 (double)tables->budget.limit)
-            tables->budget.status = SF_PLAN_TOO_LARGE;
-        sf_segment *segment = SF_EXTEND(&tables->budget, b->segments, 1);
-        if (!segment) return;
-        *segment = (sf_segment){p.points[i].time - p.points[0].time, length, 0, (int32_t)steps,
-                                p.points[i].pulses, p.points[i].order, false};
-        add_source(b, window, segment);
-        if (!tables->budget.status) sf_tables_add(tables, segment);
-        window->longest_step = fmax(window->longest_step, length / steps);
+        const sf_source *source = add_source(b, window->start, p, i, step);
+        if (source && (!i || source->order <= SF_KINK)) {
+            segment = SF_EXTEND(&tables->budget, b->segments, 1);
+            if (segment) *segment = (sf_segment){source->offset, .pulses = p.points[i].pulses, .order = source->order};
+            window->segments++;
+        }
+        if (!source || !segment) return;
+        sf_tables_add(tables, segment);
+        window->longest_step = fmax(window->longest_step, source->length / source->steps);
     }
     if (tables->deepest > b->plan->deepest) b->plan->deepest = tables->deepest;
 }
 
-static bool has_same_steps(const builder *b, const sf_window *window, pattern p, double step)
+static bool has_same_steps(const builder *b, pattern p, double step)
 {
-    for (int32_t i = 0; i < p.count; i++)
-        if (b->segments.items[window->first_segment + i].steps != steps_over(b, segment_length(p, i), step))
-            return false;
+    for (int32_t i = 0; i < p.count && step != b->last_step; i++) {
+        double length = stretch_length(p, i);
+        if (steps_over(b, length, step) != steps_over(b, length, b->last_step)) return false;
+    }
     return true;
 }
 
@@ -133,7 +139,7 @@ static void lay_windows(builder *b)
     sf_budget *budget = &b->tables.budget;
     double period = b->breaks.window, reach = ceil(plan->longest_delay / period - 1e-9);
     pattern p = pattern_at(b, b->breaks.points.items);
-    double start = p.points[0].time, last_step = 0, index = 0;
+    double start = p.points[0].time, index = 0;
     int64_t steps = 0, nodes = 0;
     int32_t alike = 0; /* steady windows in a row, up to the last one, that have the same steps */
     for (bool steady = false, done = false; !done && !budget->status;) {
@@ -148,16 +154,16 @@ static void lay_windows(builder *b)
             p.length = period;
         }
         sf_window window = {.start = start};
-        const sf_window *last = alike ? &b->windows.items[b->windows.count - 1] : NULL;
         double step = step_for(b, &window, p.length);
-        if (!whole || (last && step != last_step && !has_same_steps(b, last, p, step))) alike = 0;
+        if (!whole || (alike && !has_same_steps(b, p, step))) alike = 0;
         if (alike > reach) {
+            const sf_window *last = &b->windows.items[b->windows.count - 1];
             window = (sf_window){start, last->longest_step, last->first_segment, last->segments, window.zone};
         } else {
             build_window(b, &window, p, step);
             if (budget->status) return;
             steps = nodes = 0;
-            for (int32_t i = 0; i < p.count; i++) {
+            for (int32_t i = 0; i < window.segments; i++) {
                 const sf_segment *segment = &b->segments.items[window.first_segment + i];
                 steps += segment->steps;
                 nodes += segment->steps + sf_restarts(segment);
@@ -165,7 +171,6 @@ static void lay_windows(builder *b)
             if (whole) plan->repeat_from = (int32_t)b->windows.count, plan->steady_depth = b->tables.deepest;
         }
         alike += steady;
-        last_step = step;
         plan->whole_windows += whole;
         plan->facts.nodes += nodes;
         if ((plan->facts.steps += steps) > b->tables.mesh->max_steps) budget->status = SF_TOO_MANY_STEPS;
@@ -194,7 +199,7 @@ sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **result)
     if (!tables->budget.status) sf_tables_begin(tables);
     if (!tables->budget.status) lay_windows(&b);
 
-    plan->graded = tables->graded;
+    plan->has_short_delay = tables->has_short_delay;
     plan->periodic = b.breaks.periodic;
     plan->last_event = b.breaks.last_event;
     plan->window_count = (int32_t)b.windows.count;
@@ -244,10 +249,15 @@ void sf_plan_locate(const sf_plan *plan, const double *times, int64_t count, sf_
         const sf_segment *segments = plan->segments + window->first_segment;
         while (i + 1 < window->segments && window->start + segments[i + 1].offset < early) i++;
         double offset = times[o] - window->start - segments[i].offset;
-        int32_t index = sf_step_holding(segments[i].length, segments[i].steps, offset, plan->graded);
-        const sf_step *step = &plan->steps[segments[i].row + 1 + (size_t)index];
+        const sf_step *steps = plan->steps + segments[i].row + 1;
+        int32_t index = 0;
+        for (int32_t last = segments[i].steps - 1; index < last;) {
+            int32_t middle = index + (last - index + 1) / 2;
+            if (steps[middle].offset < offset) index = middle;
+            else last = middle - 1;
+        }
         bool at_end = offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
         places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, {0}};
-        sf_hermite(at_end ? 1 : (offset - step->offset) / step->h, step->h, places[o].weights);
+        sf_hermite(at_end ? 1 : (offset - steps[index].offset) / steps[index].h, steps[index].h, places[o].weights);
     }
 }

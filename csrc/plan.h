@@ -1,7 +1,8 @@
 /* The inside of a plan.
  *
  * A run is a row of windows, each one period long if there is a period. A window is cut at its
- * breaking points into segments, and a segment into steps. Windows that look the same, and look
+ * jumps and kinks into segments, and a segment into steps, with a node on every milder break.
+ * Windows that look the same, and look
  * back on the same, share their segments, steps and weights. */
 #ifndef SF_PLAN_H
 #define SF_PLAN_H
@@ -20,8 +21,10 @@ typedef struct {
 } sf_lookup;
 
 typedef struct {
-    double offset, h; /* from the segment's start */
-    int32_t passes;   /* above 1 if the step reads its own result */
+    double offset; /* from the segment's start */
+    double h, half, sixth;
+    int8_t passes; /* above 1 if the step reads its own result */
+    int8_t order;  /* of the break at its start */
 } sf_step;
 
 /* Row `row` holds the look-ups at the segment's start; its steps are the rows that follow. */
@@ -43,7 +46,7 @@ struct sf_plan {
     sf_plan_facts facts;
     double end, resolution, longest_delay;
     int32_t taps, zones;
-    bool graded;   /* steps grow as squares, to keep order 4 under a density like sqrt(age) */
+    bool has_short_delay;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
     double last_event;
     uint32_t final_pulses;
@@ -61,14 +64,8 @@ struct sf_plan {
 };
 
 /* Where the slope may jump, the ring keeps both limits: one delay from now, a step will end on
- * this break and the next will start on it. */
+ * this break and the next will start on it. Only a window's first segment may start smoothly. */
 static inline bool sf_restarts(const sf_segment *segment) { return segment->order <= SF_KINK; }
-
-static inline double sf_node_offset(double length, int32_t steps, int32_t node, bool graded)
-{
-    double share = (double)node / steps;
-    return length * (graded ? share * share : share);
-}
 
 /* Weights of value and slope at a step's start, then at its end, for the cubic at `share`. */
 static inline void sf_hermite(double share, double h, double weights[4])
@@ -79,8 +76,6 @@ static inline void sf_hermite(double share, double h, double weights[4])
     weights[2] = share * share * (1 + 2 * rest);
     weights[3] = -h * share * share * rest;
 }
-
-int32_t sf_step_holding(double length, int32_t steps, double offset, bool graded);
 
 /* Where an output time falls. Window -1 is the start itself. */
 typedef struct {

@@ -38,7 +38,7 @@ static void compare_with_shadow(block *b, batch in, double start)
     double weights[BATCH][4];
     for (int32_t j = 0; j < in.count / 2; j++) {
         double first = in.steps[2 * j].h, h = first + in.steps[2 * j + 1].h;
-        sf_hermite(b->main.plan->graded ? first / h : 0.5, h, weights[j]);
+        sf_hermite(first / h, h, weights[j]);
     }
     for (int c = 0; c < cells; c++) {
         const vec *coarse = b->shadow.trail + c, *fine = b->main.trail + c;
@@ -127,6 +127,8 @@ static void measure_window(block *b, int32_t w, double end)
 static void finish_accuracy(const block *b, vec *difference, vec *negative)
 {
     double tol = b->job->tol;
+    /* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
+    double caution = b->shadow.plan && b->shadow.plan->has_short_delay ? 4 : 1;
     FOR_GROUP {
         vec largest = spread(0);
         difference[g] = negative[g] = spread(0);
@@ -134,7 +136,7 @@ static void finish_accuracy(const block *b, vec *difference, vec *negative)
         for (int i = 0; i < b->program->compartments; i++) {
             vec size = b->scale[AT(i)] + SF_UNDERFLOW / tol;
             if (b->program->roles[i] & SF_CANCELLING) size += CANCELLATION / tol * largest;
-            if (b->shadow.plan) difference[g] = larger(b->difference[AT(i)] / size, difference[g]);
+            if (b->shadow.plan) difference[g] = larger(caution * b->difference[AT(i)] / size, difference[g]);
             negative[g] = pick(less(b->lowest[AT(i)], -4 * tol * size), spread((double)i + 1), negative[g]);
         }
     }

@@ -10,7 +10,7 @@ typedef struct {
     vec *y, *k;
     vec *ring; /* [node][channel][value, slope] */
     size_t ring_mask, head;
-    vec *high, *low, *roughness; /* since the window began */
+    vec *high, *low, *roughness; /* since the window began; `low` is exact only below zero */
     vec *trail;                  /* [node][values, slopes] of the last batch, if asked for */
     vec peak[GROUP], peak_time[GROUP];
 } track;
@@ -24,7 +24,8 @@ struct block {
     const sf_job *job;
     const sf_program *program;
     stepper *advance;
-    int cells;
+    int cells, infectious_count;
+    int32_t *infectious;
     int64_t members[LANES]; /* spare lanes repeat the last member */
     int used;
     track main, shadow;
@@ -43,7 +44,7 @@ struct block {
 
     vec *size, *scale, *lowest; /* the largest magnitude in the window and so far; the least value */
     vec *difference, *defect;
-    vec population[GROUP], noise[GROUP], failure_time[GROUP], suspect[GROUP];
+    vec per_head[GROUP], noise[GROUP], failure_time[GROUP], suspect[GROUP];
 
     vec infection[GROUP], least_infection[GROUP], most_infection[GROUP], rise[GROUP];
     vec falling[GROUP], upturns[GROUP], heights[SF_SPANS * GROUP], *marks;
@@ -70,7 +71,6 @@ INLINE vec noise_in(const block *b, int i, int g)
 INLINE vec infectious_total(const block *b, const vec *rows, int g)
 {
     vec total = spread(0);
-    for (int i = 0; i < b->program->compartments; i++)
-        if (b->program->roles[i] & SF_INFECTIOUS) total += rows[AT(i)];
+    for (int i = 0; i < b->infectious_count; i++) total += rows[AT(b->infectious[i])];
     return total;
 }

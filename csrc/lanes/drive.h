@@ -55,9 +55,10 @@ static void write_summary(block *b)
     vec scalars[SF_SCALARS * GROUP];
     finish_accuracy(b, scalars + SF_DIFFERENCE * GROUP, scalars + SF_NEGATIVE * GROUP);
     FOR_GROUP {
+        mask no_peak = has_failed(b, g) | less(spread(b->infectious_count), spread(1));
         scalars[AT(SF_OUTCOME)] = spread(SF_UNDECIDED);
-        scalars[AT(SF_PEAK)] = pick(has_failed(b, g), spread(NAN), b->main.peak[g]);
-        scalars[AT(SF_PEAK_TIME)] = pick(has_failed(b, g), spread(NAN), b->main.peak_time[g]);
+        scalars[AT(SF_PEAK)] = pick(no_peak, spread(NAN), b->main.peak[g]);
+        scalars[AT(SF_PEAK_TIME)] = pick(no_peak, spread(NAN), b->main.peak_time[g]);
         scalars[AT(SF_STEPS)] = spread((double)b->steps);
         scalars[AT(SF_SUSPECT)] = pick(less(spread(job->rise_limit), b->rise[g]), spread(1), b->suspect[g]);
         scalars[AT(SF_RISE)] = b->rise[g];
@@ -116,10 +117,13 @@ static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *w
                .main.plan = group->plan, .shadow.plan = group->shadow};
     vec *memory = aligned_alloc(sizeof(vec), lay_out(&b, NULL) * sizeof(vec));
     b.places = malloc(((size_t)job->output_count + 1) * sizeof *b.places);
-    sf_status status = memory && b.places ? SF_OK : SF_NO_MEMORY;
+    b.infectious = malloc((size_t)job->program->compartments * sizeof *b.infectious);
+    sf_status status = memory && b.places && b.infectious ? SF_OK : SF_NO_MEMORY;
     if (!status) {
         lay_out(&b, memory);
         memset(memory, 0, (size_t)(b.coefficients - memory) * sizeof(vec));
+        for (int32_t i = 0; i < job->program->compartments; i++)
+            if (job->program->roles[i] & SF_INFECTIOUS) b.infectious[b.infectious_count++] = i;
         sf_plan_locate(group->plan, job->output_times, job->output_count, b.places);
     }
     for (int64_t first = 0; first < group->count && !status; first += LANES) {
@@ -128,5 +132,6 @@ static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *w
     }
     free(memory);
     free(b.places);
+    free(b.infectious);
     return status;
 }

@@ -89,8 +89,6 @@ static void open_window(const block *b, track *tr)
 static void load_track(block *b, track *tr, int64_t first_sample)
 {
     load_rows(b, tr->y, b->job->start, b->program->compartments);
-    /* A look-up gives node 0 a weight of zero before it is written: no NaN may be left there. */
-    fill(tr->ring, 2 * b->program->channels * GROUP, 0);
     load_past(b, tr, first_sample);
     tr->head = SIZE_MAX;
     FOR_GROUP {
@@ -107,7 +105,8 @@ static void load_block(block *b, const sf_group *group, int64_t first)
     for (int lane = 0; lane < LANES; lane++)
         b->members[lane] = group->members[first + (lane < b->used ? lane : b->used - 1)];
     if (!first || job->constants.member) load_rows(b, b->constants, job->constants, b->program->constants);
-    load_rows(b, b->population, job->population, 1);
+    load_rows(b, b->per_head, job->population, 1);
+    FOR_GROUP b->per_head[g] = 1 / b->per_head[g];
     vec *coefficients = b->coefficients;
     for (int32_t p = 0; p < job->past_count; p++) {
         load_rows(b, coefficients, job->pasts[p].coefficients, job->pasts[p].coefficient_count);

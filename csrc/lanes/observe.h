@@ -83,24 +83,34 @@ static void observe_closing(block *b, batch in)
 {
     const int cells = b->cells;
     bool in_mean = in.window < b->main.plan->whole_windows || !b->main.plan->whole_windows;
+    /* The integral of the cubics, as weights of each node's value and slope. */
+    double weights[TRAIL_NODES][2], before = 0, duration = 0;
+    for (int32_t j = 0; j <= in.count; j++) {
+        double h = in_mean && j < in.count ? in.steps[j].h : 0;
+        weights[j][0] = (before + h) / 2, weights[j][1] = (h * h - before * before) * (1.0 / 12);
+        before = h, duration += h;
+    }
+    b->closing_time += duration;
     for (int c = 0; c < cells; c++) {
         const vec *node = b->main.trail + c;
-        vec least = smaller(node[0], b->minimum[c]), most = larger(node[0], b->maximum[c]), area = spread(0);
-        for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
-            double h = in.steps[j].h;
-            vec y0 = node[0], k0 = node[cells], y1 = node[2 * cells], k1 = node[3 * cells];
-            area += h / 2 * (y0 + y1) + h * h * (1.0 / 12) * (k0 - k1);
+        vec y0 = node[0], k0 = node[cells], values = weights[0][0] * y0, slopes = weights[0][1] * k0;
+        vec least = smaller(y0, b->minimum[c]), most = larger(y0, b->maximum[c]);
+        for (int32_t j = 1; j <= in.count; j++) {
+            node += 2 * cells;
+            vec y1 = node[0], k1 = node[cells];
+            values += weights[j][0] * y1, slopes += weights[j][1] * k1;
+            if (__builtin_expect(any_sign((bits)k0 ^ (bits)k1), 0)) {
+                vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
+                vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, in.steps[j - 1].h, &share);
+                turn = pick(less(k0 * sign, spread(0)) | less(spread(0), k1 * sign), y1, turn);
+                least = smaller(turn, least), most = larger(turn, most);
+            }
             least = smaller(y1, least), most = larger(y1, most);
-            mask rises = less(spread(0), k0), turns = rises ^ less(spread(0), k1);
-            if (!any(turns)) continue;
-            vec sign = pick(rises, spread(1), spread(-1)), share;
-            vec turn = pick(turns, sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, h, &share), y1);
-            least = smaller(turn, least), most = larger(turn, most);
+            y0 = y1, k0 = k1;
         }
         b->minimum[c] = least, b->maximum[c] = most;
-        if (in_mean) b->area[c] += area;
+        b->area[c] += values + slopes;
     }
-    for (int32_t j = 0; j < in.count && in_mean; j++) b->closing_time += in.steps[j].h;
 }
 
 INLINE void write_node(block *b, double time, const vec *values, const vec *slopes, int order, bool pulsed)
@@ -119,14 +129,12 @@ INLINE void write_node(block *b, double time, const vec *values, const vec *slop
 static void observe_nodes(block *b, batch in, const sf_segment *segment, double start)
 {
     const vec *node = b->main.trail;
-    if (in.first == 0 && b->next_node) {
-        b->job->node_times[b->next_node - 1] = start;
-        if (!sf_restarts(segment)) b->job->node_orders[b->next_node - 1] = segment->order;
-    }
+    if (in.first == 0 && b->next_node) b->job->node_times[b->next_node - 1] = start;
     if (in.first == 0 && sf_restarts(segment))
         write_node(b, start, node, node + b->cells, segment->order, segment->pulses != 0);
     for (int32_t j = 0; j < in.count; j++) {
         node += 2 * b->cells;
+        b->job->node_orders[b->next_node - 1] = in.steps[j].order;
         write_node(b, start + (in.steps[j].offset + in.steps[j].h), node, node + b->cells, SF_SMOOTH, false);
     }
 }

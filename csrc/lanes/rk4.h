@@ -20,17 +20,19 @@
 #define RUN_SLOPES() FOR_GROUP NAMED(MODEL, slopes)(g, constants, x, k, channel)
 #endif
 
-#define FOR_CELLS FOR(row, n) for (int c = row * GROUP, g = 0; g < GROUP; g++, c++)
+/* Left alone, the compiler keeps the constants in registers and spills the stages instead. */
+#define FORGET_MEMORY() __asm__ volatile("" ::: "memory")
+#define FOR_CELLS FOR(i, n) UNROLLED for (int c = i * GROUP, g = 0; g < GROUP; g++, c++)
 #define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
 
 /* The part of each lag that the ring holds, at a step's midpoint (0) or end (1). */
 #define READ_RING(half)                                                                        \
     FOR(l, PROGRAM.lags) {                                                                     \
-        const sf_lookup *lookup = &plan->lookups[lookups + (size_t)((half) * PROGRAM.taps + PROGRAM.lag_tap[l])]; \
+        const sf_lookup *lookup = lookups + (half) * PROGRAM.taps + PROGRAM.lag_tap[l]; \
         if (READS_STAGE(l)) {                                                                  \
-            read_span(&ring, channels, head, lookup, PROGRAM.lag_channel[l], known + l * GROUP); \
+            read_span(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l], known + l * GROUP); \
             self[l] = lookup->self;                                                            \
-        } else read_step(&ring, channels, head, lookup, PROGRAM.lag_channel[l], lag + l * GROUP); \
+        } else read_step(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l], lag + l * GROUP); \
     }
 
 /* k becomes the rates at x. */
@@ -60,16 +62,15 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     const int n = PROGRAM.compartments, channels = PROGRAM.channels;
     const sf_plan *plan = tr->plan;
     /* A private copy, which the compiler knows that no store can change. */
-    const track ring = {.plan = plan, .ring = tr->ring, .ring_mask = tr->ring_mask};
+    const track ring = {.ring = tr->ring, .ring_mask = tr->ring_mask};
     vec *const high = tr->high, *const low = tr->low, *const roughness = tr->roughness;
-    vec *trail = tr->trail;
+    vec *const y = tr->y, *trail = tr->trail;
     __attribute__((unused)) const vec *constants = b->constants;
     __attribute__((unused)) vec *scratch = b->scratch;
     REGISTERS(x, b->state, n);
     REGISTERS(k, b->rates, n);
     REGISTERS(lag, b->lags, PROGRAM.lags);
     REGISTERS(channel, b->channels, 2 * channels);
-    LOCAL(y, n);
     LOCAL(sum, n);
     LOCAL(first_slope, n);
     LOCAL(known, PROGRAM.lags);
@@ -81,9 +82,11 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     bool reads_stage = false;
     FOR(l, PROGRAM.lags) reads_stage |= READS_STAGE(l);
 
-    size_t head = tr->head, lookups = 2 * (segment->row + (size_t)first) * (size_t)PROGRAM.taps;
+    size_t head = tr->head, row = segment->row + (size_t)first;
+    const sf_lookup *lookups = PROGRAM.taps ? plan->lookups + 2 * row * (size_t)PROGRAM.taps : NULL;
+    const double *const weights = plan->weights;
     vec total[GROUP], growth[GROUP], next_total[GROUP], next_growth[GROUP];
-    FOR_CELLS x[c] = y[c] = tr->y[c];
+    FOR_CELLS x[c] = y[c];
     SUM_INFECTIOUS(total, y);
     if (first == 0 && sf_restarts(segment)) {
         head++;
@@ -102,10 +105,11 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     SUM_INFECTIOUS(growth, k);
     if (keep_trail) FOR_CELLS trail[c] = y[c], trail[n * GROUP + c] = k[c];
 
-    const sf_step *step = plan->steps + segment->row + 1 + first;
+    int32_t taken = first;
+    const sf_step *step = plan->steps + row + 1;
     for (const sf_step *end = step + count; step < end; step++, head++) {
-        const double h = step->h, half = h / 2, sixth = h * (1.0 / 6), time = start + step->offset;
-        lookups += 2 * (size_t)PROGRAM.taps;
+        const vec h = spread(step->h), half = spread(step->half), sixth = spread(step->sixth);
+        if (PROGRAM.taps) lookups += 2 * PROGRAM.taps;
         if (implicit) {
             /* The first pass reads a straight line where the step's own cubic will be. */
             const vec *now = ring_node(&ring, channels, head);
@@ -117,40 +121,48 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
             FOR_CELLS first_slope[c] = k[c];
         }
         for (int32_t passes = implicit ? step->passes : 1;;) {
+            FORGET_MEMORY();
             READ_RING(0)
             FOR_CELLS sum[c] = k[c], x[c] = y[c] + half * k[c];
-            STAGE(time + half);
+            STAGE(start + (step->offset + step->half));
             FOR_CELLS sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
-            STAGE(time + half);
+            STAGE(start + (step->offset + step->half));
+            FORGET_MEMORY();
             READ_RING(1)
             FOR_CELLS sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
-            STAGE(time + h);
-            FOR_CELLS x[c] = y[c] + sixth * (sum[c] + k[c]), sum[c] = k[c];
-            STAGE(time + h);
+            STAGE(start + (step->offset + step->h));
+            FOR_CELLS x[c] = y[c] + sixth * sum[c] + sixth * k[c], sum[c] = k[c];
+            STAGE(start + (step->offset + step->h));
             WRITE_RING(head + 1)
+            FORGET_MEMORY();
             if (--passes == 0) break;
             FOR_CELLS k[c] = first_slope[c];
         }
-        FOR_CELLS {
+        FOR_CELLS y[c] = x[c];
+        /* These only need the order of magnitude: every fourth step, counted from the last. */
+        if ((++taken - segment->steps) % 4 == 0) FOR_CELLS {
             /* The last stage against the next step's first: RK4's free estimate of its error. */
             vec gap = k[c] - sum[c];
             roughness[c] += gap * gap;
-            y[c] = x[c];
-            high[c] = larger(y[c], high[c]);
-            low[c] = smaller(y[c], low[c]);
+            high[c] = larger(x[c], high[c]);
         }
-        SUM_INFECTIOUS(next_total, y);
+        /* One test of sign bits serves two rare events: a new peak, and a negative value. */
+        SUM_INFECTIOUS(next_total, x);
         SUM_INFECTIOUS(next_growth, k);
-        FOR_GROUP {
-            watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g], time, h);
-            total[g] = next_total[g], growth[g] = next_growth[g];
+        bits signs = {0};
+        FOR_GROUP signs |= (bits)(tr->peak[g] - larger(next_total[g], total[g] + h * growth[g]));
+        FOR_CELLS signs |= (bits)x[c];
+        if (__builtin_expect(any_sign(signs), 0)) {
+            FOR_CELLS low[c] = smaller(x[c], low[c]);
+            FOR_GROUP watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g], start + step->offset, step->h);
         }
+        FOR_GROUP total[g] = next_total[g], growth[g] = next_growth[g];
         if (keep_trail) {
             trail += 2 * n * GROUP;
-            FOR_CELLS trail[c] = y[c], trail[n * GROUP + c] = k[c];
+            FOR_CELLS trail[c] = x[c], trail[n * GROUP + c] = k[c];
         }
     }
-    FOR_CELLS tr->y[c] = y[c], tr->k[c] = k[c];
+    FOR_CELLS tr->k[c] = k[c];
     tr->head = head;
 }
 

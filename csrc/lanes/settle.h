@@ -127,7 +127,7 @@ static bool has_settled(block *b, int32_t w)
         if (promising && b->has_snapshot && history_has_settled(b, allowance)) {
             for (int i = 0; i < b->program->compartments; i++)
                 FOR_GROUP b->ratios[AT(i)] = pick(is_negligible(b, i, g, 1) & is_fall(b->ratios[AT(i)]), b->ratios[AT(i)], spread(1));
-            FOR_GROUP b->settled_infection[g] = infectious_total(b, b->size, g) / reference_size(b, g);
+            FOR_GROUP b->settled_infection[g] = infectious_total(b, b->size, g) * per_head(b, g);
             return true;
         }
         promising = b->calm_laps >= LAPS_REMEMBERED;

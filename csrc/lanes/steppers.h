@@ -9,7 +9,6 @@ INLINE void raise_peak(track *tr, int g, vec value, vec time)
 
 INLINE void watch_peak(track *tr, int g, vec y0, vec k0, vec y1, vec k1, double time, double h)
 {
-    if (__builtin_expect(!any(less(tr->peak[g], larger(y1, y0 + h * k0))), 1)) return;
     mask turns = less(spread(0), k0) & less(k1, spread(0));
     if (any(turns)) {
         vec share, top = crest(y0, k0, y1, k1, h, &share);
@@ -19,21 +18,25 @@ INLINE void watch_peak(track *tr, int g, vec y0, vec k0, vec y1, vec k1, double 
 }
 
 INLINE void read_step(const track *tr, int channels, size_t head, const sf_lookup *lookup,
-                      int channel, vec *out)
+                      const double *weights, int channel, vec *out)
 {
-    const double *w = tr->plan->weights + lookup->weights;
+    const double *w = weights + lookup->weights;
     const vec *from = ring_node(tr, channels, head - (size_t)lookup->back) + 2 * channel * GROUP;
+    if (lookup->count == 1) {
+        FOR_GROUP out[g] = from[g];
+        return;
+    }
     const vec *to = ring_node(tr, channels, head - (size_t)lookup->back + 1) + 2 * channel * GROUP;
     FOR_GROUP out[g] = w[0] * from[g] + w[1] * from[GROUP + g] + w[2] * to[g] + w[3] * to[GROUP + g];
 }
 
 INLINE void read_span(const track *tr, int channels, size_t head, const sf_lookup *lookup,
-                      int channel, vec *out)
+                      const double *weights, int channel, vec *out)
 {
     vec values[GROUP], slopes[GROUP];
     FOR_GROUP values[g] = slopes[g] = spread(0);
     for (size_t j = 0; j < (size_t)lookup->count; j++) {
-        const double *w = tr->plan->weights + lookup->weights + 2 * j;
+        const double *w = weights + lookup->weights + 2 * j;
         const vec *node = ring_node(tr, channels, head - (size_t)lookup->back + j) + 2 * channel * GROUP;
         FOR_GROUP values[g] += w[0] * node[g], slopes[g] += w[1] * node[GROUP + g];
     }

@@ -1,11 +1,12 @@
 /* Follow the infection from window to window, for the outcome. */
 
-INLINE vec reference_size(const block *b, int g)
+/* What turns an amount into a share of the population. */
+INLINE vec per_head(const block *b, int g)
 {
-    if (!b->program->scale_free) return b->population[g];
+    if (!b->program->scale_free) return b->per_head[g];
     vec total = spread(0);
     for (int i = 0; i < b->program->compartments; i++) total += b->main.y[AT(i)];
-    return total;
+    return 1 / total;
 }
 
 INLINE int32_t windows_per_span(const sf_plan *plan)
@@ -16,7 +17,7 @@ INLINE int32_t windows_per_span(const sf_plan *plan)
 static void begin_trend(block *b)
 {
     FOR_GROUP {
-        b->infection[g] = b->most_infection[g] = infectious_total(b, b->main.y, g) / reference_size(b, g);
+        b->infection[g] = b->most_infection[g] = infectious_total(b, b->main.y, g) * per_head(b, g);
         b->least_infection[g] = pick(less(spread(0), b->infection[g]), b->infection[g], spread(INFINITY));
         b->falling[g] = b->upturns[g] = spread(0);
         b->rise[g] = spread(1);
@@ -39,8 +40,10 @@ static void follow_trend(block *b, int32_t w)
     const sf_plan *plan = b->main.plan;
     const int n = b->program->compartments;
     int32_t span = windows_per_span(plan), position = w - (plan->whole_windows - SF_SPANS * span);
+    int32_t index = position < 0 ? 0 : position / span;
+    bool is_mark = index && position + 1 == (index + 1) * span;
     FOR_GROUP {
-        vec unit = 1 / reference_size(b, g), total = magnitude(infectious_total(b, b->main.y, g));
+        vec unit = per_head(b, g), total = magnitude(infectious_total(b, b->main.y, g));
         vec infection = total * unit, height = infectious_total(b, b->size, g) * unit;
         mask measurable = less(spread(SF_UNDERFLOW), total);
         b->most_infection[g] = larger(height, b->most_infection[g]);
@@ -59,9 +62,8 @@ static void follow_trend(block *b, int32_t w)
             mask rises = less(b->infection[g] * (1 + 1e-9), infection);
             b->upturns[g] += pick(rises, b->falling[g], spread(0));
             b->falling[g] = pick(less(infection * (1 + 1e-9), b->infection[g]), spread(1), pick(rises, spread(0), b->falling[g]));
-            int32_t index = position / span;
             b->heights[AT(index)] = larger(height, b->heights[AT(index)]);
-            for (int i = 0; i < n && index && (position + 1) % span == 0; i++)
+            for (int i = 0; i < n && is_mark; i++)
                 b->marks[(index - 1) * b->cells + AT(i)] = b->main.y[AT(i)] * state_unit;
         }
         b->infection[g] = infection;
@@ -80,16 +82,15 @@ static sf_outcome judge_lane(block *b, int lane)
     const sf_plan *plan = b->main.plan;
     if (isfinite(lanes_of(b->failure_time)[lane])) return SF_FAILED;
     double total = 0;
-    bool has_infection = false, vanishes = b->settled;
-    for (int i = 0; i < program->compartments; i++) {
-        if (!(program->roles[i] & SF_INFECTIOUS)) continue;
+    bool vanishes = b->settled;
+    for (int j = 0; j < b->infectious_count; j++) {
+        int i = b->infectious[j];
         double value = lanes_of(b->main.y)[i * LANES + lane];
-        has_infection = true;
         total += value;
         vanishes = vanishes && (lanes_of(b->ratios)[i * LANES + lane] < 1 || fabs(value) <= SF_UNDERFLOW);
     }
     double half = (plan->windows[0].start + plan->end) / 2, infection = lanes_of(b->infection)[lane];
-    if (!has_infection) return SF_UNDECIDED;
+    if (!b->infectious_count) return SF_UNDECIDED;
     if (lanes_of(b->most_infection)[lane] == 0)
         return half - plan->windows[0].start >= plan->longest_delay && plan->last_event < half ? SF_EXTINCT : SF_UNDECIDED;
     /* What follows a late or pending one-off event has not been seen. */

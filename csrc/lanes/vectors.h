@@ -1,7 +1,8 @@
 /* Arithmetic on WIDTH members at once. A row is GROUP vectors: one number for each lane. */
 
 enum { LANES = WIDTH * GROUP };
-typedef double vec __attribute__((vector_size(WIDTH * sizeof(double)), may_alias));
+typedef double vec __attribute__((vector_size(WIDTH * sizeof(double))));
+typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 
 #define INLINE static inline __attribute__((always_inline, unused))
 #define UNROLLED _Pragma("GCC unroll 16")
@@ -22,18 +23,20 @@ INLINE mask less(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
 INLINE mask at_most(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
 INLINE vec pick(mask m, vec a, vec b) { return _mm512_mask_blend_pd(m, b, a); }
 INLINE bool any(mask m) { return m != 0; }
+INLINE bool any_sign(bits a) { return _mm512_movepi64_mask((__m512i)a) != 0; }
 INLINE vec magnitude(vec a) { return _mm512_abs_pd(a); }
 #else
-typedef int64_t mask __attribute__((vector_size(sizeof(vec))));
+typedef bits mask;
 INLINE mask less(vec a, vec b) { return (mask)(a < b); }
 INLINE mask at_most(vec a, vec b) { return (mask)(a <= b); }
 INLINE vec pick(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE vec magnitude(vec a) { return (vec)((mask)a & INT64_MAX); }
 #ifdef X86
-INLINE bool any(mask m) { return X86(movemask)((vec)m) != 0; }
+INLINE bool any_sign(bits a) { return X86(movemask)((vec)a) != 0; }
 #else
-INLINE bool any(mask m) { return (m[0] | m[1]) != 0; }
+INLINE bool any_sign(bits a) { return (a[0] | a[1]) < 0; }
 #endif
+INLINE bool any(mask m) { return any_sign(m); }
 #endif
 
 INLINE mask unless(mask m) { return (mask)~m; }
@@ -51,6 +54,15 @@ INLINE vec larger(vec a, vec b) { return pick(less(b, a), a, b); }
 INLINE vec smaller(vec a, vec b) { return pick(less(a, b), a, b); }
 INLINE vec vec_sqrt(vec a) { return (vec){sqrt(a[0]), sqrt(a[1])}; }
 #endif
+
+/* Keeps a product out of fused multiply-adds, so that two stages can share it. */
+INLINE vec unfused(vec a)
+{
+#ifdef TARGET
+    __asm__("" : "+v"(a));
+#endif
+    return a;
+}
 
 /* A model's own minimum and maximum keep a NaN, so that the member fails. */
 INLINE vec vec_min(vec a, vec b) { return pick(at_most(a, a), smaller(a, b), a); }
@@ -93,14 +105,15 @@ INLINE vec crest(vec y0, vec k0, vec y1, vec k1, double h, vec *share)
     return y0 + *share * (a + *share * (b + *share * c));
 }
 
+/* GCC and Clang let a vector be read through a pointer to its element type. */
 INLINE double *lanes_of(vec *row) { return (double *)row; }
 
 INLINE void fill(vec *cells, int count, double value)
 {
-    for (int i = 0; i < count; i++) cells[i] = spread(value);
+    for (int i = 0; i < count; i += GROUP) FOR_GROUP cells[i + g] = spread(value);
 }
 
 INLINE void copy(vec *to, const vec *from, int count)
 {
-    for (int i = 0; i < count; i++) to[i] = from[i];
+    for (int i = 0; i < count; i += GROUP) FOR_GROUP to[i + g] = from[i + g];
 }

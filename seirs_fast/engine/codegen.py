@@ -71,6 +71,8 @@ def _function(name: str, program: Program, section: int) -> str:
     body = [", ".join(f"(void){argument}" for argument in names)]
     for at, (op, out, operands) in enumerate(program.sections[section]):
         value = OPCODES[op].format(*map(cell, operands))
+        if op == "mul" and all(cell(i).startswith(("lag", "constants")) for i in operands):
+            value = f"unfused({value})"
         if out >= first["free"]:
             temporaries[out] = f"v{at}"
         body.append(f"{'const vec ' * (out in temporaries)}{cell(out)} = {value}")

@@ -52,6 +52,8 @@ class Basis:
     def values(self, coefficients: Floats, times: Floats, side: Any = -1, resolution: float = 0) -> Floats:
         """[time, member], from coefficients [function, member] and times [time, member or 1]."""
         first, weights = self.sample(times.ravel(), np.full(times.size, side, np.int8), resolution)
+        if first is None and times.shape[1] == 1:
+            return np.einsum("tk,km->tm", weights, coefficients)
         weights = weights.reshape(*times.shape, weights.shape[1])
         rows = 0 if first is None else first.reshape(times.shape)
         members = slice(None) if first is None else np.arange(coefficients.shape[1])

@@ -27,7 +27,7 @@ from .workers import Job, check_executor, run_on_executor, run_on_threads
 
 _WIDEST_BLOCK = 64
 _LARGEST_CHUNK = 8192
-_STEPS_IN_A_CHUNK = 2e7
+_STEPS_IN_A_CHUNK = 3e7
 _OUTPUT_BYTES_IN_A_CHUNK = 1 << 24
 
 
@@ -128,7 +128,7 @@ def _pilot_of(cohort: Cohort) -> Cohort:
 
 def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
     """Depends on neither threads nor executor, so that the bits do not."""
-    members = min(_LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 16, _STEPS_IN_A_CHUNK / 16 / steps))
+    members = min(_LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 8, _STEPS_IN_A_CHUNK / 8 / steps))
     if transient_outputs:
         members = min(members, _OUTPUT_BYTES_IN_A_CHUNK / (8 * transient_outputs))
     return _WIDEST_BLOCK * max(int(members) // _WIDEST_BLOCK, 1)

@@ -20,7 +20,7 @@ from .starts import Start, starting_values
 _CONTROL_POINTS = 4
 _WIGGLE = 0.4
 _INFECTION_DECADES = 2
-_MOST_HALVINGS = 60
+_MOST_SHRINKINGS = 12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,21 +74,25 @@ class RandomPasts:
         system, names, count = model._system, model._system.compartments, points.shape[-1]
         population = np.broadcast_to(values.population, count)
         movable = [index for index in system.infectious if names[index] not in self.ranges]
+        tied = sorted({*dict(system.implied), *system.infectious})
         start, pending = np.empty((len(names), count)), np.arange(count)
-        for halvings in range(_MOST_HALVINGS + 1):
+        for attempt in range(_MOST_SHRINKINGS + 1):
             parameters = {name: columns(value, pending) for name, value in values.parameters.items()}
             found = starting_values(system, pasts.take(pending), Start(implied=True), parameters, len(pending))
             start[:, pending] = found
-            crowded = (found.min(axis=0) < 0) | (found.sum(axis=0) > population[pending] * (1 + 1e-12))
-            pending = pending[np.broadcast_to(crowded, len(pending))]
-            if not (len(pending) and movable) or halvings == _MOST_HALVINGS:
+            held = np.maximum(start[:, pending], 0)
+            excess = held.sum(axis=0) - population[pending]
+            crowded = (found.min(axis=0) < 0) | (excess > 1e-12 * population[pending])
+            pending = pending[crowded]
+            if not (len(pending) and movable) or attempt == _MOST_SHRINKINGS:
                 break
+            # Half of what would just fit, if the implied starts are proportional to the infection.
+            fits = 1 - excess[crowded] / np.maximum(held[tied].sum(axis=0)[crowded], 1e-300)
             for index in movable:
-                points[index][:, pending] /= 2
+                points[index][:, pending] *= np.clip(fits, 0.01, 1) / 2
 
         roots = [*system.rates, *(node for _, node in system.implied)]
         read = {*reaches(system, roots, values.parameters), *self.ranges}
-        tied = {*dict(system.implied), *system.infectious}
         free = [index for index, name in enumerate(names) if name not in read and index not in tied]
         if free:
             points[free[-1]] += np.maximum(population - start.sum(axis=0), 0)

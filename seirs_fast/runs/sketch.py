@@ -28,7 +28,7 @@ class Sketch:
             part = values[first : first + _CELLS_AT_ONCE]
             sizes = np.abs(part, order="C")
             bins = (sizes.view(np.int64) >> _DROPPED_BITS).astype(np.int32)
-            bins[sizes < _SMALLEST] = 0
+            bins[~(sizes >= _SMALLEST)] = 0
             np.negative(bins, out=bins, where=part < 0)
             bins.sort(axis=1)
             bins += (np.arange(len(part), dtype=np.int32)[:, None] << _KEY_BITS) + _ZERO_KEY
