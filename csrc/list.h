@@ -23,7 +23,7 @@ static inline void *sf_reserve(sf_budget *budget, void *items, size_t size, size
     }
     budget->used += (int64_t)(more * size);
     if (count + more <= *capacity) return items;
-    size_t wanted = count + more + count / 2 + 1024 / size;
+    size_t wanted = count + more + count + 4096 / size;
     void *grown = realloc(items, wanted * size);
     if (!grown) {
         budget->status = SF_NO_MEMORY;

@@ -33,14 +33,14 @@ static double since_start(const sf_tables *t, const sf_source *source)
 
 static double node_offset(const sf_tables *t, const sf_source *source, int32_t node)
 {
-    double share = (double)node / source->steps;
-    return source->length * (t->graded ? share * share : share);
+    if (node == source->steps) return source->length;
+    return t->graded ? node * source->mean_step * node / source->steps : node * source->mean_step;
 }
 
 static int32_t step_holding(const sf_tables *t, const sf_source *source, double offset)
 {
-    double share = offset > 0 ? offset / source->length : 0;
-    double step = source->steps * (t->graded ? sqrt(share) : share);
+    double step = offset > 0 ? offset / source->mean_step : 0;
+    if (t->graded) step = sqrt(step * source->steps);
     return step < source->steps ? (int32_t)step : source->steps - 1;
 }
 
@@ -68,6 +68,9 @@ static void add_panels(sf_tables *t, double from, double to, double step)
 void sf_tables_begin(sf_tables *t)
 {
     const sf_mesh *mesh = t->mesh;
+    /* The first weights serve every look-up that falls on a node. */
+    double *on_node = SF_EXTEND(&t->budget, t->weights, 2);
+    if (on_node) on_node[0] = 1, on_node[1] = 0;
     double reach = 0, step = mesh->zone_steps[0], age = 0;
     for (int32_t i = 0; i < mesh->tap_count; i++) {
         sf_tap plain = mesh->taps[i];
@@ -93,7 +96,7 @@ void sf_tables_begin(sf_tables *t)
 }
 
 /* Zeroed weights for the nodes from `first` to `last`. */
-static double *open_lookup(sf_tables *t, const instant *now, int64_t first, int64_t last,
+static inline double *open_lookup(sf_tables *t, const instant *now, int64_t first, int64_t last,
                            sf_lookup *lookup)
 {
     size_t count = (size_t)(last - first + 1);
@@ -133,7 +136,7 @@ static piece find_piece(const sf_tables *t, const instant *now, const sf_source 
     return (piece){source->first_node + step, (offset - start) / h, h};
 }
 
-static void add_cubic(double *weights, double share, double h, double factor)
+static inline void add_cubic(double *weights, double share, double h, double factor)
 {
     double cubic[4];
     sf_hermite(share, h, cubic);
@@ -142,8 +145,8 @@ static void add_cubic(double *weights, double share, double h, double factor)
 
 static void read_node(sf_tables *t, const instant *now, int64_t node, sf_lookup *lookup)
 {
-    double *weights = open_lookup(t, now, node, node, lookup);
-    if (weights) weights[0] = 1;
+    *lookup = (sf_lookup){(int32_t)(now->node - node), 1, 0, 0};
+    if (lookup->back > t->deepest) t->deepest = lookup->back;
 }
 
 /* A delay shorter than the step reads the stage, less the cubic's change over the delay. That is
@@ -309,7 +312,7 @@ void sf_tables_add(sf_tables *t, sf_segment *segment)
     if (opens) *steps++ = (sf_step){.passes = 1};
     for (int32_t j = 0; j < own->steps; j++) {
         double start = node_offset(t, own, j), h = node_offset(t, own, j + 1) - start;
-        steps[j] = (sf_step){segment->length + start, h, h / 2, h / 6, 1, j ? SF_SMOOTH : own->order};
+        steps[j] = (sf_step){segment->length + start, h, h / 2, h * (1.0 / 6), 1, j ? SF_SMOOTH : own->order};
     }
     for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, tap);
     segment->steps += own->steps;

@@ -63,7 +63,7 @@ static const sf_source *add_source(builder *b, double start, pattern p, int32_t 
     sf_source *source = SF_EXTEND(&tables->budget, tables->sources, 1);
     if (!source) return NULL;
     int64_t first_node = b->source_node + (p.points[i].order <= SF_KINK);
-    *source = (sf_source){start, p.points[i].time - p.points[0].time, length, first_node, (int32_t)steps, p.points[i].order};
+    *source = (sf_source){start, p.points[i].time - p.points[0].time, length, length / steps, first_node, (int32_t)steps, p.points[i].order};
     b->source_node = first_node + source->steps;
     return source;
 }
@@ -100,7 +100,7 @@ static void build_window(builder *b, sf_window *window, pattern p, double step)
         }
         if (!source || !segment) return;
         sf_tables_add(tables, segment);
-        window->longest_step = fmax(window->longest_step, source->length / source->steps);
+        window->longest_step = fmax(window->longest_step, source->mean_step);
     }
     if (tables->deepest > b->plan->deepest) b->plan->deepest = tables->deepest;
 }

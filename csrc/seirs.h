@@ -171,8 +171,8 @@ typedef struct {
     double *summary;            /* [row][member] */
     double *profile;            /* [row][member][zone], zeroed by the caller, or NULL */
     /* For a single member, or NULL: every node's time, the order of the break there, whether a
-     * pulse leads to it, and [node][value, slope][compartment]. One more node holds the right
-     * limit at the end. */
+     * pulse leads to it, and [node][value, slope][compartment]. Two more nodes hold the left
+     * limit at the start and the right limit at the end. */
     double *node_times, *node_states;
     int8_t *node_orders, *node_pulsed;
 } sf_job;

@@ -3,16 +3,27 @@
 The names in `__all__` are the public API. The subpackages that hold them are private.
 """
 
-from . import densities
+from . import densities, models
 from ._errors import IntegrationError, SeirsWarning
+from ._version import VERSION as __version__
+from .analysis.critical import critical
+from .analysis.infection_free import infection_free
+from .analysis.sweep import Sweep, sweep
+from .analysis.thresholds import Thresholds, thresholds
+from .engine.machine import build_info
 from .equations.model import Model
 from .equations.parameters import parameter
 from .equations.pulse import Pulse
 from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt
-from . import models
-from .engine.machine import build_info
+from .models.catalogue import example, examples
 from .runs.ensemble import Ensemble
 from .runs.histories import Histories
 from .runs.monte_carlo import monte_carlo
 from .runs.simulate import simulate
 from .runs.solution import Solution
+
+__all__ = [
+    "Ensemble", "Histories", "IntegrationError", "Model", "Pulse", "SeirsWarning", "Solution", "Sweep", "Thresholds",
+    "__version__", "build_info", "cos", "critical", "densities", "example", "examples", "exp", "infection_free", "load", "log",
+    "maximum", "minimum", "models", "monte_carlo", "parameter", "piecewise", "read_history", "simulate", "sin", "sqrt", "sweep", "thresholds",
+]

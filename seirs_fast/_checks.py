@@ -75,12 +75,12 @@ def array(name: str, value: Any, ndim: int | None = None) -> Floats:
         ) from None
     if raw.dtype.kind not in "fiu":
         raise TypeError(f"{name} must hold real numbers, got {brief(value)}.")
-    if np.ma.is_masked(value):
+    if raw is not value and np.any(getattr(value, "_mask", False)):
         raise ValueError(f"{name} must have no masked values, got {brief(value)}.")
     if ndim is not None and raw.ndim != ndim:
         raise ValueError(f"{name} must be a {ndim}-dimensional array, got shape {raw.shape}.")
     result = raw.astype(np.float64, copy=False)
-    if not np.isfinite(result).all():
+    if np.count_nonzero(np.isfinite(result)) < result.size:
         raise ValueError(f"{name} must be finite, got {result[~np.isfinite(result)][0]}.")
     return result
 

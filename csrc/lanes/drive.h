@@ -89,6 +89,7 @@ static sf_status run_block(block *b, sf_watch *watch)
     begin_accuracy(b);
     begin_trend(b);
     begin_settling(b);
+    if (b->job->node_times) observe_first_node(b);
     bool repeats = false;
     for (int32_t w = 0; w < plan->window_count && !all_failed(b); w++) {
         for (int32_t index = 0; index < plan->windows[w].segments; index++)

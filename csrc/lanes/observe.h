@@ -113,30 +113,43 @@ static void observe_closing(block *b, batch in)
     }
 }
 
-INLINE void write_node(block *b, double time, const vec *values, const vec *slopes, int order, bool pulsed)
+/* Returns the node's number. The stores of bytes are left to the caller: in a loop, the compiler
+ * would have to assume that they change every pointer. */
+INLINE int64_t write_node(block *b, double time, const vec *values, const vec *slopes)
 {
-    const sf_job *job = b->job;
     int64_t node = b->next_node++, n = b->program->compartments;
-    job->node_times[node] = time;
-    job->node_orders[node] = (int8_t)order;
-    job->node_pulsed[node] = pulsed;
-    for (int64_t i = 0; i < n; i++) {
-        job->node_states[2 * node * n + i] = values[i * GROUP][0];
-        job->node_states[(2 * node + 1) * n + i] = slopes[i * GROUP][0];
-    }
+    double *states = b->job->node_states + 2 * node * n;
+    b->job->node_times[node] = time;
+    for (int64_t i = 0; i < n; i++) states[i] = values[i * GROUP][0], states[n + i] = slopes[i * GROUP][0];
+    return node;
+}
+
+static void write_break(block *b, double time, const vec *values, const vec *slopes, int order, uint32_t pulses)
+{
+    int64_t node = write_node(b, time, values, slopes);
+    b->job->node_orders[node] = (int8_t)order;
+    b->job->node_pulsed[node] = pulses != 0;
 }
 
 static void observe_nodes(block *b, batch in, const sf_segment *segment, double start)
 {
     const vec *node = b->main.trail;
-    if (in.first == 0 && b->next_node) b->job->node_times[b->next_node - 1] = start;
+    if (in.first == 0) b->job->node_times[b->next_node - 1] = start;
     if (in.first == 0 && sf_restarts(segment))
-        write_node(b, start, node, node + b->cells, segment->order, segment->pulses != 0);
+        write_break(b, start, node, node + b->cells, segment->order, segment->pulses);
+    int8_t *orders = b->job->node_orders + b->next_node - 1;
+    for (int32_t j = 0; j < in.count; j++) orders[j] = in.steps[j].order;
+    orders[in.count] = SF_SMOOTH;
+    memset(b->job->node_pulsed + b->next_node, 0, (uint32_t)in.count);
     for (int32_t j = 0; j < in.count; j++) {
         node += 2 * b->cells;
-        b->job->node_orders[b->next_node - 1] = in.steps[j].order;
-        write_node(b, start + (in.steps[j].offset + in.steps[j].h), node, node + b->cells, SF_SMOOTH, false);
+        write_node(b, start + (in.steps[j].offset + in.steps[j].h), node, node + b->cells);
     }
+}
+
+static void observe_first_node(block *b)
+{
+    write_break(b, b->main.plan->windows[0].start, b->main.y, b->main.k, SF_JUMP, 0);
 }
 
 static void observe_last_node(block *b)
@@ -144,5 +157,5 @@ static void observe_last_node(block *b)
     const sf_plan *plan = b->main.plan;
     b->job->node_times[b->next_node - 1] = plan->end;
     fire_pulses(b, &b->main, plan->final_pulses);
-    write_node(b, plan->end, b->main.y, b->main.k, SF_JUMP, plan->final_pulses != 0);
+    write_break(b, plan->end, b->main.y, b->main.k, SF_JUMP, plan->final_pulses);
 }

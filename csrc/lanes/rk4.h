@@ -21,7 +21,7 @@
 #endif
 
 /* Left alone, the compiler keeps the constants in registers and spills the stages instead. */
-#define FORGET_MEMORY() __asm__ volatile("" ::: "memory")
+#define FORGET_MEMORY() if (GROUP > 1) __asm__ volatile("" ::: "memory")
 #define FOR_CELLS FOR(i, n) UNROLLED for (int c = i * GROUP, g = 0; g < GROUP; g++, c++)
 #define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
 
@@ -64,13 +64,14 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     /* A private copy, which the compiler knows that no store can change. */
     const track ring = {.ring = tr->ring, .ring_mask = tr->ring_mask};
     vec *const high = tr->high, *const low = tr->low, *const roughness = tr->roughness;
-    vec *const y = tr->y, *trail = tr->trail;
+    vec *trail = tr->trail;
     __attribute__((unused)) const vec *constants = b->constants;
     __attribute__((unused)) vec *scratch = b->scratch;
     REGISTERS(x, b->state, n);
     REGISTERS(k, b->rates, n);
     REGISTERS(lag, b->lags, PROGRAM.lags);
     REGISTERS(channel, b->channels, 2 * channels);
+    LOCAL(own_y, n);
     LOCAL(sum, n);
     LOCAL(first_slope, n);
     LOCAL(known, PROGRAM.lags);
@@ -86,7 +87,8 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     const sf_lookup *lookups = PROGRAM.taps ? plan->lookups + 2 * row * (size_t)PROGRAM.taps : NULL;
     const double *const weights = plan->weights;
     vec total[GROUP], growth[GROUP], next_total[GROUP], next_growth[GROUP];
-    FOR_CELLS x[c] = y[c];
+    vec *const y = GROUP > 1 ? tr->y : own_y;
+    FOR_CELLS x[c] = y[c] = tr->y[c];
     SUM_INFECTIOUS(total, y);
     if (first == 0 && sf_restarts(segment)) {
         head++;
@@ -162,7 +164,7 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
             FOR_CELLS trail[c] = x[c], trail[n * GROUP + c] = k[c];
         }
     }
-    FOR_CELLS tr->k[c] = k[c];
+    FOR_CELLS tr->y[c] = y[c], tr->k[c] = k[c];
     tr->head = head;
 }
 

@@ -1,6 +1,7 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, initializedcheck=False
 """The bridge to csrc/seirs.h. It checks shapes, and releases the GIL for all real work."""
 
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int8_t, int32_t, int64_t
 from libc.stdlib cimport calloc, free
@@ -163,9 +164,13 @@ cdef const int32_t *_integers(const int32_t[::1] values) except? NULL:
 
 cdef double *_doubles(array, Py_ssize_t size) except? NULL:
     """The data of a C-contiguous array, which the caller keeps alive."""
-    _require(array.size == size and array.flags.c_contiguous)
-    cdef const double[::1] flat = array.reshape(-1)
-    return <double *>&flat[0]
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+    cdef bint fits = view.len == 8 * size and view.format[0] == b"d"
+    cdef double *data = <double *>view.buf
+    PyBuffer_Release(&view)
+    _require(fits)
+    return data
 
 
 cdef sf_rows _rows(const double[:, :] values, Py_ssize_t rows, Py_ssize_t members) except *:
@@ -360,9 +365,9 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
     cdef int8_t[:, ::1] flags
     if nodes is not None:
         flags = nodes[2]
-        _require(members == 1 and not settle and flags.shape[0] == 2 and flags.shape[1] == plans.nodes + 1)
-        job.node_times = _doubles(nodes[0], plans.nodes + 1)
-        job.node_states = _doubles(nodes[1], (plans.nodes + 1) * 2 * n)
+        _require(members == 1 and not settle and flags.shape[0] == 2 and flags.shape[1] == plans.nodes + 2)
+        job.node_times = _doubles(nodes[0], plans.nodes + 2)
+        job.node_states = _doubles(nodes[1], (plans.nodes + 2) * 2 * n)
         job.node_orders, job.node_pulsed = &flags[0, 0], &flags[1, 0]
 
     cdef sf_past *past_list = <sf_past *>calloc(len(pasts) + 1, sizeof(sf_past))

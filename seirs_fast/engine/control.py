@@ -20,7 +20,7 @@ from .timing import Timing
 #: there is room for a kink that lowers the order.
 HALVING_GAIN = 4.0
 # Primes, so that a first attempt does not sample a forcing or a history only at its own period.
-_FREE_WINDOWS, _FIRST_STEPS, _FIRST_STEPS_IF_FORCED = 61, 5, 23
+_FREE_WINDOWS, _FIRST_STEPS, _FIRST_STEPS_IF_FORCED = 61, 3, 23
 _SINGLE_WINDOW_ZONES = 128
 _ROUNDING_DEFECT = 2e-15
 _ATTEMPTS = 60
@@ -56,9 +56,9 @@ def _first_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float]:
         zones = 2 + int(40 * math.log(windows / _SINGLE_WINDOW_ZONES))
         later = np.ceil(np.geomspace(_SINGLE_WINDOW_ZONES, windows, zones))
         counts = np.unique(np.append(counts, later))
-    ends = (np.floor(problem.start / window + 1e-9) + counts) * window
+    ends = (math.floor(problem.start / window + 1e-9) + counts) * window
     ceilings = np.full(len(ends), window)
-    reading_past = np.searchsorted(ends, problem.start + timing.longest_delay * (1 - 1e-9)) + 1
+    reading_past = ends.searchsorted(problem.start + timing.longest_delay * (1 - 1e-9)) + 1
     forced = len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
     ceilings[:forced] /= _FIRST_STEPS_IF_FORCED
     steps = np.minimum(ceilings, window / (_FIRST_STEPS if windows < 5000 else 1))
@@ -104,7 +104,8 @@ def choose_mesh(
     problem, tol = solver.problem, solver.problem.tol
     timing = solver.prepared(members)[0]
     mesh, ceilings, window = _first_mesh(problem, timing)
-    lengths = np.maximum(mesh.zone_ends - np.append(problem.start, mesh.zone_ends[:-1]), 1e-9 * window)
+    lengths = mesh.zone_ends - np.concatenate([[problem.start], mesh.zone_ends[:-1]])
+    lengths[-1] = max(lengths[-1], 1e-9 * window)
     first_mesh, plain_mesh = mesh, None
     best: Choice | None = None
     last: Choice | None = None
@@ -173,7 +174,7 @@ def choose_mesh(
             rates = np.maximum.reduce([rates, np.append(rates[1:], 0), np.append(0, rates[:-1])])
         if attempt >= 3 and error > tol:  # a stiff model would swing between too fine and unstable
             ceilings = np.minimum(ceilings, mesh.zone_steps)
-        steps = np.clip(target**0.25 / np.maximum(rates, 1e-300), mesh.zone_steps / 32, ceilings)
+        steps = np.minimum(np.maximum(target**0.25 / (rates + 1e-300), mesh.zone_steps / 32), ceilings)
         _level_the_tail(steps, lengths)
         mesh = mesh.with_steps(steps)
     assert last is not None

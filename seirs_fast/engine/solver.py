@@ -17,7 +17,7 @@ from .timing import Timing, timing_of
 
 OUTCOMES = ("extinct", "persistent", "undecided", "failed")
 # Members with meshes of their own are planned in batches that stay in cache.
-_BATCH_BYTES = 1 << 21
+_BATCH_BYTES = 1 << 22
 
 
 class Row(enum.IntEnum):
@@ -62,7 +62,7 @@ class Watch(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """A single run. A time stands twice where the slope may jump; the last is the right limit."""
+    """A single run. A time stands twice where the slope may jump; so do the start and the end."""
 
     times: Floats
     states: Floats  # [node, value or slope, compartment]
@@ -129,7 +129,7 @@ class Solver:
         for bounds, route in self._routes_for(timing, mesh, halved, reuse):
             solved.plan_steps = max(solved.plan_steps, route.plans.steps)
             if nodes:
-                solved.nodes = _empty_nodes(route.plans.nodes + 1, size)
+                solved.nodes = _empty_nodes(route.plans.nodes + 2, size)
             pasts = [(index, members.coefficients[index], *found) for index, found in route.samples.items()]
             _kernel.run(
                 route.plans, route.shadows, timing.order, bounds, members.start, constants,

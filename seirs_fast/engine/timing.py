@@ -25,11 +25,11 @@ class Timing:
     order: Indices
     bounds: Indices
 
-    @property
+    @functools.cached_property
     def dates(self) -> list[int]:
         return [len(train.at) for train in self.program.system.pulses]
 
-    @property
+    @functools.cached_property
     def longest_delay(self) -> float:
         return max(self.rows[:, : len(self.program.reads.taps)].ravel().tolist(), default=0.0)
 
@@ -47,22 +47,28 @@ def rates_period(program: Program, declared: Any) -> Any:
     return math.inf if declared is None else declared
 
 
-def timing_of(program: Program, members: Members) -> Timing:
+@functools.lru_cache(maxsize=256)
+def _layout(program: Program) -> tuple[list[int | None], int, list[str]]:
+    """The nodes of a row, None for a zero; where the period goes; the densities' parameters."""
     graph, taps, trains = program.graph, program.reads.taps, program.system.pulses
-    before_period = [
+    leading = [
         *(tap.length for tap in taps),
         *(tap.decay for tap in taps),
         *(train.every for train in trains),
         *(train.first for train in trains),
     ]
-    nodes = [*before_period, *(date for train in trains for date in train.at), *program.system.switch_times]
-    found = iter(graph.evaluate([node for node in nodes if node is not None], members.parameters))
-    values = [0.0 if node is None else next(found) for node in nodes]
-    values.insert(len(before_period), members.period)
-    width = len(values)
+    dates = [date for train in trains for date in train.at]
     densities = [tap.density for tap in taps if tap.density is not None]
     names = [graph.nodes[index][2] for index in graph.leaves(densities, "parameter")]
-    keys = stack([*values, *(members.parameters[name] for name in names)])
+    return [*leading, None, *dates, *program.system.switch_times], len(leading), names
+
+
+def timing_of(program: Program, members: Members) -> Timing:
+    nodes, period_column, names = _layout(program)
+    found = iter(program.graph.evaluate([node for node in nodes if node is not None], members.parameters))
+    values = [0.0 if node is None else next(found) for node in nodes]
+    values[period_column] = members.period
+    keys, width = stack([*values, *(members.parameters[name] for name in names)]), len(values)
 
     order, bounds = np.arange(members.count, dtype=np.int64), np.array([0, members.count])
     if keys.shape[1] > 1:
@@ -72,19 +78,16 @@ def timing_of(program: Program, members: Members) -> Timing:
             changes = (np.diff(varying[:, order]) != 0).any(axis=0)
             bounds = np.concatenate([[0], 1 + np.flatnonzero(changes), [members.count]])
         keys = keys[:, order[bounds[:-1]]]
-    own_tables = bool(names) and bool((keys[width:] != keys[width:, :1]).any())
-    tables = [
-        _densities(program, dict(zip(names, keys[width:, group].tolist(), strict=True)), keys[:, group if own_tables else slice(None)])
-        for group in range(keys.shape[1] if own_tables else 1)
-    ]
+    # One table reaches the longest delay and serves all, unless the densities themselves differ.
+    differ = bool(names) and (keys[width:] != keys[width:, :1]).any()
+    tables = [_densities(program, names, part) for part in (keys.T[:, :, None] if differ else [keys])]
     return Timing(program, np.ascontiguousarray(keys[:width].T), tables, order, bounds)
 
 
-def _densities(program: Program, parameters: Mapping[str, float], lengths: Floats) -> list[_kernel.Density | None]:
+def _densities(program: Program, names: list[str], keys: Floats) -> list[_kernel.Density | None]:
+    parameters = tuple(zip(names, keys[len(keys) - len(names) :, 0].tolist(), strict=True))
     return [
-        None
-        if tap.density is None
-        else _density(program, tap.density, tuple(parameters.items()), float(lengths[index].max()))
+        None if tap.density is None else _density(program, tap.density, parameters, float(keys[index].max()))
         for index, tap in enumerate(program.reads.taps)
     ]
 

@@ -46,6 +46,7 @@ class Graph:
         # For each node, the ops of the varying leaves under it: empty for parameters alone.
         self.inputs: list[frozenset[str]] = []
         self._index: dict[Node, int] = {}
+        self._orders: dict[tuple[int, ...], tuple[int, ...]] = {}
         for node in nodes:
             self.add(*node)
 
@@ -100,8 +101,11 @@ class Graph:
 
     def reachable(
         self, roots: Iterable[int], stop: Callable[[int], bool] | None = None
-    ) -> list[int]:
+    ) -> tuple[int, ...]:
         """The nodes under the roots, operands first. `delayed` and `integral` count as leaves."""
+        roots = tuple(roots)
+        if stop is None and roots in self._orders:
+            return self._orders[roots]
         seen: set[int] = set()
         pending = list(roots)
         while pending:
@@ -111,7 +115,10 @@ class Graph:
                 op, operands, _ = self.nodes[index]
                 if (op in ARITHMETIC or op == "call") and not (stop and stop(index)):
                     pending.extend(operands)
-        return sorted(seen)
+        order = tuple(sorted(seen))
+        if stop is None:
+            self._orders[roots] = order
+        return order
 
     def leaves(self, roots: Iterable[int], op: str) -> list[int]:
         return [index for index in self.reachable(roots) if self.nodes[index][0] == op]
@@ -131,20 +138,22 @@ class Graph:
         roots: Iterable[int],
         parameters: Mapping[str, Any],
         given: Mapping[int, Any] | None = None,
+        arithmetic: Mapping[str, Callable[..., Any]] = ARITHMETIC,
     ) -> list[Any]:
         """The roots' values by NumPy, which broadcasts. `given` holds the varying leaves."""
-        roots = list(roots)
+        roots = tuple(roots)
+        if all(self.nodes[root][0] == "parameter" for root in roots):  # as most delays are
+            return [parameters[self.nodes[root][2]] for root in roots]
         values = dict(given or {})
         with np.errstate(all="ignore"):
-            for index in self.reachable(roots, values.__contains__):
+            for index in self.reachable(roots):
                 op, operands, data = self.nodes[index]
-                if index in values:
-                    continue
-                if op == "const":
-                    values[index] = data
+                if op in arithmetic:
+                    values[index] = arithmetic[op](*[values[i] for i in operands])
                 elif op == "parameter":
                     values[index] = parameters[data]
-                else:
-                    function = data if op == "call" else ARITHMETIC[op]
-                    values[index] = function(*[values[i] for i in operands])
+                elif op == "const":
+                    values[index] = data
+                elif op == "call":
+                    values[index] = data(values[operands[0]])
         return [values[root] for root in roots]

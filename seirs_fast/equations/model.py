@@ -95,10 +95,7 @@ class Model:
             raise TypeError(f"{title} needs a value for {', '.join(missing)}.")
         for name, spec in declared.items():
             vars(self)[name] = spec.check(name, values.get(name, spec.default))
-        vars(self)["_system"] = trace(self)
-        self._system.check_bounds(self.parameters)
-        if self.period is not None:
-            _checks.positive("period", self.period)
+        self._adopt(trace(self))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -107,7 +104,19 @@ class Model:
 
     def replace(self, /, **changes: Any) -> Self:
         """A model like this one, with some parameters changed."""
-        return type(self)(**{**self.parameters, **changes})
+        # Users' equations may read globals that have changed since, so they are traced anew.
+        is_catalogue = type(self).__module__.startswith("seirs_fast.")
+        if not (is_catalogue and changes.keys() <= self._traced_parameters.keys()):
+            return type(self)(**{**self.parameters, **changes})
+        twin = self._with_unchecked({n: self._declared[n].check(n, value) for n, value in changes.items()})
+        twin._adopt(self._system)
+        return twin
+
+    def _adopt(self, system: System) -> None:
+        vars(self)["_system"] = system
+        system.check_bounds(vars(self))
+        if self.period is not None:
+            _checks.positive("period", self.period)
 
     @property
     def _traced_parameters(self) -> dict[str, Any]:

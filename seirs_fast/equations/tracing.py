@@ -154,11 +154,11 @@ class ArrayFunction:
     function: Callable[[Any], Any]
     name: str
 
-    def __call__(self, points: Any) -> _checks.Floats:
-        flat = np.array(points, dtype=float).ravel()
+    def __call__(self, points: _checks.Floats) -> _checks.Floats:
+        flat = points.ravel()
         try:
             values = self.function(flat.copy())
-            if np.shape(values) != flat.shape:
+            if getattr(values, "shape", None) != flat.shape:
                 raise ValueError
         except TraceError:
             raise
@@ -169,7 +169,7 @@ class ArrayFunction:
             raise ValueError(
                 f"{self.name} must return one number a point, got shape {result.shape[1:]}."
             )
-        return result.reshape(np.shape(points))
+        return result.reshape(points.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return by_value(ArrayFunction, function=self.function, name=self.name)

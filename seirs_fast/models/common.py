@@ -18,3 +18,9 @@ def level(inflow: Any, death_rate: Any) -> Any:
         return inflow / death_rate if inflow and death_rate else 1.0
     with np.errstate(all="ignore"):
         return np.where((inflow > 0) & (death_rate > 0), np.divide(inflow, death_rate), 1.0)
+
+
+def refilled(rate: Any, interval: Any, share: Any) -> Any:
+    """S just before a pulse, as a share of the level that it refills towards at `rate`."""
+    regained = -np.expm1(-rate * interval)
+    return regained / (share + (1 - share) * regained) if share else 1.0

@@ -1,12 +1,16 @@
 """Gao, Chen and Teng's models, and the model of Cooke and van den Driessche that they extend."""
 
+import dataclasses
 from typing import Any, ClassVar
+
+import numpy as np
 
 from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
 from .common import vaccination
+from .records import Example, Printed, either_side, extinct_if
 
 
 class GaoSEIR2008(Model):
@@ -49,6 +53,12 @@ class GaoSEIR2008(Model):
 
     def implied_start(self, past: Any) -> dict[str, Any]:
         return {"E": past.integral(self.incidence, self.omega, decay=self.mu)}
+
+    def _printed(self) -> list[Printed]:
+        unvaccinated = self.beta * np.exp(-self.mu * self.omega) / (self.mu + self.r)
+        upper, lower = _coverage_bounds(unvaccinated, self.mu * self.tau)
+        # S stays below the orbit in the limit, so a comparison proves extinction.
+        return [dataclasses.replace(upper, claims=extinct_if(self.theta > upper.value)), lower]
 
 
 class CookeDriessche1996(Model):
@@ -116,3 +126,32 @@ class GaoSEIRS2008(CookeDriessche1996):
 
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.T, into="V")]
+
+    def _printed(self) -> list[Printed]:
+        unvaccinated = self.lam * np.exp(-self.b * self.omega) / (self.b + self.gamma + self.d)
+        return _coverage_bounds(unvaccinated, self.b * self.T)
+
+
+def _coverage_bounds(unvaccinated: float, turnover: float) -> list[Printed]:
+    upper = (unvaccinated - 1) * np.expm1(turnover)
+    lower = 1 - 1 / (np.exp(-turnover) - unvaccinated * np.expm1(-turnover))
+    return [
+        Printed("theta_upper", upper, "where R_upper = 1 (derived here)"),
+        Printed("theta_lower", lower, "where R_lower = 1 (derived here)"),
+    ]
+
+
+def examples() -> list[Example]:
+    seir = GaoSEIR2008(mu=0.1, beta=3, r=0.5, omega=0.7, theta=0.2, tau=2)
+    measles = GaoSEIR2008(mu=0.02, beta=1250, r=73, omega=8 / 365, theta=0.3, tau=4)
+    cooke = CookeDriessche1996(b=0.05, d=0.02, lam=1.2, gamma=0.3, omega=1.3, tau=7.1)
+    people = {"S": 900.0, "E": 15.0, "I": 10.0, "R": 75.0}
+    return [
+        *either_side("gao-seir", seir, {"S": 0.5, "I": 0.05, "R": 0.3}, 400, theta=0.8),
+        Example(
+            "gao-seir-measles", "measles in years: 8 days latent, 5 infectious, a campaign every 4 years",
+            measles, {"S": 0.12, "I": 1e-4, "R": 0.8795}, 24,
+        ),
+        *either_side("cooke-driessche", cooke, people, 600, lam=0.3),
+        *either_side("gao-seirs", GaoSEIRS2008(**cooke.parameters, theta=0.1, T=3), {**people, "V": 0.0}, 600, theta=0.5),
+    ]

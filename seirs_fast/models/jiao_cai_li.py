@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp, log
 from .common import level
+from .records import Example, Printed, either_side, extinct_if, persistent_if
 
 
 class JiaoCaiLi(Model):
@@ -92,6 +95,37 @@ class JiaoCaiLi(Model):
             "E2": past.integral(lambda x: self.incidence(x, "2"), self.tau2, decay=self.d2),
         }
 
+    def _printed(self) -> list[Printed]:
+        lam, d, beta, r, b, latency, vaccinated = np.transpose(
+            [self._patch(patch, "lam", "d", "beta", "r", "b", "tau", "mu") for patch in "12"]
+        )
+        # With l = 0 the two pulses coincide and dispersal comes first, just as with l = 1.
+        early, late = np.exp(-d * (self.l or 1) * self.tau), np.exp(-d * (1 - (self.l or 1)) * self.tau)
+        full, mixing = lam / d, np.array([[1 - self.D, self.D], [self.D, 1 - self.D]])
+
+        def dispersed(S: Any) -> Any:
+            return mixing @ (full + (S - full) * early)
+
+        # The printed fixed point (11) is wrong, so solve for that of the two flows and two pulses.
+        constant = (1 - vaccinated) * (full + (dispersed(0) - full) * late)
+        (a11, a12), (a21, a22) = np.eye(2) - ((1 - vaccinated) * late)[:, None] * mixing * early
+        star = np.array([[a22, -a12], [-a21, a11]]) @ constant / (a11 * a22 - a12 * a21)
+        star2 = dispersed(star)
+        per_susceptible = beta * np.exp(-d * latency) / (r + d + b)
+        extinction = (per_susceptible * (2 * full + star + star2)).max()
+        lower_bounds = {
+            "R_permanence": ("Theorems 4.3 and 4.6", star * early + star2 * late),
+            "R_corollary_4_4": ("Corollaries 4.4 and 4.7", star * early),
+            "R_corollary_4_5": ("Corollaries 4.5 and 4.8", star2 * late),
+        }
+        values = [Printed("R_extinction", extinction, "Theorem 4.1", extinct_if(extinction < 1))]
+        for name, (source, S) in lower_bounds.items():
+            ratio = (per_susceptible * S).min()
+            values.append(Printed(name, ratio, source, persistent_if(ratio > 1), false=True))
+        for suffix, S, pulse in (("star", star, "vaccination"), ("star2", star2, "dispersal")):
+            values += [Printed(f"S{i + 1}_{suffix}", S[i], f"the orbit after {pulse}, corrected here") for i in (0, 1)]
+        return values
+
 
 class WangChenDispersal(Model):
     """Gompertz growth in two patches with pulsed dispersal: system (2) of Jiao, Cai and Li.
@@ -128,3 +162,30 @@ class WangChenDispersal(Model):
             return {"N1": x.N1 + self.d1 * gap, "N2": x.N2 - self.d2 * gap}
 
         return [Pulse(disperse, every=self.tau)]
+
+
+def examples() -> list[Example]:
+    model = JiaoCaiLi(
+        lam1=1, lam2=0.8, d1=0.1, d2=0.12, beta1=0.25, beta2=0.3, r1=0.3, r2=0.35, b1=0.05, b2=0.04,
+        tau1=0.7, tau2=1.13, D=0.2, mu1=0.1, mu2=0.15, l=0.4, tau=1,
+    )  # fmt: skip
+    uneven = model.replace(r2=0.3, b2=0.05, tau1=0.5, tau2=0.8)
+    history = {"S1": 4.0, "I1": 0.5, "R1": 1.0, "S2": 3.0, "I2": 0.3, "R2": 1.0}
+    against = {
+        "theorem-4.3": ("both patches clear", model.replace(beta1=0.09, beta2=0.12)),
+        "corollary-4.4": ("patch 1 clears", uneven.replace(
+            lam1=2.2, lam2=0.2, d1=0.19, d2=0.06, beta1=0.25, beta2=0.639, D=0.8, mu1=0.1, mu2=0.7, l=0.1, tau=1.1,
+        )),
+        "corollary-4.5": ("patch 2 clears", uneven.replace(
+            lam1=0.9, lam2=0.1, d1=0.28, d2=0.09, beta1=0.737, beta2=0.455, D=0.5, mu1=0.5, mu2=0.9, l=0.9, tau=3,
+        )),
+    }  # fmt: skip
+    dispersal = WangChenDispersal(r1=0.4, r2=0.15, k1=3, k2=8, d1=0.3, d2=0.2, tau=1.5)
+    return [
+        *either_side("jiao-cai-li", model, history, 400, mu1=0.5, mu2=0.5),
+        *(
+            Example(f"against-jiao-{name}", f"the printed result says permanent, but {fate}", case, history, 1000)
+            for name, (fate, case) in against.items()
+        ),
+        Example("wang-chen", "two populations approach a periodic orbit", dispersal, {"N1": 0.2, "N2": 12.0}, 30),
+    ]

@@ -7,6 +7,7 @@ from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
 from .common import level, vaccination
+from .records import Example, either_side
 
 
 class Meng2007(Model):
@@ -64,3 +65,8 @@ class Meng2007(Model):
             "E": past.integral(self.incidence, self.tau, decay=self.mu),
             "R": past.integral(lambda x: self.r * x.I, self.omega, decay=self.mu),
         }
+
+
+def examples() -> list[Example]:
+    model = Meng2007(A=0.5, beta=0.9, alpha=0.3, mu=0.1, p=0.7, r=0.4, d=0.05, tau=0.83, omega=3.37, delta=0.25, T=2)
+    return either_side("meng", model, {"S": 2.0, "I": 0.4}, 400, delta=0.9)

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..equations.densities import Uniform
 from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
+from ..equations.tracing import ArrayFunction
+from .records import Example, Printed, either_side, extinct_if, persistent_if
 
 
 class XuYang2015(Model):
@@ -68,3 +72,48 @@ class XuYang2015(Model):
             self.delayed_incidence, self.tau, decay=self.mu, density=self.density, survival=True
         )
         return {"E": exposed, "R": 1 - start.S - start.E - start.I}
+
+    def _printed(self) -> list[Printed]:
+        mu, k, q = self.mu, self.k, self.q
+        per_susceptible = self.beta / (self.gamma + mu)
+        deficit = self.m * mu / -np.expm1(-mu * self.T)
+        S_star, T_tau = 1 - k - deficit, self._surviving_share()
+        R1 = per_susceptible * (1 - k - deficit * (1 - q))
+        R2 = per_susceptible * T_tau * S_star
+        corrected = per_susceptible * (1 - k - deficit * (1 - q) * np.exp(-mu * self.T))
+        return [
+            Printed("R1", R1, "Theorem 1", extinct_if(R1 < 1), false=True),
+            Printed(
+                "R1_corrected", corrected, "Theorem 1, corrected here", extinct_if(corrected < 1),
+                ("S_star >= 0, for S to stay in Omega", bool(S_star >= 0)),
+            ),
+            Printed("R2", R2, "Theorem 2", persistent_if(R2 > 1), ("gamma > q k mu", bool(self.gamma > q * k * mu))),
+            Printed("T_tau", T_tau, "the share that survives latency, for Theorem 2"),
+            Printed("S_star", S_star, "the orbit's S after a pulse"),
+        ]
+
+    def _surviving_share(self) -> float:
+        from scipy.integrate import quad
+
+        density = ArrayFunction(self.density, "density")
+
+        def integral(decay: float) -> float:
+            def weight(age: float) -> float:
+                return density(np.array([age]))[0] * np.exp(-decay * age)
+
+            points = self.tau * np.array([1e-4, 1e-3, 1e-2, 0.1, 0.5])
+            return np.float64(quad(weight, 0, self.tau, points=points, epsabs=0, epsrel=1e-12, limit=400, full_output=1)[0])
+
+        return integral(self.mu) / integral(0) if self.tau else 1.0
+
+
+def examples() -> list[Example]:
+    model = XuYang2015(mu=0.1, beta=1.2, alpha=0, gamma=0.3, k=0.1, q=0.2, m=0.5, tau=1.7, T=2.5)
+    history = {"S": 0.5, "I": 0.05}
+    return [
+        *either_side("xu-yang", model, history, 400, k=0.6),
+        Example(
+            "against-xu-yang-theorem-1", "the printed theorem says extinct, but the disease persists",
+            model.replace(beta=0.575, q=0.05, m=0.9, tau=0.2, T=5), history, 4000,
+        ),
+    ]

@@ -20,6 +20,7 @@ Sides = NDArray[np.int8]
 Knots = tuple[Floats, NDArray[np.int32]]
 NO_KNOTS: Knots = (np.empty(0), np.empty(0, np.int32))
 _PROBES = np.linspace(0, 1, 258)
+_EIGHTH_DIFFERENCE = np.array([1.0, -8, 28, -56, 70, -56, 28, -8, 1])
 
 
 def merge_knots(parts: Sequence[Knots]) -> Knots:
@@ -51,9 +52,9 @@ class Basis:
 
     def values(self, coefficients: Floats, times: Floats, side: Any = -1, resolution: float = 0) -> Floats:
         """[time, member], from coefficients [function, member] and times [time, member or 1]."""
-        first, weights = self.sample(times.ravel(), np.full(times.size, side, np.int8), resolution)
+        first, weights = self.sample(times.ravel(), np.zeros(times.size, np.int8) + side, resolution)
         if first is None and times.shape[1] == 1:
-            return np.einsum("tk,km->tm", weights, coefficients)
+            return weights * coefficients if len(coefficients) == 1 else np.einsum("tk,km->tm", weights, coefficients)
         weights = weights.reshape(*times.shape, weights.shape[1])
         rows = 0 if first is None else first.reshape(times.shape)
         members = slice(None) if first is None else np.arange(coefficients.shape[1])
@@ -73,12 +74,12 @@ class Function(Basis):
 
     function: ArrayFunction
     jumps: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])
-    reach: float = -1.0
+    reach: float = 0.0
 
-    def _checked(self, times: Floats) -> Floats:
+    def checked(self, times: Floats) -> Floats:
         values = self.function(times)
         # Rounding may take a function such as 1 + cos(u) - sin(pi) a hair below zero.
-        if values.size and values.min() < 0 and values.min() < -1e-14 * max(values.max(), 1e-2):
+        if np.count_nonzero(values < 0) and values.min() < -1e-14 * max(values.max(), 1e-2):
             at = values.argmin()
             raise ValueError(
                 f"{self.function.name} must not be negative, got {values.flat[at]:g} at u = {times.flat[at]:g}."
@@ -88,15 +89,13 @@ class Function(Basis):
     def over(self, reach: float) -> Basis:
         if reach <= self.reach:
             return self
-        values = self._checked(-reach * (_PROBES if reach else _PROBES[:1]))
-        jumps = NO_KNOTS[0]
-        if reach:
-            # A kink stands out of the high differences. Only then is the search for it worth its time.
-            ripples = np.abs(np.convolve(values, (1, -8, 28, -56, 70, -56, 28, -8, 1), "valid"))
-            if ripples.max() > 1e-10 * values.max() + 20 * np.partition(ripples, 60)[60]:
-                table = tabulate(lambda ages: self._checked(-ages), reach, 1e-13)
-                jumps = jumps if table is None else -table.kinks[::-1]
-        return Function(self.function, jumps, reach)
+        values, table = self.checked(-reach * _PROBES), None
+        # A kink stands out of the high differences. Only then is the search for it worth its time.
+        ripples = np.abs(np.correlate(values, _EIGHTH_DIFFERENCE))
+        ripples.sort()
+        if ripples[-1] > 1e-10 * values.max() + 20 * ripples[len(ripples) // 4]:
+            table = tabulate(lambda ages: self.checked(-ages), reach, 1e-13)
+        return Function(self.function, NO_KNOTS[0] if table is None else -table.kinks[::-1], reach)
 
     def knots(self) -> Knots:
         return self.jumps, np.zeros(len(self.jumps), np.int32)
@@ -105,7 +104,7 @@ class Function(Basis):
         margin = max(resolution, 1e-12 * self.reach)
         for jump in self.jumps:
             times = np.where(np.abs(times - jump) <= margin, jump + margin * sides, times)
-        return None, self._checked(times)[:, None]
+        return None, self.checked(times)[:, None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -2,12 +2,13 @@
 
 import importlib
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import _checks
-from .._checks import Floats
+
+Value = TypeVar("Value")
 
 
 def optional_module(name: str, extra: str | None = None) -> Any:
@@ -17,24 +18,24 @@ def optional_module(name: str, extra: str | None = None) -> Any:
         raise ImportError(f"This needs {name}, which comes with the extra [{extra or name}].") from error
 
 
-class Named(Mapping[str, Floats]):
-    """Arrays by name, with a hint for a misspelt one."""
+class Named(Mapping[str, Value]):
+    """Values by name, with a hint for a misspelt one."""
 
-    def __init__(self, arrays: Mapping[str, Floats]) -> None:
-        self._arrays = dict(arrays)
+    def __init__(self, values: Mapping[str, Value]) -> None:
+        self._values = dict(values)
 
-    def __getitem__(self, name: str) -> Floats:
-        _checks.position(name, tuple(self._arrays))
-        return self._arrays[name]
+    def __getitem__(self, name: str) -> Value:
+        _checks.position(name, tuple(self._values))
+        return self._values[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._arrays)
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._arrays)
+        return len(self._values)
 
     def __repr__(self) -> str:
-        return repr(self._arrays)
+        return repr(self._values)
 
 
 class ByCompartment(np.ndarray[Any, np.dtype[np.float64]]):

@@ -33,6 +33,8 @@ class Pasts:
     def at_end(self, name: str) -> Floats:
         if self.bases[name] is CONSTANT:
             return self.coefficients[name][0]
+        if not self.end and isinstance(basis := self.bases[name], Function):
+            return basis.checked(np.zeros(1)) * self.coefficients[name][0]
         # A run that ended on a pulse has yet to fire it, whereas a table's last row is final.
         side = -1 if self.end else 1
         return self.bases[name].values(self.coefficients[name], np.array([[self.end]]), side)[0]

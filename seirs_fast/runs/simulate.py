@@ -92,8 +92,6 @@ def run_one(
         before, steps, error = earlier._before, steps + earlier.steps, float(np.maximum(error, earlier.error))
     else:
         before = {name: pasts.curve(name) for name in pasts.bases}
-        if nodes.flags[1, 0]:
-            nodes = _with_left_limit(nodes, first[:, 0])
     solution = Solution(model, nodes, settings, error, steps, times, before)
     return solution, {kind: text for kind, text in warnings.items() if text}
 
@@ -117,24 +115,14 @@ def _blow_up(names: tuple[str, ...], nodes: Nodes, settings: Settings) -> Integr
     return IntegrationError(f"The solution for {name} stops being finite near t = {nodes.times[node]:.6g}. {cause}")
 
 
-def _with_left_limit(nodes: Nodes, values: Floats) -> Nodes:
-    nodes = Nodes(
-        np.insert(nodes.times, 0, nodes.times[0]),
-        np.insert(nodes.states, 0, values, axis=0),
-        np.insert(nodes.flags, 0, 0, axis=1),
-    )
-    nodes.states[0, 1] = 0
-    return nodes
-
-
 def _joined(earlier: Solution, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:
     """The whole run. A compartment that the earlier model lacked was empty."""
     old = earlier._nodes
     states = np.zeros((len(old.times) - 1, 2, len(names)))
     states[:, :, [names.index(name) for name in earlier.compartments]] = old.states[:-1]
-    later.flags[1, 0] |= jumps
+    later.flags[1, 1] |= jumps
     return Nodes(
-        np.concatenate([old.times[:-1], later.times]),
-        np.concatenate([states, later.states]),
-        np.concatenate([old.flags[:, :-1], later.flags], axis=1),
+        np.concatenate([old.times[:-1], later.times[1:]]),
+        np.concatenate([states, later.states[1:]]),
+        np.concatenate([old.flags[:, :-1], later.flags[:, 1:]], axis=1),
     )

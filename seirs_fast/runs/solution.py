@@ -68,12 +68,12 @@ class Solution:
 
     @functools.cached_property
     def t(self) -> Floats:
-        return self._nodes.times[self._shown()] if self._output_times is None else self._output_times
+        return self._nodes.times.compress(self._shown()) if self._output_times is None else self._output_times
 
     @functools.cached_property
     def y(self) -> Floats:
         if self._output_times is None:
-            return np.ascontiguousarray(self._nodes.states[self._shown(), 0].T)
+            return np.ascontiguousarray(self._nodes.states.compress(self._shown(), axis=0)[:, 0].T)
         return self(self._output_times)
 
     def __getitem__(self, name: str) -> Floats:

@@ -1,0 +1,1 @@
+"""The infection-free orbit, R0, critical values and sweeps."""
