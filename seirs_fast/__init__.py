@@ -15,6 +15,7 @@ from .equations.model import Model
 from .equations.parameters import parameter
 from .equations.pulse import Pulse
 from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt
+from .files.results import load
 from .models.catalogue import example, examples
 from .runs.ensemble import Ensemble
 from .runs.histories import Histories
@@ -23,7 +24,35 @@ from .runs.simulate import simulate
 from .runs.solution import Solution
 
 __all__ = [
-    "Ensemble", "Histories", "IntegrationError", "Model", "Pulse", "SeirsWarning", "Solution", "Sweep", "Thresholds",
-    "__version__", "build_info", "cos", "critical", "densities", "example", "examples", "exp", "infection_free", "load", "log",
-    "maximum", "minimum", "models", "monte_carlo", "parameter", "piecewise", "read_history", "simulate", "sin", "sqrt", "sweep", "thresholds",
+    "Ensemble",
+    "Histories",
+    "IntegrationError",
+    "Model",
+    "Pulse",
+    "SeirsWarning",
+    "Solution",
+    "Sweep",
+    "Thresholds",
+    "__version__",
+    "build_info",
+    "cos",
+    "critical",
+    "densities",
+    "example",
+    "examples",
+    "exp",
+    "infection_free",
+    "load",
+    "log",
+    "maximum",
+    "minimum",
+    "models",
+    "monte_carlo",
+    "parameter",
+    "piecewise",
+    "simulate",
+    "sin",
+    "sqrt",
+    "sweep",
+    "thresholds",
 ]

@@ -131,7 +131,9 @@ def known_names(where: str, kind: str, given: Iterable[Any], known: Iterable[str
 def within(name: str, values: Floats, low: float, high: float, margin: float = 0.0) -> None:
     outside = (values < low - margin) | (values > high + margin)
     if outside.any():
-        raise ValueError(f"{name} must lie between {low:g} and {high:g}, got {values[outside][0]:.15g}.")
+        raise ValueError(
+            f"{name} must lie between {low:g} and {high:g}, got {values[outside][0]:.15g}."
+        )
 
 
 def position(name: Any, known: tuple[str, ...]) -> int:

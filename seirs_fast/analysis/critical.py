@@ -25,7 +25,9 @@ def _read_bounds(model: Model, name: str, bounds: Any) -> tuple[float, float]:
         return spec.low, spec.high
     ends = _checks.array("bounds", bounds)
     if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise ValueError(f"bounds must be (low, high) with low < high, got {_checks.brief(bounds)}.")
+        raise ValueError(
+            f"bounds must be (low, high) with low < high, got {_checks.brief(bounds)}."
+        )
     for end in ends:
         if not (spec.positive and end == 0):
             spec.check(f"bounds of {name}", end)
@@ -38,10 +40,16 @@ def _scan(value: float, low: float, high: float, factors: Any) -> list[float]:
         return [*np.linspace(low, high, _EVEN_POINTS), *extra]
     origin = low if low > -math.inf else high if high < math.inf else 0.0
     distances = (abs(value - origin) or 1.0) * factors
-    return [point for point in (origin, *(origin + distances), *(origin - distances)) if low <= point <= high]
+    return [
+        point
+        for point in (origin, *(origin + distances), *(origin - distances))
+        if low <= point <= high
+    ]
 
 
-def _brackets(excess: Callable[[float], float], points: Iterable[float]) -> list[tuple[float, float]]:
+def _brackets(
+    excess: Callable[[float], float], points: Iterable[float]
+) -> list[tuple[float, float]]:
     from scipy.optimize import minimize_scalar
 
     known = [point for point in sorted(set(points)) if not math.isnan(excess(point))]
@@ -50,9 +58,15 @@ def _brackets(excess: Callable[[float], float], points: Iterable[float]) -> list
         sign = math.copysign(1, excess(at))
         rise = max(sign * excess(before), sign * excess(after)) - abs(excess(at))
         if abs(excess(at)) < min(sign * excess(before), sign * excess(after), 2 * rise):
-            turn = minimize_scalar(lambda x, s=sign: s * excess(x), bounds=(before, after), options={"xatol": 1e-5 * (after - before)})
+            turn = minimize_scalar(
+                lambda x, s=sign: s * excess(x),
+                bounds=(before, after),
+                options={"xatol": 1e-5 * (after - before)},
+            )
             known += [turn.x] * (turn.fun < 0)
-    return [(a, b) for a, b in itertools.pairwise(sorted(known)) if (excess(a) > 0) != (excess(b) > 0)]
+    return [
+        (a, b) for a, b in itertools.pairwise(sorted(known)) if (excess(a) > 0) != (excess(b) > 0)
+    ]
 
 
 def critical(model: Model, name: str, bounds: tuple[float, float] | None = None) -> float:
@@ -81,7 +95,9 @@ def critical(model: Model, name: str, bounds: tuple[float, float] | None = None)
         return 1 - 2 / (1 + ratios[value])
 
     points = _scan(present, low, high, _NEAR)
-    brackets = _brackets(excess, points) or _brackets(excess, points + _scan(present, low, high, _FAR))
+    brackets = _brackets(excess, points) or _brackets(
+        excess, points + _scan(present, low, high, _FAR)
+    )
     if not ratios:
         raise failures[-1]
     if not brackets:
@@ -89,12 +105,18 @@ def critical(model: Model, name: str, bounds: tuple[float, float] | None = None)
         raise ValueError(
             f"R0 stays {side} 1 for {name} from {min(ratios):g} to {max(ratios):g}: it runs between "
             f"{min(ratios.values()):.4g} and {max(ratios.values()):.4g}. "
-            + ("The disease persists throughout." if side == "above" else "A small infection dies out throughout.")
+            + (
+                "The disease persists throughout."
+                if side == "above"
+                else "A small infection dies out throughout."
+            )
         )
 
     def strictly(value: float) -> float:
         if math.isnan(excess(value)):
-            raise ValueError(f"R0 crosses 1 near {name} = {value:g}, but cannot be found there. {failures[-1]}")
+            raise ValueError(
+                f"R0 crosses 1 near {name} = {value:g}, but cannot be found there. {failures[-1]}"
+            )
         return excess(value)
 
     roots = [float(brentq(strictly, a, b, xtol=1e-12 * (b - a), rtol=1e-10)) for a, b in brackets]

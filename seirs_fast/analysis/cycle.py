@@ -37,7 +37,11 @@ class Delay(NamedTuple):
             return math.exp(min(-growth * self.length, 600))
         halves = np.diff(self.edges)[:, None] / 2
         ages = self.edges[:-1, None] + halves * (1 + GAUSS_ROOTS)
-        return float((halves * GAUSS_WEIGHTS * self.weight(ages) * np.exp(np.minimum(-growth * ages, 600))).sum())
+        return float(
+            (
+                halves * GAUSS_WEIGHTS * self.weight(ages) * np.exp(np.minimum(-growth * ages, 600))
+            ).sum()
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,13 +66,21 @@ class Cycle:
         if density is None:
             return Delay(length, edges, lambda ages: np.exp(-decay * ages), (length,))
         table = tabulate_density(graph, density, parameters, length)
-        edges = np.union1d(edges, [*table.edges[:-1][np.diff(table.edges) > 1e-7 * length], *table.kinks])
+        edges = np.union1d(
+            edges, [*table.edges[:-1][np.diff(table.edges) > 1e-7 * length], *table.kinks]
+        )
         unscaled = functools.partial(density_values, graph, density, parameters)
         total = Delay(length, edges, unscaled).mass(0)
         if not total > 0:
-            raise ValueError("density must have a positive integral over the delay's length, got 0.")
+            raise ValueError(
+                "density must have a positive integral over the delay's length, got 0."
+            )
         return Delay(
-            length, edges, lambda ages: unscaled(ages) * np.exp(-decay * ages) / total, (length, *table.kinks), table.rough_at_zero
+            length,
+            edges,
+            lambda ages: unscaled(ages) * np.exp(-decay * ages) / total,
+            (length, *table.kinks),
+            table.rough_at_zero,
         )
 
 
@@ -76,12 +88,18 @@ def cycle_of(model: Model) -> Cycle:
     system = model._system
     program, title = compile_system(system), f"{type(model).__name__} has no periodic orbit"
     if any(train.at for train in system.pulses):
-        raise ValueError(f"{title}: a pulse follows a calendar. Use every= for a repeating campaign.")
+        raise ValueError(
+            f"{title}: a pulse follows a calendar. Use every= for a repeating campaign."
+        )
     if system.switch_times:
-        raise ValueError(f"{title}: sf.piecewise switches a rate. Study each regime as a model of its own.")
+        raise ValueError(
+            f"{title}: sf.piecewise switches a rate. Study each regime as a model of its own."
+        )
     forcing = rates_period(program, model.period)
     if forcing == math.inf:
-        raise ValueError(f"{title}: its rates depend on t. If they repeat, give it a `period` property.")
+        raise ValueError(
+            f"{title}: its rates depend on t. If they repeat, give it a `period` property."
+        )
     trains = {
         index: system.graph.evaluate([train.every, train.first], model._traced_parameters)
         for index, train in enumerate(system.pulses)
@@ -102,4 +120,6 @@ def cycle_of(model: Model) -> Cycle:
         if not pulses or phase - pulses[-1][0] > RESOLUTION * period:
             pulses.append((phase if phase > RESOLUTION * period else 0.0, []))
         pulses[-1][1].append(index)
-    return Cycle(model, program, period, forcing, [(phase, sorted(fired)) for phase, fired in pulses])
+    return Cycle(
+        model, program, period, forcing, [(phase, sorted(fired)) for phase, fired in pulses]
+    )

@@ -25,7 +25,9 @@ class Coefficients(NamedTuple):
 class Floquet:
     """Steps through the period element by element, which keeps the digits of a deep trough."""
 
-    def __init__(self, grid: Grid, taps: Sequence[int], jumps: Mapping[int, Floats], size: int) -> None:
+    def __init__(
+        self, grid: Grid, taps: Sequence[int], jumps: Mapping[int, Floats], size: int
+    ) -> None:
         self.grid, self.taps = grid, taps
         elements, width = grid.shape
         backs = {tap: grid.reading(tap).rows // width - grid.reading(tap).elements for tap in taps}
@@ -33,11 +35,16 @@ class Floquet:
         self.is_folded = self.depth > elements and self.depth * width * size > _LARGEST_HISTORY
         if self.is_folded:
             self.depth = elements
-            backs = {tap: np.where(back > 0, (back - 1) % elements + 1, 0) for tap, back in backs.items()}
+            backs = {
+                tap: np.where(back > 0, (back - 1) % elements + 1, 0) for tap, back in backs.items()
+            }
         span = self.depth + 1
         check_size(elements * span * (width * size) ** 2)
         self._places = {
-            tap: ((grid.reading(tap).rows * span + self.depth - back.clip(0))[:, None] * width + np.arange(width)).ravel()
+            tap: (
+                (grid.reading(tap).rows * span + self.depth - back.clip(0))[:, None] * width
+                + np.arange(width)
+            ).ravel()
             for tap, back in backs.items()
         }
         self._sources = (np.arange(elements)[:, None] + np.arange(-self.depth, 1)) % elements
@@ -55,21 +62,33 @@ class Floquet:
     def _weights_for(self, shift: float) -> dict[int, Floats]:
         if shift != self._weights[0]:
             shape = (*self.grid.shape, self.depth + 1, self.grid.shape[1])
-            self._weights = shift, {
-                tap: np.bincount(places, self.grid.reading(tap).weights(shift).ravel(), math.prod(shape)).reshape(shape)
-                * self._scales[..., None, None]
-                for tap, places in self._places.items()
-            }
+            self._weights = (
+                shift,
+                {
+                    tap: np.bincount(
+                        places, self.grid.reading(tap).weights(shift).ravel(), math.prod(shape)
+                    ).reshape(shape)
+                    * self._scales[..., None, None]
+                    for tap, places in self._places.items()
+                },
+            )
         return self._weights[1]
 
     def exponent(self, coefficients: Coefficients, shift: float) -> float:
         """That of x exp(-shift t). With folded delays only its sign and its zero are exact."""
         (elements, width), size = self.grid.shape, len(coefficients.now)
         matrix, weights = self._fixed.copy(), self._weights_for(shift)
-        now = (coefficients.now - shift * np.eye(size)[..., None]).reshape(size, size, elements, width) * self._scales
+        now = (coefficients.now - shift * np.eye(size)[..., None]).reshape(
+            size, size, elements, width
+        ) * self._scales
         matrix[:, np.arange(width), :, -1, np.arange(width)] -= now.transpose(3, 2, 0, 1)
-        for tap, outer, inner in zip(self.taps, coefficients.outer, coefficients.inner, strict=True):
-            read = weights[tap][..., None] * inner.T.reshape(elements, width, size)[self._sources][:, None]
+        for tap, outer, inner in zip(
+            self.taps, coefficients.outer, coefficients.inner, strict=True
+        ):
+            read = (
+                weights[tap][..., None]
+                * inner.T.reshape(elements, width, size)[self._sources][:, None]
+            )
             matrix -= outer.T.reshape(elements, width, size, 1, 1, 1) * read[:, :, None]
         block = width * size
         matrix = matrix.reshape(elements, block, -1)
@@ -92,7 +111,10 @@ class Floquet:
         states[kept, np.arange(len(kept))] = 1
         for element, step in enumerate(steps):
             window = states[element * block : element * block + history]
-            if element % _RESCALE_EVERY == _RESCALE_EVERY - 1 and (largest := np.abs(window).max(initial=0)) > 0:
+            if (
+                element % _RESCALE_EVERY == _RESCALE_EVERY - 1
+                and (largest := np.abs(window).max(initial=0)) > 0
+            ):
                 window /= largest
                 logarithm += math.log(largest)
             np.matmul(step, window, out=states[element * block + history :][:block])
@@ -119,4 +141,6 @@ class Floquet:
         # Folding can add modes that the model lacks. The infection's own is the one of one sign.
         multipliers, modes = np.linalg.eig(monodromy)
         one_signed = np.abs(modes.real.sum(axis=0)) > (1 - 1e-6) * np.abs(modes).sum(axis=0)
-        return float(np.abs(multipliers[one_signed] if one_signed.any() else multipliers).max(initial=0))
+        return float(
+            np.abs(multipliers[one_signed] if one_signed.any() else multipliers).max(initial=0)
+        )

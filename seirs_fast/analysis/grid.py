@@ -28,7 +28,10 @@ class OutOfReach(ValueError):
 
     def __init__(self, *args: object) -> None:
         super().__init__(
-            *args or ["The threshold is out of reach: the rates, delays and period differ too much in scale."]
+            *args
+            or [
+                "The threshold is out of reach: the rates, delays and period differ too much in scale."
+            ]
         )
 
 
@@ -79,7 +82,9 @@ def echoes(cycle: Cycle, period: float, delays: Iterable[Delay], depth: int) -> 
     lags = {lag for delay in delays for lag in delay.lags}
     found, newest = [0.0], [0.0]
     for _ in range(depth):
-        newest = sorted({round((time + lag) % period / period, 13) * period for time in newest for lag in lags})
+        newest = sorted(
+            {round((time + lag) % period / period, 13) * period for time in newest for lag in lags}
+        )
         if len(found) > 1 + len(lags) and len(found) + len(newest) > _MOST_ECHOES:
             break
         found += newest
@@ -93,11 +98,17 @@ class Grid:
     rule: Rule
 
     @classmethod
-    def over(cls, cycle: Cycle, period: float, breaks: Iterable[float], longest: float, degree: int) -> "Grid":
+    def over(
+        cls, cycle: Cycle, period: float, breaks: Iterable[float], longest: float, degree: int
+    ) -> "Grid":
         fixed = np.array([0.0, *(phase for phase, _ in cycle.pulses if phase), period])
         others = np.sort([*breaks, period])
         others = others[np.abs(others[:, None] - fixed).min(axis=1) > RESOLUTION * period]
-        edges = np.sort(np.concatenate([fixed, others[:1], others[1:][others[1:] - others[:-1] > RESOLUTION * period]]))
+        edges = np.sort(
+            np.concatenate(
+                [fixed, others[:1], others[1:][others[1:] - others[:-1] > RESOLUTION * period]]
+            )
+        )
         if not len(edges) + period / longest <= _MOST_ELEMENTS:
             raise OutOfReach
         parts = np.ceil((edges[1:] - edges[:-1]) / longest - 1e-9).clip(1).astype(int)
@@ -129,13 +140,20 @@ class Grid:
     @functools.cached_property
     def pulses(self) -> dict[int, list[int]]:
         """The trains that fire at the start of each element that has any."""
-        return {int(self.edges.searchsorted(phase - RESOLUTION * self.period / 2)): fired for phase, fired in self.cycle.pulses}
+        return {
+            int(self.edges.searchsorted(phase - RESOLUTION * self.period / 2)): fired
+            for phase, fired in self.cycle.pulses
+        }
 
     def _locate(self, times: Floats, inside: Floats) -> tuple[Indices, Floats]:
         """The elements that hold the times `inside`, counted on through the periods, and their bases at `times`."""
         turns = np.floor(inside / self.period)
-        element = (self.edges.searchsorted(inside - turns * self.period, "right") - 1).clip(0, self.shape[0] - 1)
-        offsets = times - (turns * self.period + self.edges[element]).reshape(-1, *[1] * (times.ndim - 1))
+        element = (self.edges.searchsorted(inside - turns * self.period, "right") - 1).clip(
+            0, self.shape[0] - 1
+        )
+        offsets = times - (turns * self.period + self.edges[element]).reshape(
+            -1, *[1] * (times.ndim - 1)
+        )
         x = offsets / self.halves[element].reshape(-1, *[1] * (times.ndim - 1)) - 1
         return element + self.shape[0] * turns.astype(np.int64), self.rule.basis(x.clip(-1, 1))
 
@@ -147,7 +165,11 @@ class Grid:
     def transfer(self, values: Floats, to: "Grid") -> Floats:
         """Values [row, point] at the points of another grid."""
         elements, basis = self._locate(to.times, to._leaning_inwards())
-        return np.einsum("rnp,np->rn", values.reshape(len(values), *self.shape)[:, elements % self.shape[0]], basis)
+        return np.einsum(
+            "rnp,np->rn",
+            values.reshape(len(values), *self.shape)[:, elements % self.shape[0]],
+            basis,
+        )
 
     @functools.cached_property
     def _readings(self) -> dict[int, Reading]:
@@ -157,32 +179,50 @@ class Grid:
         if tap not in self._readings:
             delay = self.cycle.delays[tap]
             check_size(delay.length / self.period / 1e5)
-            self._readings[tap] = self._discrete(delay.length) if delay.edges is None else self._distributed(delay, delay.edges)
+            self._readings[tap] = (
+                self._discrete(delay.length)
+                if delay.edges is None
+                else self._distributed(delay, delay.edges)
+            )
         return self._readings[tap]
 
     def _discrete(self, delay: float) -> Reading:
         elements, basis = self._locate(self.times - delay, self._leaning_inwards(delay) - delay)
-        return Reading(np.arange(len(elements)), elements, np.full((len(elements), 1), delay), basis[:, None])
+        return Reading(
+            np.arange(len(elements)), elements, np.full((len(elements), 1), delay), basis[:, None]
+        )
 
     def _distributed(self, delay: Delay, smooth_between: Floats) -> Reading:
         times, turns = self.times, math.ceil(delay.length / self.period)
         check_size(len(times) * (turns + 1) * len(self.edges))
         edges = (self.edges[:-1] + self.period * np.arange(-turns, 1)[:, None]).ravel()
-        cuts = np.hstack([(times[:, None] - edges).clip(0, delay.length), np.tile(smooth_between, (len(times), 1))])
+        cuts = np.hstack(
+            [
+                (times[:, None] - edges).clip(0, delay.length),
+                np.tile(smooth_between, (len(times), 1)),
+            ]
+        )
         cuts.sort(axis=1)
         rows, columns = np.nonzero(np.diff(cuts, axis=1) > 0)
         check_size(len(rows) * len(GAUSS_ROOTS) * self.shape[1])
         young, old = cuts[rows, columns], cuts[rows, columns + 1]
         halves = (old - young)[:, None] / 2
         ages = young[:, None] + halves * (1 + GAUSS_ROOTS)
-        middles = np.minimum(times[rows] - (young + old) / 2, self._leaning_inwards()[rows // self.shape[1] * self.shape[1] + self.shape[1] - 1])
+        middles = np.minimum(
+            times[rows] - (young + old) / 2,
+            self._leaning_inwards()[rows // self.shape[1] * self.shape[1] + self.shape[1] - 1],
+        )
         elements, basis = self._locate(times[rows, None] - ages, middles)
-        return Reading(rows, elements, ages, (halves * GAUSS_WEIGHTS * delay.weight(ages))[..., None] * basis)
+        return Reading(
+            rows, elements, ages, (halves * GAUSS_WEIGHTS * delay.weight(ages))[..., None] * basis
+        )
 
     def read(self, tap: int, values: Floats) -> Floats:
         """A periodic function through a delay."""
         reading = self.reading(tap)
-        pieces = (reading.weights() * values.reshape(self.shape)[reading.elements % self.shape[0]]).sum(axis=1)
+        pieces = (
+            reading.weights() * values.reshape(self.shape)[reading.elements % self.shape[0]]
+        ).sum(axis=1)
         return np.bincount(reading.rows, pieces, len(values)).astype(float)
 
     def extremes(self, values: Floats) -> tuple[Floats, Floats]:
@@ -195,7 +235,10 @@ class Grid:
             turns = (at - before) * (after - at) < 0
             before, at, after = before[turns], at[turns], after[turns]
             vertices = at - (after - before) ** 2 / (8 * (after - 2 * at + before))
-            least[row], most[row] = vertices.min(initial=least[row]), vertices.max(initial=most[row])
+            least[row], most[row] = (
+                vertices.min(initial=least[row]),
+                vertices.max(initial=most[row]),
+            )
         return least.reshape(values.shape[:-1]), most.reshape(values.shape[:-1])
 
 

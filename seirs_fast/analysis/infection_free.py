@@ -31,8 +31,13 @@ class _Repeating(Basis):
         times = self.period.times
         turns = math.ceil(reach / times[-1])
         check_size(turns * len(times))
-        repeated = np.maximum.accumulate((times + times[-1] * np.arange(-turns, 0)[:, None]).ravel())
-        return Combined(Cubic(repeated, np.tile(self.period.orders, turns)), np.tile(self.coefficients, (turns, 1)))
+        repeated = np.maximum.accumulate(
+            (times + times[-1] * np.arange(-turns, 0)[:, None]).ravel()
+        )
+        return Combined(
+            Cubic(repeated, np.tile(self.period.orders, turns)),
+            np.tile(self.coefficients, (turns, 1)),
+        )
 
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         return self.over(1 - times.min(initial=0)).sample(times, sides, resolution)
@@ -59,23 +64,39 @@ def infection_free(model: Model) -> Solution:
     nodes = _nodes(orbit)
     period = Cubic(nodes.times[1:-1], nodes.flags[0, 1:-1])
     before = {
-        name: _Repeating(period, nodes.states[1:-1, :, index].reshape(-1, 1)) for index, name in enumerate(model.compartments)
+        name: _Repeating(period, nodes.states[1:-1, :, index].reshape(-1, 1))
+        for index, name in enumerate(model.compartments)
     }
-    return Solution(model, nodes, Settings(orbit.grid.period, _ERROR), _ERROR, len(period.times) - 1, None, before)
+    return Solution(
+        model,
+        nodes,
+        Settings(orbit.grid.period, _ERROR),
+        _ERROR,
+        len(period.times) - 1,
+        None,
+        before,
+    )
 
 
 def _nodes(orbit: Orbit) -> Nodes:
     """Cubic pieces, short enough to follow the polynomials."""
     grid = orbit.grid
     rule, values = grid.rule, orbit.states.reshape(-1, *grid.shape)
-    fourth = np.abs((values - values[..., :1]) @ np.linalg.matrix_power(rule.derivative, 4).T).max(axis=2)
+    fourth = np.abs((values - values[..., :1]) @ np.linalg.matrix_power(rule.derivative, 4).T).max(
+        axis=2
+    )
     fourth /= np.abs(orbit.states).max(axis=1)[:, None] + 1e-300
     counts = (2 * (fourth.max(axis=0) / (384 * _ERROR / 10)) ** 0.25).clip(4, 1024).astype(int)
     times, states, flags = [np.zeros(1)], [], [np.zeros((2, 1), np.int8)]
     for element, count in enumerate(counts):
         basis = rule.basis(np.linspace(-1, 1, count + 1))
         own = values[:, element].T
-        states.append(np.stack([basis @ own, basis @ rule.derivative @ (own - own[0]) / grid.halves[element]], axis=1))
+        states.append(
+            np.stack(
+                [basis @ own, basis @ rule.derivative @ (own - own[0]) / grid.halves[element]],
+                axis=1,
+            )
+        )
         times.append(np.linspace(*grid.edges[element : element + 2], count + 1))
         flags.append(np.array([[4], [0]], np.int8).repeat(count + 1, axis=1))
         flags[-1][:, 0] = (0, 1) if element in grid.pulses else (1, 0)

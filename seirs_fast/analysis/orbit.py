@@ -36,7 +36,9 @@ class Orbit:
 
     def on(self, grid: Grid) -> "Orbit":
         if not grid.cycle.period:  # an equilibrium, whatever the grid's length
-            return dataclasses.replace(self, grid=grid, states=self.states[:, :1].repeat(len(grid.times), axis=1))
+            return dataclasses.replace(
+                self, grid=grid, states=self.states[:, :1].repeat(len(grid.times), axis=1)
+            )
         return dataclasses.replace(self, grid=grid, states=self.grid.transfer(self.states, grid))
 
     def derived(self, parameters: dict[str, Any]) -> tuple[Derived, Derived]:
@@ -77,7 +79,10 @@ class _Newton:
         self.residual = residual.reshape(len(states), -1)[unknown]
 
     def fastest_rate(self) -> float:
-        return float(np.abs(self.rates.by_state[self.unknown][:, self.unknown]).max()) or 1 / self.orbit.grid.period
+        return (
+            float(np.abs(self.rates.by_state[self.unknown][:, self.unknown]).max())
+            or 1 / self.orbit.grid.period
+        )
 
     def factor(self, damping: float) -> Callable[[Floats], Floats]:
         grid, unknown = self.orbit.grid, self.unknown
@@ -89,7 +94,9 @@ class _Newton:
             carried[..., element] = matrix[unknown][:, unknown]
         local = grid.rule.derivative.copy()
         local[0] = np.eye(width)[0]
-        slopes = damping * np.eye(len(unknown))[..., None] - self.rates.by_state[unknown][:, unknown]
+        slopes = (
+            damping * np.eye(len(unknown))[..., None] - self.rates.by_state[unknown][:, unknown]
+        )
         blocks = [
             (by_element[..., None], by_element[:, :, None], local),
             (by_element[:, None, :, 0], np.roll(by_element[..., -1], 1, axis=1), -carried),
@@ -115,7 +122,9 @@ def _factorise(rows: Any, columns: Any, values: Floats, size: int) -> Callable[[
     if size <= _LARGEST_DENSE:
         from scipy.linalg.lapack import dgetrf, dgetrs
 
-        factors, pivots, _ = dgetrf(np.bincount(rows * size + columns, values, size * size).reshape(size, size))
+        factors, pivots, _ = dgetrf(
+            np.bincount(rows * size + columns, values, size * size).reshape(size, size)
+        )
         return lambda right: dgetrs(factors, pivots, right)[0]
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
@@ -128,23 +137,33 @@ def _factorise(rows: Any, columns: Any, values: Floats, size: int) -> Callable[[
         return lambda right: right * np.nan
 
 
-def _converge(orbit: Orbit, unknown: list[int], cautious: bool) -> tuple[Orbit, Callable[[Floats], Floats]]:
+def _converge(
+    orbit: Orbit, unknown: list[int], cautious: bool
+) -> tuple[Orbit, Callable[[Floats], Floats]]:
     """The solution on the orbit's grid, and the projection on the directions that nothing restores."""
     newton, is_affine = _Newton(orbit, unknown), orbit.support.is_affine
     least = _LEAST_DAMPING * newton.fastest_rate()
-    damping, last_size, solve = 4 * newton.fastest_rate() if cautious and not is_affine else least, math.inf, None
+    damping, last_size, solve = (
+        4 * newton.fastest_rate() if cautious and not is_affine else least,
+        math.inf,
+        None,
+    )
     for _ in range(_ITERATIONS):
         if solve is None or not is_affine:
             solve = newton.factor(damping)
         step, states = solve(newton.residual), newton.orbit.states.copy()
         states[unknown] -= step
-        size = np.abs(step).max() / max(np.abs(states).max(), 1e-30 * orbit.grid.cycle.model.population)
+        size = np.abs(step).max() / max(
+            np.abs(states).max(), 1e-30 * orbit.grid.cycle.model.population
+        )
         moved = dataclasses.replace(orbit, states=states)
         if damping <= least and (size < 1e-13 or 1e-6 > size > last_size / 2):
             scales, final = damping * newton.scales, solve
             return moved, lambda change: final(scales * change)  # noqa: B023
         trial = _Newton(moved, unknown)
-        overshoots = not is_affine and (states.min() < min(newton.orbit.states.min(), 0) - 1e-3 * np.abs(states).max())
+        overshoots = not is_affine and (
+            states.min() < min(newton.orbit.states.min(), 0) - 1e-3 * np.abs(states).max()
+        )
         if overshoots or not np.isfinite(trial.residual).all():
             if is_affine:
                 break
@@ -165,7 +184,13 @@ def find_orbit(cycle: Cycle, drivers_only: bool) -> Orbit:
     unknown = [i for i in support.healthy if not drivers_only or program.roles[i] & DRIVER]
     delays = [cycle.delays[program.reads.lags[lag][1]] for lag in support.live_lags]
     period = cycle.period or max([delay.length for delay in cycle.delays], default=0) or 1.0
-    grid = Grid.over(cycle, period, echoes(cycle, period, delays, _ECHO_DEPTH), cycle.forcing / 3 or period, _DEGREE)
+    grid = Grid.over(
+        cycle,
+        period,
+        echoes(cycle, period, delays, _ECHO_DEPTH),
+        cycle.forcing / 3 or period,
+        _DEGREE,
+    )
     orbit = Orbit(grid, np.zeros((len(program.roles), len(grid.times))), support)
     if not unknown:
         return orbit
@@ -183,10 +208,20 @@ def find_orbit(cycle: Cycle, drivers_only: bool) -> Orbit:
 
         for _ in range(_REFINEMENTS):
             grid, sizes = orbit.grid, np.abs(orbit.states).max(axis=1)
-            tails = np.abs(orbit.states.reshape(-1, *grid.shape) @ grid.rule.to_legendre[-2:].T).max(axis=2)
+            tails = np.abs(
+                orbit.states.reshape(-1, *grid.shape) @ grid.rule.to_legendre[-2:].T
+            ).max(axis=2)
             rough = (tails > 1e-11 * sizes[:, None] + 1e-13 * sizes.max()).any(axis=0)
             if not rough.any():
-                return dataclasses.replace(orbit, states=orbit.states * (sizes > 1e-13 * sizes.max())[:, None])
-            finer = Grid.over(cycle, period, [*grid.edges, *(grid.edges[:-1] + grid.halves)[rough]], period, _DEGREE)
+                return dataclasses.replace(
+                    orbit, states=orbit.states * (sizes > 1e-13 * sizes.max())[:, None]
+                )
+            finer = Grid.over(
+                cycle,
+                period,
+                [*grid.edges, *(grid.edges[:-1] + grid.halves)[rough]],
+                period,
+                _DEGREE,
+            )
             orbit = _converge(orbit.on(finer), unknown, cautious=False)[0]
     raise OutOfReach

@@ -7,7 +7,12 @@ _MOST_STEPS = 200
 
 
 def falling_root(
-    function: Callable[[float], float], x: float, slope: float, stride: float, tolerance: float, limit: float = math.inf
+    function: Callable[[float], float],
+    x: float,
+    slope: float,
+    stride: float,
+    tolerance: float,
+    limit: float = math.inf,
 ) -> tuple[float, float]:
     """Where the function falls through zero, and its slope there; infinite if not within `limit`.
 

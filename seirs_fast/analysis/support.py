@@ -26,7 +26,10 @@ def _random(rows: int) -> NDArray[np.float64]:
 
 def support_of(cycle: Cycle) -> Support:
     """Only a parameter of 0 or 1 can switch a flow off, so a sweep finds this once."""
-    key = (cycle.program, *(value if value in (0, 1) else None for value in cycle.model._traced_parameters.values()))
+    key = (
+        cycle.program,
+        *(value if value in (0, 1) else None for value in cycle.model._traced_parameters.values()),
+    )
     if len(_KNOWN) > 256:
         _KNOWN.clear()
     return _KNOWN.get(key) or _KNOWN.setdefault(key, _find(cycle))

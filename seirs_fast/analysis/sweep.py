@@ -28,7 +28,9 @@ _MOST_POINTS = 1_000_000
 # Starting processes costs about a second, so short sweeps stay in this one.
 _SECONDS_WORTH_PROCESSES = 4.0
 _TASK_SECONDS = 0.25
-_ONE_THREAD_EACH = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_ONE_THREAD_EACH = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
 
 Point = tuple[Sequence[Printed], str]  # the values and the verdict, or none and why
 
@@ -39,30 +41,38 @@ class Sweep(Named[Floats]):
     A value is NaN where it does not apply. `parameters` holds the axes, and `verdict` the verdicts.
     """
 
-    def __init__(self, model: Model, parameters: Mapping[str, Floats], points: Sequence[Point]) -> None:
+    def __init__(
+        self, model: Model, parameters: Mapping[str, Floats], points: Sequence[Point]
+    ) -> None:
         shape = tuple(map(len, parameters.values()))
         arrays: dict[str, Floats] = {}
         self._entries: dict[str, Printed] = {}
+        # For each valid theorem's ratio: how far it is from deciding, where its conditions hold.
+        self._margins: dict[str, Floats] = {}
         for index, (entries, _) in enumerate(points):
             for entry in entries:
                 if entry.name not in arrays:
                     arrays[entry.name], self._entries[entry.name] = np.full(shape, np.nan), entry
                 arrays[entry.name].flat[index] = entry.value
+                if entry.bounds and entry.applies:
+                    if entry.name not in self._margins:
+                        self._margins[entry.name] = np.full(shape, np.nan)
+                    self._margins[entry.name].flat[index] = entry.margin
         super().__init__(arrays)
         self.model = model
         self.parameters = dict(parameters)
-        self.verdict = np.reshape([verdict if entries else "undefined" for entries, verdict in points], shape)
-        proved = [{entry.proves for entry in entries} for entries, _ in points]
-        self._proved = {fate: np.reshape([fate in found for found in proved], shape) for fate in ("extinct", "persistent")}
+        self.verdict = np.reshape(
+            [verdict if entries else "undefined" for entries, verdict in points], shape
+        )
 
-    def _columns(self) -> dict[str, Any]:
+    def _table(self) -> dict[str, Any]:
         axes = np.meshgrid(*self.parameters.values(), indexing="ij")
         columns = {**dict(zip(self.parameters, axes, strict=True)), **self, "verdict": self.verdict}
         return {name: values.ravel() for name, values in columns.items()}
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each point."""
-        return optional_module("pandas").DataFrame(self._columns())
+        return optional_module("pandas").DataFrame(self._table())
 
     def plot(self, *, ax: "Axes | None" = None, log: bool = False) -> "Axes":
         """Draw R0 = 1 and the papers' bounds, and shade the range that those leave open."""
@@ -86,7 +96,9 @@ def _solve(model: Model, names: Sequence[str], rows: Sequence[Sequence[float]]) 
     return points
 
 
-def _in_processes(model: Model, names: Sequence[str], rows: Sequence[Any], size: int, workers: int) -> Generator[list[Point], None, None]:
+def _in_processes(
+    model: Model, names: Sequence[str], rows: Sequence[Any], size: int, workers: int
+) -> Generator[list[Point], None, None]:
     # Threads would share the GIL; loky's processes need no `__main__` guard, and work in notebooks.
     from loky import ProcessPoolExecutor
 
@@ -103,21 +115,29 @@ def _in_processes(model: Model, names: Sequence[str], rows: Sequence[Any], size:
         pool.shutdown(kill_workers=bool(pending))
 
 
-def sweep(model: Model, parameters: Mapping[str, ArrayLike], *, progress: bool | None = None) -> Sweep:
+def sweep(
+    model: Model, parameters: Mapping[str, ArrayLike], *, progress: bool | None = None
+) -> Sweep:
     """`thresholds` at every combination of the values of one or two parameters, on all cores."""
     check_has_infection(check_model(model))
     parameters = _checks.mapping("parameters", parameters, "one or two names to their values")
     _checks.known_names("parameters", "numeric parameter", parameters, model._traced_parameters)
     if len(parameters) not in (1, 2):
         raise ValueError(f"parameters must name one or two parameters, got {len(parameters)}.")
-    axes = {name: _checks.array(f"values of {name}", values, 1).copy() for name, values in parameters.items()}
+    axes = {
+        name: _checks.array(f"values of {name}", values, 1).copy()
+        for name, values in parameters.items()
+    }
     total = math.prod(map(len, axes.values()))
     if not 1 <= total <= _MOST_POINTS:
         raise ValueError(f"parameters must span 1 to {_MOST_POINTS:,} points, got {total:,}.")
     for name, values in axes.items():
         for extreme in (values.min(), values.max()):
             model.replace(**{name: extreme})
-    names, rows = list(axes), list(itertools.product(*(values.tolist() for values in axes.values())))
+    names, rows = (
+        list(axes),
+        list(itertools.product(*(values.tolist() for values in axes.values()))),
+    )
 
     points: list[Point] = []
     with _progress.bar(_progress.wanted(progress), total, "points") as advance:
@@ -125,7 +145,9 @@ def sweep(model: Model, parameters: Mapping[str, ArrayLike], *, progress: bool |
         while len(points) < total:
             each = float(np.median(seconds[-9:])) if len(seconds) > 2 else 0.0
             if cores() > 1 and each * (total - len(points)) > _SECONDS_WORTH_PROCESSES:
-                parts = _in_processes(model, names, rows[len(points) :], math.ceil(_TASK_SECONDS / each), cores())
+                parts = _in_processes(
+                    model, names, rows[len(points) :], math.ceil(_TASK_SECONDS / each), cores()
+                )
                 with contextlib.closing(parts):
                     for part in parts:
                         points += part
@@ -139,5 +161,7 @@ def sweep(model: Model, parameters: Mapping[str, ArrayLike], *, progress: bool |
     if len(failures) == total:
         raise ValueError(failures[0])
     if failures:
-        warn(f"{len(failures):,} of {total:,} points have no threshold, and are NaN. The first: {failures[0]}")
+        warn(
+            f"{len(failures):,} of {total:,} points have no threshold, and are NaN. The first: {failures[0]}"
+        )
     return Sweep(model, axes, points)

@@ -22,7 +22,12 @@ _OUT_OF_RANGE = {
     ("permanence", True): "is above 1: its bound claims permanence at any coverage",
     ("permanence", False): "is below 0: its bound proves permanence at no coverage",
 }
-_COVERAGES = {"theta_upper": "extinction", "theta_extinction": "extinction", "theta_lower": "permanence", "theta_permanence": "permanence"}
+_COVERAGES = {
+    "theta_upper": "extinction",
+    "theta_extinction": "extinction",
+    "theta_lower": "permanence",
+    "theta_permanence": "permanence",
+}
 
 
 class Thresholds(Named[float]):
@@ -35,7 +40,9 @@ class Thresholds(Named[float]):
         Sentences on what to beware of.
     """
 
-    def __init__(self, model: Model, values: Sequence[Printed], verdict: str, notes: list[str]) -> None:
+    def __init__(
+        self, model: Model, values: Sequence[Printed], verdict: str, notes: list[str]
+    ) -> None:
         super().__init__({entry.name: entry.value for entry in values})
         self.model = model
         self.verdict = verdict
@@ -55,10 +62,15 @@ class Thresholds(Named[float]):
         return "\n".join([self._headline(), *lines, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        cells = ("".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row) for row in self._rows())
+        cells = (
+            "".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
+            for row in self._rows()
+        )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         table = "".join(f"<tr>{row}</tr>" for row in cells)
-        return f"<p><b>{html.escape(self._headline())}</b></p><table>{table}</table><ul>{notes}</ul>"
+        return (
+            f"<p><b>{html.escape(self._headline())}</b></p><table>{table}</table><ul>{notes}</ul>"
+        )
 
 
 def _describe(entry: Printed) -> str:
@@ -74,17 +86,32 @@ def _notes(stability: Stability, printed: Sequence[Printed], verdict: str) -> li
     notes = []
     if false := dict.fromkeys(entry.source for entry in printed if entry.false):
         notes.append(f"False as printed, and not used for the verdict: {'; '.join(false)}.")
-    for text in dict.fromkeys(entry.condition[0] for entry in printed if entry.condition and not entry.condition[1]):
+    for text in dict.fromkeys(
+        entry.condition[0] for entry in printed if entry.condition and not entry.condition[1]
+    ):
         notes.append(f"The side condition {text} fails, so the theorems that need it do not apply.")
     for entry in printed:
         if entry.name in _COVERAGES and not 0 <= entry.value <= 1:
-            notes.append(f"{entry.name} = {entry.value:.4g} {_OUT_OF_RANGE[_COVERAGES[entry.name], entry.value > 1]}.")
+            notes.append(
+                f"{entry.name} = {entry.value:.4g} {_OUT_OF_RANGE[_COVERAGES[entry.name], entry.value > 1]}."
+            )
     if message := negative_orbit(stability.orbit):
-        notes.append(message + "".join(" S_star < 0 shows it." for entry in printed if entry.name == "S_star" and entry.value < 0))
+        notes.append(
+            message
+            + "".join(
+                " S_star < 0 shows it."
+                for entry in printed
+                if entry.name == "S_star" and entry.value < 0
+            )
+        )
     if not stability.orbit.is_unique:
-        notes.append("The infection-free state is not unique. This is the one with everyone in the first compartment.")
+        notes.append(
+            "The infection-free state is not unique. This is the one with everyone in the first compartment."
+        )
     if verdict == "locally extinct":
-        notes.append("R0 < 1 speaks of small infections only. monte_carlo shows whether a large one can stay.")
+        notes.append(
+            "R0 < 1 speaks of small infections only. monte_carlo shows whether a large one can stay."
+        )
     return notes
 
 
@@ -99,13 +126,30 @@ def thresholds(model: Model) -> Thresholds:
         blocks, R0 = stability.blocks, stability.R0
         values = [
             Printed("R0", R0, "the exact threshold"),
-            Printed("growth_rate", max(block.growth_rate for block in blocks), "of a small infection, per unit of time"),
-            Printed("R_lower", max(block.bound(upper=False) for block in blocks), "with the incidence at its least on the orbit"),
-            Printed("R_upper", max(block.bound(upper=True) for block in blocks), "with the incidence at its greatest"),
+            Printed(
+                "growth_rate",
+                max(block.growth_rate for block in blocks),
+                "of a small infection, per unit of time",
+            ),
+            Printed(
+                "R_lower",
+                max(block.bound(upper=False) for block in blocks),
+                "with the incidence at its least on the orbit",
+            ),
+            Printed(
+                "R_upper",
+                max(block.bound(upper=True) for block in blocks),
+                "with the incidence at its greatest",
+            ),
         ]
-    patches = [block for index in model._system.infectious for block in blocks if index in block.members]
+    patches = [
+        block for index in model._system.infectious for block in blocks if index in block.members
+    ]
     if len(set(patches)) == len(patches) > 1:
-        values += [Printed(f"R0_{i + 1}", block.R0, f"for {model.infectious[i]} alone") for i, block in enumerate(patches)]
+        values += [
+            Printed(f"R0_{i + 1}", block.R0, f"for {model.infectious[i]} alone")
+            for i, block in enumerate(patches)
+        ]
     printed = printed_values(model)
     is_proved = any(entry.proves == "extinct" for entry in printed)
     verdict = "persistent" if R0 > 1 else "extinct" if is_proved else "locally extinct"

@@ -19,13 +19,23 @@ def time_resolution(end: float) -> float: ...
 
 class Tape:
     def __init__(
-        self, roles: Sequence[int], lags: Sequence[tuple[int, int]], distributed: Sequence[bool],
-        code: Sequence[Sequence[int]], sections: Sequence[int], channels: int, constants: int,
-        registers: int, native: int, scale_free: bool,
+        self,
+        roles: Sequence[int],
+        lags: Sequence[tuple[int, int]],
+        distributed: Sequence[bool],
+        code: Sequence[Sequence[int]],
+        sections: Sequence[int],
+        channels: int,
+        constants: int,
+        registers: int,
+        native: int,
+        scale_free: bool,
     ) -> None: ...
 
 class Density:
-    def __init__(self, edges: Floats, coefficients: Floats, kinks: Floats, rough_at_zero: bool) -> None: ...
+    def __init__(
+        self, edges: Floats, coefficients: Floats, kinks: Floats, rough_at_zero: bool
+    ) -> None: ...
 
 class Plans:
     count: int
@@ -34,16 +44,42 @@ class Plans:
     past_times: Floats
     past_sides: NDArray[np.int8]
     def __init__(
-        self, tape: Tape, timing: Floats, dates: Sequence[int],
-        densities: Sequence[Sequence[Density | None]], start: float, end: float,
-        pulse_at_start: bool, knots: Floats, knot_orders: NDArray[np.int32], free_window: float,
-        zone_ends: Floats, zone_steps: Floats, split: int, limits: tuple[int, int, int],
-        enough: int, stop: Event | None,
+        self,
+        tape: Tape,
+        timing: Floats,
+        dates: Sequence[int],
+        densities: Sequence[Sequence[Density | None]],
+        start: float,
+        end: float,
+        pulse_at_start: bool,
+        knots: Floats,
+        knot_orders: NDArray[np.int32],
+        free_window: float,
+        zone_ends: Floats,
+        zone_steps: Floats,
+        split: int,
+        limits: tuple[int, int, int],
+        enough: int,
+        stop: Event | None,
     ) -> None: ...
 
 def run(
-    plans: Plans, shadows: Plans | None, order: NDArray[np.int64], bounds: NDArray[np.int64],
-    start: Floats, constants: Floats, population: Floats, pasts: Sequence[Any], isa: int,
-    tol: float, settle: bool, watch: tuple[Floats, float] | None, output_times: Floats | None,
-    outputs: Floats | None, summary: Floats, profile: Floats | None, nodes: Any, stop: Event | None,
+    plans: Plans,
+    shadows: Plans | None,
+    order: NDArray[np.int64],
+    bounds: NDArray[np.int64],
+    start: Floats,
+    constants: Floats,
+    population: Floats,
+    pasts: Sequence[Any],
+    isa: int,
+    tol: float,
+    settle: bool,
+    watch: tuple[Floats, float] | None,
+    output_times: Floats | None,
+    outputs: Floats | None,
+    summary: Floats,
+    profile: Floats | None,
+    nodes: Any,
+    stop: Event | None,
 ) -> None: ...

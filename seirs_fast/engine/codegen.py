@@ -46,7 +46,10 @@ def _model(name: str, program: Program) -> str:
     fields = [f".{key} = {size}" for key, size in sizes.items()]
     fields += [f".{key} = {name}_{key}" for key in tables]
     lines = [
-        *(f"static const int32_t {name}_{key}[] = {{{', '.join(map(str, [*table, 0]))}}};" for key, table in tables.items()),
+        *(
+            f"static const int32_t {name}_{key}[] = {{{', '.join(map(str, [*table, 0]))}}};"
+            for key, table in tables.items()
+        ),
         f"static const sf_program {name}_program = {{{', '.join(fields)}}};",
         f"enum {{ {name}_most_rows = {max(*sizes.values(), 2 * len(reads.channels))} }};",
         *(_function(name, program, section) for section in _FUNCTIONS),
@@ -67,7 +70,12 @@ def _function(name: str, program: Program, section: int) -> str:
         part = [part for part in _ARRAYS if first[part] <= register][-1]
         return f"{_ARRAYS[part]}[AT({register - first[part]})]"
 
-    names = ["g", "constants", "x", *(argument.rpartition("*")[2] for argument in arguments.split(","))]
+    names = [
+        "g",
+        "constants",
+        "x",
+        *(argument.rpartition("*")[2] for argument in arguments.split(",")),
+    ]
     body = [", ".join(f"(void){argument}" for argument in names)]
     for at, (op, out, operands) in enumerate(program.sections[section]):
         value = OPCODES[op].format(*map(cell, operands))

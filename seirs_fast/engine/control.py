@@ -59,7 +59,9 @@ def _first_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float]:
     ends = (math.floor(problem.start / window + 1e-9) + counts) * window
     ceilings = np.full(len(ends), window)
     reading_past = ends.searchsorted(problem.start + timing.longest_delay * (1 - 1e-9)) + 1
-    forced = len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
+    forced = (
+        len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
+    )
     ceilings[:forced] /= _FIRST_STEPS_IF_FORCED
     steps = np.minimum(ceilings, window / (_FIRST_STEPS if windows < 5000 else 1))
     ends[-1] = problem.end
@@ -112,7 +114,9 @@ def choose_mesh(
     target, last_failure, resolved, may_fail = math.inf, math.nan, False, False
     for attempt in range(_ATTEMPTS):
         try:
-            solved = solver.solve(members, mesh, halved=True, profile=True, nodes=nodes, output_times=output_times)
+            solved = solver.solve(
+                members, mesh, halved=True, profile=True, nodes=nodes, output_times=output_times
+            )
         except TooLarge:
             if last is None or not (resolved or last_failure >= 0):
                 raise
@@ -136,7 +140,11 @@ def choose_mesh(
                 steps[:zone] = np.clip(tol**0.25 / rates, steps[:zone] / 8, steps[:zone])
                 steps[zone] /= 8
                 later = steps[zone + 1 :]
-                np.minimum(later, max(steps[zone], lengths.sum() / 1e5) if repeats else steps[zone], out=later)
+                np.minimum(
+                    later,
+                    max(steps[zone], lengths.sum() / 1e5) if repeats else steps[zone],
+                    out=later,
+                )
                 ceilings[zone] = min(ceilings[zone], 4 * steps[zone])
                 mesh, last_failure = mesh.with_steps(steps), failure
                 continue
@@ -174,7 +182,9 @@ def choose_mesh(
             rates = np.maximum.reduce([rates, np.append(rates[1:], 0), np.append(0, rates[:-1])])
         if attempt >= 3 and error > tol:  # a stiff model would swing between too fine and unstable
             ceilings = np.minimum(ceilings, mesh.zone_steps)
-        steps = np.minimum(np.maximum(target**0.25 / (rates + 1e-300), mesh.zone_steps / 32), ceilings)
+        steps = np.minimum(
+            np.maximum(target**0.25 / (rates + 1e-300), mesh.zone_steps / 32), ceilings
+        )
         _level_the_tail(steps, lengths)
         mesh = mesh.with_steps(steps)
     assert last is not None

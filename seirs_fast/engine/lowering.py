@@ -48,7 +48,9 @@ def lower(
         for index in computed
         if graph.nodes[index][0] in _SUMS
         for operand in graph.nodes[index][1]
-        if users[operand] == 1 and operand not in homes and graph.nodes[operand][0] in (*_SUMS, "mul")
+        if users[operand] == 1
+        and operand not in homes
+        and graph.nodes[operand][0] in (*_SUMS, "mul")
     }
     depth = {index: int(graph.nodes[index][0] == "state") for index in order}
     for index in computed:
@@ -84,7 +86,11 @@ def lower(
                 total, positive = emit("mul", *factors) if factors else place[index], plus
                 continue
             if factors:
-                total = emit("muladd" if plus == positive else "mulsub" if plus else "submul", *factors, total)
+                total = emit(
+                    "muladd" if plus == positive else "mulsub" if plus else "submul",
+                    *factors,
+                    total,
+                )
             elif plus == positive:
                 total = emit("add", total, place[index])
             else:
@@ -105,7 +111,9 @@ def lower(
     return _allocate(code, targets, first_free)
 
 
-def _allocate(code: list[Instruction], targets: dict[int, int], first_free: int) -> list[Instruction]:
+def _allocate(
+    code: list[Instruction], targets: dict[int, int], first_free: int
+) -> list[Instruction]:
     """Give the negative, single-use names real registers, reused so that they stay in cache."""
     last_use = {operand: at for at, (_, _, operands) in enumerate(code) for operand in operands}
     registers = dict(targets)

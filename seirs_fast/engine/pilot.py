@@ -58,14 +58,18 @@ class Strategy:
         one_model = not any(np.ndim(value) for value in pilot.parameters.values())
 
         def is_sensitive(solved: Solved) -> bool:
-            return _tail(_differences(solved)) > _LONG_TAIL or (one_model and _has_both_fates(solved.summary))
+            return _tail(_differences(solved)) > _LONG_TAIL or (
+                one_model and _has_both_fates(solved.summary)
+            )
 
         def estimate(solved: Solved) -> float:
             differences = _differences(solved)
             if is_sensitive(solved):  # the mesh on which most members pass at once
                 return float(differences[(7 * len(differences)) // 8]) / HALVING_GAIN
             # The mesh itself has 16/15 of the difference. Members outside the pilot need more room.
-            return float(differences[-1]) * (1.15 if is_everyone else max(1.5, 1.15 * _tail(differences) ** 1.4))
+            return float(differences[-1]) * (
+                1.15 if is_everyone else max(1.5, 1.15 * _tail(differences) ** 1.4)
+            )
 
         choice = choose_mesh(solver, pilot, estimate, thrifty=True)
         solved, differences = choice.solved, _differences(choice.solved)
@@ -81,13 +85,26 @@ class Strategy:
             alive = solved.summary[Row.FAILURE_TIME] == np.inf
             roughness = solved.profile[2, alive].max(axis=0)
             if len(solver.prepared(pilot)[0].rows) > 1:
-                roughness = np.maximum.reduce([roughness, np.roll(roughness, 1), np.roll(roughness, -1)])
+                roughness = np.maximum.reduce(
+                    [roughness, np.roll(roughness, 1), np.roll(roughness, -1)]
+                )
             # The error goes as the fifth power of the rates, and the roughness as the fourth.
             room = min(tol / max(1.15 * differences[-1], 1e-300), 16) ** 0.8
             limits = room * np.maximum(roughness, np.median(roughness)) + 1e-15
             watch = Watch(limits, 10 * float(solved.summary[Row.RISE, alive].max()) ** 1.25)
-            strategy = cls(choice.mesh, solved.plan_steps // 2, True, False, watch, choice.error, True, one_model)
-        return dataclasses.replace(strategy, settle=settle and _settling_is_safe(solver, pilot, choice.mesh))
+            strategy = cls(
+                choice.mesh,
+                solved.plan_steps // 2,
+                True,
+                False,
+                watch,
+                choice.error,
+                True,
+                one_model,
+            )
+        return dataclasses.replace(
+            strategy, settle=settle and _settling_is_safe(solver, pilot, choice.mesh)
+        )
 
     def run(
         self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None
@@ -113,7 +130,9 @@ class Strategy:
             self._refine(solver, members, pending, levels, solved, errors, output_times)
         return solved, float(errors[summary[Row.FAILURE_TIME] == np.inf].max(initial=0))
 
-    def _promote(self, solver: Solver, summary: Floats, members: Indices, levels: Indices) -> Indices:
+    def _promote(
+        self, solver: Solver, summary: Floats, members: Indices, levels: Indices
+    ) -> Indices:
         """Raise the levels of the measured members that missed tol, and return them."""
         excess = summary[Row.DIFFERENCE, members] / (HALVING_GAIN * solver.problem.tol)
         failed = summary[Row.FAILURE_TIME, members] < np.inf
@@ -123,8 +142,14 @@ class Strategy:
         return members[missed]
 
     def _refine(
-        self, solver: Solver, members: Members, pending: Indices, levels: Indices, solved: Solved,
-        errors: Floats, output_times: Floats | None,
+        self,
+        solver: Solver,
+        members: Members,
+        pending: Indices,
+        levels: Indices,
+        solved: Solved,
+        errors: Floats,
+        output_times: Floats | None,
     ) -> None:
         summary = solved.summary
 
@@ -152,12 +177,23 @@ class Strategy:
             # A true blow-up keeps its time as the steps shrink; an instability does not.
             after = summary[Row.FAILURE_TIME, chosen]
             with np.errstate(invalid="ignore"):
-                stays = (np.abs(after - before) < 0.1 * (after - solver.problem.start)) & (level > 0)
+                stays = (np.abs(after - before) < 0.1 * (after - solver.problem.start)) & (
+                    level > 0
+                )
             agreements[chosen] = (agreements[chosen] + 1) * stays
-            pending = np.sort(np.append(rest, self._promote(solver, summary, chosen[agreements[chosen] < 2], levels)))
+            pending = np.sort(
+                np.append(
+                    rest, self._promote(solver, summary, chosen[agreements[chosen] < 2], levels)
+                )
+            )
         for member in pending[:, None]:
             try:
-                adopt(member, choose_mesh(solver, members.take(member), error_of_halved, output_times=output_times).solved)
+                adopt(
+                    member,
+                    choose_mesh(
+                        solver, members.take(member), error_of_halved, output_times=output_times
+                    ).solved,
+                )
             except TooLarge:
                 errors[member] = math.inf
 

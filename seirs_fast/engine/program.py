@@ -79,7 +79,8 @@ def _roles(system: System) -> tuple[int, ...]:
     return tuple(
         INFECTIOUS | DRIVER
         if index in system.infectious
-        else DRIVER * (index in drivers) | CANCELLING * bool(graph.inputs[rate] & {"delayed", "integral"})
+        else DRIVER * (index in drivers)
+        | CANCELLING * bool(graph.inputs[rate] & {"delayed", "integral"})
         for index, rate in enumerate(system.rates)
     )
 
@@ -92,13 +93,17 @@ def compile_system(system: System) -> Program:
     states = [graph.add("state", (), index) for index in range(count)]
     rates = [graph.add("rate", (), index) for index in range(count)]
     slopes = differentiate(graph, reads.channels, dict(zip(states, rates, strict=True)))
-    pulses = [[dict(train.updates).get(i, states[i]) for i in range(count)] for train in system.pulses]
+    pulses = [
+        [dict(train.updates).get(i, states[i]) for i in range(count)] for train in system.pulses
+    ]
     roots = [*reads.rates, *reads.channels, *slopes, *(node for pulse in pulses for node in pulse)]
 
     def holds_still(index: int) -> bool:
         return graph.inputs[index] <= {"segment_time"}
 
-    switched = [i for i in graph.reachable(roots, holds_still) if graph.inputs[i] == {"segment_time"}]
+    switched = [
+        i for i in graph.reachable(roots, holds_still) if graph.inputs[i] == {"segment_time"}
+    ]
     under = graph.reachable(roots, lambda index: not graph.inputs[index])
     layout = {
         "time": [graph.add("time"), graph.add("segment_time")],

@@ -130,7 +130,10 @@ class Solver:
             solved.plan_steps = max(solved.plan_steps, route.plans.steps)
             if nodes:
                 solved.nodes = _empty_nodes(route.plans.nodes + 2, size)
-            pasts = [(index, members.coefficients[index], *found) for index, found in route.samples.items()]
+            pasts = [
+                (index, members.coefficients[index], *found)
+                for index, found in route.samples.items()
+            ]
             _kernel.run(
                 route.plans, route.shadows, timing.order, bounds, members.start, constants,
                 members.population, pasts, machine.isa, problem.tol, settle, watch, output_times,
@@ -143,9 +146,16 @@ class Solver:
         routes = self._routes_for(self.prepared(members)[0], mesh, halved=False, reuse=True)
         return max(route.plans.steps for _, route in routes)
 
-    def _routes_for(self, timing: Timing, mesh: Mesh, halved: bool, reuse: bool) -> Iterator[tuple[Indices, _Route]]:
+    def _routes_for(
+        self, timing: Timing, mesh: Mesh, halved: bool, reuse: bool
+    ) -> Iterator[tuple[Indices, _Route]]:
         if reuse and len(timing.rows) == 1:
-            key = (mesh.zone_steps.tobytes(), halved, timing.rows.tobytes(), tuple(timing.densities[0]))
+            key = (
+                mesh.zone_steps.tobytes(),
+                halved,
+                timing.rows.tobytes(),
+                tuple(timing.densities[0]),
+            )
             route = self._routes.get(key) or self._route(timing, 0, mesh, halved)
             if len(self._routes) < 16:
                 self._routes[key] = route
@@ -172,7 +182,9 @@ class Solver:
         }
         return _Route(plans, shadows, samples)
 
-    def _plans(self, timing: Timing, groups: slice, mesh: Mesh, split: int, enough: int) -> _kernel.Plans:
+    def _plans(
+        self, timing: Timing, groups: slice, mesh: Mesh, split: int, enough: int
+    ) -> _kernel.Plans:
         problem = self.problem
         densities = timing.densities[groups] if len(timing.densities) > 1 else timing.densities
         try:
@@ -188,7 +200,9 @@ class Solver:
 
 def _explain(cause: str, end: float, step: float) -> ValueError:
     if cause == "repeated pulse":
-        return ValueError("The times in a pulse's calendar must differ, got one twice. To fire twice, declare two pulses.")
+        return ValueError(
+            "The times in a pulse's calendar must differ, got one twice. To fire twice, declare two pulses."
+        )
     if cause == "empty density":
         return ValueError("density must have a positive integral over the delay's length, got 0.")
     if cause == "breaks":
@@ -197,7 +211,11 @@ def _explain(cause: str, end: float, step: float) -> ValueError:
             f"{_limits.BREAKING_POINTS:,} periods or breaking points. Use a smaller t_end, longer "
             "intervals between pulses, or fewer delays."
         )
-    limit = f"{_limits.STEPS:,} steps" if cause == "steps" else f"{_limits.PLAN_BYTES >> 20:,} MB of weights"
+    limit = (
+        f"{_limits.STEPS:,} steps"
+        if cause == "steps"
+        else f"{_limits.PLAN_BYTES >> 20:,} MB of weights"
+    )
     return TooLarge(
         f"Reaching t_end={end:g} with steps down to {step:.3g} exceeds the limit of {limit}. "
         "Use a smaller t_end, or a larger tol or step."

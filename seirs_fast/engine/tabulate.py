@@ -72,7 +72,9 @@ def tabulate(function: Callable[[Floats], Floats], length: float, floor: float) 
         np.abs(function(np.array([1e-3 * length]))[0]) > 1e-9 * largest
     )
     inside = (kinks > 1e-5 * length) & (kinks < (1 - 1e-9) * length)
-    return Table(edges, np.einsum("nk,kp->np", series[order], _TO_POWERS), kinks[inside], bool(rough))
+    return Table(
+        edges, np.einsum("nk,kp->np", series[order], _TO_POWERS), kinks[inside], bool(rough)
+    )
 
 
 def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages: Floats) -> Floats:
@@ -82,14 +84,20 @@ def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages:
     valid = (values >= -1e-14 * np.abs(values).max(initial=0)) & (values < np.inf)
     if not valid.all():
         age = np.broadcast_to(ages, values.shape)[~valid][0]
-        raise ValueError(f"density must be finite and not negative, got {values[~valid][0]:g} at {age:g}.")
+        raise ValueError(
+            f"density must be finite and not negative, got {values[~valid][0]:g} at {age:g}."
+        )
     return values
 
 
-def tabulate_density(graph: Graph, node: int, parameters: Mapping[str, Any], length: float) -> Table:
+def tabulate_density(
+    graph: Graph, node: int, parameters: Mapping[str, Any], length: float
+) -> Table:
     # Far tails keep their digits where they can, since a dying infection may depend on them.
     for floor in (1e-200, 1e-14):
-        table = tabulate(lambda ages: density_values(graph, node, parameters, ages), length or 1.0, floor)
+        table = tabulate(
+            lambda ages: density_values(graph, node, parameters, ages), length or 1.0, floor
+        )
         if table is not None:
             return table
     raise ValueError(

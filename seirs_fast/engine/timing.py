@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,9 @@ class Timing:
         """Of the pulses and the rates: 0 if nothing recurs, infinite if they share none."""
         first, trains = 2 * len(self.program.reads.taps), len(self.program.system.pulses)
         row = self.rows[group].tolist()
-        periods = [period for period in (*row[first : first + trains], row[first + 2 * trains]) if period]
+        periods = [
+            period for period in (*row[first : first + trains], row[first + 2 * trains]) if period
+        ]
         return _kernel.common_period(periods) if periods else 0.0
 
 
@@ -65,7 +66,9 @@ def _layout(program: Program) -> tuple[list[int | None], int, list[str]]:
 
 def timing_of(program: Program, members: Members) -> Timing:
     nodes, period_column, names = _layout(program)
-    found = iter(program.graph.evaluate([node for node in nodes if node is not None], members.parameters))
+    found = iter(
+        program.graph.evaluate([node for node in nodes if node is not None], members.parameters)
+    )
     values = [0.0 if node is None else next(found) for node in nodes]
     values[period_column] = members.period
     keys, width = stack([*values, *(members.parameters[name] for name in names)]), len(values)
@@ -80,14 +83,18 @@ def timing_of(program: Program, members: Members) -> Timing:
         keys = keys[:, order[bounds[:-1]]]
     # One table reaches the longest delay and serves all, unless the densities themselves differ.
     differ = bool(names) and (keys[width:] != keys[width:, :1]).any()
-    tables = [_densities(program, names, part) for part in (keys.T[:, :, None] if differ else [keys])]
+    tables = [
+        _densities(program, names, part) for part in (keys.T[:, :, None] if differ else [keys])
+    ]
     return Timing(program, np.ascontiguousarray(keys[:width].T), tables, order, bounds)
 
 
 def _densities(program: Program, names: list[str], keys: Floats) -> list[_kernel.Density | None]:
     parameters = tuple(zip(names, keys[len(keys) - len(names) :, 0].tolist(), strict=True))
     return [
-        None if tap.density is None else _density(program, tap.density, parameters, float(keys[index].max()))
+        None
+        if tap.density is None
+        else _density(program, tap.density, parameters, float(keys[index].max()))
         for index, tap in enumerate(program.reads.taps)
     ]
 

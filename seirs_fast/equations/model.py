@@ -108,7 +108,9 @@ class Model:
         is_catalogue = type(self).__module__.startswith("seirs_fast.")
         if not (is_catalogue and changes.keys() <= self._traced_parameters.keys()):
             return type(self)(**{**self.parameters, **changes})
-        twin = self._with_unchecked({n: self._declared[n].check(n, value) for n, value in changes.items()})
+        twin = self._with_unchecked(
+            {n: self._declared[n].check(n, value) for n, value in changes.items()}
+        )
         twin._adopt(self._system)
         return twin
 
@@ -120,7 +122,9 @@ class Model:
 
     @property
     def _traced_parameters(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name, spec in self._declared.items() if spec.kind == "float"}
+        return {
+            name: vars(self)[name] for name, spec in self._declared.items() if spec.kind == "float"
+        }
 
     def _with_unchecked(self, values: Mapping[str, Any]) -> Self:
         """A stand-in whose parameters are symbols or arrays."""

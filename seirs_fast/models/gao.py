@@ -9,8 +9,12 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
-from .common import vaccination
-from .records import Example, Printed, either_side, extinct_if
+from .common import refilled, vaccination
+from .records import (
+    Example,
+    Printed,
+    either_side,
+)
 
 
 class GaoSEIR2008(Model):
@@ -58,7 +62,8 @@ class GaoSEIR2008(Model):
         unvaccinated = self.beta * np.exp(-self.mu * self.omega) / (self.mu + self.r)
         upper, lower = _coverage_bounds(unvaccinated, self.mu * self.tau)
         # S stays below the orbit in the limit, so a comparison proves extinction.
-        return [dataclasses.replace(upper, claims=extinct_if(self.theta > upper.value)), lower]
+        R_upper = unvaccinated * refilled(self.mu, self.tau, self.theta)
+        return [dataclasses.replace(upper, bounds="extinct", margin=R_upper - 1), lower]
 
 
 class CookeDriessche1996(Model):
@@ -149,9 +154,18 @@ def examples() -> list[Example]:
     return [
         *either_side("gao-seir", seir, {"S": 0.5, "I": 0.05, "R": 0.3}, 400, theta=0.8),
         Example(
-            "gao-seir-measles", "measles in years: 8 days latent, 5 infectious, a campaign every 4 years",
-            measles, {"S": 0.12, "I": 1e-4, "R": 0.8795}, 24,
+            "gao-seir-measles",
+            "measles in years: 8 days latent, 5 infectious, a campaign every 4 years",
+            measles,
+            {"S": 0.12, "I": 1e-4, "R": 0.8795},
+            24,
         ),
         *either_side("cooke-driessche", cooke, people, 600, lam=0.3),
-        *either_side("gao-seirs", GaoSEIRS2008(**cooke.parameters, theta=0.1, T=3), {**people, "V": 0.0}, 600, theta=0.5),
+        *either_side(
+            "gao-seirs",
+            GaoSEIRS2008(**cooke.parameters, theta=0.1, T=3),
+            {**people, "V": 0.0},
+            600,
+            theta=0.5,
+        ),
     ]

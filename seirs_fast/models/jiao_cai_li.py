@@ -9,7 +9,13 @@ from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp, log
 from .common import level
-from .records import Example, Printed, either_side, extinct_if, persistent_if
+from .records import (
+    Example,
+    Printed,
+    either_side,
+    extinct_below_one,
+    persistent_above_one,
+)
 
 
 class JiaoCaiLi(Model):
@@ -87,7 +93,10 @@ class JiaoCaiLi(Model):
                 "R2": x.R2 + self.mu2 * x.S2,
             }
 
-        return [Pulse(disperse, every=self.tau, first=self.l * self.tau), Pulse(vaccinate, every=self.tau)]
+        return [
+            Pulse(disperse, every=self.tau, first=self.l * self.tau),
+            Pulse(vaccinate, every=self.tau),
+        ]
 
     def implied_start(self, past: Any) -> dict[str, Any]:
         return {
@@ -100,7 +109,10 @@ class JiaoCaiLi(Model):
             [self._patch(patch, "lam", "d", "beta", "r", "b", "tau", "mu") for patch in "12"]
         )
         # With l = 0 the two pulses coincide and dispersal comes first, just as with l = 1.
-        early, late = np.exp(-d * (self.l or 1) * self.tau), np.exp(-d * (1 - (self.l or 1)) * self.tau)
+        early, late = (
+            np.exp(-d * (self.l or 1) * self.tau),
+            np.exp(-d * (1 - (self.l or 1)) * self.tau),
+        )
         full, mixing = lam / d, np.array([[1 - self.D, self.D], [self.D, 1 - self.D]])
 
         def dispersed(S: Any) -> Any:
@@ -118,12 +130,15 @@ class JiaoCaiLi(Model):
             "R_corollary_4_4": ("Corollaries 4.4 and 4.7", star * early),
             "R_corollary_4_5": ("Corollaries 4.5 and 4.8", star2 * late),
         }
-        values = [Printed("R_extinction", extinction, "Theorem 4.1", extinct_if(extinction < 1))]
+        values = [extinct_below_one("R_extinction", extinction, "Theorem 4.1")]
         for name, (source, S) in lower_bounds.items():
             ratio = (per_susceptible * S).min()
-            values.append(Printed(name, ratio, source, persistent_if(ratio > 1), false=True))
+            values.append(persistent_above_one(name, ratio, source, false=True))
         for suffix, S, pulse in (("star", star, "vaccination"), ("star2", star2, "dispersal")):
-            values += [Printed(f"S{i + 1}_{suffix}", S[i], f"the orbit after {pulse}, corrected here") for i in (0, 1)]
+            values += [
+                Printed(f"S{i + 1}_{suffix}", S[i], f"the orbit after {pulse}, corrected here")
+                for i in (0, 1)
+            ]
         return values
 
 
@@ -184,8 +199,20 @@ def examples() -> list[Example]:
     return [
         *either_side("jiao-cai-li", model, history, 400, mu1=0.5, mu2=0.5),
         *(
-            Example(f"against-jiao-{name}", f"the printed result says permanent, but {fate}", case, history, 1000)
+            Example(
+                f"against-jiao-{name}",
+                f"the printed result says permanent, but {fate}",
+                case,
+                history,
+                1000,
+            )
             for name, (fate, case) in against.items()
         ),
-        Example("wang-chen", "two populations approach a periodic orbit", dispersal, {"N1": 0.2, "N2": 12.0}, 30),
+        Example(
+            "wang-chen",
+            "two populations approach a periodic orbit",
+            dispersal,
+            {"N1": 0.2, "N2": 12.0},
+            30,
+        ),
     ]

@@ -68,5 +68,17 @@ class Meng2007(Model):
 
 
 def examples() -> list[Example]:
-    model = Meng2007(A=0.5, beta=0.9, alpha=0.3, mu=0.1, p=0.7, r=0.4, d=0.05, tau=0.83, omega=3.37, delta=0.25, T=2)
+    model = Meng2007(
+        A=0.5,
+        beta=0.9,
+        alpha=0.3,
+        mu=0.1,
+        p=0.7,
+        r=0.4,
+        d=0.05,
+        tau=0.83,
+        omega=3.37,
+        delta=0.25,
+        T=2,
+    )
     return either_side("meng", model, {"S": 2.0, "I": 0.4}, 400, delta=0.9)

@@ -17,21 +17,35 @@ class Printed:
     name: str
     value: float
     source: str
-    claims: str | None = None  # "extinct" or "persistent", if the value meets the theorem's bound
+    bounds: str | None = None  # the fate that the theorem concludes: "extinct" or "persistent"
+    margin: float = math.inf  # negative if this model meets the theorem's bound
     condition: tuple[str, bool] | None = None  # a side condition, and whether it holds
     false: bool = False
 
     @property
+    def claims(self) -> str | None:
+        return self.bounds if self.margin < 0 else None
+
+    @property
+    def applies(self) -> bool:
+        return not self.false and (self.condition is None or self.condition[1])
+
+    @property
     def proves(self) -> str | None:
-        return None if self.false or (self.condition and not self.condition[1]) else self.claims
+        return self.claims if self.applies else None
 
 
-def extinct_if(holds: Any) -> str | None:
-    return "extinct" if holds else None
+def extinct_below_one(name: str, ratio: float, source: str, **rest: Any) -> Printed:
+    return Printed(name, ratio, source, "extinct", ratio - 1, **rest)
 
 
-def persistent_if(holds: Any) -> str | None:
-    return "persistent" if holds else None
+def persistent_above_one(name: str, ratio: float, source: str, **rest: Any) -> Printed:
+    return Printed(name, ratio, source, "persistent", 1 - ratio, **rest)
+
+
+def restated(theorem: Printed, name: str, value: float, source: str) -> Printed:
+    """The same bound, solved for a parameter."""
+    return dataclasses.replace(theorem, name=name, value=value, source=source)
 
 
 def printed_values(model: Model) -> list[Printed]:
@@ -46,10 +60,16 @@ def printed_values(model: Model) -> list[Printed]:
                 if original._system != model._system:
                     return []
             # NumPy's floats give a limit or NaN where a rate of zero would make Python's raise.
-            twin = model._with_unchecked({n: np.float64(v) for n, v in model._traced_parameters.items()})
+            twin = model._with_unchecked(
+                {n: np.float64(v) for n, v in model._traced_parameters.items()}
+            )
             with np.errstate(all="ignore"):
                 values = vars(cls)["_printed"](twin)
-            return [dataclasses.replace(v, value=float(v.value)) for v in values if not math.isnan(v.value)]
+            return [
+                dataclasses.replace(v, value=float(v.value))
+                for v in values
+                if not math.isnan(v.value)
+            ]
     return []
 
 
@@ -86,5 +106,7 @@ def either_side(
     changes = ", ".join(f"{key} = {value:g}" for key, value in cure.items())
     return [
         Example(f"{name}-endemic", "R0 > 1", endemic, history, t_end),
-        Example(f"{name}-extinct", f"R0 < 1, with {changes}", endemic.replace(**cure), history, t_end),
+        Example(
+            f"{name}-extinct", f"R0 < 1, with {changes}", endemic.replace(**cure), history, t_end
+        ),
     ]

@@ -9,7 +9,13 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.tracing import ArrayFunction
-from .records import Example, Printed, either_side, extinct_if, persistent_if
+from .records import (
+    Example,
+    Printed,
+    either_side,
+    extinct_below_one,
+    persistent_above_one,
+)
 
 
 class XuYang2015(Model):
@@ -82,12 +88,16 @@ class XuYang2015(Model):
         R2 = per_susceptible * T_tau * S_star
         corrected = per_susceptible * (1 - k - deficit * (1 - q) * np.exp(-mu * self.T))
         return [
-            Printed("R1", R1, "Theorem 1", extinct_if(R1 < 1), false=True),
-            Printed(
-                "R1_corrected", corrected, "Theorem 1, corrected here", extinct_if(corrected < 1),
-                ("S_star >= 0, for S to stay in Omega", bool(S_star >= 0)),
+            extinct_below_one("R1", R1, "Theorem 1", false=True),
+            extinct_below_one(
+                "R1_corrected",
+                corrected,
+                "Theorem 1, corrected here",
+                condition=("S_star >= 0, for S to stay in Omega", bool(S_star >= 0)),
             ),
-            Printed("R2", R2, "Theorem 2", persistent_if(R2 > 1), ("gamma > q k mu", bool(self.gamma > q * k * mu))),
+            persistent_above_one(
+                "R2", R2, "Theorem 2", condition=("gamma > q k mu", bool(self.gamma > q * k * mu))
+            ),
             Printed("T_tau", T_tau, "the share that survives latency, for Theorem 2"),
             Printed("S_star", S_star, "the orbit's S after a pulse"),
         ]
@@ -102,7 +112,18 @@ class XuYang2015(Model):
                 return density(np.array([age]))[0] * np.exp(-decay * age)
 
             points = self.tau * np.array([1e-4, 1e-3, 1e-2, 0.1, 0.5])
-            return np.float64(quad(weight, 0, self.tau, points=points, epsabs=0, epsrel=1e-12, limit=400, full_output=1)[0])
+            return np.float64(
+                quad(
+                    weight,
+                    0,
+                    self.tau,
+                    points=points,
+                    epsabs=0,
+                    epsrel=1e-12,
+                    limit=400,
+                    full_output=1,
+                )[0]
+            )
 
         return integral(self.mu) / integral(0) if self.tau else 1.0
 
@@ -113,7 +134,10 @@ def examples() -> list[Example]:
     return [
         *either_side("xu-yang", model, history, 400, k=0.6),
         Example(
-            "against-xu-yang-theorem-1", "the printed theorem says extinct, but the disease persists",
-            model.replace(beta=0.575, q=0.05, m=0.9, tau=0.2, T=5), history, 4000,
+            "against-xu-yang-theorem-1",
+            "the printed theorem says extinct, but the disease persists",
+            model.replace(beta=0.575, q=0.05, m=0.9, tau=0.2, T=5),
+            history,
+            4000,
         ),
     ]

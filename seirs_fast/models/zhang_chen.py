@@ -9,7 +9,14 @@ from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
 from .common import level, refilled, vaccination
-from .records import Example, Printed, either_side, extinct_if, persistent_if
+from .records import (
+    Example,
+    Printed,
+    either_side,
+    extinct_below_one,
+    persistent_above_one,
+    restated,
+)
 
 
 class _Crowded(Model):
@@ -85,17 +92,20 @@ class ZhangChen2009(_Crowded):
         s = min(most_susceptible, 1 / np.sqrt(b))  # where the incidence is greatest
         corrected = bound * s / (1 + a * s + b * s * s) * -np.expm1(-mu * self.tau) / self.p
         values = [
-            Printed("R_extinction", extinction, "Theorem 1", extinct_if(extinction < 1), false=True),
-            Printed("R_extinction_corrected", corrected, "Theorem 1, corrected here", extinct_if(corrected < 1)),
-            Printed("R_permanence", permanence, "Theorem 2", persistent_if(permanence > 1), false=True),
+            extinct_below_one("R_extinction", extinction, "Theorem 1", false=True),
+            extinct_below_one("R_extinction_corrected", corrected, "Theorem 1, corrected here"),
+            persistent_above_one("R_permanence", permanence, "Theorem 2", false=True),
             Printed("varpi", varpi, "a constant of Corollary 3"),
         ]
-        for kind, source, ratio in (("extinction", "Corollary 2", bound), ("permanence", "Corollary 3", varpi * bound)):
+        for kind, source, ratio in (
+            ("extinction", "Corollary 2", bound),
+            ("permanence", "Corollary 3", varpi * bound),
+        ):
             if ratio > 1:
-                claims = values[0 if kind == "extinction" else 2].claims
+                theorem = values[0 if kind == "extinction" else 2]
                 values += [
-                    Printed(f"T_{kind}", np.log1p(theta / (ratio - 1)) / refill, source, claims, false=True),
-                    Printed(f"theta_{kind}", (ratio - 1) * np.expm1(refill * T), source, claims, false=True),
+                    restated(theorem, f"T_{kind}", np.log1p(theta / (ratio - 1)) / refill, source),
+                    restated(theorem, f"theta_{kind}", (ratio - 1) * np.expm1(refill * T), source),
                 ]
         return values
 
@@ -177,22 +187,46 @@ def examples() -> list[Example]:
     history = {"S": 0.15, "I": 0.05}
     liu = LiuSIRS(B=1, d=0.1, nu=0.2, gamma=0.4, k=0.15, alpha=0.3, l=1, h=2)
     return [
-        *either_side("zhang-chen", ZhangChen2009(**shared, beta=2.5, omega=0.9, tau=2.3), history, 400, beta=0.7),
-        Example(
-            "zhang-chen-bistable", "R0 = 0.75, yet a large infection stays; this small one dies out",
-            ZhangChen2009(mu=0.1, beta=5, a=0.1, b=25, gamma=0.1, p=0.9, omega=0.5, tau=4, theta=0.1, T=4),
-            {"S": 0.8, "I": 0.01}, 600,
+        *either_side(
+            "zhang-chen",
+            ZhangChen2009(**shared, beta=2.5, omega=0.9, tau=2.3),
+            history,
+            400,
+            beta=0.7,
         ),
         Example(
-            "against-zhang-chen-theorem-1", "the printed theorem says extinct, but the disease persists",
-            ZhangChen2009(mu=0.2, beta=0.2, a=0.1, b=0.1, gamma=0.3, p=0.2, omega=1, tau=5, theta=0.3, T=2),
-            history, 1000,
+            "zhang-chen-bistable",
+            "R0 = 0.75, yet a large infection stays; this small one dies out",
+            ZhangChen2009(
+                mu=0.1, beta=5, a=0.1, b=25, gamma=0.1, p=0.9, omega=0.5, tau=4, theta=0.1, T=4
+            ),
+            {"S": 0.8, "I": 0.01},
+            600,
         ),
         Example(
-            "against-zhang-chen-theorem-2", "the printed theorem says permanent, but the disease dies out",
-            ZhangChen2009(mu=0.1, beta=0.5, a=0.01, b=0.01, gamma=0.01, p=0.9, omega=1, tau=5, theta=0.9, T=10),
-            history, 1200,
+            "against-zhang-chen-theorem-1",
+            "the printed theorem says extinct, but the disease persists",
+            ZhangChen2009(
+                mu=0.2, beta=0.2, a=0.1, b=0.1, gamma=0.3, p=0.2, omega=1, tau=5, theta=0.3, T=2
+            ),
+            history,
+            1000,
         ),
-        *either_side("zhang-chen-sirs", ZhangChenSIRS2009(**shared, beta=1.5, omega=2.3), history, 400, beta=0.7),
+        Example(
+            "against-zhang-chen-theorem-2",
+            "the printed theorem says permanent, but the disease dies out",
+            ZhangChen2009(
+                mu=0.1, beta=0.5, a=0.01, b=0.01, gamma=0.01, p=0.9, omega=1, tau=5, theta=0.9, T=10
+            ),
+            history,
+            1200,
+        ),
+        *either_side(
+            "zhang-chen-sirs",
+            ZhangChenSIRS2009(**shared, beta=1.5, omega=2.3),
+            history,
+            400,
+            beta=0.7,
+        ),
         *either_side("liu-sirs", liu, {"S": 8.0, "I": 1.0, "R": 1.0}, 300, k=0.03),
     ]

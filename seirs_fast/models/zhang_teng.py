@@ -9,7 +9,14 @@ from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
 from .common import level, refilled, vaccination
-from .records import Example, Printed, Wave, extinct_if, persistent_if
+from .records import (
+    Example,
+    Printed,
+    Wave,
+    extinct_below_one,
+    persistent_above_one,
+    restated,
+)
 
 
 class ZhangTeng2008(Model):
@@ -57,7 +64,9 @@ class ZhangTeng2008(Model):
     def _printed(self) -> list[Printed]:
         A, b, theta, tau = self.A, self.b, self.theta, self.tau
         c = self.eta * np.exp(-b * tau)
-        per_susceptible = self.beta * self.epsilon / ((b + self.epsilon) * (b + self.alpha + self.gamma))
+        per_susceptible = (
+            self.beta * self.epsilon / ((b + self.epsilon) * (b + self.alpha + self.gamma))
+        )
         unvaccinated = per_susceptible * A / b
         R1 = unvaccinated * (b + c) / b * refilled(b, tau, theta)
         R2 = unvaccinated * (1 - theta) * refilled(b, tau, theta)
@@ -67,21 +76,27 @@ class ZhangTeng2008(Model):
         theta_upper = (unvaccinated * (b + c) / b - 1) * np.expm1(b * tau)
         theta_lower = 1 - 1 / (np.exp(-b * tau) - unvaccinated * np.expm1(-b * tau))
         damped = ("b > eta exp(-b tau)", bool(b > c))
+        extinction = extinct_below_one("R1", R1, "Theorem 3.1", condition=damped)
+        permanence = persistent_above_one("R2", R2, "Theorem 4.1")
         values = [
-            Printed("R1", R1, "Theorem 3.1", extinct_if(R1 < 1), damped),
-            Printed("R2", R2, "Theorem 4.1", persistent_if(R2 > 1)),
-            Printed("R3", R3, "Theorem 4.2", persistent_if(R3 > 1), damped),
+            extinction,
+            permanence,
+            persistent_above_one("R3", R3, "Theorem 4.2", condition=damped),
             Printed("L", L, "the orbit's least S, for Theorem 4.2"),
-            Printed("theta_upper", theta_upper, "Corollary 3.1", extinct_if(theta > theta_upper), damped),
-            Printed("theta_lower", theta_lower, "Corollary 4.1", persistent_if(theta < theta_lower)),
+            restated(extinction, "theta_upper", theta_upper, "Corollary 3.1"),
+            restated(permanence, "theta_lower", theta_lower, "Corollary 4.1"),
         ]
         if unvaccinated * (1 - theta) > 1:
-            tau_lower = np.log((1 - theta) * (unvaccinated - 1) / (unvaccinated * (1 - theta) - 1)) / b
-            values.append(Printed("tau_lower", tau_lower, "Corollary 4.1", persistent_if(tau > tau_lower)))
+            tau_lower = (
+                np.log((1 - theta) * (unvaccinated - 1) / (unvaccinated * (1 - theta) - 1)) / b
+            )
+            values.append(restated(permanence, "tau_lower", tau_lower, "Corollary 4.1"))
         if R2 > 1:
             I_star = b / self.beta * (R2 - 1)
             values.append(Printed("I_star", I_star, "equation (4.2), for Theorem 4.1"))
-            values.append(Printed("log10_q", self._log10_q(I_star), "the eventual floor of I in Theorem 4.1"))
+            values.append(
+                Printed("log10_q", self._log10_q(I_star), "the eventual floor of I in Theorem 4.1")
+            )
         return values
 
     def _log10_q(self, I_star: float) -> float:
@@ -103,11 +118,25 @@ class ZhangTeng2008(Model):
 
 
 def examples() -> list[Example]:
-    history = {"S": Wave(0.5, 1, sin=0.5), "E": Wave(1, 1, cos=1), "I": 2.0, "R": Wave(0.3, 1, sin=0.3)}
-    endemic = ZhangTeng2008(A=1, b=0.2, beta=0.6, epsilon=0.1, alpha=0.2, gamma=0.1, eta=0.1, theta=0.2, tau=4)
+    history = {
+        "S": Wave(0.5, 1, sin=0.5),
+        "E": Wave(1, 1, cos=1),
+        "I": 2.0,
+        "R": Wave(0.3, 1, sin=0.3),
+    }
+    endemic = ZhangTeng2008(
+        A=1, b=0.2, beta=0.6, epsilon=0.1, alpha=0.2, gamma=0.1, eta=0.1, theta=0.2, tau=4
+    )
     extinct = endemic.replace(A=0.8, beta=0.5, gamma=0.3, eta=0.2, theta=0.6)
     return [
         Example("zhang-teng-fig1", "Figure 1: the disease dies out", extinct, history, 400, True),
         Example("zhang-teng-fig2", "Figure 2: the disease persists", endemic, history, 400, True),
-        Example("zhang-teng-open-gap", "R2 < 1 < R1, which the paper leaves open", endemic.replace(theta=0.8), history, 1000, True),
+        Example(
+            "zhang-teng-open-gap",
+            "R2 < 1 < R1, which the paper leaves open",
+            endemic.replace(theta=0.8),
+            history,
+            1000,
+            True,
+        ),
     ]

@@ -50,11 +50,19 @@ class Basis:
         """This basis, checked and made ready for a model that looks `reach` back."""
         return self
 
-    def values(self, coefficients: Floats, times: Floats, side: Any = -1, resolution: float = 0) -> Floats:
+    def values(
+        self, coefficients: Floats, times: Floats, side: Any = -1, resolution: float = 0
+    ) -> Floats:
         """[time, member], from coefficients [function, member] and times [time, member or 1]."""
-        first, weights = self.sample(times.ravel(), np.zeros(times.size, np.int8) + side, resolution)
+        first, weights = self.sample(
+            times.ravel(), np.zeros(times.size, np.int8) + side, resolution
+        )
         if first is None and times.shape[1] == 1:
-            return weights * coefficients if len(coefficients) == 1 else np.einsum("tk,km->tm", weights, coefficients)
+            return (
+                weights * coefficients
+                if len(coefficients) == 1
+                else np.einsum("tk,km->tm", weights, coefficients)
+            )
         weights = weights.reshape(*times.shape, weights.shape[1])
         rows = 0 if first is None else first.reshape(times.shape)
         members = slice(None) if first is None else np.arange(coefficients.shape[1])
@@ -182,7 +190,9 @@ class Spliced(Basis):
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         values, joint = self.run.sample(times, sides, resolution)[1], self.run.earliest
         early = times <= joint + np.where(sides > 0, -resolution, resolution)
-        values[early] = self.before.sample(np.minimum(times[early], joint), sides[early], resolution)[1]
+        values[early] = self.before.sample(
+            np.minimum(times[early], joint), sides[early], resolution
+        )[1]
         return None, values
 
 
@@ -195,14 +205,18 @@ class Bernstein(Basis):
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         x = np.exp(2 * times / self.memory) if self.memory else np.ones_like(times)
         rest = 1 - x
-        return None, np.stack([x * x * x, 3 * x * x * rest, 3 * x * rest * rest, rest * rest * rest], axis=1)
+        return None, np.stack(
+            [x * x * x, 3 * x * x * rest, 3 * x * rest * rest, rest * rest * rest], axis=1
+        )
 
 
 def table_basis(name: str, times: Any) -> Cubic:
     """The basis for a table at these times, which must reach 0."""
     times = _checks.ascending(name, times).copy()
     if len(times) < 2 or times[0] == times[-1]:
-        raise ValueError(f"{name} must hold at least two different times, got {_checks.brief(times.tolist())}.")
+        raise ValueError(
+            f"{name} must hold at least two different times, got {_checks.brief(times.tolist())}."
+        )
     margin = 1e-12 * (times[-1] - times[0])
     if times[-1] < -margin or times[0] > margin:
         raise ValueError(
@@ -211,7 +225,9 @@ def table_basis(name: str, times: Any) -> Cubic:
         )
     repeats = np.flatnonzero(times[1:] == times[:-1])
     for index in repeats[:-1][np.diff(repeats) == 1]:
-        raise ValueError(f"{name} may hold a time twice, for a jump, but got {times[index]:g} three times.")
+        raise ValueError(
+            f"{name} may hold a time twice, for a jump, but got {times[index]:g} three times."
+        )
     orders = np.full(len(times), 2)
     orders[repeats] = orders[repeats + 1] = 0
     return Cubic(times, orders)
@@ -229,5 +245,7 @@ def table_coefficients(basis: Cubic, values: Floats) -> Floats:
         for first, last in itertools.pairwise(cuts):
             if last - first > 1:
                 stretch = times[first:last]
-                coefficients[2 * first + 1 : 2 * last : 2] = PchipInterpolator(stretch, values[first:last])(stretch, 1)
+                coefficients[2 * first + 1 : 2 * last : 2] = PchipInterpolator(
+                    stretch, values[first:last]
+                )(stretch, 1)
     return coefficients

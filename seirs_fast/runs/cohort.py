@@ -39,8 +39,14 @@ class Cohort:
         else:
             members = members[chosen]
         varied = {n: v[chosen] if isinstance(v, np.ndarray) else v for n, v in self.varied.items()}
-        outline = Pasts(self.outline.bases, {}, self.outline.end)
-        return type(self)(self.model, self.source.take(chosen), outline, self.start.take(chosen), varied, members)
+        return type(self)(
+            self.model,
+            self.source.take(chosen),
+            self.outline,
+            self.start.take(chosen),
+            varied,
+            members,
+        )
 
     def _uniforms(self, name: str) -> Floats:
         return uniforms(self.source.seed or 0, f"parameter {name}", self.members, 1)[0]
@@ -48,7 +54,9 @@ class Cohort:
     def own_parameters(self) -> dict[str, Floats]:
         """Each member's values of the parameters that vary."""
         return {
-            name: values if isinstance(values, np.ndarray) else _checked(self.model, name, values.ppf(self._uniforms(name)))
+            name: values
+            if isinstance(values, np.ndarray)
+            else _checked(self.model, name, values.ppf(self._uniforms(name)))
             for name, values in self.varied.items()
         }
 
@@ -60,7 +68,9 @@ class Cohort:
             parameters.update(arrays)
         else:
             early = self.take(slice(_CHECKED_IN_ADVANCE))
-            drawn = [arrays[name] if name in arrays else early._uniforms(name) for name in self.varied]
+            drawn = [
+                arrays[name] if name in arrays else early._uniforms(name) for name in self.varied
+            ]
             ends = np.unique([[values.argmin(), values.argmax()] for values in drawn])
             parameters.update(self.take(ends).own_parameters())
         self.model._system.check_bounds(parameters)
@@ -80,7 +90,10 @@ class Cohort:
             values = getattr(self.model._with_unchecked(own), name)
         except (TypeError, ValueError):  # written for plain numbers
             rows = np.transpose(list(own.values())).tolist()
-            values = [getattr(self.model._with_unchecked(dict(zip(own, row, strict=True))), name) for row in rows]
+            values = [
+                getattr(self.model._with_unchecked(dict(zip(own, row, strict=True))), name)
+                for row in rows
+            ]
         values = _checks.array(name, values)
         _checks.positive(name, values.min())
         return values if values.ndim else float(values)
@@ -123,17 +136,27 @@ def gather(model: Model, histories: Any, parameters: Any, start: Any) -> Cohort:
             elif not hasattr(given, "freeze"):
                 varied[name] = given
             else:
-                raise TypeError(f"parameter {name} must be a frozen distribution, such as uniform(0.1, 0.2), got an unfrozen one.")
+                raise TypeError(
+                    f"parameter {name} must be a frozen distribution, such as uniform(0.1, 0.2), got an unfrozen one."
+                )
     given_start = read_start(start, model._system, per_member=True)
     arrays = {name: values for name, values in varied.items() if isinstance(values, np.ndarray)}
-    count = common_length({
-        "histories": len(histories),
-        **{f"parameter {name}": len(values) for name, values in arrays.items()},
-        **{f"start of {name}": len(values) for name, values in given_start.values.items()},
-    })
+    count = common_length(
+        {
+            "histories": len(histories),
+            **{f"parameter {name}": len(values) for name, values in arrays.items()},
+            **{f"start of {name}": len(values) for name, values in given_start.values.items()},
+        }
+    )
     source = histories._source
+    if isinstance(source, GivenPasts):
+        source = GivenPasts(source.pasts.spelt_as(model.compartments))
     if isinstance(source, RandomPasts) and count != len(histories):
-        raise ValueError(f"Histories.random must have as many members as the arrays, {count:,}, got 1.")
-    shared = {name: float(varied.pop(name)[0]) for name, values in arrays.items() if len(values) == 1}
+        raise ValueError(
+            f"Histories.random must have as many members as the arrays, {count:,}, got 1."
+        )
+    shared = {
+        name: float(varied.pop(name)[0]) for name, values in arrays.items() if len(values) == 1
+    }
     model = model.replace(**shared) if shared else model
     return Cohort(model, source, source.outline(model), given_start, varied, range(count))

@@ -11,8 +11,15 @@ Selection = range | Indices
 def uniforms(seed: int, stream: str, members: Selection, width: int) -> Floats:
     """[number, member] in (0, 1). Member i has the same numbers in any ensemble, on any worker."""
     generator = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=tuple(stream.encode())))
-    source, result, position, row = np.random.Generator(generator), np.empty((len(members), width)), 0, 0
-    for run in [members] if isinstance(members, range) else [range(i, i + 1) for i in members.tolist()]:
+    source, result, position, row = (
+        np.random.Generator(generator),
+        np.empty((len(members), width)),
+        0,
+        0,
+    )
+    for run in (
+        [members] if isinstance(members, range) else [range(i, i + 1) for i in members.tolist()]
+    ):
         generator.advance((run.start - position) * width % 2**128)
         source.random(out=result[row : row + len(run)])
         position, row = run.stop, row + len(run)

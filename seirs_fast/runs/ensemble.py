@@ -14,7 +14,7 @@ from ..engine.problem import Indices
 from ..engine.solver import OUTCOMES
 from ..equations.model import Model
 from .cohort import Cohort
-from .frames import ByCompartment, Named, optional_module
+from .frames import ByCompartment, Named, indexed_frame, optional_module
 from .settings import Settings
 from .simulate import run_one
 from .solution import Solution
@@ -34,7 +34,12 @@ class Ensemble:
     """Results of `monte_carlo`, as arrays over members. A failed member's numbers are NaN."""
 
     def __init__(
-        self, cohort: Cohort, settings: Settings, times: Floats | None, tally: Tally, records: Records | None
+        self,
+        cohort: Cohort,
+        settings: Settings,
+        times: Floats | None,
+        tally: Tally,
+        records: Records | None,
     ) -> None:
         self._cohort = cohort
         self._settings = settings
@@ -78,7 +83,9 @@ class Ensemble:
         return self._records
 
     def _state(self, name: str) -> Mapping[str, Floats]:
-        return Named(dict(zip(self.compartments, self._kept(name).states[_STATES.index(name)], strict=True)))
+        return Named(
+            dict(zip(self.compartments, self._kept(name).states[_STATES.index(name)], strict=True))
+        )
 
     @property
     def final(self) -> Mapping[str, Floats]:
@@ -182,11 +189,15 @@ class Ensemble:
         cohort = self._cohort
         if not isinstance(cohort.members, range):  # a saved summary
             if number not in cohort.members:
-                raise ValueError(f"i must be one of the members that members_with() lists, got {number}.")
+                raise ValueError(
+                    f"i must be one of the members that members_with() lists, got {number}."
+                )
             number = int(np.searchsorted(cohort.members, number))
         one = cohort.take(slice(number, number + 1))
         pasts, start, values = one.realise()
-        model = self.model.replace(**{name: float(values.parameters[name][0]) for name in one.varied})
+        model = self.model.replace(
+            **{name: float(values.parameters[name][0]) for name in one.varied}
+        )
         return run_one(model, pasts, start, self._settings, self.t)
 
     def _columns(self) -> dict[str, Any]:
@@ -194,18 +205,23 @@ class Ensemble:
         for kind in _STATES:
             columns.update({f"{kind}_{name}": values for name, values in self._state(kind).items()})
         columns.update(peak=self.peak, peak_time=self.peak_time, negative=self.negative)
-        return {**columns, **{f"parameter_{n}" if n in columns else n: v for n, v in self.parameters.items()}}
+        return {
+            **columns,
+            **{f"parameter_{n}" if n in columns else n: v for n, v in self.parameters.items()},
+        }
 
     def _shares(self) -> dict[str, Any]:
         share, low, high = np.transpose([self.share(outcome) for outcome in OUTCOMES])
         return {"count": np.array(self._tally.counts), "share": share, "low": low, "high": high}
 
+    def _table(self) -> dict[str, Any]:
+        if self._records is None:
+            return {"outcome": np.array(OUTCOMES), **self._shares()}
+        return {"member": np.arange(len(self)), **self._columns()}
+
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each member; of a summary, a row for each outcome."""
-        pandas = optional_module("pandas")
-        if self._records is None:
-            return pandas.DataFrame(self._shares(), index=pandas.Index(OUTCOMES, name="outcome"))
-        return pandas.DataFrame(self._columns()).rename_axis("member")
+        return indexed_frame(self._table())
 
     def to_xarray(self) -> Any:
         """A Dataset over `member`, with each compartment over `t` if `t_eval` was given.
@@ -224,11 +240,20 @@ class Ensemble:
         if paths is not None:
             dimensions = (list(coordinates)[-1], "t")
             coordinates["t"] = [self._settings.t_end] if self.t is None else self.t
-            over_time = {name: (dimensions, paths[:, index]) for index, name in enumerate(self.compartments)}
-        return optional_module("xarray").Dataset({**variables, **over_time}, coordinates, {"model": repr(self.model)})
+            over_time = {
+                name: (dimensions, paths[:, index]) for index, name in enumerate(self.compartments)
+            }
+        return optional_module("xarray").Dataset(
+            {**variables, **over_time}, coordinates, {"model": repr(self.model)}
+        )
 
     def plot(
-        self, kind: str | None = None, compartments: Any = None, *, ax: "Axes | None" = None, log: bool = False
+        self,
+        kind: str | None = None,
+        compartments: Any = None,
+        *,
+        ax: "Axes | None" = None,
+        log: bool = False,
     ) -> "Axes":
         """Draw "bands" of quantiles over time, the "shares" of outcomes, or the "basin".
 
@@ -246,7 +271,9 @@ class Ensemble:
         save(self, path)
 
     def __repr__(self) -> str:
-        lines = [f"{len(self):,} members of {type(self.model).__name__} to t = {self._settings.t_end:g}"]
+        lines = [
+            f"{len(self):,} members of {type(self.model).__name__} to t = {self._settings.t_end:g}"
+        ]
         counts = dict(zip(OUTCOMES, self._tally.counts, strict=True))
         for outcome, count in counts.items():
             if count or outcome != "failed":

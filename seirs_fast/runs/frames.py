@@ -15,7 +15,14 @@ def optional_module(name: str, extra: str | None = None) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(f"This needs {name}, which comes with the extra [{extra or name}].") from error
+        raise ImportError(
+            f"This needs {name}, which comes with the extra [{extra or name}]."
+        ) from error
+
+
+def indexed_frame(columns: Mapping[str, Any]) -> Any:
+    """A DataFrame whose index is the first column."""
+    return optional_module("pandas").DataFrame(columns).set_index(next(iter(columns)))
 
 
 class Named(Mapping[str, Value]):
@@ -45,7 +52,11 @@ class ByCompartment(np.ndarray[Any, np.dtype[np.float64]]):
 
     def __getitem__(self, key: Any) -> Any:
         plain = self.view(np.ndarray)
-        return plain[..., _checks.position(key, self.compartments), :] if isinstance(key, str) else plain[key]
+        return (
+            plain[..., _checks.position(key, self.compartments), :]
+            if isinstance(key, str)
+            else plain[key]
+        )
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         plain = array.view(np.ndarray)

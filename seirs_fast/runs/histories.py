@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _limits
-from .._checks import Floats
 from ..equations.model import Model
 from .bases import CONSTANT, Basis, Cubic, table_basis, table_coefficients
 from .draws import Selection
@@ -35,9 +34,11 @@ class GivenPasts:
         return type(self)(self.pasts.take(chosen))
 
     def outline(self, model: Model) -> Pasts:
-        return self.pasts
+        return dataclasses.replace(self.pasts, coefficients={})
 
-    def draw(self, model: Model, outline: Pasts, members: Selection, values: Values) -> tuple[Pasts, Start]:
+    def draw(
+        self, model: Model, outline: Pasts, members: Selection, values: Values
+    ) -> tuple[Pasts, Start]:
         coefficients = dict(self.pasts.coefficients)
         for name, basis in outline.bases.items():
             if isinstance(basis, Cubic):
@@ -73,13 +74,18 @@ class Histories:
         return f"<{self._count:,} Histories>"
 
     @classmethod
-    def _given(cls, bases: Mapping[str, Basis], numbers: Mapping[str, Floats], end: float = 0.0) -> Self:
-        count = common_length({name: values.shape[1] for name, values in numbers.items()})
-        return cls(GivenPasts(Pasts(bases, numbers, end)), count)
+    def _given(cls, pasts: Pasts) -> Self:
+        count = common_length(
+            {name: values.shape[1] for name, values in pasts.coefficients.items()}
+        )
+        return cls(GivenPasts(pasts), count)
 
     @classmethod
     def random(
-        cls, members: int, seed: int | None = None, ranges: Mapping[str, tuple[float, float]] | None = None
+        cls,
+        members: int,
+        seed: int | None = None,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
     ) -> Self:
         """Smooth, nonnegative pasts inside the model's domain, which start at the implied values.
 
@@ -89,32 +95,43 @@ class Histories:
         count = _checks.integer("members", members, 1, _limits.MEMBERS)
         seed = secrets.randbits(48) if seed is None else _checks.integer("seed", seed, 0, 2**128)
         bounds = {}
-        given = {} if ranges is None else _checks.mapping("ranges", ranges, "compartments to (low, high)")
+        given = (
+            {}
+            if ranges is None
+            else _checks.mapping("ranges", ranges, "compartments to (low, high)")
+        )
         for name, pair in given.items():
             ends = _checks.nonnegative_array(f"range of {name}", pair)
             if ends.shape != (2,) or ends[0] > ends[1]:
-                raise ValueError(f"range of {name} must be (low, high) with low <= high, got {_checks.brief(pair)}.")
+                raise ValueError(
+                    f"range of {name} must be (low, high) with low <= high, got {_checks.brief(pair)}."
+                )
             bounds[name] = (float(ends[0]), float(ends[1]))
         return cls(RandomPasts(seed, bounds), count)
 
     @classmethod
-    def scaled(cls, history: Mapping[str, Any] | Solution, factors: Mapping[str, ArrayLike]) -> Self:
+    def scaled(
+        cls, history: Mapping[str, Any] | Solution, factors: Mapping[str, ArrayLike]
+    ) -> Self:
         """One history, with each named compartment multiplied by a factor for each member."""
         pasts = read_history(history)
         factors = _checks.mapping("factors", factors, "compartments to a factor for each member")
+        pasts = pasts.spelt_as(map(str, factors))
         _checks.known_names("factors", "compartment", factors, map(str, pasts.bases))
         numbers = dict(pasts.coefficients)
         for name, values in factors.items():
             with np.errstate(over="ignore"):
                 numbers[name] = numbers[name] * per_member_values(f"factors of {name}", values)
-        return cls._given(pasts.bases, numbers, pasts.end)
+        return cls._given(dataclasses.replace(pasts, coefficients=numbers))
 
     @classmethod
     def constant(cls, values: Mapping[str, ArrayLike]) -> Self:
         """Constant pasts: for each compartment a number, or one for each member."""
         values = _checks.mapping("values", values, "compartments to a value for each member")
-        numbers = {name: per_member_values(f"history of {name}", v)[None] for name, v in values.items()}
-        return cls._given(dict.fromkeys(numbers, CONSTANT), numbers)
+        numbers = {
+            name: per_member_values(f"history of {name}", v)[None] for name, v in values.items()
+        }
+        return cls._given(Pasts(dict.fromkeys(numbers, CONSTANT), numbers))
 
     @classmethod
     def sampled(cls, times: ArrayLike, values: Mapping[str, ArrayLike]) -> Self:
@@ -127,11 +144,15 @@ class Histories:
         bases, numbers = dict[str, Basis](), {}
         for name, given in values.items():
             table = _checks.nonnegative_array(f"history of {name}", given)
-            if table.ndim > 2 or not table.size or (table.ndim and table.shape[-1] != len(basis.times)):
+            if (
+                table.ndim > 2
+                or not table.size
+                or (table.ndim and table.shape[-1] != len(basis.times))
+            ):
                 raise ValueError(
                     f"history of {name} must be shaped (member, time) with {len(basis.times)} times, "
                     f"got shape {table.shape}."
                 )
             bases[name] = basis if table.ndim else CONSTANT
             numbers[name] = np.array(table, ndmin=2).T
-        return cls._given(bases, numbers)
+        return cls._given(Pasts(bases, numbers))

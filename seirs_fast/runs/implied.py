@@ -17,7 +17,9 @@ from .pasts import Pasts
 _POINTS = 8
 _ROOTS, _WEIGHTS = legendre.leggauss(_POINTS)
 # Row j integrates the polynomial through the points from point j to the panel's end.
-_TAILS = -legendre.legval(_ROOTS, legendre.legint(np.linalg.inv(legendre.legvander(_ROOTS, _POINTS - 1)), lbnd=1)).T
+_TAILS = -legendre.legval(
+    _ROOTS, legendre.legint(np.linalg.inv(legendre.legvander(_ROOTS, _POINTS - 1)), lbnd=1)
+).T
 _MOST_PANELS = 1 << 14
 _VALUES_AT_ONCE = 1 << 16
 
@@ -36,7 +38,9 @@ def reaches(system: System, roots: list[int], parameters: Mapping[str, Any]) -> 
     return found
 
 
-def read_past(system: System, index: int, pasts: Pasts, parameters: Mapping[str, Any], count: int) -> Floats:
+def read_past(
+    system: System, index: int, pasts: Pasts, parameters: Mapping[str, Any], count: int
+) -> Floats:
     """The value of a `delayed` or `integral` node at the start, for each member."""
     op, operands, data = system.nodes[index]
     if op == "delayed":
@@ -75,7 +79,12 @@ def _panel_edges(system: System, index: int, pasts: Pasts, parameters: Mapping[s
 
 
 def _integrate(
-    system: System, index: int, pasts: Pasts, parameters: Mapping[str, Any], edges: Floats, parts: int
+    system: System,
+    index: int,
+    pasts: Pasts,
+    parameters: Mapping[str, Any],
+    edges: Floats,
+    parts: int,
 ) -> Floats:
     graph, (_, operands, survival) = system.graph, system.nodes[index]
     length, decay = graph.evaluate(operands[1:3], parameters)
@@ -87,7 +96,9 @@ def _integrate(
     weights = halves * _WEIGHTS[:, None]
     with np.errstate(all="ignore"):
         if len(operands) > 3:
-            density = density_values(graph, operands[3], parameters, np.where(length > 0, ages, 1.0))
+            density = density_values(
+                graph, operands[3], parameters, np.where(length > 0, ages, 1.0)
+            )
             masses = (weights * density).sum(axis=1, keepdims=True)
             if survival:
                 later = np.cumsum(masses[::-1], axis=0)[::-1] - masses

@@ -10,7 +10,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 _ALWAYS_FITS = 1 << 26
 
 
-def _machine_bytes() -> int:
+def machine_bytes() -> int:
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
@@ -20,9 +20,9 @@ def _machine_bytes() -> int:
 
 def check_fits(members: int, compartments: int, times: int, advice: str) -> None:
     needed = members * Records.bytes_each(compartments, times)
-    if needed > _ALWAYS_FITS and needed > 0.85 * _machine_bytes():
+    if needed > _ALWAYS_FITS and needed > 0.85 * machine_bytes():
         outputs = f" at {times:,} output times" if times else ""
         raise ValueError(
             f"The results of {members:,} members{outputs} take {needed / 1e9:,.1f} GB, and this "
-            f"machine has {_machine_bytes() / 1e9:.1f} GB of memory. {advice}"
+            f"machine has {machine_bytes() / 1e9:.1f} GB of memory. {advice}"
         )

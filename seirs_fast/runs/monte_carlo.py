@@ -17,7 +17,6 @@ from .cohort import Cohort, gather
 from .ensemble import Ensemble
 from .histories import Histories
 from .memory import check_fits
-from .pasts import Pasts
 from .posing import members_of, pose, read_output_times, read_settings, skipped_dates
 from .random_pasts import RandomPasts
 from .simulate import missed_tol
@@ -81,10 +80,12 @@ def monte_carlo(
     if keep == "members":
         check_fits(count, size, outputs, 'Pass keep="summary", fewer members, or a shorter t_eval.')
     else:
-        check_fits(min(count, _WIDEST_BLOCK * threads) + 256, size, outputs, "Pass a shorter t_eval.")
+        check_fits(
+            min(count, _WIDEST_BLOCK * threads) + 256, size, outputs, "Pass a shorter t_eval."
+        )
 
     problem, outline = pose(cohort.model, cohort.outline, cohort.start, settings, cohort.extremes())
-    cohort = dataclasses.replace(cohort, outline=Pasts(outline.bases, {}, outline.end))
+    cohort = dataclasses.replace(cohort, outline=outline)
     pilot = _pilot_of(cohort)
     pasts, pilot_start, values = pilot.realise()
     first = starting_values(system, pasts, pilot_start, values.parameters, len(pilot))
@@ -118,7 +119,10 @@ def monte_carlo(
 
 def _pilot_of(cohort: Cohort) -> Cohort:
     """Random members are all alike, so the first will do. Given ones may be sorted, so spread out."""
-    given = any(isinstance(values, np.ndarray) for values in (*cohort.varied.values(), *cohort.start.values.values()))
+    given = any(
+        isinstance(values, np.ndarray)
+        for values in (*cohort.varied.values(), *cohort.start.values.values())
+    )
     if len(cohort) <= PILOT_SIZE or (isinstance(cohort.source, RandomPasts) and not given):
         return cohort.take(slice(PILOT_SIZE))
     # Steps of the golden ratio do not fall in with the rows of a grid.
@@ -128,7 +132,9 @@ def _pilot_of(cohort: Cohort) -> Cohort:
 
 def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
     """Depends on neither threads nor executor, so that the bits do not."""
-    members = min(_LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 8, _STEPS_IN_A_CHUNK / 8 / steps))
+    members = min(
+        _LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 8, _STEPS_IN_A_CHUNK / 8 / steps)
+    )
     if transient_outputs:
         members = min(members, _OUTPUT_BYTES_IN_A_CHUNK / (8 * transient_outputs))
     return _WIDEST_BLOCK * max(int(members) // _WIDEST_BLOCK, 1)

@@ -1,7 +1,8 @@
 """Read a history, and check it against a model."""
 
 import dataclasses
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,12 @@ from .bases import CONSTANT, ONE, Basis, Combined, Function, table_basis, table_
 from .solution import Solution
 
 
+class HistoryTable(dict[str, Any]):
+    """A history from a file, whose column names may differ in case from the compartments."""
+
+    header = earliest_row = ""  # where these are in the file, for messages
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pasts:
     """For each compartment given, a basis that the members share and their coefficients."""
@@ -21,6 +28,33 @@ class Pasts:
     bases: Mapping[str, Basis]
     coefficients: Mapping[str, Floats]  # [basis function, member or 1]
     end: float = 0.0  # later only if this continues a run
+    table: tuple[str, str] | None = None  # the header and the earliest row of its file
+
+    def spelt_as(self, names: Iterable[str]) -> Self:
+        """With a table's columns in the letter case of `names`, where just one of those fits."""
+        if self.table is None:
+            return self
+        names, spelling = list(names), {}
+        for column in self.bases:
+            alike = [
+                name
+                for name in names
+                if name.casefold() == column.casefold() and name not in self.bases
+            ]
+            spelling[column] = (
+                alike[0]
+                if len(alike) == 1 and column not in names and alike[0] not in spelling.values()
+                else column
+            )
+        bases, coefficients = (
+            {spelling[key]: value for key, value in part.items()}
+            for part in (self.bases, self.coefficients)
+        )
+        return type(self)(bases, coefficients, self.end, self.table)  # type: ignore[arg-type]
+
+    @property
+    def title(self) -> str:
+        return f"{self.table[0]}: the history" if self.table else "history"
 
     def take(self, chosen: Any) -> Self:
         picked = {name: columns(values, chosen) for name, values in self.coefficients.items()}
@@ -48,10 +82,12 @@ class Pasts:
 
     def require(self, name: str, reach: float, why: str) -> None:
         if name not in self.bases:
-            raise ValueError(f"history must include {name}, since {why}; got {', '.join(self.bases) or 'nothing'}.")
+            raise ValueError(
+                f"{self.title} must include {name}, since {why}; got {', '.join(self.bases) or 'nothing'}."
+            )
         if not self.covers(name, reach):
             raise ValueError(
-                f"history of {name} is too short: it must reach {reach:g} back, since {why}, "
+                f"{self.table[1] + ': the ' if self.table else ''}history of {name} is too short: it must reach {reach:g} back, since {why}, "
                 f"but reaches {self.end - self.bases[name].earliest:g}."
             )
 
@@ -65,6 +101,10 @@ def read_history(history: Any) -> Pasts:
     if isinstance(history, Solution):
         curves = history._curves()
         return Pasts(curves, dict.fromkeys(curves, ONE), history._end)
+    if isinstance(history, (str, os.PathLike)):
+        raise TypeError(
+            f"history must be a mapping or a Solution, got {_checks.brief(history)}. For a file, pass sf.load(path)."
+        )
     history = _checks.mapping("history", history, "compartments to their past, or a Solution")
     bases: dict[str, Basis] = {}
     coefficients = dict.fromkeys(history, ONE)
@@ -80,7 +120,8 @@ def read_history(history: Any) -> Pasts:
             if level < 0:
                 raise ValueError(f"{what} must not be negative, got {level:g}.")
             coefficients[name] = np.array([[level]])
-    return Pasts(bases, coefficients)
+    table = (history.header, history.earliest_row) if isinstance(history, HistoryTable) else None
+    return Pasts(bases, coefficients, table=table)
 
 
 def _read_table(what: str, entry: Any) -> Basis:

@@ -45,7 +45,7 @@ def pose(
     """`parameters` must include those of the members that look furthest back."""
     system = model._system
     program = compile_system(system)
-    _checks.known_names("history", "compartment", pasts.bases, system.compartments)
+    _checks.known_names(pasts.title, "compartment", pasts.bases, system.compartments)
     needed = reaches(system, list(system.rates), parameters)
     for name, reach in needed.items():
         pasts.require(name, reach, "the equations read its past")
@@ -87,10 +87,14 @@ class Values:
 
     @classmethod
     def of(cls, model: Model) -> "Values":
-        return cls(model._traced_parameters, model.period, _checks.positive("population", model.population))
+        return cls(
+            model._traced_parameters, model.period, _checks.positive("population", model.population)
+        )
 
 
-def members_of(problem: Problem, pasts: Pasts, values: Values, start: Floats, count: int) -> Members:
+def members_of(
+    problem: Problem, pasts: Pasts, values: Values, start: Floats, count: int
+) -> Members:
     names = problem.program.system.compartments
     return Members(
         count,
@@ -106,6 +110,10 @@ def skipped_dates(problem: Problem, parameters: Mapping[str, Any]) -> str | None
     """A warning's text, if a calendar names time 0 in vain."""
     system = problem.program.system
     dates = [date for train in system.pulses for date in train.at]
-    if dates and not problem.pulse_at_start and not all(map(np.all, system.graph.evaluate(dates, parameters))):
+    if (
+        dates
+        and not problem.pulse_at_start
+        and not all(map(np.all, system.graph.evaluate(dates, parameters)))
+    ):
         return "A pulse's calendar holds t = 0, but pulses at the start fire only with pulse_at_start=True."
     return None

@@ -36,12 +36,18 @@ class RandomPasts:
         """The bases, without coefficients."""
         system, parameters = model._system, model._traced_parameters
         _checks.known_names("ranges", "compartment", self.ranges, system.compartments)
-        intervals = system.graph.evaluate([t.every for t in system.pulses if t.every is not None], parameters)
+        intervals = system.graph.evaluate(
+            [t.every for t in system.pulses if t.every is not None], parameters
+        )
         # Not below the interval between pulses, so that a short delay does not mean a wild past.
-        memory = max([min(intervals, default=0.0), *reaches(system, list(system.rates), parameters).values()])
+        memory = max(
+            [min(intervals, default=0.0), *reaches(system, list(system.rates), parameters).values()]
+        )
         return Pasts(dict.fromkeys(system.compartments, Bernstein(float(memory))), {})
 
-    def draw(self, model: Model, outline: Pasts, members: Selection, values: Values) -> tuple[Pasts, Start]:
+    def draw(
+        self, model: Model, outline: Pasts, members: Selection, values: Values
+    ) -> tuple[Pasts, Start]:
         system, count = model._system, len(members)
         names = system.compartments
         numbers = uniforms(self.seed, "history", members, len(names) * (2 + _CONTROL_POINTS))
@@ -57,7 +63,9 @@ class RandomPasts:
         total, room = np.maximum(points.sum(axis=0), 1e-300), values.population
         chosen = {}
         for index, (low, high) in zip(ranged, self.ranges.values(), strict=True):
-            chosen[index] = np.clip((low + (high - low) * numbers[index, 0]) * wiggles[index], low, high)
+            chosen[index] = np.clip(
+                (low + (high - low) * numbers[index, 0]) * wiggles[index], low, high
+            )
             room = np.maximum(room - chosen[index], 0)
         points *= room / total
         for index, own in chosen.items():
@@ -77,8 +85,12 @@ class RandomPasts:
         tied = sorted({*dict(system.implied), *system.infectious})
         start, pending = np.empty((len(names), count)), np.arange(count)
         for attempt in range(_MOST_SHRINKINGS + 1):
-            parameters = {name: columns(value, pending) for name, value in values.parameters.items()}
-            found = starting_values(system, pasts.take(pending), Start(implied=True), parameters, len(pending))
+            parameters = {
+                name: columns(value, pending) for name, value in values.parameters.items()
+            }
+            found = starting_values(
+                system, pasts.take(pending), Start(implied=True), parameters, len(pending)
+            )
             start[:, pending] = found
             held = np.maximum(start[:, pending], 0)
             excess = held.sum(axis=0) - population[pending]

@@ -47,19 +47,24 @@ def simulate(
     pulse_at_start
         Also fire the pulses that are due at t = 0.
     """
-    check_model(model)
-    pasts = read_history(history)
+    pasts = read_history(history).spelt_as(check_model(model).compartments)
     settings = read_settings(t_end, tol, step, pulse_at_start, pasts.end)
     times = read_output_times(t_eval, 0.0, settings.t_end)
     earlier = history if isinstance(history, Solution) else None
-    solution, warnings = run_one(model, pasts, read_start(start, model._system, False), settings, times, earlier)
+    solution, warnings = run_one(
+        model, pasts, read_start(start, model._system, False), settings, times, earlier
+    )
     for message in warnings.values():
         warn(message)
     return solution
 
 
 def run_one(
-    model: Model, pasts: Pasts, start: Start, settings: Settings, times: Floats | None = None,
+    model: Model,
+    pasts: Pasts,
+    start: Start,
+    settings: Settings,
+    times: Floats | None = None,
     earlier: Solution | None = None,
 ) -> tuple[Solution, dict[str, str]]:
     """The solution, and the warnings about it by their kind."""
@@ -88,8 +93,14 @@ def run_one(
 
     steps = solved.plan_steps
     if earlier is not None:
-        nodes = _joined(earlier, nodes, system.compartments, jumps=bool(start.values) or start.implied)
-        before, steps, error = earlier._before, steps + earlier.steps, float(np.maximum(error, earlier.error))
+        nodes = _joined(
+            earlier, nodes, system.compartments, jumps=bool(start.values) or start.implied
+        )
+        before, steps, error = (
+            earlier._before,
+            steps + earlier.steps,
+            float(np.maximum(error, earlier.error)),
+        )
     else:
         before = {name: pasts.curve(name) for name in pasts.bases}
     solution = Solution(model, nodes, settings, error, steps, times, before)
@@ -112,7 +123,9 @@ def _blow_up(names: tuple[str, ...], nodes: Nodes, settings: Settings) -> Integr
         if settings.step is None
         else f"It blows up, or step={settings.step:g} is too long."
     )
-    return IntegrationError(f"The solution for {name} stops being finite near t = {nodes.times[node]:.6g}. {cause}")
+    return IntegrationError(
+        f"The solution for {name} stops being finite near t = {nodes.times[node]:.6g}. {cause}"
+    )
 
 
 def _joined(earlier: Solution, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:

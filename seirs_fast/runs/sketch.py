@@ -16,7 +16,9 @@ _CELLS_AT_ONCE = 32
 class Sketch:
     """Counts in logarithmic bins for each of many cells. Merging is exact, so order is no matter."""
 
-    def __init__(self, keys: NDArray[np.int64] | None = None, counts: NDArray[np.int64] | None = None) -> None:
+    def __init__(
+        self, keys: NDArray[np.int64] | None = None, counts: NDArray[np.int64] | None = None
+    ) -> None:
         self.keys = np.empty(0, np.int64) if keys is None else keys  # cell and bin, ascending
         self.counts = np.empty(0, np.int64) if counts is None else counts
 
@@ -61,7 +63,10 @@ class Sketch:
 
         def ranked(ranks: Floats) -> Floats:
             overall = ranks.astype(np.int64)[..., None] + members * np.arange(cells)
-            bins = self.keys[np.searchsorted(totals, overall, side="right")] % (1 << _KEY_BITS) - _ZERO_KEY
+            bins = (
+                self.keys[np.searchsorted(totals, overall, side="right")] % (1 << _KEY_BITS)
+                - _ZERO_KEY
+            )
             return np.sign(bins) * ((2 * np.abs(bins) + 1) << (_DROPPED_BITS - 1)).view(np.float64)
 
         ranks = np.asarray(q * (members - 1))

@@ -14,7 +14,7 @@ from ..engine import _kernel
 from ..engine.solver import Nodes
 from ..equations.model import Model
 from .bases import Basis, Combined, Cubic, Spliced
-from .frames import optional_module
+from .frames import indexed_frame, optional_module
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -68,7 +68,11 @@ class Solution:
 
     @functools.cached_property
     def t(self) -> Floats:
-        return self._nodes.times.compress(self._shown()) if self._output_times is None else self._output_times
+        return (
+            self._nodes.times.compress(self._shown())
+            if self._output_times is None
+            else self._output_times
+        )
 
     @functools.cached_property
     def y(self) -> Floats:
@@ -96,7 +100,9 @@ class Solution:
         pieces, curves = Cubic(times[:-1], flags[0, :-1]), dict[str, Basis]()
         for index, name in enumerate(self.compartments):
             run = Combined(pieces, states[:-1, :, index].reshape(-1, 1))
-            curves[name] = Spliced(self._before[name], run, self._end) if name in self._before else run
+            curves[name] = (
+                Spliced(self._before[name], run, self._end) if name in self._before else run
+            )
         return curves
 
     def plot(
@@ -112,15 +118,22 @@ class Solution:
 
         return plot_solution(self, compartments, ax, log, phase)
 
+    def _table(self) -> dict[str, Floats]:
+        return {
+            "time" if "t" in self.compartments else "t": self.t,
+            **dict(zip(self.compartments, self.y, strict=True)),
+        }
+
     def to_pandas(self) -> Any:
         """A DataFrame with the index `t` and a column for each compartment."""
-        pandas = optional_module("pandas")
-        return pandas.DataFrame(self.y.T, index=pandas.Index(self.t, name="t"), columns=self.compartments)
+        return indexed_frame(self._table())
 
     def to_xarray(self) -> Any:
         """A Dataset with the coordinate `t` and a variable for each compartment."""
         variables = {name: ("t", self[name]) for name in self.compartments}
-        return optional_module("xarray").Dataset(variables, {"t": self.t}, {"model": repr(self.model)})
+        return optional_module("xarray").Dataset(
+            variables, {"t": self.t}, {"model": repr(self.model)}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz file that `sf.load` reads, or a .csv table."""

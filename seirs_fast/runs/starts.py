@@ -22,7 +22,9 @@ class Start:
     implied: bool = False  # the implied values win over the past's
 
     def take(self, chosen: Any) -> Self:
-        return type(self)({name: columns(v, chosen) for name, v in self.values.items()}, self.implied)
+        return type(self)(
+            {name: columns(v, chosen) for name, v in self.values.items()}, self.implied
+        )
 
 
 def read_start(start: Any, system: System, per_member: bool) -> Start:
@@ -36,7 +38,9 @@ def read_start(start: Any, system: System, per_member: bool) -> Start:
     _checks.known_names("start", "compartment", start, system.compartments)
     values = {}
     for name, value in start.items():
-        values[name] = per_member_values(f"start of {name}", value if per_member else _checks.number(f"start of {name}", value))
+        values[name] = per_member_values(
+            f"start of {name}", value if per_member else _checks.number(f"start of {name}", value)
+        )
     return Start(values)
 
 
@@ -44,7 +48,9 @@ def per_member_values(what: str, value: Any) -> Floats:
     """A copy of a nonnegative number, or of one for each member."""
     values = _checks.nonnegative_array(what, value)
     if values.ndim > 1 or not values.size:
-        raise ValueError(f"{what} must be a number or one number for each member, got shape {values.shape}.")
+        raise ValueError(
+            f"{what} must be a number or one number for each member, got shape {values.shape}."
+        )
     return values.flatten()
 
 
@@ -53,13 +59,19 @@ def implied_in_use(system: System, pasts: Pasts, start: Start) -> dict[int, int]
     return {
         index: node
         for index, node in system.implied
-        if (name := system.compartments[index]) not in start.values and (start.implied or name not in pasts.bases)
+        if (name := system.compartments[index]) not in start.values
+        and (start.implied or name not in pasts.bases)
     }
 
 
 def _implied_value(
-    system: System, node: int, known: Mapping[int, Any], pasts: Pasts, parameters: Mapping[str, Any],
-    count: int, reads: dict[int, Any],
+    system: System,
+    node: int,
+    known: Mapping[int, Any],
+    pasts: Pasts,
+    parameters: Mapping[str, Any],
+    count: int,
+    reads: dict[int, Any],
 ) -> Any:
     graph = system.graph
     for index in graph.reachable([node]):
@@ -71,7 +83,9 @@ def _implied_value(
     return graph.evaluate([node], parameters, reads)[0]
 
 
-def starting_values(system: System, pasts: Pasts, start: Start, parameters: Mapping[str, Any], count: int) -> Floats:
+def starting_values(
+    system: System, pasts: Pasts, start: Start, parameters: Mapping[str, Any], count: int
+) -> Floats:
     """[compartment, member]."""
     pending = implied_in_use(system, pasts, start)
     known: dict[int, Any] = {}
@@ -85,7 +99,9 @@ def starting_values(system: System, pasts: Pasts, start: Start, parameters: Mapp
     while pending:
         for index, node in pending.items():
             if all(system.nodes[leaf][2] in known for leaf in system.graph.leaves([node], "state")):
-                known[index] = _implied_value(system, pending.pop(index), known, pasts, parameters, count, reads)
+                known[index] = _implied_value(
+                    system, pending.pop(index), known, pasts, parameters, count, reads
+                )
                 if not np.isfinite(known[index]).all():
                     raise ValueError(
                         f"history must imply a finite start for {system.compartments[index]}, got "
@@ -94,21 +110,32 @@ def starting_values(system: System, pasts: Pasts, start: Start, parameters: Mapp
                 break
         else:
             names = ", ".join(system.compartments[index] for index in pending)
-            raise ValueError(f"The implied starts of {names} need one another. Give one of them in history or start.")
+            raise ValueError(
+                f"The implied starts of {names} need one another. Give one of them in history or start."
+            )
     return stack([known[index] for index in range(len(known))])
 
 
 def shortfall(
-    system: System, pasts: Pasts, start: Start, parameters: Mapping[str, Any], values: Floats, count: int
+    system: System,
+    pasts: Pasts,
+    start: Start,
+    parameters: Mapping[str, Any],
+    values: Floats,
+    count: int,
 ) -> str | None:
     """A warning's text, if a compartment was given a lower start than its past implies."""
     if pasts.end and not start.values:  # a continued run is as consistent as it ever was
         return None
     in_use, found, reads = implied_in_use(system, pasts, start), [], dict[int, Any]()
     for index, node in system.implied:
-        if index in in_use or not all(pasts.covers(*need) for need in reaches(system, [node], parameters).items()):
+        if index in in_use or not all(
+            pasts.covers(*need) for need in reaches(system, [node], parameters).items()
+        ):
             continue
-        implied = _implied_value(system, node, dict(enumerate(values)), pasts, parameters, count, reads)
+        implied = _implied_value(
+            system, node, dict(enumerate(values)), pasts, parameters, count, reads
+        )
         given, implied = np.broadcast_arrays(values[index], implied)
         low = np.flatnonzero(given < implied * (1 - 1e-4) - 1e-14 * np.abs(values).max())
         if len(low):

@@ -19,7 +19,9 @@ FAILED = OUTCOMES.index("failed")
 class Tally:
     counts: list[int] = dataclasses.field(default_factory=lambda: [0] * len(OUTCOMES))
     # The first few members of each outcome, and then of those that went negative.
-    firsts: list[list[int]] = dataclasses.field(default_factory=lambda: [[] for _ in range(len(OUTCOMES) + 1)])
+    firsts: list[list[int]] = dataclasses.field(
+        default_factory=lambda: [[] for _ in range(len(OUTCOMES) + 1)]
+    )
     negative: int = 0
     steps: int = 0
     error: float = math.nan
@@ -44,12 +46,16 @@ class Tally:
             if solved.outputs is not None:
                 states = solved.outputs.reshape(len(solved.outputs), -1).T
             alive = ~kinds[FAILED] if len(found[FAILED]) else slice(None)
-            tally.sketch = Sketch.of(summary[Row.PEAK : Row.PEAK + 1, alive]).followed_by(Sketch.of(states[:, alive]))
+            tally.sketch = Sketch.of(summary[Row.PEAK : Row.PEAK + 1, alive]).followed_by(
+                Sketch.of(states[:, alive])
+            )
         return tally
 
     def add(self, other: "Tally") -> None:
         self.counts = [a + b for a, b in zip(self.counts, other.counts, strict=True)]
-        self.firsts = [sorted(a + b)[:_NAMED_MEMBERS] for a, b in zip(self.firsts, other.firsts, strict=True)]
+        self.firsts = [
+            sorted(a + b)[:_NAMED_MEMBERS] for a, b in zip(self.firsts, other.firsts, strict=True)
+        ]
         self.negative += other.negative
         self.steps += other.steps
         self.error = float(np.fmax(self.error, other.error))
@@ -75,12 +81,24 @@ class Records:
     @classmethod
     def empty(cls, count: int, compartments: int, times: Floats | None) -> Self:
         outputs = None if times is None else np.empty((count, compartments, len(times)))
-        return cls(np.empty(count, np.uint8), np.empty(count, bool), np.empty((2, count)), np.empty((4, compartments, count)), outputs)
+        return cls(
+            np.empty(count, np.uint8),
+            np.empty(count, bool),
+            np.empty((2, count)),
+            np.empty((4, compartments, count)),
+            outputs,
+        )
 
     def part(self, members: Any) -> Self:
         """A view, if `members` is a slice."""
         outputs = None if self.outputs is None else self.outputs[members]
-        return type(self)(self.outcomes[members], self.negative[members], self.peaks[:, members], self.states[..., members], outputs)
+        return type(self)(
+            self.outcomes[members],
+            self.negative[members],
+            self.peaks[:, members],
+            self.states[..., members],
+            outputs,
+        )
 
     def fill(self, summary: Floats) -> None:
         self.outcomes[:] = summary[Row.OUTCOME]

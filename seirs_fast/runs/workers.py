@@ -47,7 +47,9 @@ class Job:
             chosen = slice(first, first + self.chunk)
             part, kept = cohort.take(chosen), records.part(chosen) if records else None
             members = materialise(self.problem, part)
-            solved, error = self.strategy.run(solver, members, self.output_times, kept.outputs if kept else None)
+            solved, error = self.strategy.run(
+                solver, members, self.output_times, kept.outputs if kept else None
+            )
             if kept:
                 kept.fill(solved.summary)
             tally.add(Tally.of(int(part.members[0]), solved, error, sketched=kept is None))
@@ -87,7 +89,11 @@ def _in_flight(
 
 
 def run_on_threads(
-    job: Job, cohort: Cohort, records: Records | None, threads: int, advance: Callable[[int], object]
+    job: Job,
+    cohort: Cohort,
+    records: Records | None,
+    threads: int,
+    advance: Callable[[int], object],
 ) -> Tally:
     tally, stop, lock = Tally(), threading.Event(), threading.Lock()
     solver, firsts = Solver(job.problem, stop), iter(range(0, len(cohort), job.chunk))
@@ -118,14 +124,21 @@ def run_on_threads(
 
 
 def check_executor(executor: Any) -> None:
-    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+    if executor is not None and (
+        isinstance(executor, type) or not callable(getattr(executor, "submit", None))
+    ):
         raise TypeError(
             f"executor must be a distributed.Client or a concurrent.futures executor, got {_checks.brief(executor)}."
         )
 
 
 def run_on_executor(
-    job: Job, cohort: Cohort, records: Records | None, executor: Any, workers: int, advance: Callable[[int], object]
+    job: Job,
+    cohort: Cohort,
+    records: Records | None,
+    executor: Any,
+    workers: int,
+    advance: Callable[[int], object],
 ) -> Tally:
     if hasattr(executor, "get_executor"):  # Dask, which runs a lost worker's tasks again
         workers = max(sum(executor.nthreads().values()), workers)

@@ -1,0 +1,310 @@
+"""What each command does. The docstrings are its help."""
+
+import contextlib
+import math
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import models
+from .._errors import SeirsWarning
+from ..analysis.critical import critical
+from ..analysis.sweep import sweep as run_sweep
+from ..analysis.thresholds import thresholds as find_thresholds
+from ..engine.machine import build_info
+from ..engine.solver import OUTCOMES
+from ..equations.model import Model
+from ..files.disk import as_path, replacing
+from ..files.scenarios import RUN_OPTIONS, scenario_text
+from ..files.stored_models import model_record
+from ..files.tables import write_table
+from ..models.catalogue import example, examples
+from ..runs.ensemble import Ensemble
+from ..runs.frames import optional_module
+from ..runs.histories import Histories
+from ..runs.monte_carlo import monte_carlo
+from ..runs.simulate import simulate as run_simulation
+from . import figures
+from .inputs import Case, axis, numbers_in, read_case
+from .outputs import PICTURES, destination, drawing, print_json, wrote
+
+_RESULTS = (".csv", ".npz")
+_MEMBERS_DRAWN = 4000
+
+
+def _about(model: Model) -> dict[str, Any]:
+    return {"model": type(model).__name__, "parameters": model_record(model)["parameters"]}
+
+
+def _error_reached(error: float) -> str:
+    return "not measured, as the step was fixed" if math.isnan(error) else f"{error:.1e}"
+
+
+def list_examples(arguments: Namespace) -> None:
+    """List the examples and the models."""
+    found = [
+        (case.name, type(case.model).__name__, case.description)
+        for case in map(example, examples())
+    ]
+    if arguments.json:
+        listed = [dict(zip(("name", "model", "description"), row, strict=True)) for row in found]
+        print_json({"examples": listed, "models": models.__all__})
+        return
+    for name, model, description in found:
+        print(f"{name:<30}{model:<20}{description}")
+
+
+def init(arguments: Namespace) -> None:
+    """Write an example as a commented scenario, to edit."""
+    text = scenario_text(example(arguments.example))
+    if arguments.out is None:
+        print(text, end="")
+        return
+    path = as_path(arguments.out)
+    if path.exists():
+        raise ValueError(f"--out must name a new file, but {path} exists.")
+    with replacing(path) as file:
+        file.write(text.encode())
+    wrote(path)
+
+
+def simulate(arguments: Namespace) -> None:
+    """Solve a model from one history."""
+    case = read_case(arguments)
+    out, picture = (
+        destination("--out", arguments.out, _RESULTS),
+        destination("--plot", arguments.plot, PICTURES),
+    )
+    if case.history is None:
+        raise ValueError(
+            f"{arguments.case} needs a [history], with a number for each compartment or a file."
+        )
+    solution = run_simulation(case.model, case.history, case.t_end, **case.picked(*RUN_OPTIONS))
+    if out:
+        solution.save(out)
+        wrote(out)
+    if picture:
+        with drawing(picture) as (ax,):
+            solution.plot(ax=ax, log=arguments.log, phase=arguments.phase)
+    names = solution.compartments
+    final = dict(zip(names, solution(case.t_end), strict=True))
+    if arguments.json:
+        paths = {"t": solution.t, "y": dict(zip(names, solution.y, strict=True))}
+        print_json(
+            {
+                **_about(case.model),
+                "t_end": case.t_end,
+                "steps": solution.steps,
+                "error": solution.error,
+                "final": final,
+                **paths,
+            }
+        )
+        return
+    print(f"{type(case.model).__name__} at t = {case.t_end:g}")
+    print(
+        *(f"  {name:<{max(map(len, names))}}  {value:.7g}" for name, value in final.items()),
+        sep="\n",
+    )
+    print(f"{solution.steps:,} steps; error reached: {_error_reached(solution.error)}")
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        client = optional_module("distributed", "dask").Client(
+            address, timeout=10, set_as_default=False
+        )
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"--scheduler must be the address of a running Dask scheduler, got {address!r}: {error}"
+        ) from None
+    with client:
+        yield client
+
+
+def montecarlo(arguments: Namespace) -> None:
+    """Solve a model from many random histories, and count the outcomes."""
+    case = read_case(arguments)
+    is_bare = not (arguments.out or arguments.json or arguments.no_plot)
+    picture = destination(
+        "--plot", arguments.plot or ("montecarlo.png" if is_bare else None), PICTURES
+    )
+    out = destination("--out", arguments.out, _RESULTS)
+    histories = Histories.random(
+        case.options.get("members", 10_000), **case.picked("seed", "ranges")
+    )
+    options = {
+        "keep": "members" if out else "summary",
+        **case.picked(*RUN_OPTIONS, "settle", "keep", "threads"),
+    }
+    progress = (
+        (len(histories) >= 100_000 or None) if arguments.progress is None else arguments.progress
+    )
+    with _cluster(arguments.scheduler) as executor:
+        began = time.perf_counter()
+        ensemble = monte_carlo(
+            case.model, histories, case.t_end, executor=executor, progress=progress, **options
+        )
+        speed = len(ensemble) / (time.perf_counter() - began)
+    if out:
+        ensemble.save(out)
+        wrote(out)
+    try:
+        R0 = find_thresholds(case.model)["R0"]
+        threshold = f"R0 = {R0:.6g}"
+    except ValueError as error:
+        R0, threshold = math.nan, f"No R0. {error}"
+    isa = build_info()["isa"]
+    if arguments.json:
+        shares = {
+            o: dict(zip(("estimate", "low", "high"), ensemble.share(o), strict=True))
+            for o in OUTCOMES
+        }
+        run = {
+            "t_end": case.t_end,
+            "members": len(ensemble),
+            "seed": ensemble.seed,
+            "error": ensemble.error,
+        }
+        print_json(
+            {
+                **_about(case.model),
+                **run,
+                "shares": shares,
+                "R0": R0,
+                "steps": ensemble.steps,
+                "members_per_second": speed,
+                "isa": isa,
+            }
+        )
+    else:
+        print(ensemble, threshold, f"Error reached: {_error_reached(ensemble.error)}", sep="\n")
+        print(
+            f"{speed:,.0f} members per second; instruction set {isa}; seed {ensemble.seed}",
+            flush=True,
+        )
+    if picture:
+        _draw_ensemble(case, ensemble, picture, arguments.log)
+
+
+def _draw_ensemble(case: Case, ensemble: Ensemble, picture: Path, log: bool) -> None:
+    """The bands and the basin come from the first members, run again with outputs."""
+    first = Histories.random(
+        min(len(ensemble), _MEMBERS_DRAWN), ensemble.seed, case.options.get("ranges")
+    )
+    options = {**case.picked(*RUN_OPTIONS), "t_eval": np.linspace(0, case.t_end, 401)}
+    with warnings.catch_warnings(
+        action="ignore", category=SeirsWarning
+    ):  # the whole run has given them
+        sample = monte_carlo(case.model, first, case.t_end, progress=False, **options)
+    has_basin = len(case.model.compartments) > 1
+    with drawing(picture, rows=2 + has_basin, size=(7.5, 3.2)) as axes:
+        ensemble.plot("shares", ax=axes[0]).set_title(type(case.model).__name__)
+        sample.plot("bands", ax=axes[1], log=log).set_title(f"The first {len(sample):,} members")
+        if has_basin:
+            sample.plot("basin", ax=axes[2], log=log)
+
+
+def thresholds(arguments: Namespace) -> None:
+    """Find R0 and the paper's bounds, and give a verdict."""
+    model = read_case(arguments).model
+    out, picture = (
+        destination("--out", arguments.out, (".csv",)),
+        destination("--plot", arguments.plot, PICTURES),
+    )
+    found, crossings = find_thresholds(model), {}
+    for request in arguments.critical:
+        name, _, ends = request.partition("=")
+        bounds: Any = (
+            numbers_in("--critical", ends, ":", "NAME or NAME=LOW:HIGH", 2) if ends else None
+        )
+        crossings[name] = critical(model, name, bounds)
+    if out:
+        rows = {**found, **{f"critical_{name}": value for name, value in crossings.items()}}
+        write_table(out, {"name": list(rows), "value": list(rows.values())})
+        wrote(out)
+    if picture:
+        name = next(iter(crossings), model.transmission[0])
+        spec, middle = model._declared[name], crossings.get(name, model.parameters[name]) or 1.0
+        ends = (max(spec.low, middle / 20), min(spec.high, 2 * max(middle, model.parameters[name])))
+        with drawing(picture) as (ax,):
+            run_sweep(model, {name: np.linspace(*ends, 41)}).plot(ax=ax, log=arguments.log)
+    if arguments.json:
+        theorems = {
+            entry.name: {
+                "source": entry.source,
+                "false": entry.false,
+                "conditions_hold": entry.condition and entry.condition[1],
+                "proves": entry.proves,
+            }
+            for entry in found._entries
+        }
+        print_json(
+            {
+                **_about(model),
+                **found,
+                "verdict": found.verdict,
+                "notes": found.notes,
+                "critical": crossings,
+                "theorems": theorems,
+            }
+        )
+    else:
+        print(
+            found,
+            *(f"R0 = 1 at {name} = {value:.7g}" for name, value in crossings.items()),
+            sep="\n",
+        )
+
+
+def sweep(arguments: Namespace) -> None:
+    """Find the thresholds over a grid of one or two parameters."""
+    model, axes = read_case(arguments).model, dict(map(axis, arguments.vary))
+    if len(axes) < len(arguments.vary):
+        raise ValueError(
+            f"--vary must name each parameter once, got {' and '.join(arguments.vary)}."
+        )
+    out, picture = (
+        destination("--out", arguments.out, (".csv",)),
+        destination("--plot", arguments.plot, PICTURES),
+    )
+    is_long = math.prod(map(len, axes.values())) >= 1000
+    result = run_sweep(
+        model,
+        axes,
+        progress=(is_long or None) if arguments.progress is None else arguments.progress,
+    )
+    table = result._table()
+    if out:
+        write_table(out, table)
+        wrote(out)
+    if picture:
+        with drawing(picture) as (ax,):
+            result.plot(ax=ax, log=arguments.log)
+    if arguments.json:
+        print_json({**_about(model), "axes": axes, **result, "verdict": result.verdict})
+    elif out or picture:
+        print(repr(result).strip("<>"))
+    else:
+        names = [*axes, "R0", "growth_rate"]
+        print(*(f"{name:>12}" for name in names), " verdict")
+        for *row, verdict in zip(*(table[name] for name in names), table["verdict"], strict=True):
+            print(*(f"{value:12.6g}" for value in row), f" {verdict}")
+
+
+def reproduce(arguments: Namespace) -> None:
+    """Draw Zhang and Teng's figures, the threshold map, the bistable basin and the counterexamples."""
+    folder = as_path(arguments.folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, draw in figures.FIGURES.items():
+        draw(folder / f"{name}.png")
+        print(folder / f"{name}.png")

@@ -1,0 +1,1 @@
+"""Scenarios, history tables and saved results. docs/files.md gives the formats."""

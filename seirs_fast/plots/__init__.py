@@ -1,0 +1,1 @@
+"""Plots of results. Each takes Matplotlib axes, and returns them."""

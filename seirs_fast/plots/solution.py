@@ -1,0 +1,75 @@
+"""A trajectory over time, or in a phase plane."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._checks import Floats
+from ..runs.solution import Solution
+from . import style
+
+_LEAST_POINTS = 2000
+
+
+def _path(solution: Solution) -> tuple[Floats, Floats]:
+    """The mesh with both limits at each pulse, whatever `t_eval` was, filled in until it is smooth."""
+    shown = solution._shown()
+    times, values = solution._nodes.times[shown], solution._nodes.states[shown, 0].T
+    if len(times) < _LEAST_POINTS:
+        extra = np.linspace(times[0], times[-1], _LEAST_POINTS)
+        after = times.searchsorted(extra).clip(1, len(times) - 1)
+        clear = np.minimum(times[after] - extra, extra - times[after - 1]) > 1e-9 * times[-1]
+        values = np.insert(values, after[clear], solution(extra[clear]), axis=1)
+        times = np.insert(times, after[clear], extra[clear])
+    return times, values
+
+
+def plot_solution(solution: Solution, compartments: Any, ax: Any, log: bool, phase: Any) -> Axes:
+    known = solution.compartments
+    names = (
+        style.chosen("compartments", compartments, known)
+        if phase is None
+        else style.pair("phase", phase, known)
+    )
+    ax = style.axes(ax)
+    times, values = _path(solution)
+    if phase is None:
+        for name in names:
+            ax.plot(
+                times,
+                values[known.index(name)],
+                label=name,
+                linewidth=1.2,
+                **style.line_style(known.index(name)),
+            )
+        ax.set(
+            xlabel="time t",
+            ylabel=style.size_label(names),
+            xlim=(times[0], times[-1]),
+        )
+    else:
+        x, y = (values[known.index(name)] for name in names)
+        jumps = np.flatnonzero(times[1:] == times[:-1])
+        ax.plot(
+            np.insert(x, jumps + 1, np.nan),
+            np.insert(y, jumps + 1, np.nan),
+            color=style.BLUE,
+            linewidth=1,
+            label="flow",
+        )
+        if len(jumps):
+            pieces = (
+                np.stack([v[jumps], v[jumps + 1], np.full(len(jumps), np.nan)], axis=1).ravel()
+                for v in (x, y)
+            )
+            ax.plot(
+                *pieces, color=style.ORANGE, linewidth=0.8, linestyle="--", label="pulse", zorder=1
+            )
+        ax.plot(x[0], y[0], "o", color=style.BLACK, markerfacecolor="white", label="start")
+        ax.plot(x[-1], y[-1], "s", color=style.BLACK, markersize=4, label="end")
+        ax.set(xlabel=style.size_label(names[:1]), ylabel=style.size_label(names[1:]))
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    style.legend_beside(ax)
+    return ax
