@@ -161,9 +161,9 @@ typedef struct {
     const sf_past *pasts;
     double tol;
     bool settle;
-    /* A member is suspect if it is rougher in some zone, or its infection rises by a larger
-     * factor, than these allow. NULL turns the watch off. */
-    const double *roughness_limits;
+    /* A member is suspect if its roughness or defect in some zone, or the factor by which its
+     * infection rises, is above these. NULL turns the watch off. */
+    const double *limits; /* [zone][roughness, defect] */
     double rise_limit;
     int64_t output_count;
     const double *output_times; /* ascending */

@@ -60,6 +60,36 @@ static void compare_with_shadow(block *b, batch in, double start)
         note_failures(b, trail_node(b, &b->main, j + 1), start + in.steps[j].offset + in.steps[j].h);
 }
 
+/* The roughness misses a past that is hard to follow. So while the past is read, find the defect
+ * without a shadow: from the jump in the cubics' third derivative between neighbouring steps. */
+static void estimate_defect(block *b, batch in)
+{
+    const int cells = b->cells;
+    double inverses[2 * BATCH], factors[2 * BATCH];
+    for (int32_t j = 0; j < in.count; j++) {
+        double h = in.steps[j].h;
+        inverses[j] = 2 / h;
+        factors[j] = j && in.steps[j].order == SF_SMOOTH ? h * h * h / 256 : 0;
+    }
+    for (int c = 0; c < cells; c++) {
+        const vec *node = b->main.trail + c;
+        vec defect = b->defect[c], before = spread(0);
+        for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
+            vec bend = (node[0] - node[2 * cells]) * inverses[j] + node[cells] + node[3 * cells];
+            vec third = bend * (inverses[j] * inverses[j]);
+            defect = larger(magnitude(third - before) * factors[j], defect);
+            before = third;
+        }
+        b->defect[c] = defect;
+    }
+}
+
+INLINE bool watches_defect(const block *b, int32_t w)
+{
+    const sf_plan *plan = b->main.plan;
+    return b->job->limits && plan->windows[w].start - plan->windows[0].start < plan->longest_delay - plan->resolution;
+}
+
 static void raise_profile(const block *b, int row, int32_t zone, const vec *values, double factor)
 {
     for (int lane = 0; lane < b->used; lane++) {
@@ -114,12 +144,17 @@ static void measure_window(block *b, int32_t w, double end)
         b->noise[g] = CANCELLATION * largest + SF_UNDERFLOW;
     }
     if (b->job->profile && b->shadow.plan) record_profile(b, w);
-    if (!b->job->roughness_limits) return;
-    double limit = b->job->roughness_limits[window->zone] / window->longest_step;
+    if (!b->job->limits) return;
+    const double *limits = b->job->limits + 2 * window->zone;
+    double limit = limits[0] / window->longest_step;
     FOR_GROUP for (int i = 0; i < n; i++) {
         vec allowed = limit * local_size(b, i, g);
         b->suspect[g] = pick(less(allowed * allowed, b->main.roughness[AT(i)]), spread(1), b->suspect[g]);
     }
+    if (!watches_defect(b, w)) return;
+    FOR_GROUP for (int i = 0; i < n; i++)
+        b->suspect[g] = pick(less(limits[1] * local_size(b, i, g), b->defect[AT(i)]), spread(1), b->suspect[g]);
+    fill(b->defect, b->cells, 0);
 }
 
 /* The largest difference from the shadow, relative to each compartment's largest size; and

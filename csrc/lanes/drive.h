@@ -10,7 +10,8 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
     const sf_plan *plan = b->main.plan, *shadow = b->shadow.plan;
     const sf_segment *segment = segment_of(plan, w, index);
     double start = plan->windows[w].start + segment->offset;
-    bool closing = repeats || w >= b->closing_from, observed = closing || shadow || b->job->node_times;
+    bool closing = repeats || w >= b->closing_from, watched = watches_defect(b, w);
+    bool observed = closing || watched || shadow || b->job->node_times;
     if (b->next_output < b->job->output_count) {
         const sf_place *next = &b->places[b->next_output];
         observed |= next->window == w && next->segment == index;
@@ -32,6 +33,7 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
             b->steps += in.count / 2;
             compare_with_shadow(b, in, start);
         }
+        if (watched) estimate_defect(b, in);
         if (repeats) observe_repeats(b, in);
         else observe_outputs(b, in);
         if (b->job->node_times) observe_nodes(b, in, segment, start);

@@ -82,7 +82,7 @@ cdef extern from "seirs.h" nogil:
         const sf_past *pasts
         double tol, rise_limit
         bint settle
-        const double *roughness_limits
+        const double *limits
         const double *output_times
         double *outputs
         double *summary
@@ -355,7 +355,7 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
     job.summary = _doubles(summary, (SF_SCALARS + 4 * n) * members)
     job.rise_limit = float("inf")
     if watch is not None:
-        job.roughness_limits, job.rise_limit = _doubles(watch[0], plans.zones), watch[1]
+        job.limits, job.rise_limit = _doubles(watch[0], 2 * plans.zones), watch[1]
     if output_times is not None:
         job.output_count = len(output_times)
         job.output_times = _doubles(output_times, job.output_count)

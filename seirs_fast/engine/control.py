@@ -68,6 +68,11 @@ def _first_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float]:
     return Mesh(free_window, ends, steps), ceilings, window
 
 
+def with_neighbours(values: Floats) -> Floats:
+    """For members with periods of their own, whose windows straddle the zones."""
+    return np.maximum.reduce([values, np.append(values[1:], 0), np.append(0, values[:-1])])
+
+
 def _level_the_tail(steps: Floats, lengths: Floats) -> None:
     """Give the late zones one step where that costs little: they then share weights, and can settle."""
     backwards, spans = steps[::-1], lengths[::-1]
@@ -178,8 +183,8 @@ def choose_mesh(
         elif error <= tol and target < math.inf:
             wanted = min(target * 0.8 * tol / max(error, 1e-300), HALVING_GAIN * tol)
         target = max(wanted, _ROUNDING_DEFECT)
-        if len(timing.rows) > 1:  # the members' windows straddle the zones
-            rates = np.maximum.reduce([rates, np.append(rates[1:], 0), np.append(0, rates[:-1])])
+        if len(timing.rows) > 1:
+            rates = with_neighbours(rates)
         if attempt >= 3 and error > tol:  # a stiff model would swing between too fine and unstable
             ceilings = np.minimum(ceilings, mesh.zone_steps)
         steps = np.minimum(

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from .._checks import Floats
-from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh
+from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh, with_neighbours
 from .problem import Indices, Members
 from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
 
@@ -73,38 +73,16 @@ class Strategy:
 
         choice = choose_mesh(solver, pilot, estimate, thrifty=True)
         solved, differences = choice.solved, _differences(choice.solved)
-        measured = cls(choice.mesh, solved.plan_steps * 3 // 2, True, one_model=one_model)
         if choice.error > tol:
             # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
             steps = solver.count_steps(pilot, choice.plain_mesh) * 3
             can_refine = len(differences) < pilot.count  # the trouble was members that blow up
             return cls(choice.plain_mesh, steps, True, can_refine=can_refine)
-        strategy = measured
-        if not is_sensitive(solved):
-            assert solved.profile is not None
-            alive = solved.summary[Row.FAILURE_TIME] == np.inf
-            roughness = solved.profile[2, alive].max(axis=0)
-            if len(solver.prepared(pilot)[0].rows) > 1:
-                roughness = np.maximum.reduce(
-                    [roughness, np.roll(roughness, 1), np.roll(roughness, -1)]
-                )
-            # The error goes as the fifth power of the rates, and the roughness as the fourth.
-            room = min(tol / max(1.15 * differences[-1], 1e-300), 16) ** 0.8
-            limits = room * np.maximum(roughness, np.median(roughness)) + 1e-15
-            watch = Watch(limits, 10 * float(solved.summary[Row.RISE, alive].max()) ** 1.25)
-            strategy = cls(
-                choice.mesh,
-                solved.plan_steps // 2,
-                True,
-                False,
-                watch,
-                choice.error,
-                True,
-                one_model,
-            )
-        return dataclasses.replace(
-            strategy, settle=settle and _settling_is_safe(solver, pilot, choice.mesh)
-        )
+        settle = settle and _settling_is_safe(solver, pilot, choice.mesh)
+        if is_sensitive(solved):
+            return cls(choice.mesh, solved.plan_steps * 3 // 2, True, settle, one_model=one_model)
+        watch = _watch_for(solver, pilot, solved, is_everyone)
+        return cls(choice.mesh, solved.plan_steps // 2, True, settle, watch, choice.error, one_model=one_model)
 
     def run(
         self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None
@@ -196,6 +174,21 @@ class Strategy:
                 )
             except TooLarge:
                 errors[member] = math.inf
+
+
+def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool) -> Watch:
+    assert solved.profile is not None
+    tol, alive = solver.problem.tol, solved.summary[Row.FAILURE_TIME] == np.inf
+    defect, _, roughness = solved.profile[:, alive].max(axis=1)
+    if is_everyone:
+        return Watch(np.full((len(defect), 2), np.inf), math.inf)
+    if len(solver.prepared(pilot)[0].rows) > 1:
+        defect, roughness = with_neighbours(defect), with_neighbours(roughness)
+    # Half the margin is for rougher members, and half for what roughness does not show.
+    room = min(tol / max(1.15 * _differences(solved)[-1], 1e-300), 16) ** 0.4
+    limits = [np.maximum(roughness, np.median(roughness)) + 1e-15, np.maximum(defect, 0.3 * tol)]
+    rise = float(solved.summary[Row.RISE, alive].max())
+    return Watch(room * np.stack(limits, axis=1), 10 * min(rise, 1e200) ** 1.25)
 
 
 def _settling_is_safe(solver: Solver, pilot: Members, mesh: Mesh) -> bool:

@@ -57,7 +57,7 @@ class Mesh:
 class Watch(NamedTuple):
     """How rough a member may be in each zone, and how far its infection may rise, unsuspected."""
 
-    roughness: Floats
+    limits: Floats  # [zone, roughness or defect]
     rise: float
 
 
