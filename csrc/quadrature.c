@@ -6,6 +6,7 @@ const double sf_gauss_nodes[SF_GAUSS_POINTS] = {0.06943184420297371, 0.330009478
                                                 0.66999052179242813, 0.93056815579702629};
 static const double gauss_weights[SF_GAUSS_POINTS] = {0.17392742256872693, 0.32607257743127307,
                                                       0.32607257743127307, 0.17392742256872693};
+static const double two_nodes[2] = {0.21132486540518712, 0.78867513459481288};
 /* Past this exponent a double is zero or infinite. */
 static const double LARGEST_EXPONENT = 745;
 
@@ -24,9 +25,12 @@ static double density_at(const sf_density *density, int32_t piece, double age)
 {
     const double *edge = density->edges + piece;
     const double *coefficients = density->coefficients + piece * SF_DENSITY_TERMS;
-    double x = 2 * (age - edge[0]) / (edge[1] - edge[0]) - 1, value = 0;
-    for (int k = SF_DENSITY_TERMS; k--;) value = value * x + coefficients[k];
-    return value;
+    double x = 2 * (age - edge[0]) / (edge[1] - edge[0]) - 1, even = 0, odd = 0;
+    for (int k = SF_DENSITY_TERMS; (k -= 2) >= 0;) {
+        even = even * (x * x) + coefficients[k];
+        odd = odd * (x * x) + coefficients[k + 1];
+    }
+    return even + x * odd;
 }
 
 void sf_moments(const sf_tap *tap, double age, double width, double moments[4])
@@ -43,10 +47,13 @@ void sf_moments(const sf_tap *tap, double age, double width, double moments[4])
         if (density) fineness += 4 / (density->edges[piece + 1] - density->edges[piece]);
         int parts = 1 + (int)fmin(fineness * (to - from), 4096);
         double part = (to - from) / parts;
+        /* Long delays on fine meshes are all thin pieces. There two points err less than the cubic. */
+        bool is_thin = fineness * width < 0.1 && width < tap->length / 32;
+        const double *nodes = is_thin ? two_nodes : sf_gauss_nodes;
         for (int p = 0; p < parts; p++) {
-            for (int g = 0; g < SF_GAUSS_POINTS; g++) {
-                double s = from + (p + sf_gauss_nodes[g]) * part, x = 1 - (s - age) / width;
-                double weight = gauss_weights[g] * part * exp(-tap->decay * s);
+            for (int g = 0; g < (is_thin ? 2 : SF_GAUSS_POINTS); g++) {
+                double s = from + (p + nodes[g]) * part, x = 1 - (s - age) / width;
+                double weight = (is_thin ? 0.5 : gauss_weights[g]) * part * exp(-tap->decay * s);
                 if (density) weight *= density_at(density, piece, s);
                 for (int k = 0; k < 4; k++, weight *= x) moments[k] += weight;
             }

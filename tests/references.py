@@ -37,3 +37,32 @@ def error_against(case, y):
     names = model_of(case).compartments
     excess = np.abs(y - [case["y"][name] for name in names]).max(axis=-1) - 1e-14
     return (np.maximum(excess, 0) / [case["scale"][name] or 1e-300 for name in names]).max()
+
+
+FIG1, FIG2 = sf.example("zhang-teng-fig1"), sf.example("zhang-teng-fig2")
+
+
+def scale_of(solution):
+    """Each compartment's largest size, as a column."""
+    return (
+        np.abs(solution(np.linspace(0, solution.t[-1], 4001))).max(axis=1, keepdims=True) + 1e-300
+    )
+
+
+def gap(y, truth, scale=None):
+    """The largest difference, on the scale of tol."""
+    scale = np.abs(truth).max(axis=-1, keepdims=True) + 1e-300 if scale is None else scale
+    return (np.abs(y - truth) / scale).max()
+
+
+def finals(ensemble):
+    return np.array([ensemble.final[name] for name in ensemble.compartments])
+
+
+def everything(ensemble):
+    """All of an ensemble's numbers, to compare bit for bit."""
+    parts = [ensemble.final, ensemble.minimum, ensemble.maximum, ensemble.mean]
+    arrays = [values for part in parts for values in part.values()]
+    arrays += [ensemble.peak, ensemble.peak_time, ensemble.outcome, ensemble.negative]
+    arrays += [] if ensemble.y is None else [ensemble.y]
+    return [array.tobytes() for array in arrays] + [ensemble.steps, repr(ensemble.error)]

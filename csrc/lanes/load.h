@@ -89,6 +89,7 @@ static void open_window(const block *b, track *tr)
 static void load_track(block *b, track *tr, int64_t first_sample)
 {
     load_rows(b, tr->y, b->job->start, b->program->compartments);
+    fill(tr->k, b->cells, 0);
     load_past(b, tr, first_sample);
     tr->head = SIZE_MAX;
     FOR_GROUP {

@@ -104,7 +104,9 @@ static sf_outcome judge_lane(block *b, int lane)
         if (vanishes) return SF_EXTINCT;
         return total > 0 && lanes_of(b->settled_infection)[lane] > SF_VISIBLE_INFECTION ? SF_PERSISTENT : SF_UNDECIDED;
     }
-    if (plan->whole_windows < SF_SPANS) return SF_UNDECIDED;
+    /* Within one delay, the infection may only be replaying what is already on its way. */
+    double span_length = windows_per_span(plan) * plan->facts.window + plan->resolution;
+    if (plan->whole_windows < SF_SPANS || span_length < plan->longest_delay) return SF_UNDECIDED;
     sf_trend trend = {.final = copysign(infection, total),
                       .upturns = lanes_of(b->upturns)[lane],
                       .periodic = plan->periodic,

@@ -63,7 +63,8 @@ def _brackets(
                 bounds=(before, after),
                 options={"xatol": 1e-5 * (after - before)},
             )
-            known += [turn.x] * (turn.fun < 0)
+            if turn.fun < 0:
+                known.append(turn.x)
     return [
         (a, b) for a, b in itertools.pairwise(sorted(known)) if (excess(a) > 0) != (excess(b) > 0)
     ]
@@ -88,7 +89,7 @@ def critical(model: Model, name: str, bounds: tuple[float, float] | None = None)
         """Has the sign of R0 - 1, and stays finite."""
         try:
             with np.errstate(all="ignore"):
-                ratios[value] = Stability(model.replace(**{name: value})).R0
+                ratios[value] = Stability(model.replace(**{name: value})).rough_R0()
         except ValueError as error:
             failures.append(error)
             return math.nan
@@ -103,8 +104,8 @@ def critical(model: Model, name: str, bounds: tuple[float, float] | None = None)
     if not brackets:
         side = "above" if min(ratios.values()) > 1 else "below"
         raise ValueError(
-            f"R0 stays {side} 1 for {name} from {min(ratios):g} to {max(ratios):g}: it runs between "
-            f"{min(ratios.values()):.4g} and {max(ratios.values()):.4g}. "
+            f"R0 stays {side} 1 for {name} from {min(ratios):g} to {max(ratios):g}: it runs "
+            f"between about {min(ratios.values()):.3g} and {max(ratios.values()):.3g}. "
             + (
                 "The disease persists throughout."
                 if side == "above"

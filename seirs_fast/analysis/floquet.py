@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from .grid import Grid, check_size
+from .grid import Grid, OutOfReach, check_size
 
 # Past this many numbers of history, long delays are folded back by whole periods.
 _LARGEST_HISTORY = 500
 _RESCALE_EVERY = 8
+_ITERATIONS_AT_A_SHIFT = 20
 
 
 class Coefficients(NamedTuple):
@@ -106,7 +107,7 @@ class Floquet:
         for start in range(0, history - elements * block, block):  # older history was once newer
             needed[start + elements * block :][:block] |= needed[start : start + block]
         kept = np.flatnonzero(needed[:history])
-        check_size(len(needed) * len(kept))
+        check_size(4 * len(needed) * len(kept))
         states, logarithm = np.zeros((len(needed), len(kept))), 0.0
         states[kept, np.arange(len(kept))] = 1
         for element, step in enumerate(steps):
@@ -120,22 +121,40 @@ class Floquet:
             np.matmul(step, window, out=states[element * block + history :][:block])
         return states[elements * block + kept], logarithm
 
+    def _iterate(self, monodromy: Floats) -> float:
+        """Power iteration from the last mode, then inverse iteration; NaN if both are slow."""
+        from scipy.linalg.lapack import dgetrf, dgetrs
+
+        size, factors = len(monodromy), None
+        mode = self._mode if len(self._mode) == size else np.ones(size)
+        for step in range(1, 8 * _ITERATIONS_AT_A_SHIFT):
+            image = monodromy @ mode
+            largest = np.abs(image).max()
+            if not 0 < largest < math.inf:
+                break
+            if np.abs(image / largest - mode).max() < 1e-11:
+                self._mode = mode
+                return float(largest)
+            if step % _ITERATIONS_AT_A_SHIFT == 0:
+                # Just above the multiplier, by the Collatz-Wielandt bound.
+                seen = np.abs(mode) > 1e-8
+                shift = (1 + 1e-9) * np.abs(image[seen] / mode[seen]).max()
+                factors = dgetrf(shift * np.eye(size) - monodromy)[:2]
+            mode = dgetrs(*factors, mode)[0] if factors else image
+            mode = mode / mode[np.abs(mode).argmax()]
+        return math.nan
+
     def _dominant(self, monodromy: Floats) -> float:
         if not np.isfinite(monodromy).all():
             return 1e300
         if len(monodromy) > 16:
-            mode = self._mode if len(self._mode) == len(monodromy) else np.ones(len(monodromy))
-            for _ in range(len(monodromy)):
-                image = monodromy @ mode
-                multiplier = image[np.abs(image).argmax()]
-                if multiplier == 0:
-                    break
-                previous, mode = mode, image / multiplier
-                if np.abs(mode - previous).max() < 1e-12:
-                    if not self.is_folded or mode.min() > -1e-6:
-                        self._mode = mode
-                        return float(abs(multiplier))
-                    break
+            # A mode of one sign is the dominant one, by Perron and Frobenius.
+            multiplier = self._iterate(monodromy)
+            if multiplier > 0 and self._mode.min() > -1e-6:
+                return multiplier
+            self._mode = np.empty(0)
+            if len(monodromy) > 1.5 * _LARGEST_HISTORY:
+                raise OutOfReach
         if not self.is_folded:
             return float(np.abs(np.linalg.eigvals(monodromy)).max(initial=0))
         # Folding can add modes that the model lacks. The infection's own is the one of one sign.

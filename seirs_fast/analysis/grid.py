@@ -26,13 +26,10 @@ _MOST_NUMBERS = 3e7
 class OutOfReach(ValueError):
     """The period holds more detail than can be resolved."""
 
-    def __init__(self, *args: object) -> None:
-        super().__init__(
-            *args
-            or [
-                "The threshold is out of reach: the rates, delays and period differ too much in scale."
-            ]
-        )
+    CAUSE = "The rates, delays and period differ too much in scale."
+
+    def __init__(self, message: str = f"The threshold is out of reach. {CAUSE}") -> None:
+        super().__init__(message)
 
 
 def check_size(numbers: float) -> None:

@@ -200,7 +200,8 @@ def find_orbit(cycle: Cycle, drivers_only: bool) -> Orbit:
         orbit, neutral_part = _converge(orbit, unknown, cautious=True)
         # Where the equations leave a choice, as in a closed population, everyone is susceptible.
         change = population * (np.arange(len(unknown)) == 0)[:, None] - orbit.states[unknown]
-        change = neutral_part(neutral_part(neutral_part(change)))
+        for _ in range(6):  # each round leaves less of what is merely slow
+            change = neutral_part(change)
         if np.abs(change).max() > 1e-6 * population:
             orbit = dataclasses.replace(orbit, states=orbit.states.copy(), is_unique=False)
             orbit.states[unknown] += change
@@ -211,10 +212,15 @@ def find_orbit(cycle: Cycle, drivers_only: bool) -> Orbit:
             tails = np.abs(
                 orbit.states.reshape(-1, *grid.shape) @ grid.rule.to_legendre[-2:].T
             ).max(axis=2)
-            rough = (tails > 1e-11 * sizes[:, None] + 1e-13 * sizes.max()).any(axis=0)
+            rough = (tails > 1e-11 * sizes[:, None] + 1e-13 * max(sizes.max(), population)).any(
+                axis=0
+            )
             if not rough.any():
+                if program.system.scale_free:  # rounding lets the total wander
+                    orbit.states[:] *= population / orbit.states[:, -1].sum()
                 return dataclasses.replace(
-                    orbit, states=orbit.states * (sizes > 1e-13 * sizes.max())[:, None]
+                    orbit,
+                    states=orbit.states * (sizes > 1e-13 * max(sizes.max(), population))[:, None],
                 )
             finer = Grid.over(
                 cycle,

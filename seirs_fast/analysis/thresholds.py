@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._errors import warn
 from ..equations.model import Model, check_model
 from ..models.records import Printed, printed_values
 from ..runs.frames import Named
@@ -142,6 +143,8 @@ def thresholds(model: Model) -> Thresholds:
                 "with the incidence at its greatest",
             ),
         ]
+    for doubt in dict.fromkeys(doubt for block in blocks for doubt in block.doubts):
+        warn(doubt)
     patches = [
         block for index in model._system.infectious for block in blocks if index in block.members
     ]

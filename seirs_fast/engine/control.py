@@ -30,8 +30,9 @@ _STEPS_TO_CONFIRM_FAILURE = 20_000
 def _free_window(problem: Problem, timing: Timing) -> float:
     span, count = problem.end - problem.start, float(_FREE_WINDOWS)
     if timing.longest_delay and any(tap.decay is not None for tap in problem.program.reads.taps):
-        # Each step of a window holds weights for the whole distributed delay: keep windows short.
-        count = min(max(span / (2 * timing.longest_delay), count), 4093) // 1
+        # Each step holds weights for the whole distributed delay: keep windows near its length.
+        delays = span / timing.longest_delay
+        count = min(max(delays / 2, min(2 * delays, count), 1), 4093) // 1
     return span / count
 
 
@@ -87,12 +88,75 @@ class Choice:
     mesh: Mesh
     solved: Solved  # on the halved mesh
     error: float  # as the caller's estimate has it; above tol if no mesh would do
-    # The first mesh whose steps followed the solution, or else the first of all.
-    plain_mesh: Mesh
+    plain_mesh: Mesh  # the first whose steps followed the solution, or else the first of all
 
 
 def error_of_halved(solved: Solved) -> float:
     return float(solved.summary[Row.DIFFERENCE].max()) / HALVING_GAIN
+
+
+class _Search:
+    """The mesh to try next, and what the earlier attempts have shown."""
+
+    def __init__(self, problem: Problem, timing: Timing, thrifty: bool) -> None:
+        self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
+        self.has_own_periods = len(timing.rows) > 1
+        self.mesh, self.ceilings, self.window = _first_mesh(problem, timing)
+        ends = self.mesh.zone_ends
+        self.lengths = ends - np.concatenate([[problem.start], ends[:-1]])
+        self.lengths[-1] = max(self.lengths[-1], 1e-9 * self.window)
+        self.target = math.inf  # the defect aimed at
+        self.last_failure = math.nan
+        self.was_wild = False
+        self.rounds = 0
+
+    def after_failure(self, time: float, rates: Floats) -> bool:
+        """Shorten the steps, or return False if the blow-up is the solution's own."""
+        steps = self.mesh.zone_steps.copy()
+        zone = min(int(self.mesh.zone_ends.searchsorted(time)), len(steps) - 1)
+        repeats = abs(time - self.last_failure) <= 0.05 * (time - self.start)
+        if repeats and steps[zone] < self.window / _STEPS_TO_CONFIRM_FAILURE:
+            return False
+        # Too long a step also blows up, and so may the errors that earlier zones made.
+        accurate = self.tol**0.25 / (rates[:zone] + 1e-300)
+        steps[:zone] = np.clip(accurate, steps[:zone] / 8, steps[:zone])
+        steps[zone] /= 8
+        # A true blow-up never reaches the later zones, so they must not exhaust the limits.
+        later = max(steps[zone], self.lengths.sum() / 1e5) if repeats else steps[zone]
+        steps[zone + 1 :] = np.minimum(steps[zone + 1 :], later)
+        self.ceilings[zone] = min(self.ceilings[zone], 4 * steps[zone])
+        self.mesh, self.last_failure = self.mesh.with_steps(steps), time
+        return True
+
+    def after_error(self, error: float, defect: float, rates: Floats) -> None:
+        steps, gain = self.mesh.zone_steps, 0.8 * self.tol / max(error, 1e-300)
+        is_wild = error > 0.01
+        # The defect that would give 0.8 tol, if the error stays in proportion to it.
+        target = min(defect * gain, 0.8 * HALVING_GAIN * self.tol)
+        if not self.rounds or (is_wild and not self.was_wild):
+            # Far from the asymptotic range the proportion misleads.
+            target = min(max(target, self.tol * (0.25 if self.thrifty else 1)), self.target)
+        elif error > self.tol:
+            target = min(max(target, self.target / 1000), self.target * max(gain, 1e-3))
+        else:
+            target = min(self.target * gain, HALVING_GAIN * self.tol)
+        self.target = max(target, _ROUNDING_DEFECT)
+
+        if self.rounds and error > self.tol:
+            # Near an equilibrium the defect is nil, and only stability limits the step. So a
+            # miss also shortens the longest steps, and in the end forbids any to grow again.
+            longest = steps > steps.max() / 4
+            shorter = np.where(
+                longest, steps * max(gain**0.25, 0.5), steps if self.rounds > 2 else np.inf
+            )
+            self.ceilings = np.minimum(self.ceilings, shorter)
+        rates = with_neighbours(rates) if self.has_own_periods else rates
+        steps = np.minimum(
+            np.maximum(self.target**0.25 / (rates + 1e-300), steps / 32), self.ceilings
+        )
+        _level_the_tail(steps, self.lengths)
+        self.mesh, self.last_failure = self.mesh.with_steps(steps), math.nan
+        self.was_wild, self.rounds = is_wild and self.rounds > 0, self.rounds + 1
 
 
 def choose_mesh(
@@ -108,89 +172,50 @@ def choose_mesh(
 
     Where the members blow up whatever the mesh, the choice's summary says when.
     """
-    problem, tol = solver.problem, solver.problem.tol
-    timing = solver.prepared(members)[0]
-    mesh, ceilings, window = _first_mesh(problem, timing)
-    lengths = mesh.zone_ends - np.concatenate([[problem.start], mesh.zone_ends[:-1]])
-    lengths[-1] = max(lengths[-1], 1e-9 * window)
-    first_mesh, plain_mesh = mesh, None
+    problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
+    search = _Search(problem, timing, thrifty)
+    first_mesh, plain_mesh, may_fail = search.mesh, None, False
     best: Choice | None = None
     last: Choice | None = None
-    target, last_failure, resolved, may_fail = math.inf, math.nan, False, False
-    for attempt in range(_ATTEMPTS):
+    for _ in range(_ATTEMPTS):
+        mesh = search.mesh
         try:
             solved = solver.solve(
                 members, mesh, halved=True, profile=True, nodes=nodes, output_times=output_times
             )
         except TooLarge:
-            if last is None or not (resolved or last_failure >= 0):
+            if plain_mesh is None and math.isnan(search.last_failure):
                 raise
-            return best or last
+            break
         assert solved.profile is not None
-        failure_times = solved.summary[Row.FAILURE_TIME]
+        profile, failure_times = solved.profile[:2], solved.summary[Row.FAILURE_TIME]
         alive = failure_times == np.inf
         survivors = int(np.count_nonzero(alive))
-        last = Choice(mesh, solved, math.inf, plain_mesh or first_mesh)
-        profile = solved.profile[:2]
-
-        if survivors < 0.75 * members.count and not may_fail:
-            failure = float(np.median(failure_times[~alive]))
-            zone = min(int(np.searchsorted(mesh.zone_ends, failure)), len(lengths) - 1)
-            repeats = abs(failure - last_failure) <= 0.05 * (failure - problem.start)
-            confirmed = repeats and mesh.zone_steps[zone] < window / _STEPS_TO_CONFIRM_FAILURE
-            if not confirmed:
-                # Too long a step also blows up, and so may the errors that earlier zones made.
-                rates = np.maximum(profile[1].max(axis=0)[:zone], 1e-300)
-                steps = mesh.zone_steps.copy()
-                steps[:zone] = np.clip(tol**0.25 / rates, steps[:zone] / 8, steps[:zone])
-                steps[zone] /= 8
-                later = steps[zone + 1 :]
-                np.minimum(
-                    later,
-                    max(steps[zone], lengths.sum() / 1e5) if repeats else steps[zone],
-                    out=later,
-                )
-                ceilings[zone] = min(ceilings[zone], 4 * steps[zone])
-                mesh, last_failure = mesh.with_steps(steps), failure
+        if survivors < (1 if may_fail else 0.75 * members.count):
+            last = Choice(mesh, solved, math.inf, plain_mesh or first_mesh)
+            if search.after_failure(
+                float(np.median(failure_times[~alive])), profile[1].max(axis=0)
+            ):
                 continue
             if not survivors:
-                return last
-            may_fail = True
-        if not survivors:
-            return best or last
+                break
+            # Start again for the survivors, without the steps that were spent on the others.
+            search, may_fail = _Search(problem, timing, thrifty), True
+            continue
 
-        last_failure = math.nan
         defects, rates = (profile if survivors == members.count else profile[:, alive]).max(axis=1)
         defect, error = max(float(defects.max()), _ROUNDING_DEFECT), estimate(solved)
-        resolved = defect <= 10 * HALVING_GAIN * tol
-        plain_mesh = plain_mesh or (mesh if resolved else None)
+        is_resolved = defect <= 10 * HALVING_GAIN * tol
+        plain_mesh = plain_mesh or (mesh if is_resolved else None)
         last = Choice(mesh, solved, error, plain_mesh or first_mesh)
         # Two meshes can agree by luck where neither follows the solution.
-        if error <= tol and (resolved or attempt > 2):
+        if error <= tol and (is_resolved or search.rounds > 2):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
-            if not thrifty or (attempt and error > 0.6 * tol):
-                return best
-        if (best and attempt >= 5) or (target <= _ROUNDING_DEFECT and error > tol):
-            return best or last
-
-        # The defect that would give 0.8 tol, if the error stays in proportion to it.
-        wanted = 0.8 * tol * defect / max(error, defect / HALVING_GAIN)
-        if not attempt or error > 0.01:  # far from the asymptotic range, the proportion misleads
-            wanted = max(wanted, tol * (0.25 if thrifty else 1))
-        if error > tol and target < math.inf:
-            wanted = min(wanted, target * max(0.8 * tol / error, 1e-3))
-        elif error <= tol and target < math.inf:
-            wanted = min(target * 0.8 * tol / max(error, 1e-300), HALVING_GAIN * tol)
-        target = max(wanted, _ROUNDING_DEFECT)
-        if len(timing.rows) > 1:
-            rates = with_neighbours(rates)
-        if attempt >= 3 and error > tol:  # a stiff model would swing between too fine and unstable
-            ceilings = np.minimum(ceilings, mesh.zone_steps)
-        steps = np.minimum(
-            np.maximum(target**0.25 / (rates + 1e-300), mesh.zone_steps / 32), ceilings
-        )
-        _level_the_tail(steps, lengths)
-        mesh = mesh.with_steps(steps)
+            if not thrifty or (search.rounds and error > 0.6 * tol):
+                break
+        if (best and search.rounds >= 5) or (search.target <= _ROUNDING_DEFECT and error > tol):
+            break
+        search.after_error(error, defect, rates)
     assert last is not None
     return best or last

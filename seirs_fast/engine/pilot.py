@@ -68,7 +68,7 @@ class Strategy:
                 return float(differences[(7 * len(differences)) // 8]) / HALVING_GAIN
             # The mesh itself has 16/15 of the difference. Members outside the pilot need more room.
             return float(differences[-1]) * (
-                1.15 if is_everyone else max(1.5, 1.15 * _tail(differences) ** 1.4)
+                1.3 if is_everyone else max(1.5, 1.15 * _tail(differences) ** 1.4)
             )
 
         choice = choose_mesh(solver, pilot, estimate, thrifty=True)
@@ -82,7 +82,15 @@ class Strategy:
         if is_sensitive(solved):
             return cls(choice.mesh, solved.plan_steps * 3 // 2, True, settle, one_model=one_model)
         watch = _watch_for(solver, pilot, solved, is_everyone)
-        return cls(choice.mesh, solved.plan_steps // 2, True, settle, watch, choice.error, one_model=one_model)
+        return cls(
+            choice.mesh,
+            solved.plan_steps // 2,
+            True,
+            settle,
+            watch,
+            choice.error,
+            one_model=one_model,
+        )
 
     def run(
         self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -95,6 +95,11 @@ class _Past:
         return (
             self._state("state") if self._graph.value(index) == 0 else self._state("delayed", index)
         )
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in self._names:
+            raise TypeError(f"past.{name} needs a delay. Write past(delay).{name}.")
+        raise AttributeError(f"past has no {name!r}. It has past(delay) and past.integral.")
 
     def integral(
         self,

@@ -114,7 +114,8 @@ class ZhangTeng2008(Model):
             T2 = (np.log((1 + r1_over_r2) * A / (b * I_star)) + v * T1) / rho
             waits = np.where((rho > 0) & (slack > 0), T1 + np.maximum(T2, 0), np.inf)
             low, high = slacks[waits.argmin()], slacks[waits.argmin() + 2]
-        return (np.log(I_star) - v * waits.min()) / np.log(10) if waits.min() < np.inf else np.nan
+        # At theta = 0 no slack is left, and the bound is 0.
+        return (np.log(I_star) - v * waits.min()) / np.log(10)
 
 
 def examples() -> list[Example]:

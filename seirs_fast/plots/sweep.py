@@ -109,7 +109,9 @@ def _name_the_sides(ax: Axes, x: Floats, y: Floats, ratios: list[Floats]) -> Non
     from scipy.ndimage import distance_transform_edt
 
     above = np.array(ratios) > 1
-    clear = (above == np.roll(above, 1, axis=1)).all(axis=0) & (above == np.roll(above, 1, axis=2)).all(axis=0)
+    clear = (above == np.roll(above, 1, axis=1)).all(axis=0) & (
+        above == np.roll(above, 1, axis=2)
+    ).all(axis=0)
     for side, text in ((clear & above[0], "R0 > 1"), (clear & (ratios[0] < 1), "R0 < 1")):
         if side.any():
             room = distance_transform_edt(np.pad(side, 1), sampling=(1 / len(y), 1 / len(x)))[

@@ -15,6 +15,7 @@ from .histories import GivenPasts, Histories, common_length
 from .pasts import Pasts
 from .posing import Values
 from .random_pasts import RandomPasts
+from .solution import Solution
 from .starts import Start, read_start
 
 _CHECKED_IN_ADVANCE = 1 << 20
@@ -119,7 +120,7 @@ def _checked(model: Model, name: str, given: Any) -> Floats:
 def gather(model: Model, histories: Any, parameters: Any, start: Any) -> Cohort:
     """Read the arguments of `monte_carlo` that make its members."""
     if not isinstance(histories, Histories):
-        if not (isinstance(histories, Mapping) or hasattr(histories, "_curves")):
+        if not isinstance(histories, (Mapping, Solution, str)):
             raise TypeError(
                 "histories must come from sf.Histories.random, .scaled, .constant or .sampled, or be "
                 f"one history for all members, got {_checks.brief(histories)}."

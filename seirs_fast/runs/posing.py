@@ -19,6 +19,9 @@ from .pasts import Pasts
 from .settings import Settings
 from .starts import Start, implied_in_use
 
+# On meshes coarser than this gives, halving no longer measures the error.
+_LOOSEST_TOL = 1e-3
+
 
 def read_settings(t_end: Any, tol: Any, step: Any, pulse_at_start: Any, since: float) -> Settings:
     t_end, tol = _checks.number("t_end", t_end), _checks.number("tol", tol)
@@ -70,7 +73,7 @@ def pose(
         settings.t_end,
         # The run that this one continues left the pulses at its end unfired.
         settings.pulse_at_start or pasts.end > 0,
-        settings.tol,
+        min(settings.tol, _LOOSEST_TOL),
         {index: pasts.bases[system.compartments[index]] for index in program.remembered},
         *merge_knots(knots),
     )

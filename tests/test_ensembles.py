@@ -1,0 +1,277 @@
+import numpy as np
+import pytest
+from declared import PulsedSIR, SeasonalSIR, WaningSIR, declare
+from references import FIG2, everything, finals, gap, scale_of
+from scipy import stats
+from twin import zhang_teng
+
+import seirs_fast as sf
+
+MODEL, TIMES = FIG2.model, np.linspace(0, 20, 51)
+
+
+def test_tol_holds_for_a_hard_member_that_the_pilot_missed():
+    factors = np.random.default_rng(0).uniform(0.5, 1, 5100)
+    factors[[5000, -1]] = 40
+    for count in (5001, 5100 - 1):
+        ensemble = sf.monte_carlo(
+            MODEL, sf.Histories.scaled(FIG2.history, {"I": factors[:count]}), 20, t_eval=TIMES
+        )
+        for member in (0, 5000):
+
+            def past(u, factor=factors[member]):
+                return [
+                    FIG2.history["S"](u),
+                    FIG2.history["E"](u),
+                    2 * factor,
+                    FIG2.history["R"](u),
+                ]
+
+            assert gap(ensemble.y[member], zhang_teng(MODEL, past, 20)(TIMES)) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"), [("meng-extinct", 5), ("zhang-chen-bistable", 1), ("zhang-teng-fig2", 2)]
+)
+def test_tol_holds_for_every_random_member(name, seed):
+    model, histories, times = (
+        sf.example(name).model,
+        sf.Histories.random(20_000, seed),
+        np.linspace(0, 6, 61) ** 2,
+    )
+    plain, fine = (
+        sf.monte_carlo(model, histories, 36, t_eval=times, tol=tol) for tol in (1e-6, 1e-9)
+    )
+    assert gap(plain.y, fine.y) <= 1e-6
+    assert plain.error <= 1e-6
+
+
+def test_an_infection_that_grows_from_almost_nothing_is_measured():
+    model, times = PulsedSIR(mu=0.1, gamma=1, beta=4, p=0.05, T=1), np.linspace(0, 200, 801)
+    infected = np.full(3000, 0.05)
+    infected[1234] = 1e-100
+    ensemble = sf.monte_carlo(
+        model, sf.Histories.constant({"S": 0.3, "I": infected}), 200, t_eval=times
+    )
+    fine = sf.simulate(model, {"S": 0.3, "I": 1e-100}, 200, tol=1e-10)
+    assert gap(ensemble.y[1234], fine(times), scale_of(fine)) <= 1e-6
+
+
+@pytest.mark.parametrize("step", [None, 0.01])
+@pytest.mark.parametrize("bad", [[37], [0, 1, 2, 150], range(0, 200, 2)])
+def test_a_member_that_blows_up_fails_alone(step, bad, isa):
+    start = np.linspace(0.01, 0.3, 200)
+    start[list(bad)] = 2
+    model = declare(lambda t, x, past: {"y": x.y**2}, infectious=("y",))
+    ensemble = sf.monte_carlo(
+        model, sf.Histories.constant({"y": start}), 2, step=step, t_eval=[0.1, 2]
+    )
+    fine = start < 1
+    assert list(ensemble.members_with("failed")) == list(bad)
+    assert ensemble.final["y"][fine] == pytest.approx(1 / (1 / start[fine] - 2), rel=1e-6)
+    assert np.isnan(
+        [ensemble.final["y"][~fine], ensemble.peak[~fine], ensemble.y[~fine, 0, 1]]
+    ).all()
+    assert np.isfinite(ensemble.quantiles(0.5)).all()
+
+
+def test_summaries_match_closed_forms():
+    model = declare(
+        lambda t, x, past: {"y": sf.cos(t), "z": -x.z}, "y z", infectious=("y",), period=2 * np.pi
+    )
+    levels = np.linspace(2, 3, 9)
+    ensemble = sf.monte_carlo(model, sf.Histories.constant({"y": levels, "z": 1}), 50, tol=1e-9)
+    for found, expected in [
+        (ensemble.final["y"], levels + np.sin(50)),
+        (ensemble.minimum["y"], levels - 1),
+        (ensemble.maximum["y"], levels + 1),
+        (ensemble.mean["y"], levels),
+        (ensemble.peak, levels + 1),
+        (np.sin(ensemble.peak_time), np.ones(9)),
+    ]:
+        assert found == pytest.approx(expected, abs=4e-9)
+
+
+def test_the_peak_of_an_outbreak_is_the_closed_form():
+    model, susceptible = PulsedSIR(mu=0, gamma=1, beta=4, p=0), np.linspace(0.5, 0.99, 30)
+    ensemble = sf.monte_carlo(model, sf.Histories.constant({"S": susceptible, "I": 0.01}), 20)
+    assert ensemble.peak == pytest.approx(
+        0.01 + susceptible - (1 + np.log(4 * susceptible)) / 4, rel=1e-6
+    )
+    assert ensemble.member(7)(ensemble.peak_time[7])[0] == pytest.approx(0.25, rel=1e-4)
+
+
+def test_all_four_kinds_of_histories_agree_with_single_runs():
+    levels, times = np.linspace(0.5, 1.5, 5), np.linspace(-4, 0, 9)
+    table = levels[:, None] * (1 + np.sin(times) ** 2)
+    rest = {"S": 1, "E": 1, "I": 0.5}
+    kinds = [
+        (sf.Histories.constant({**rest, "R": levels}), {**rest, "R": levels[3]}),
+        (
+            sf.Histories.scaled({**rest, "R": np.exp}, {"R": levels}),
+            {**rest, "R": lambda u: levels[3] * np.exp(u)},
+        ),
+        (sf.Histories.sampled(times, {**rest, "R": table}), {**rest, "R": (times, table[3])}),
+    ]
+    for histories, history in kinds:
+        ensemble, alone = (
+            sf.monte_carlo(MODEL, histories, 20, t_eval=TIMES),
+            sf.simulate(MODEL, history, 20, t_eval=TIMES, tol=1e-9),
+        )
+        assert gap(ensemble.y[3], alone.y) <= 1e-6
+        assert gap(ensemble.member(3).y, alone.y) <= 1e-6
+    ensemble = sf.monte_carlo(MODEL, sf.Histories.random(100, seed=1), 20, t_eval=TIMES)
+    assert gap(ensemble.y[-1], ensemble.member(-1).y) <= 1e-6
+
+
+def test_an_ensemble_can_perturb_the_end_of_a_run():
+    before = sf.simulate(MODEL, FIG2.history, 8, tol=1e-9)
+    ensemble = sf.monte_carlo(
+        MODEL, sf.Histories.scaled(before, {"I": [1, 2, 3]}), 20, t_eval=[8, 20]
+    )
+    assert (
+        gap(ensemble.y[0], sf.simulate(MODEL, FIG2.history, 20, t_eval=[8, 20], tol=1e-9).y) <= 1e-6
+    )
+    assert ensemble.y[:, 2, 0] == pytest.approx(before(8)[2] * np.array([1, 2, 3]))
+
+
+MODELS = {type(case.model).__name__: case.model for case in map(sf.example, sf.examples())} | {
+    "WaningSIR": WaningSIR()
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*goes negative:seirs_fast.SeirsWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_random_histories_are_in_the_domain_and_belong_to_their_member(name):
+    model = MODELS[name]
+    small, large = (
+        sf.monte_carlo(model, sf.Histories.random(n, seed=7), 0.5, t_eval=[0]) for n in (5, 3000)
+    )
+    assert small.y == pytest.approx(large.y[:5], rel=1e-13)
+    assert large.y.min() >= 0
+    totals = large.y.sum(axis=(1, 2)) / model.population
+    assert totals.max() <= 1 + 1e-9
+    assert name == "Meng2007" or totals.min() >= 1 - 1e-9
+    assert np.ptp(large.y[:, 0]) > 0.3 * model.population
+
+
+def test_random_histories_start_at_the_implied_values():
+    model = sf.example("gao-seir-extinct").model
+    histories = sf.Histories.random(50, seed=1, ranges={"S": (0.4, 0.4), "I": (0.1, 0.1)})
+    exposed = sf.monte_carlo(model, histories, 1, t_eval=[0]).y[:, 1]
+    assert exposed == pytest.approx(3 * 0.4 * 0.1 * (1 - np.exp(-0.07)) / 0.1, rel=1e-13)
+
+
+def test_ranges_hold_and_a_missing_seed_is_recorded():
+    ensemble = sf.monte_carlo(
+        MODEL, sf.Histories.random(500, ranges={"I": (0.1, 0.2)}), 1, t_eval=[0]
+    )
+    assert 0.1 <= ensemble.y[:, 2].min() < 0.11 < 0.19 < ensemble.y[:, 2].max() <= 0.2
+    again = sf.Histories.random(500, ensemble.seed, {"I": (0.1, 0.2)})
+    assert everything(sf.monte_carlo(MODEL, again, 1, t_eval=[0])) == everything(ensemble)
+
+
+RANDOM = np.random.default_rng(1).random((3, 90))
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("zhang-teng-fig2", {"beta": 0.2 + RANDOM[0], "theta": RANDOM[1]}),
+        ("zhang-teng-fig2", {"tau": 1 + 5 * RANDOM[0]}),
+        (
+            "gao-seir-endemic",
+            {"omega": 3 * RANDOM[0] ** 3, "tau": 1 + RANDOM[1], "mu": 0.05 + 0.1 * RANDOM[2]},
+        ),
+        ("gao-seir-endemic", {"omega": np.round(RANDOM[0] * 3) / 2}),
+        ("xu-yang-endemic", {"tau": 0.5 + RANDOM[0], "mu": 0.1 + 0.1 * RANDOM[1]}),
+    ],
+)
+def test_each_member_has_its_own_parameters(name, parameters):
+    case = sf.example(name)
+    ensemble = sf.monte_carlo(case.model, case.history, 20, parameters=parameters, t_eval=TIMES)
+    for member in range(0, 90, 4):
+        model = case.model.replace(**{key: values[member] for key, values in parameters.items()})
+        alone = sf.simulate(model, case.history, 20, tol=1e-9)
+        assert gap(ensemble.y[member], alone(TIMES), scale_of(alone) + 1e-8) <= 1e-6
+    assert ensemble.member(88).model == model
+
+
+def test_a_seasonal_period_and_a_densitys_shape_may_vary_too():
+    class Spread(SeasonalSIR):
+        shape: float = 2.0
+
+        def rates(self, t, x, past):
+            force = past.integral(lambda z: z.I, 1, density=sf.densities.Gamma(self.shape, 4))
+            infected = self.contacts(t) * x.S * force
+            return {"S": self.mu * (1 - x.S) - infected, "I": infected - self.gamma * x.I}
+
+    model, history = Spread(mu=0.1, gamma=1, beta=3), {"S": 0.6, "I": 0.05}
+    ensemble = sf.monte_carlo(
+        model, history, 9, parameters={"shape": [1, 2, 3], "year": [1, 2, 0.7]}
+    )
+    for member, (shape, year) in enumerate([(1, 1), (2, 2), (3, 0.7)]):
+        alone = sf.simulate(model.replace(shape=shape, year=year), history, 9, tol=1e-8)
+        assert gap(finals(ensemble)[:, member, None], alone.y[:, -1:], scale_of(alone)) <= 1e-6
+
+
+def test_distributions_are_drawn_for_each_member():
+    laws = {"beta": stats.uniform(0.4, 0.4), "A": stats.lognorm(0.1)}
+    small, large = (
+        sf.monte_carlo(MODEL, sf.Histories.random(n, seed=3), 1, parameters=laws, t_eval=[0])
+        for n in (9, 4000)
+    )
+    assert np.array_equal(small.parameters["beta"], large.parameters["beta"][:9])
+    assert stats.kstest(large.parameters["beta"], laws["beta"].cdf).pvalue > 0.01
+    assert abs(np.corrcoef(*large.parameters.values())[0, 1]) < 0.06
+    assert large.y.sum(axis=(1, 2)) == pytest.approx(large.parameters["A"] / 0.2)
+    with pytest.raises(ValueError, match="beta must be at least 0"):
+        sf.monte_carlo(
+            MODEL, sf.Histories.random(4000, seed=3), 1, parameters={"beta": stats.norm(0.5, 0.3)}
+        )
+
+
+def test_start_may_differ_for_each_member():
+    ensemble = sf.monte_carlo(MODEL, FIG2.history, 4, start={"I": [0, 1, 5]}, t_eval=[0])
+    assert list(ensemble.y[:, 2, 0]) == [0, 1, 5]
+
+
+def test_a_summary_has_the_counts_and_nearly_the_quantiles_of_the_members():
+    case, levels = sf.example("zhang-chen-bistable"), [0, 0.05, 0.5, 0.9, 1]
+    full, summary = (
+        sf.monte_carlo(
+            case.model, sf.Histories.random(3000, seed=1), 600, t_eval=[0, 7, 600], keep=keep
+        )
+        for keep in ("members", "summary")
+    )
+    assert np.array_equal(full.quantiles(levels), np.quantile(full.y, levels, axis=0))
+    assert np.array_equal(full.quantiles(levels)["I"], np.quantile(full.y[:, 2], levels, axis=0))
+    assert np.asarray(summary.quantiles(levels)) == pytest.approx(
+        np.asarray(full.quantiles(levels)), rel=0.004, abs=1e-100
+    )
+    assert summary.quantiles(levels, of="peak") == pytest.approx(
+        np.quantile(full.peak, levels), rel=0.004
+    )
+    for outcome in ("extinct", "persistent"):
+        count = np.count_nonzero(full.outcome == outcome)
+        interval = stats.binomtest(count, 3000).proportion_ci()
+        assert summary.share(outcome) == pytest.approx((count / 3000, *interval))
+        named = summary.members_with(outcome)
+        assert np.array_equal(named, full.members_with(outcome)[:16])
+        assert gap(summary.member(named[-1]).y, full.y[named[-1]]) <= 2e-6
+    with pytest.raises(ValueError, match='needs keep="members"'):
+        summary.final["I"]
+    assert list(summary.to_pandas()["count"]) == [
+        len(full.members_with(o)) for o in summary.to_pandas().index
+    ]
+    assert summary.to_xarray()["I"].dims == ("quantile", "t")
+
+
+def test_results_convert_to_pandas_and_xarray():
+    ensemble = sf.monte_carlo(
+        MODEL, FIG2.history, 8, parameters={"beta": [0.5, 0.6]}, t_eval=[4, 8]
+    )
+    frame, dataset, solution = ensemble.to_pandas(), ensemble.to_xarray(), ensemble.member(1)
+    assert list(frame["beta"]) == [0.5, 0.6]
+    assert np.array_equal(frame["final_I"], dataset["I"].sel(t=8))
+    assert solution.to_pandas().loc[4, "S"] == solution.to_xarray()["S"].sel(t=4) == solution(4)[0]

@@ -1,0 +1,135 @@
+"""Outcomes may be undecided, but never confidently wrong."""
+
+import numpy as np
+import pytest
+from declared import PulsedSIR, declare
+from references import FIG1, FIG2
+from twin import zhang_chen
+
+import seirs_fast as sf
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*goes negative:seirs_fast.SeirsWarning")
+both_ways = pytest.mark.parametrize("settle", [True, False])
+
+
+def at_ratio(model, R0):
+    factor = R0 / sf.thresholds(model)["R0"]
+    return model.replace(**{name: model.parameters[name] * factor for name in model.transmission})
+
+
+@both_ways
+@pytest.mark.parametrize("t_end", [400, 20_000])
+def test_figure_1_dies_out_and_figure_2_persists(settle, t_end):
+    histories = sf.Histories.random(4_000_000 // t_end, seed=1)
+    assert set(sf.monte_carlo(FIG1.model, histories, t_end, settle=settle).outcome) == {"extinct"}
+    assert set(sf.monte_carlo(FIG2.model, histories, t_end, settle=settle).outcome) == {
+        "persistent"
+    }
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in sf.examples() if name.endswith(("-endemic", "-extinct"))]
+)
+def test_each_example_is_on_its_side_of_the_threshold(name):
+    case, endemic = sf.example(name), name.endswith("endemic")
+    assert (sf.thresholds(case.model)["R0"] > 1) == endemic
+    assert sf.monte_carlo(case.model, case.history, case.t_end).outcome[0] == (
+        "persistent" if endemic else "extinct"
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "zhang-teng-fig2",
+        "gao-seir-endemic",
+        "zhang-chen-endemic",
+        "cooke-driessche-endemic",
+        "liu-sirs-endemic",
+    ],
+)
+@pytest.mark.parametrize(("R0", "wrong"), [(0.98, "persistent"), (1.02, "extinct")])
+def test_near_the_threshold_no_length_of_run_misleads(name, R0, wrong):
+    model = at_ratio(sf.example(name).model, R0)
+    for t_end in (0.01, 3, 20, 45, 100, 400, 1500):
+        for ranges in (None, {"I": (1e-13, 1e-12)}):
+            assert (
+                wrong
+                not in sf.monte_carlo(model, sf.Histories.random(200, 1, ranges), t_end).outcome
+            )
+    assert "undecided" not in sf.monte_carlo(model, sf.Histories.random(50, 1), 20_000).outcome
+
+
+def test_a_measles_trough_is_not_extinction():
+    model = sf.example("gao-seir-measles").model
+    histories = sf.Histories.constant({"S": np.linspace(0.1, 0.6, 8), "I": 1e-4, "R": 0.3})
+    deepest = 1
+    for t_end in (0.5, 1, 2, 3, 4.5, 9, 17):
+        ensemble = sf.monte_carlo(model, histories, t_end, step=2e-3)
+        deepest = min(deepest, ensemble.final["I"].min())
+        assert "extinct" not in ensemble.outcome
+    assert deepest < 1e-30
+
+
+@pytest.mark.parametrize("t_end", [50, 300, 2000])
+def test_the_lull_after_an_outbreak_is_not_extinction_under_slow_demography(t_end):
+    model = PulsedSIR(mu=1e-5, gamma=0.5, beta=2, p=0, T=1)
+    assert sf.monte_carlo(model, {"S": 0.99, "I": 0.01}, t_end).outcome[0] == "undecided"
+
+
+def test_a_lockdown_that_has_yet_to_be_lifted_decides_nothing():
+    model = declare(
+        lambda t, x, past: {"y": sf.piecewise(t, [120], [-1, 1]) * x.y * (1 - x.y)},
+        infectious=("y",),
+    )
+    ensemble = sf.monte_carlo(model, {"y": 0.1}, 100)
+    assert ensemble.outcome[0] == "undecided"
+    assert "run longer" in repr(ensemble)
+
+
+def test_no_infection_at_all_is_extinct():
+    assert sf.monte_carlo(FIG2.model, {"S": 1, "E": 0, "I": 0, "R": 1}, 40).outcome[0] == "extinct"
+
+
+def test_outbreaks_that_keep_returning_are_persistent():
+    hutchinson = declare(lambda t, x, past: {"y": 1.9 * x.y * (1 - past(1).y)}, infectious=("y",))
+    assert set(
+        sf.monte_carlo(hutchinson, sf.Histories.constant({"y": [0.1, 0.5, 2]}), 300).outcome
+    ) == {"persistent"}
+
+
+@pytest.mark.parametrize(("days", "people"), [(365, 1), (1, 1e7), (1e-3, 1e-6)])
+def test_outcomes_do_not_depend_on_units(days, people):
+    betas = np.linspace(0.2, 0.6, 41)
+    expected = sf.monte_carlo(
+        FIG2.model, sf.Histories.random(41, seed=1), 400, parameters={"beta": betas}
+    ).outcome
+    rates = {
+        name: FIG2.model.parameters[name] / days
+        for name in ("b", "epsilon", "alpha", "gamma", "eta")
+    }
+    model = FIG2.model.replace(**rates, A=people / days, tau=4 * days)
+    found = sf.monte_carlo(
+        model,
+        sf.Histories.random(41, seed=1),
+        400 * days,
+        parameters={"beta": betas / days / people},
+    )
+    assert set(expected) == {"extinct", "undecided", "persistent"}
+    assert list(found.outcome) == list(expected)
+
+
+def test_both_fates_of_the_bistable_model_agree_with_an_independent_solver():
+    model = sf.example("zhang-chen-bistable").model
+    ensemble = sf.monte_carlo(model, sf.Histories.random(400, seed=1), 600, t_eval=[0, 100])
+    for outcome in ("extinct", "persistent"):
+        assert ensemble.share(outcome)[0] > 0.1
+        member = ensemble.members_with(outcome)[0]
+        pasts = ensemble._cohort.take(slice(member, member + 1)).realise()[0]
+
+        def past(u, pasts=pasts):
+            return [pasts.at(name, np.array([[-u]]))[0, 0] for name in "SEIR"]
+
+        truth = zhang_chen(model, past, ensemble.y[member, :, 0], 100)(100)[:, 0]
+        assert ensemble.y[member, :, 1] == pytest.approx(truth, abs=1e-6)
+        assert (truth[2] > 0.1) if outcome == "persistent" else (truth[2] < 1e-3)
