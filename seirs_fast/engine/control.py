@@ -151,6 +151,11 @@ class _Search:
             )
             self.ceilings = np.minimum(self.ceilings, shorter)
         rates = with_neighbours(rates) if self.has_own_periods else rates
+        if self.target < self.tol / 10:
+            # Errors are being amplified, wherever they are made, so the calm zones count for more.
+            spread = 2 / (1 + math.log10(self.tol / self.target))
+            typical = (rates * self.lengths).sum() / self.lengths.sum()
+            rates = np.maximum(rates, typical ** (1 - spread) * rates**spread)
         steps = np.minimum(
             np.maximum(self.target**0.25 / (rates + 1e-300), steps / 32), self.ceilings
         )
