@@ -7,9 +7,10 @@ import sys
 import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import ClassVar
 
 from Cython.Build import cythonize
-from setuptools import Extension, setup
+from setuptools import Command, Extension, setup
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).parent
@@ -61,6 +62,20 @@ class BuildKernel(build_ext):
         super().build_extension(extension)
 
 
+class Generate(Command):
+    description = "write the generated headers, for a build by other means"
+    user_options: ClassVar = [("folder=", None, "where to write them")]
+
+    def initialize_options(self) -> None:
+        self.folder = "build/generated"
+
+    def finalize_options(self) -> None:
+        """There is nothing to check."""
+
+    def run(self) -> None:
+        generate_headers(Path(self.folder))
+
+
 def files(pattern: str) -> list[str]:
     return sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob(pattern))
 
@@ -76,5 +91,5 @@ setup(
             libraries=["m"],
         )
     ],
-    cmdclass={"build_ext": BuildKernel},
+    cmdclass={"build_ext": BuildKernel, "generate": Generate},
 )

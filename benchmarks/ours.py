@@ -11,4 +11,9 @@ def histories(workload, factors):
 def run(workload, factors, outputs=False, **options):
     """Everything is counted: making the histories, choosing the steps, and the summaries."""
     options = {"threads": 1, "t_eval": workload.times if outputs else None, **options}
-    return sf.monte_carlo(sf.example(workload.example).model, histories(workload, factors), workload.times[-1], **options)
+    return sf.monte_carlo(
+        sf.example(workload.example).model,
+        histories(workload, factors),
+        workload.times[-1],
+        **options,
+    )

@@ -14,6 +14,10 @@ ERROR_GOAL = 1e-6
 MEASURED_MEMBERS = 2 if TINY else 32
 
 
+class Seconds(float):
+    """What a contender returns if it has timed itself."""
+
+
 def sized(full: int, tiny: int = 128) -> int:
     return tiny if TINY else full
 
@@ -69,7 +73,12 @@ _SURVIVAL = math.exp(-0.02 * _LATENCY)
 
 def _figure_2(S, E, I, R, delayed):
     infected, waned = 0.6 * S * I, _WANING * delayed
-    return 1 - 0.2 * S - infected + waned, infected - 0.3 * E, 0.1 * E - 0.5 * I, 0.1 * I - 0.2 * R - waned
+    return (
+        1 - 0.2 * S - infected + waned,
+        infected - 0.3 * E,
+        0.1 * E - 0.5 * I,
+        0.1 * I - 0.2 * R - waned,
+    )
 
 
 def _figure_2_past(f, u):
@@ -79,7 +88,12 @@ def _figure_2_past(f, u):
 
 def _measles(S, E, I, R, delayed):
     infected, matured = 1250 * S * I, _SURVIVAL * delayed
-    return 0.02 - 0.02 * S - infected, infected - matured - 0.02 * E, matured - 73.02 * I, 73 * I - 0.02 * R
+    return (
+        0.02 - 0.02 * S - infected,
+        infected - matured - 0.02 * E,
+        matured - 73.02 * I,
+        73 * I - 0.02 * R,
+    )
 
 
 def _measles_past(f, u):

@@ -24,7 +24,9 @@ writeBin(as.vector(t(do.call(rbind, results))), "results.bin")
 def is_installed():
     if not shutil.which("Rscript"):
         return False
-    return subprocess.run(["Rscript", "-e", "library(deSolve)"], capture_output=True).returncode == 0
+    return (
+        subprocess.run(["Rscript", "-e", "library(deSolve)"], capture_output=True).returncode == 0
+    )
 
 
 def solver(workload, folder):
@@ -37,10 +39,14 @@ def solver(workload, folder):
         np.savetxt(folder / "members.txt", np.column_stack([*start, workload.channel(*start)]))
         script = _SCRIPT.format(
             **vars(workload) | {"rates": "measles" if is_measles else "figure_2"},
-            tol=tol, atol=f"c({tol / 100}, {tol / 100}, 1e-30, {tol})" if is_measles else tol, memory=3000 if is_measles else 300,
+            tol=tol,
+            atol=f"c({tol / 100}, {tol / 100}, 1e-30, {tol})" if is_measles else tol,
+            memory=3000 if is_measles else 300,
         )
         (folder / "run.R").write_text(script)
-        printed = subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True, text=True).stdout
+        printed = subprocess.run(
+            ["Rscript", "run.R"], cwd=folder, check=True, capture_output=True, text=True
+        ).stdout
         # R's own clock leaves out its start-up.
         solve.seconds = float(printed.split()[-1])
         return np.fromfile(folder / "results.bin").reshape(len(factors), workload.periods, 4)

@@ -51,18 +51,31 @@ def _kernel(workload, lanes):
     @njit(fastmath=True)
     def step(y, node, h):
         for m in range(lanes):
-            new = rk4(y[m], y[lanes + m], y[2 * lanes + m], y[3 * lanes + m], node[m], node[2 * lanes + m], node[3 * lanes + m], h)
+            new = rk4(
+                y[m],
+                y[lanes + m],
+                y[2 * lanes + m],
+                y[3 * lanes + m],
+                node[m],
+                node[2 * lanes + m],
+                node[3 * lanes + m],
+                h,
+            )
             y[m], y[lanes + m], y[2 * lanes + m], y[3 * lanes + m], node[m], node[lanes + m] = new
 
     @njit(fastmath=True)
     def close_leg(y, nodes, n, h):
         last = nodes[3 * lanes * n :]
         for m in range(lanes):
-            last[m], last[lanes + m] = closing(y[m], y[lanes + m], y[2 * lanes + m], y[3 * lanes + m], last[m])
+            last[m], last[lanes + m] = closing(
+                y[m], y[lanes + m], y[2 * lanes + m], y[3 * lanes + m], last[m]
+            )
         for j in range(n):
             node = nodes[3 * lanes * j :]
             for m in range(lanes):
-                node[2 * lanes + m] = (node[m] + node[3 * lanes + m]) / 2 + h / 8 * (node[lanes + m] - node[4 * lanes + m])
+                node[2 * lanes + m] = (node[m] + node[3 * lanes + m]) / 2 + h / 8 * (
+                    node[lanes + m] - node[4 * lanes + m]
+                )
 
     @njit(fastmath=True)
     def solve(start, amplitude, shape, n):
@@ -76,7 +89,9 @@ def _kernel(workload, lanes):
                     for j in range(n + 1):
                         at = 2 * (slot * n + j)
                         ring[slot, 3 * lanes * j + m] = amplitude[first + m] * shape[at]
-                        ring[slot, (3 * j + 2) * lanes + m] = amplitude[first + m] * shape[at + (j < n)]
+                        ring[slot, (3 * j + 2) * lanes + m] = (
+                            amplitude[first + m] * shape[at + (j < n)]
+                        )
             for period in range(periods):
                 for index in range(period * legs, (period + 1) * legs):
                     nodes = ring[index % back]
@@ -124,11 +139,20 @@ def _scalar_kernel(workload):
 
 
 def scalar(workload):
-    one, periods, back, leg = _scalar_kernel(workload), workload.periods, workload.legs_in_delay, workload.leg
+    one, periods, back, leg = (
+        _scalar_kernel(workload),
+        workload.periods,
+        workload.legs_in_delay,
+        workload.leg,
+    )
 
     @njit(fastmath=True)
     def solve(start, amplitude, shape, n):
-        out, values, slopes = np.empty((len(start), periods, 4)), np.empty((back, n + 1)), np.empty((back, n + 1))
+        out, values, slopes = (
+            np.empty((len(start), periods, 4)),
+            np.empty((back, n + 1)),
+            np.empty((back, n + 1)),
+        )
         for m in range(len(start)):
             one(start[m], amplitude[m] * shape, n, leg / n, out[m], values, slopes)
         return out

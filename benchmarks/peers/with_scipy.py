@@ -9,7 +9,9 @@ from scipy.integrate import solve_ivp
 def _member(workload, factors, tol):
     delay, channel = workload.delay, workload.channel
     # Troughs of measles need a relative tolerance; the other workload is quicker with both.
-    options = {"rtol": tol, "atol": 1e-30} if workload.legs_in_period > 1 else {"rtol": tol, "atol": tol}
+    options = (
+        {"rtol": tol, "atol": 1e-30} if workload.legs_in_period > 1 else {"rtol": tol, "atol": tol}
+    )
     legs = [*range(0, workload.legs_in_period, workload.legs_in_delay), workload.legs_in_period]
     older = newer = lambda t: workload.past(factors, min(t, 0))
     state, joint = np.array(newer(0.0)), 0.0
@@ -17,9 +19,12 @@ def _member(workload, factors, tol):
         for a, b in itertools.pairwise(end - workload.period + workload.leg * np.array(legs)):
 
             def rates(t, y, older=older, newer=newer, joint=joint):
-                return workload.rates(*y.tolist(), channel(*(newer if t - delay > joint - 1e-12 else older)(t - delay)))
+                return workload.rates(
+                    *y.tolist(),
+                    channel(*(newer if t - delay > joint - 1e-12 else older)(t - delay)),
+                )
 
-            piece = solve_ivp(rates, (a, b), state, "DOP853", dense_output=True, first_step=(b - a) / (2 if delay > 1 else 1), **options)
+            piece = solve_ivp(rates, (a, b), state, "DOP853", dense_output=True, **options)
             older, newer, joint, state = newer, piece.sol, a, piece.y[:, -1]
         yield state
         state = state + workload.theta * state[0] * np.array([-1, 0, 0, 1])

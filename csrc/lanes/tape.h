@@ -10,11 +10,11 @@ static void map_row(double (*function)(double), vec *out, const vec *a)
     else FOR_GROUP out[g] = each_lane(function, a[g]);
 }
 
-static void run_tape(const block *block, int section)
+static void run_tape(const block *owner, int section)
 {
-    const sf_program *program = block->program;
+    const sf_program *program = owner->program;
     const sf_instruction *end = program->code + program->sections[section + 1];
-    vec *rows = block->registers;
+    vec *rows = owner->registers;
     for (const sf_instruction *next = program->code + program->sections[section]; next < end; next++) {
         vec *out = rows + next->out * GROUP;
         const vec *a = rows + next->a * GROUP, *b = rows + next->b * GROUP, *c = rows + next->c * GROUP;

@@ -5,7 +5,11 @@ typedef double vec __attribute__((vector_size(WIDTH * sizeof(double))));
 typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 
 #define INLINE static inline __attribute__((always_inline, unused))
+#ifdef SF_ROLLED /* for the sanitizers, which take minutes to instrument unrolled code */
+#define UNROLLED
+#else
 #define UNROLLED _Pragma("GCC unroll 16")
+#endif
 #define FOR_GROUP UNROLLED for (int g = 0; g < GROUP; g++)
 #define AT(row) ((row) * GROUP + g)
 

@@ -153,7 +153,7 @@ class _Search:
         rates = with_neighbours(rates) if self.has_own_periods else rates
         if self.target < self.tol / 10:
             # Errors are being amplified, wherever they are made, so the calm zones count for more.
-            spread = 2 / (1 + math.log10(self.tol / self.target))
+            spread = (10 * self.target / self.tol) ** 0.5
             typical = (rates * self.lengths).sum() / self.lengths.sum()
             rates = np.maximum(rates, typical ** (1 - spread) * rates**spread)
         steps = np.minimum(

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# The catalogue's C is generated from the declarations, so they count as sources of the kernel.
+KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/engine \
+	-name '*.[ch]' -o -name '*.pyx' -o -name '*.py')
+BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
+
+.PHONY: demo test lint strict sanitize bench bench-tiny wheel-check clean
+
+demo: $(VENV)/.built
+	$(BIN)/seirs-fast montecarlo zhang-teng-fig2 --members 1000000
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Needs gcc, clang and aarch64-linux-gnu-gcc.
+strict: $(VENV)/.dev
+	BIN=$(BIN) bash .ci/strict
+
+sanitize: $(VENV)/.dev
+	BIN=$(BIN) bash .ci/sanitize
+
+wheel-check: $(VENV)/.dev
+	BIN=$(BIN) bash .ci/wheel-check
+
+bench: $(VENV)/.bench
+	$(BENCH) --huge
+
+bench-tiny: $(VENV)/.bench
+	SEIRS_FAST_BENCH_TINY=1 $(BENCH)
+
+clean:
+	rm -rf build dist $(VENV) seirs_fast.egg-info seirs_fast/engine/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: $(KERNEL) | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	touch $@
+
+# An extra's packages, without building the kernel again.
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/.built
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(BIN)/pip install -q -r $@.txt
+	touch $@

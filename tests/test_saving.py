@@ -1,0 +1,158 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+from declared import WaningSIR, declare
+from references import DATA, FIG2, TRAJECTORIES, everything, gap
+from scipy import stats
+
+import seirs_fast as sf
+from seirs_fast.cli.main import main
+
+VERSION_1 = DATA / "version1"
+
+
+@pytest.fixture
+def reloaded(tmp_path):
+    def through_disk(result):
+        result.save(tmp_path / "first.npz")
+        sf.load(tmp_path / "first.npz").save(tmp_path / "second.npz")
+        return sf.load(tmp_path / "second.npz")
+
+    return through_disk
+
+
+@pytest.mark.parametrize("t_end", [1, 12])
+@pytest.mark.parametrize("options", [{}, {"t_eval": [0.5], "step": 0.01}])
+def test_a_solution_round_trips_and_can_be_continued(reloaded, t_end, options):
+    solution = sf.simulate(FIG2.model, FIG2.history, t_end, **options)
+    copy = reloaded(solution)
+    assert (copy.model, copy.steps, repr(copy.error)) == (
+        solution.model,
+        solution.steps,
+        repr(solution.error),
+    )
+    assert np.array_equal(copy.y, solution.y)
+    assert np.array_equal(copy(t_end, side="right"), solution(t_end, side="right"))
+    later, expected = (
+        sf.simulate(FIG2.model, start, 20, t_eval=[13, 20], tol=1e-9).y
+        for start in (copy, solution)
+    )
+    assert gap(later, expected) < 1e-8
+
+
+def test_an_orbit_round_trips_with_its_periodic_past(reloaded):
+    model = sf.example("gao-seir-endemic").model.replace(omega=4.7)
+    orbit = sf.infection_free(model)
+    assert gap(sf.simulate(model, reloaded(orbit), 6)(6)[0], orbit(2)[0], 1) < 1e-6
+
+
+STEP = {**FIG2.history, "R": lambda u: 0.5 if u > -1.3 else 0.1}
+
+
+@pytest.mark.parametrize("keep", ["members", "summary"])
+@pytest.mark.parametrize(
+    ("histories", "options"),
+    [
+        (
+            sf.Histories.random(40, seed=2**100, ranges={"I": (0, 1)}),
+            {"parameters": {"beta": stats.uniform(0.5, 0.1)}},
+        ),
+        (
+            sf.Histories.scaled(STEP, {"R": np.linspace(0.5, 1, 40)}),
+            {"start": {"I": np.arange(40) / 20}},
+        ),
+        (
+            sf.Histories.sampled(
+                [-4, -1, 0], {"S": 1, "E": [1, 2, 1], "I": 1, "R": np.ones((40, 3))}
+            ),
+            {},
+        ),
+    ],
+)
+def test_an_ensemble_round_trips_with_its_members(reloaded, histories, options, keep):
+    ensemble = sf.monte_carlo(FIG2.model, histories, 9, t_eval=[3, 9], keep=keep, **options)
+    copy = reloaded(ensemble)
+    assert (repr(copy), copy.seed, copy.model) == (repr(ensemble), ensemble.seed, ensemble.model)
+    assert np.array_equal(copy.quantiles([0.2, 0.9]), ensemble.quantiles([0.2, 0.9]))
+    assert keep == "summary" or everything(copy) == everything(ensemble)
+    assert gap(copy.member(7).y, ensemble.member(7).y) < 1e-6
+
+
+def test_densities_and_users_classes_come_back(reloaded):
+    gamma = sf.example("xu-yang-endemic").model.replace(
+        density=sf.densities.Gamma(2, 3), saturate_delayed=True
+    )
+    for model in (gamma, WaningSIR(beta=1.5)):
+        assert reloaded(sf.monte_carlo(model, sf.Histories.random(2), 1)).model == model
+
+
+def test_a_result_opens_without_its_models_code(reloaded):
+    model = sf.example("xu-yang-endemic").model.replace(density=lambda s: 1 + s)
+    solution = sf.simulate(model, {"S": 0.5, "I": 0.05}, 5)
+    copy = pickle.loads(pickle.dumps(reloaded(solution)))
+    assert np.array_equal(copy["I"], solution["I"])
+    assert copy.model.beta == 1.2
+    assert sf.simulate(model, copy, 6).steps > copy.steps
+    with pytest.raises(ValueError, match="holds no code"):
+        sf.simulate(copy.model, copy, 6)
+
+
+def test_a_class_of_the_same_name_with_other_equations_is_not_taken(reloaded):
+    wanted, other = declare(lambda t, x, past: {"y": 1}), declare(lambda t, x, past: {"y": 2})
+    assert sf.simulate(reloaded(sf.simulate(wanted, {"y": 0}, 1)).model, {"y": 0}, 1)["y"][
+        -1
+    ] == pytest.approx(1)
+    assert other != wanted
+
+
+def test_version_1_files_still_open(capsys):
+    case = TRAJECTORIES["zhang-teng-fig2"]
+    expected = np.array([values[0:3:2] for values in case["y"].values()])
+    solution, ensemble = sf.load(VERSION_1 / "solution.npz"), sf.load(VERSION_1 / "ensemble.npz")
+    assert solution.model == ensemble.model == FIG2.model
+    for values in (solution.y, ensemble.y[0], ensemble.member(0).y):
+        assert values == pytest.approx(expected, abs=3e-6)
+    assert main(["simulate", str(VERSION_1 / "scenario.toml"), "--t-end", "12", "--json"]) == 0
+    assert list(json.loads(capsys.readouterr().out)["final"].values()) == pytest.approx(
+        expected[:, 1], abs=3e-6
+    )
+
+
+def test_a_stored_seed_still_gives_the_stored_members():
+    ensemble, summary = sf.load(VERSION_1 / "random.npz"), sf.load(VERSION_1 / "summary.npz")
+    for member in range(12):
+        assert summary.member(member).y == pytest.approx(ensemble.y[member], abs=1e-6)
+    assert np.asarray(summary.quantiles(0.5)) == pytest.approx(
+        np.median(ensemble.y, axis=0), rel=0.004
+    )
+
+
+def test_a_truncated_foreign_or_newer_file_gets_a_clear_error(tmp_path):
+    path, whole = tmp_path / "result.npz", (VERSION_1 / "solution.npz").read_bytes()
+    for size in (0, 3, 200, len(whole) - 30):
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            sf.load(path)
+    np.savez(path, manifest=np.array([{}], dtype=object))
+    with pytest.raises(ValueError, match="not a saved result"):
+        sf.load(path)
+    np.savez(path, manifest=json.dumps({"format_version": 2, "package_version": "9.0"}))
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        sf.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def disk_full(file, **arrays):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    path, solution = tmp_path / "result.npz", sf.simulate(FIG2.model, FIG2.history, 1)
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        solution.save(path)
+    assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [
+        ("result.npz", b"old")
+    ]
