@@ -61,7 +61,7 @@ def error_on(request):
     """The largest error of values [member, time, compartment], against DOP853 at 1e-12."""
 
     def measure(workload, values):
-        key = f"reference/{workload.name}-{workload.periods}-{MEASURED_MEMBERS}-{workload.factors(1).sum()}"
+        key = f"reference/{workload.name}-{workload.periods}-{workload.factors(2).sum()}"
         if (reference := request.config.cache.get(key, None)) is None:
             reference = with_scipy.solver(workload)(
                 workload.factors(MEASURED_MEMBERS), 1e-12

@@ -40,7 +40,8 @@ class Report:
         info, cpu = sf.build_info(), Path("/proc/cpuinfo")
         names = re.findall(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else []
         lines = [
-            f"Measured on: {names[0] if names else platform.processor()}, {info['threads']} cores, {info['isa']}; "
+            f"Measured on: {names[0] if names else platform.processor()}, "
+            f"{info['threads']} cores, {info['isa']}; "
             f"Python {info['python']}, NumPy {info['numpy']}."
         ]
         for title in sorted(self.tables, key=lambda title: title == "Targets"):

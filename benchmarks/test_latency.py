@@ -76,7 +76,10 @@ def test_one_simulation_and_one_threshold(race, report):
 
 def test_import_time(race, report):
     def importing(module):
-        program = f"import time; began = time.perf_counter(); import {module}; print(time.perf_counter() - began)"
+        program = (
+            f"import time; began = time.perf_counter(); import {module}; "
+            "print(time.perf_counter() - began)"
+        )
         return lambda: Seconds(
             subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout
         )

@@ -12,7 +12,8 @@ _PROGRAM = """
 import re, resource, sys, time, seirs_fast as sf
 members, t_end, keep = int(sys.argv[1]), float(sys.argv[2]), sys.argv[3]
 began = time.perf_counter()
-ensemble = sf.monte_carlo(sf.example("zhang-teng-fig2").model, sf.Histories.random(members, seed=1), t_end, keep=keep)
+model, histories = sf.example("zhang-teng-fig2").model, sf.Histories.random(members, seed=1)
+ensemble = sf.monte_carlo(model, histories, t_end, keep=keep)
 seconds = time.perf_counter() - began
 assert ensemble.share("persistent")[0] == 1
 if sys.platform == "linux":  # where the figure from getrusage includes the parent's

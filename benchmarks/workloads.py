@@ -102,10 +102,30 @@ def _measles_past(f, u):
 
 
 A = Workload(
-    "A", "zhang-teng-fig2", 0.2, 4.0, sized(100, 5), 1, 1, (0.5, 0.5, 0.5, 0.5), _figure_2,
-    lambda S, E, I, R: R, lambda S, E, I, R, rates: rates[3], _figure_2_past,
-)  # fmt: skip
+    name="A",
+    example="zhang-teng-fig2",
+    theta=0.2,
+    period=4.0,
+    periods=sized(100, 5),
+    legs_in_period=1,
+    legs_in_delay=1,
+    least_factors=(0.5, 0.5, 0.5, 0.5),
+    rates=_figure_2,
+    channel=lambda S, E, I, R: R,
+    slope=lambda S, E, I, R, rates: rates[3],
+    past=_figure_2_past,
+)
 B = Workload(
-    "B", "gao-seir-measles", 0.3, 4.0, sized(6, 1), 365, 2, (0.9, 1, 0.5, 1), _measles,
-    lambda S, E, I, R: 1250 * S * I, lambda S, E, I, R, rates: 1250 * (rates[0] * I + S * rates[2]), _measles_past,
-)  # fmt: skip
+    name="B",
+    example="gao-seir-measles",
+    theta=0.3,
+    period=4.0,
+    periods=sized(6, 1),
+    legs_in_period=365,
+    legs_in_delay=2,
+    least_factors=(0.9, 1, 0.5, 1),
+    rates=_measles,
+    channel=lambda S, E, I, R: 1250 * S * I,
+    slope=lambda S, E, I, R, rates: 1250 * (rates[0] * I + S * rates[2]),
+    past=_measles_past,
+)

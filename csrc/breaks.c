@@ -154,7 +154,8 @@ static void find_horizon(search *s)
     double longest_echo = s->echoes.points.items[s->echoes.points.count - 1].time;
     bool repeats = breaks->periodic || mesh->train_count == 0;
     breaks->steady_from = repeats ? last_in_run + longest_echo + 2 * s->resolution : INFINITY;
-    s->horizon = fmin(mesh->end, (floor(breaks->steady_from / breaks->window) + 3) * breaks->window);
+    s->horizon =
+        fmin(mesh->end, (floor(breaks->steady_from / breaks->window) + 3) * breaks->window);
     if ((mesh->end - mesh->start) / breaks->window > (double)mesh->max_breaks)
         s->budget->status = SF_TOO_MANY_BREAKS;
 }

@@ -6,7 +6,11 @@
 
 #include "seirs.h"
 
-#define SF_LIST(type) struct { type *items; size_t count, capacity; }
+#define SF_LIST(type)                                                                              \
+    struct {                                                                                       \
+        type *items;                                                                               \
+        size_t count, capacity;                                                                    \
+    }
 
 typedef struct {
     int64_t used, limit;
@@ -34,9 +38,9 @@ static inline void *sf_reserve(sf_budget *budget, void *items, size_t size, size
 }
 
 /* The first of `more` new items, or NULL with the budget's status set. */
-#define SF_EXTEND(budget, list, more)                                                          \
-    ((list).items = sf_reserve(budget, (list).items, sizeof *(list).items, (list).count, more, \
-                               &(list).capacity),                                              \
+#define SF_EXTEND(budget, list, more)                                                              \
+    ((list).items = sf_reserve(budget, (list).items, sizeof *(list).items, (list).count, more,     \
+                               &(list).capacity),                                                  \
      (budget)->status ? NULL : (list).items + (((list).count += (more)) - (more)))
 
 #endif

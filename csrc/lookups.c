@@ -97,7 +97,7 @@ void sf_tables_begin(sf_tables *t)
 
 /* Zeroed weights for the nodes from `first` to `last`. */
 static inline double *open_lookup(sf_tables *t, const instant *now, int64_t first, int64_t last,
-                           sf_lookup *lookup)
+                                  sf_lookup *lookup)
 {
     size_t count = (size_t)(last - first + 1);
     *lookup = (sf_lookup){(int32_t)(now->node - first), (int32_t)count, t->weights.count, 0};
@@ -120,14 +120,16 @@ static const sf_source *source_holding(const sf_tables *t, double offset)
 
 /* `home` holds the source's midpoint one delay ago. No jump lies between it and any other time
  * that the source reads, so it picks the side of a jump without any tolerance. */
-static piece find_piece(const sf_tables *t, const instant *now, const sf_source *home,
-                        double delay, int32_t last_step)
+static piece find_piece(const sf_tables *t, const instant *now, const sf_source *home, double delay,
+                        int32_t last_step)
 {
     const sf_source *own = now->source, *source = home;
     double offset = now->offset + now->ahead - delay;
-    while (source > t->sources.items && source->order != SF_JUMP && distance(source, own) + offset < 0)
+    while (source > t->sources.items && source->order != SF_JUMP &&
+           distance(source, own) + offset < 0)
         source--;
-    while (source < own && source[1].order != SF_JUMP && distance(source + 1, own) + offset > 0) source++;
+    while (source < own && source[1].order != SF_JUMP && distance(source + 1, own) + offset > 0)
+        source++;
     if (source == own && last_step < 0) source--;
     offset += distance(source, own);
     int32_t step = step_holding(t, source, offset);
@@ -169,7 +171,8 @@ static void read_delay(sf_tables *t, const instant *now, const sf_source *home, 
         read_node(t, now, found.node, lookup);
         return;
     }
-    double *weights = open_lookup(t, now, found.node, (is_short ? now->node : found.node) + 1, lookup);
+    double *weights =
+        open_lookup(t, now, found.node, (is_short ? now->node : found.node) + 1, lookup);
     if (!weights) return;
     add_cubic(weights, found.share, found.h, 1);
     if (!is_short) return;
@@ -195,8 +198,9 @@ static void integrate_panel(const sf_tap *tap, double age, double width, double 
     const double *x = sf_gauss_nodes;
     for (int g = 0; g < SF_GAUSS_POINTS; g++) {
         double a = x[(g + 1) % 4], b = x[(g + 2) % 4], c = x[(g + 3) % 4];
-        weights[2 * g] = (m[3] - (a + b + c) * m[2] + (a * b + b * c + c * a) * m[1] - a * b * c * m[0]) /
-                         ((x[g] - a) * (x[g] - b) * (x[g] - c));
+        weights[2 * g] =
+            (m[3] - (a + b + c) * m[2] + (a * b + b * c + c * a) * m[1] - a * b * c * m[0]) /
+            ((x[g] - a) * (x[g] - b) * (x[g] - c));
     }
 }
 
@@ -284,13 +288,18 @@ static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
         segment->implicit |= is_short || is_instant;
         int32_t earlier = row ? row - 1 : 0;
         for (size_t half = row ? 0 : 1; half < 2; half++) {
-            instant now = {own, earlier, own->first_node + earlier, node_offset(t, own, earlier),
-                           half ? step->h : step->h / 2, step->h};
+            instant now = {own,
+                           earlier,
+                           own->first_node + earlier,
+                           node_offset(t, own, earlier),
+                           half ? step->h : step->h / 2,
+                           step->h};
             sf_lookup *lookup = &t->lookups.items[(2 * (first_row + (size_t)row) + half) * taps];
             lookup += index;
             if (is_instant)
                 *lookup = (sf_lookup){.self = tap->distributed && !tap->density ? tap->length : 1};
-            else if (tap->distributed) read_integral(t, &now, index, is_short ? near[0] : 0, lookup);
+            else if (tap->distributed)
+                read_integral(t, &now, index, is_short ? near[0] : 0, lookup);
             else read_delay(t, &now, home, tap->length, is_short, lookup);
         }
         if (t->weights.count > t->next_poll + WEIGHTS_PER_POLL) {
@@ -312,7 +321,8 @@ void sf_tables_add(sf_tables *t, sf_segment *segment)
     if (opens) *steps++ = (sf_step){.passes = 1};
     for (int32_t j = 0; j < own->steps; j++) {
         double start = node_offset(t, own, j), h = node_offset(t, own, j + 1) - start;
-        steps[j] = (sf_step){segment->length + start, h, h / 2, h * (1.0 / 6), 1, j ? SF_SMOOTH : own->order};
+        steps[j] = (sf_step){segment->length + start, h, h / 2,
+                             h * (1.0 / 6),           1, j ? SF_SMOOTH : own->order};
     }
     for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, tap);
     segment->steps += own->steps;

@@ -6,8 +6,8 @@
 
 enum { SF_MOST_TAPS = 32 };
 
-/* The stretch between two breaks, at its place in the run. The start is in two parts, so that the distance between
- * neighbours keeps its digits late in a run: a delay of 1e-9 depends on that. */
+/* The stretch between two breaks, at its place in the run. The start is in two parts, so that the
+ * distance between neighbours keeps its digits late in a run: a delay of 1e-9 depends on that. */
 typedef struct {
     double window_start, offset, length;
     double mean_step;
@@ -29,7 +29,7 @@ typedef struct {
     SF_LIST(double) weights;
     SF_LIST(double) past_times;
     SF_LIST(int8_t) past_sides;
-    SF_LIST(double) panel_ages; /* at the start; distributed delays integrate the past by panels */
+    SF_LIST(double) panel_ages;  /* at the start; distributed delays integrate the past by panels */
     double scales[SF_MOST_TAPS]; /* what makes each density integrate to 1 */
     size_t next_poll;
     int32_t deepest;

@@ -17,7 +17,8 @@ static double drift_to_come(const sf_program *program, const sf_marks *marks)
         double earlier = x[mark] - x[0], later = x[2 * mark] - x[mark];
         if (fabs(later) <= ROUNDING * fabs(x[mark]) || earlier * later <= 0) continue;
         double contraction = later / earlier;
-        most = fmax(most, contraction < 1 ? fmin(contraction / (1 - contraction), ENDLESS) : ENDLESS);
+        most =
+            fmax(most, contraction < 1 ? fmin(contraction / (1 - contraction), ENDLESS) : ENDLESS);
     }
     return most;
 }
@@ -58,7 +59,8 @@ sf_outcome sf_judge(const sf_program *program, const sf_trend *trend)
     if (last < SF_SMALL_INFECTION && fabs(trend->final) <= last && last < heights[0] / 3 &&
         (trend->upturns == 0 || !trend->periodic) && sf_keeps_falling(program, &trend->marks))
         return SF_EXTINCT;
-    if (last > SF_VISIBLE_INFECTION && trend->final > 0 && (has_levelled(heights) || keeps_returning(trend)))
+    if (last > SF_VISIBLE_INFECTION && trend->final > 0 &&
+        (has_levelled(heights) || keeps_returning(trend)))
         return SF_PERSISTENT;
     return SF_UNDECIDED;
 }

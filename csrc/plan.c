@@ -59,11 +59,18 @@ static const sf_source *add_source(builder *b, double start, pattern p, int32_t 
     /* Say at once what would take seconds to find out: a step weighs every node that it spans. */
     double weights = 4 * steps * steps * tables->longest_integral / fmax(length, step);
     if (steps > (double)tables->mesh->max_steps) tables->budget.status = SF_TOO_MANY_STEPS;
-    else if (weights * sizeof(double) > (double)tables->budget.limit) tables->budget.status = SF_PLAN_TOO_LARGE;
+    else if (weights * sizeof(double) > (double)tables->budget.limit)
+        tables->budget.status = SF_PLAN_TOO_LARGE;
     sf_source *source = SF_EXTEND(&tables->budget, tables->sources, 1);
     if (!source) return NULL;
     int64_t first_node = b->source_node + (p.points[i].order <= SF_KINK);
-    *source = (sf_source){start, p.points[i].time - p.points[0].time, length, length / steps, first_node, (int32_t)steps, p.points[i].order};
+    *source = (sf_source){start,
+                          p.points[i].time - p.points[0].time,
+                          length,
+                          length / steps,
+                          first_node,
+                          (int32_t)steps,
+                          p.points[i].order};
     b->source_node = first_node + source->steps;
     return source;
 }
@@ -95,7 +102,9 @@ static void build_window(builder *b, sf_window *window, pattern p, double step)
         const sf_source *source = add_source(b, window->start, p, i, step);
         if (source && (!i || source->order <= SF_KINK)) {
             segment = SF_EXTEND(&tables->budget, b->segments, 1);
-            if (segment) *segment = (sf_segment){source->offset, .pulses = p.points[i].pulses, .order = source->order};
+            if (segment)
+                *segment = (sf_segment){source->offset, .pulses = p.points[i].pulses,
+                                        .order = source->order};
             window->segments++;
         }
         if (!source || !segment) return;
@@ -118,13 +127,15 @@ static pattern pattern_at(const builder *b, const sf_break *first)
 {
     const sf_break *end = b->breaks.points.items + b->breaks.points.count, *next = first + 1;
     while (next < end && !next->opens_window) next++;
-    return (pattern){first, (int32_t)(next - first), next < end ? next->time - first->time : INFINITY};
+    return (pattern){first, (int32_t)(next - first),
+                     next < end ? next->time - first->time : INFINITY};
 }
 
 /* Cut the last window at the end of the run, and note the pulses that are due just then. */
 static pattern cut_short(sf_plan *plan, pattern p, double length)
 {
-    while (p.count > 1 && p.points[p.count - 1].time - p.points[0].time >= length - plan->resolution) {
+    while (p.count > 1 &&
+           p.points[p.count - 1].time - p.points[0].time >= length - plan->resolution) {
         p.count--;
         if (p.points[p.count].time - p.points[0].time <= length + plan->resolution)
             plan->final_pulses = p.points[p.count].pulses;
@@ -158,7 +169,8 @@ static void lay_windows(builder *b)
         if (!whole || (alike && !has_same_steps(b, p, step))) alike = 0;
         if (alike > reach) {
             const sf_window *last = &b->windows.items[b->windows.count - 1];
-            window = (sf_window){start, last->longest_step, last->first_segment, last->segments, window.zone};
+            window = (sf_window){start, last->longest_step, last->first_segment, last->segments,
+                                 window.zone};
         } else {
             build_window(b, &window, p, step);
             if (budget->status) return;
@@ -168,12 +180,15 @@ static void lay_windows(builder *b)
                 steps += segment->steps;
                 nodes += segment->steps + sf_restarts(segment);
             }
-            if (whole) plan->repeat_from = (int32_t)b->windows.count, plan->steady_depth = b->tables.deepest;
+            if (whole)
+                plan->repeat_from = (int32_t)b->windows.count,
+                plan->steady_depth = b->tables.deepest;
         }
         alike += steady;
         plan->whole_windows += whole;
         plan->facts.nodes += nodes;
-        if ((plan->facts.steps += steps) > b->tables.mesh->max_steps) budget->status = SF_TOO_MANY_STEPS;
+        if ((plan->facts.steps += steps) > b->tables.mesh->max_steps)
+            budget->status = SF_TOO_MANY_STEPS;
         sf_window *slot = SF_EXTEND(budget, b->windows, 1);
         if (slot) *slot = window;
         if (steady) start = ++index * period;
@@ -256,8 +271,10 @@ void sf_plan_locate(const sf_plan *plan, const double *times, int64_t count, sf_
             if (steps[middle].offset < offset) index = middle;
             else last = middle - 1;
         }
-        bool at_end = offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
+        bool at_end =
+            offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
         places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, {0}};
-        sf_hermite(at_end ? 1 : (offset - steps[index].offset) / steps[index].h, steps[index].h, places[o].weights);
+        sf_hermite(at_end ? 1 : (offset - steps[index].offset) / steps[index].h, steps[index].h,
+                   places[o].weights);
     }
 }

@@ -47,7 +47,8 @@ void sf_moments(const sf_tap *tap, double age, double width, double moments[4])
         if (density) fineness += 4 / (density->edges[piece + 1] - density->edges[piece]);
         int parts = 1 + (int)fmin(fineness * (to - from), 4096);
         double part = (to - from) / parts;
-        /* Long delays on fine meshes are all thin pieces. There two points err less than the cubic. */
+        /* Long delays on fine meshes are all thin pieces. There two points err less than the cubic.
+         */
         bool is_thin = fineness * width < 0.1 && width < tap->length / 32;
         const double *nodes = is_thin ? two_nodes : sf_gauss_nodes;
         for (int p = 0; p < parts; p++) {

@@ -34,7 +34,8 @@ sf_isa sf_best_isa(void)
 #if SF_X86
     __builtin_cpu_init();
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? SF_AVX512 : SF_AVX2;
+        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? SF_AVX512
+                                                                                       : SF_AVX2;
 #endif
     return SF_BASELINE;
 }
@@ -66,7 +67,8 @@ static const sf_flavour *flavour_for(const sf_job *job, const sf_group *group)
     };
     const sf_flavour *narrow = flavours[job->isa][0];
     const sf_flavour *wide = flavours[job->isa][job->program->native < 0 ? 2 : 1];
-    double ring = 2.0 * sizeof(double) * group->plan->deepest * job->program->channels * wide->lanes;
+    double ring =
+        2.0 * sizeof(double) * group->plan->deepest * job->program->channels * wide->lanes;
     return group->count <= narrow->lanes || ring > LARGEST_WIDE_RING ? narrow : wide;
 }
 

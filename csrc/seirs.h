@@ -93,8 +93,24 @@ double sf_time_resolution(double end);
 /* ---- Programs ---- */
 
 typedef enum {
-    SF_COPY, SF_ADD, SF_SUB, SF_MUL, SF_DIV, SF_NEG, SF_MULADD, SF_MULSUB, SF_SUBMUL,
-    SF_MIN, SF_MAX, SF_BELOW, SF_POW, SF_EXP, SF_LOG, SF_SQRT, SF_SIN, SF_COS
+    SF_COPY,
+    SF_ADD,
+    SF_SUB,
+    SF_MUL,
+    SF_DIV,
+    SF_NEG,
+    SF_MULADD,
+    SF_MULSUB,
+    SF_SUBMUL,
+    SF_MIN,
+    SF_MAX,
+    SF_BELOW,
+    SF_POW,
+    SF_EXP,
+    SF_LOG,
+    SF_SQRT,
+    SF_SIN,
+    SF_COS
 } sf_opcode;
 
 typedef struct {
@@ -145,8 +161,16 @@ typedef enum { SF_EXTINCT, SF_PERSISTENT, SF_UNDECIDED, SF_FAILED } sf_outcome;
 
 /* Rows of the summary: these, then final, minimum, maximum and mean of each compartment. */
 enum {
-    SF_OUTCOME, SF_NEGATIVE, SF_PEAK, SF_PEAK_TIME, SF_STEPS, SF_DIFFERENCE, SF_SUSPECT, SF_RISE,
-    SF_FAILURE_TIME, SF_SCALARS
+    SF_OUTCOME,
+    SF_NEGATIVE,
+    SF_PEAK,
+    SF_PEAK_TIME,
+    SF_STEPS,
+    SF_DIFFERENCE,
+    SF_SUSPECT,
+    SF_RISE,
+    SF_FAILURE_TIME,
+    SF_SCALARS
 };
 /* Rows of the profile, which the choice of mesh reads. */
 enum { SF_DEFECT, SF_DEFECT_RATE, SF_ROUGHNESS, SF_PROFILE_ROWS };

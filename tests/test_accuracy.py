@@ -258,6 +258,15 @@ def test_a_stiff_model_is_solved_with_short_steps():
     )
 
 
+@pytest.mark.parametrize(("rate", "name"), [(1e5, "nu"), (12, "k")])
+def test_steps_stay_stable_at_an_equilibrium_where_accuracy_would_allow_any(rate, name):
+    model = sf.example("liu-sirs-endemic").model.replace(**{name: rate}, d=1, B=10, alpha=0)
+    t_end = 400 / rate**0.5
+    solution = sf.simulate(model, {"S": 8, "I": 1, "R": 1}, t_end)
+    assert solution.y.sum(axis=0) == pytest.approx(10)
+    assert solution.steps < 1e6
+
+
 def test_chaos_gets_a_warning_with_the_error_reached():
     mackey_glass = declare(lambda t, x, past: {"y": 2 * past(2).y / (1 + past(2).y ** 9.65) - x.y})
     with pytest.warns(sf.SeirsWarning, match="could not be met: the error reached"):

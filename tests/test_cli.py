@@ -74,7 +74,8 @@ def test_a_scenario_from_init_runs_like_its_example(cli, name):
 def test_simulate_writes_tables_results_and_pictures(cli):
     cli("simulate zhang-teng-fig2 --t-end 100 --out run.csv --plot run.svg --log")
     cli(
-        "simulate zhang-teng-fig2 --set theta=0.7 --set t_end=9 --out run.npz --plot run.pdf --phase S I"
+        "simulate zhang-teng-fig2 --set theta=0.7 --set t_end=9 --out "
+        "run.npz --plot run.pdf --phase S I"
     )
     expected = [values[-1] for values in TRAJECTORIES["zhang-teng-fig2"]["y"].values()]
     assert np.loadtxt("run.csv", delimiter=",", skiprows=1)[-1] == pytest.approx(
@@ -111,7 +112,8 @@ def test_thresholds_and_sweep(cli):
     )
     swept = json.loads(
         cli(
-            "sweep zhang-teng-fig2 --vary theta=0.2:0.8:3 --vary tau=4,5 --json --out map.csv --plot map.png"
+            "sweep zhang-teng-fig2 --vary theta=0.2:0.8:3 --vary tau=4,5 "
+            "--json --out map.csv --plot map.png"
         ).out
     )
     assert swept["R0"][0][0] == pytest.approx(case["R0"])
@@ -127,7 +129,8 @@ def test_a_users_own_model(cli):
         in cli(f"thresholds case.toml --model {DECLARED}:PulsedSIR --critical p").out
     )
     cli(
-        f"montecarlo case.toml --model {DECLARED}:PulsedSIR --members 9 --tol 1e-4 --out members.csv"
+        f"montecarlo case.toml --model {DECLARED}:PulsedSIR --members 9 "
+        "--tol 1e-4 --out members.csv"
     )
     assert len(Path("members.csv").read_text().splitlines()) == 10
     Path("broken.py").write_text("import seirs_fast\nnonsense\n")

@@ -190,7 +190,8 @@ import sys, seirs_fast as sf
 class Decay(sf.Model):
     compartments = ("y",)
     def rates(self, t, x, past): return {"y": -x.y}
-print(round(sf.simulate(Decay(), {"y": 1}, 1)["y"][-1], 5), {"scipy", "matplotlib"} & set(sys.modules))
+final = sf.simulate(Decay(), {"y": 1}, 1)["y"][-1]
+print(round(final, 5), {"scipy", "matplotlib"} & set(sys.modules))
 """
     printed = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True

@@ -40,6 +40,8 @@ VARIANTS = {
     "R's write.table": numbered('"t" "S" "E" "I" "R"', '"{}" {}').replace(",", " "),
     "R's X": numbered("X," + LINES[0], "{},{}"),
     "newest first": "\n".join([LINES[0], *LINES[:0:-1]]),
+    "comments": CLEAN.replace("-1,", "# a gap, 2 days\n#-2,1,1,1,1\n-1,"),
+    "remarks": numbered(LINES[0] + ",Remarks", "{1},checked"),
     "unicode minus": CLEAN.replace("-", "\u2212"),
 }
 
@@ -69,6 +71,7 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         (LINES[0], "line 1: .*at least two rows"),
         (CLEAN.replace("0.75", ""), "line 3: S is empty"),
         (CLEAN.replace("0.75", "NA"), "line 3: S must be a number, got 'NA'"),
+        (CLEAN.replace("-2.5", "#N/A"), "line 3: t must be a number, got '#N/A'"),
         (CLEAN.replace("0.75", "-0.75"), "line 3: S must not be negative, got -0.75"),
         (CLEAN.replace("0.75", "1e999"), "line 3: S must be finite"),
         (CLEAN.replace("0.75", "0,75"), "line 3: the row has 6 cells"),

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from declared import PulsedSIR, SeasonalSIR, WaningSIR, declare
+from declared import PulsedSIR, SeasonalSIR, WaningSIR
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from references import FIG1, FIG2, THRESHOLDS, TRAJECTORIES, model_of

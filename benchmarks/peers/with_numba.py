@@ -47,7 +47,7 @@ def _kernel(workload, lanes):
     periods, legs, back = workload.periods, workload.legs_in_period, workload.legs_in_delay
     theta, leg = workload.theta, workload.leg
 
-    # Flat arrays and constant offsets let LLVM vectorise. A node is a value, a slope and a midpoint.
+    # Flat arrays and constant offsets let LLVM vectorise. A node is value, slope and midpoint.
     @njit(fastmath=True)
     def step(y, node, h):
         for m in range(lanes):

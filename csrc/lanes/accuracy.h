@@ -7,7 +7,8 @@ static void begin_accuracy(block *b)
 {
     for (int c = 0; c < b->cells; c++)
         b->scale[c] = b->lowest[c] = b->difference[c] = b->defect[c] = spread(0);
-    FOR_GROUP b->failure_time[g] = spread(INFINITY), b->suspect[g] = spread(0);
+    FOR_GROUP
+        b->failure_time[g] = spread(INFINITY), b->suspect[g] = spread(0);
 }
 
 static mask finite_lanes(const block *b, const vec *rows, int g)
@@ -19,14 +20,17 @@ static mask finite_lanes(const block *b, const vec *rows, int g)
 
 static void note_failures(block *b, const vec *rows, double time)
 {
-    FOR_GROUP b->failure_time[g] = smaller(pick(finite_lanes(b, rows, g), spread(INFINITY), spread(time)), b->failure_time[g]);
+    FOR_GROUP
+        b->failure_time[g] = smaller(pick(finite_lanes(b, rows, g), spread(INFINITY), spread(time)),
+                                     b->failure_time[g]);
 }
 
 INLINE mask has_failed(const block *b, int g) { return is_finite(b->failure_time[g]); }
 
 static bool all_failed(const block *b)
 {
-    FOR_GROUP if (!all(has_failed(b, g))) return false;
+    FOR_GROUP
+        if (!all(has_failed(b, g))) return false;
     return true;
 }
 
@@ -46,18 +50,22 @@ static void compare_with_shadow(block *b, batch in, double start)
         for (int32_t j = 0; j < in.count / 2; j++, coarse += 2 * cells, fine += 4 * cells) {
             const double *w = weights[j];
             vec middle = fine[2 * cells], end = fine[4 * cells];
-            vec off = larger(magnitude(cubic_at(w, coarse, cells) - middle), magnitude(coarse[2 * cells] - end));
+            vec off = larger(magnitude(cubic_at(w, coarse, cells) - middle),
+                             magnitude(coarse[2 * cells] - end));
             difference = larger(off, difference);
-            off = w[0] * fine[0] + w[1] * fine[cells] + w[2] * end + w[3] * fine[5 * cells] - middle;
+            off =
+                w[0] * fine[0] + w[1] * fine[cells] + w[2] * end + w[3] * fine[5 * cells] - middle;
             defect = larger(magnitude(off), defect);
         }
         b->difference[c] = pick(is_finite(b->shadow.y[c]), difference, spread(INFINITY));
         b->defect[c] = defect;
     }
     bool fresh_failure = false;
-    FOR_GROUP fresh_failure |= !all(finite_lanes(b, b->main.y, g) | has_failed(b, g));
+    FOR_GROUP
+        fresh_failure |= !all(finite_lanes(b, b->main.y, g) | has_failed(b, g));
     for (int32_t j = 0; j < in.count && fresh_failure; j++)
-        note_failures(b, trail_node(b, &b->main, j + 1), start + in.steps[j].offset + in.steps[j].h);
+        note_failures(b, trail_node(b, &b->main, j + 1),
+                      start + in.steps[j].offset + in.steps[j].h);
 }
 
 /* The roughness misses a past that is hard to follow. So while the past is read, find the defect
@@ -87,13 +95,15 @@ static void estimate_defect(block *b, batch in)
 INLINE bool watches_defect(const block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
-    return b->job->limits && plan->windows[w].start - plan->windows[0].start < plan->longest_delay - plan->resolution;
+    return b->job->limits &&
+           plan->windows[w].start - plan->windows[0].start < plan->longest_delay - plan->resolution;
 }
 
 static void raise_profile(const block *b, int row, int32_t zone, const vec *values, double factor)
 {
     for (int lane = 0; lane < b->used; lane++) {
-        double *slot = b->job->profile + (row * b->job->members + b->members[lane]) * b->main.plan->zones + zone;
+        double *slot = b->job->profile +
+                       (row * b->job->members + b->members[lane]) * b->main.plan->zones + zone;
         double value = ((const double *)values)[lane] * factor;
         if (value > *slot) *slot = value;
     }
@@ -122,7 +132,8 @@ static void record_profile(block *b, int32_t w)
     double h = window->longest_step;
     raise_profile(b, SF_DEFECT, window->zone, defect, 1);
     /* The inverse of the step that would make a defect of 1. */
-    FOR_GROUP defect[g] = vec_sqrt(vec_sqrt(defect[g]));
+    FOR_GROUP
+        defect[g] = vec_sqrt(vec_sqrt(defect[g]));
     raise_profile(b, SF_DEFECT_RATE, window->zone, defect, 1 / h);
     raise_profile(b, SF_ROUGHNESS, window->zone, roughness, h);
     fill(b->defect, b->cells, 0);
@@ -147,13 +158,17 @@ static void measure_window(block *b, int32_t w, double end)
     if (!b->job->limits) return;
     const double *limits = b->job->limits + 2 * window->zone;
     double limit = limits[0] / window->longest_step;
-    FOR_GROUP for (int i = 0; i < n; i++) {
-        vec allowed = limit * local_size(b, i, g);
-        b->suspect[g] = pick(less(allowed * allowed, b->main.roughness[AT(i)]), spread(1), b->suspect[g]);
-    }
+    FOR_GROUP
+        for (int i = 0; i < n; i++) {
+            vec allowed = limit * local_size(b, i, g);
+            b->suspect[g] =
+                pick(less(allowed * allowed, b->main.roughness[AT(i)]), spread(1), b->suspect[g]);
+        }
     if (!watches_defect(b, w)) return;
-    FOR_GROUP for (int i = 0; i < n; i++)
-        b->suspect[g] = pick(less(limits[1] * local_size(b, i, g), b->defect[AT(i)]), spread(1), b->suspect[g]);
+    FOR_GROUP
+        for (int i = 0; i < n; i++)
+            b->suspect[g] = pick(less(limits[1] * local_size(b, i, g), b->defect[AT(i)]), spread(1),
+                                 b->suspect[g]);
     fill(b->defect, b->cells, 0);
 }
 
@@ -167,12 +182,15 @@ static void finish_accuracy(const block *b, vec *difference, vec *negative)
     FOR_GROUP {
         vec largest = spread(0);
         difference[g] = negative[g] = spread(0);
-        for (int i = 0; i < b->program->compartments; i++) largest = larger(b->scale[AT(i)], largest);
+        for (int i = 0; i < b->program->compartments; i++)
+            largest = larger(b->scale[AT(i)], largest);
         for (int i = 0; i < b->program->compartments; i++) {
             vec size = b->scale[AT(i)] + SF_UNDERFLOW / tol;
             if (b->program->roles[i] & SF_CANCELLING) size += CANCELLATION / tol * largest;
-            if (b->shadow.plan) difference[g] = larger(caution * b->difference[AT(i)] / size, difference[g]);
-            negative[g] = pick(less(b->lowest[AT(i)], -4 * tol * size), spread((double)i + 1), negative[g]);
+            if (b->shadow.plan)
+                difference[g] = larger(caution * b->difference[AT(i)] / size, difference[g]);
+            negative[g] =
+                pick(less(b->lowest[AT(i)], -4 * tol * size), spread((double)i + 1), negative[g]);
         }
     }
 }

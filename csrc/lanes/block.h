@@ -42,7 +42,8 @@ struct block {
     vec *minimum, *maximum, *area;
     double closing_time;
 
-    vec *size, *scale, *lowest; /* the largest magnitude in the window and so far; the least value */
+    vec *size, *scale,
+        *lowest; /* the largest magnitude in the window and so far; the least value */
     vec *difference, *defect;
     vec per_head[GROUP], noise[GROUP], failure_time[GROUP], suspect[GROUP];
 
@@ -54,7 +55,8 @@ struct block {
     int calm_laps;
     bool has_snapshot, settled;
     vec *before, *changes, *snapshot, settled_infection[GROUP];
-    vec *ratios; /* from one period to the next, for compartments then channels; 1 unless vanishing */
+    vec *ratios; /* from one period to the next, for compartments then channels; 1 unless vanishing
+                  */
 };
 
 INLINE vec *ring_node(const track *tr, int channels, size_t node)

@@ -24,12 +24,14 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
         if (in.count > segment->steps - in.first) in.count = segment->steps - in.first;
         b->advance(b, &b->main, segment, start, in.first, in.count, observed);
         b->steps += in.count;
-        watch->work += (int64_t)in.count * (b->program->sections[SF_PULSES] + 4 + (plan->deepest >> 4)) * GROUP;
+        watch->work += (int64_t)in.count *
+                       (b->program->sections[SF_PULSES] + 4 + (plan->deepest >> 4)) * GROUP;
         if (watch->work > SF_WORK_PER_POLL && sf_interrupted(watch)) return false;
         if (!observed) continue;
         in.steps = plan->steps + segment->row + 1 + in.first;
         if (shadow) {
-            b->advance(b, &b->shadow, segment_of(shadow, w, index), start, in.first / 2, in.count / 2, true);
+            b->advance(b, &b->shadow, segment_of(shadow, w, index), start, in.first / 2,
+                       in.count / 2, true);
             b->steps += in.count / 2;
             compare_with_shadow(b, in, start);
         }
@@ -46,7 +48,8 @@ static void write_rows(const block *b, int64_t first_row, vec *rows, int count)
 {
     for (int r = 0; r < count; r++) {
         double *out = b->job->summary + (first_row + r) * b->job->members;
-        for (int lane = 0; lane < b->used; lane++) out[b->members[lane]] = lanes_of(rows)[r * LANES + lane];
+        for (int lane = 0; lane < b->used; lane++)
+            out[b->members[lane]] = lanes_of(rows)[r * LANES + lane];
     }
 }
 
@@ -62,7 +65,8 @@ static void write_summary(block *b)
         scalars[AT(SF_PEAK)] = pick(no_peak, spread(NAN), b->main.peak[g]);
         scalars[AT(SF_PEAK_TIME)] = pick(no_peak, spread(NAN), b->main.peak_time[g]);
         scalars[AT(SF_STEPS)] = spread((double)b->steps);
-        scalars[AT(SF_SUSPECT)] = pick(less(spread(job->rise_limit), b->rise[g]), spread(1), b->suspect[g]);
+        scalars[AT(SF_SUSPECT)] =
+            pick(less(spread(job->rise_limit), b->rise[g]), spread(1), b->suspect[g]);
         scalars[AT(SF_RISE)] = b->rise[g];
         scalars[AT(SF_FAILURE_TIME)] = b->failure_time[g];
     }
@@ -74,13 +78,16 @@ static void write_summary(block *b)
     for (int part = 0; part < 4; part++) {
         double factor = parts[part] == b->area ? 1 / b->closing_time : 1;
         for (int i = 0; i < n; i++)
-            FOR_GROUP b->scratch[AT(i)] = pick(has_failed(b, g), spread(NAN), parts[part][AT(i)] * factor);
+            FOR_GROUP
+                b->scratch[AT(i)] =
+                    pick(has_failed(b, g), spread(NAN), parts[part][AT(i)] * factor);
         write_rows(b, SF_SCALARS + part * n, b->scratch, n);
     }
     for (int lane = 0; lane < b->used; lane++) {
         double failure_time = lanes_of(b->failure_time)[lane];
         for (int64_t o = job->output_count; o-- && job->output_times[o] >= failure_time;)
-            for (int i = 0; i < n; i++) job->outputs[(b->members[lane] * n + i) * job->output_count + o] = NAN;
+            for (int i = 0; i < n; i++)
+                job->outputs[(b->members[lane] * n + i) * job->output_count + o] = NAN;
     }
 }
 
@@ -115,9 +122,12 @@ static sf_status run_block(block *b, sf_watch *watch)
 
 static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *watch)
 {
-    block b = {.job = job, .program = job->program, .advance = stepper_for(job->program),
+    block b = {.job = job,
+               .program = job->program,
+               .advance = stepper_for(job->program),
                .cells = job->program->compartments * GROUP,
-               .main.plan = group->plan, .shadow.plan = group->shadow};
+               .main.plan = group->plan,
+               .shadow.plan = group->shadow};
     vec *memory = aligned_alloc(sizeof(vec), lay_out(&b, NULL) * sizeof(vec));
     b.places = malloc(((size_t)job->output_count + 1) * sizeof *b.places);
     b.infectious = malloc((size_t)job->program->compartments * sizeof *b.infectious);

@@ -15,7 +15,8 @@ static size_t lay_out(block *b, vec *memory)
     size_t coefficients = 0;
     for (int32_t p = 0; p < b->job->past_count; p++)
         coefficients += (size_t)b->job->pasts[p].coefficient_count;
-#define TAKE(pointer, rows) (pointer = memory ? memory + used : NULL, used += (size_t)(rows) * GROUP)
+#define TAKE(pointer, rows)                                                                        \
+    (pointer = memory ? memory + used : NULL, used += (size_t)(rows) * GROUP)
     TAKE(b->registers, 2);
     TAKE(b->state, n);
     TAKE(b->rates, n);
@@ -53,11 +54,14 @@ static void load_rows(const block *b, vec *rows, sf_rows from, int count)
     for (int r = 0; r < count; r++, rows += GROUP) {
         const double *row = from.data + r * from.row;
         if (!from.member) fill(rows, GROUP, *row);
-        else for (int lane = 0; lane < LANES; lane++) lanes_of(rows)[lane] = row[b->members[lane] * from.member];
+        else
+            for (int lane = 0; lane < LANES; lane++)
+                lanes_of(rows)[lane] = row[b->members[lane] * from.member];
     }
 }
 
-/* The past is sampled at the very times that the steps will ask for, so it is never interpolated. */
+/* The past is sampled at the very times that the steps will ask for, so it is never interpolated.
+ */
 static void load_past(const block *b, track *tr, int64_t first_sample)
 {
     int channels = b->program->channels;
@@ -66,7 +70,8 @@ static void load_past(const block *b, track *tr, int64_t first_sample)
         for (int32_t p = 0; p < b->job->past_count; p++) {
             const sf_past *past = &b->job->pasts[p];
             const double *weights = past->weights + (first_sample + j) * past->width;
-            const vec *rows = coefficients + (past->first ? past->first[first_sample + j] : 0) * GROUP;
+            const vec *rows =
+                coefficients + (past->first ? past->first[first_sample + j] : 0) * GROUP;
             FOR_GROUP {
                 vec value = spread(0);
                 for (int32_t k = 0; k < past->width; k++) value += weights[k] * rows[AT(k)];
@@ -77,13 +82,15 @@ static void load_past(const block *b, track *tr, int64_t first_sample)
         run_tape(b, SF_CHANNELS);
         vec *node = ring_node(tr, channels, ~(size_t)j);
         for (int i = 0; i < channels; i++)
-            FOR_GROUP node[AT(2 * i)] = b->channels[AT(i)], node[AT(2 * i + 1)] = spread(0);
+            FOR_GROUP
+                node[AT(2 * i)] = b->channels[AT(i)], node[AT(2 * i + 1)] = spread(0);
     }
 }
 
 static void open_window(const block *b, track *tr)
 {
-    for (int c = 0; c < b->cells; c++) tr->high[c] = tr->low[c] = tr->y[c], tr->roughness[c] = spread(0);
+    for (int c = 0; c < b->cells; c++)
+        tr->high[c] = tr->low[c] = tr->y[c], tr->roughness[c] = spread(0);
 }
 
 static void load_track(block *b, track *tr, int64_t first_sample)
@@ -105,9 +112,11 @@ static void load_block(block *b, const sf_group *group, int64_t first)
     b->used = group->count - first < LANES ? (int)(group->count - first) : LANES;
     for (int lane = 0; lane < LANES; lane++)
         b->members[lane] = group->members[first + (lane < b->used ? lane : b->used - 1)];
-    if (!first || job->constants.member) load_rows(b, b->constants, job->constants, b->program->constants);
+    if (!first || job->constants.member)
+        load_rows(b, b->constants, job->constants, b->program->constants);
     load_rows(b, b->per_head, job->population, 1);
-    FOR_GROUP b->per_head[g] = 1 / b->per_head[g];
+    FOR_GROUP
+        b->per_head[g] = 1 / b->per_head[g];
     vec *coefficients = b->coefficients;
     for (int32_t p = 0; p < job->past_count; p++) {
         load_rows(b, coefficients, job->pasts[p].coefficients, job->pasts[p].coefficient_count);

@@ -43,7 +43,8 @@ static void begin_observing(block *b)
 
 INLINE bool holds(batch in, const sf_place *place)
 {
-    return place->segment == in.segment && place->step >= in.first && place->step < in.first + in.count;
+    return place->segment == in.segment && place->step >= in.first &&
+           place->step < in.first + in.count;
 }
 
 /* `periods` later than the trail, where a vanishing compartment is smaller. */
@@ -53,7 +54,8 @@ static void interpolate_output(const block *b, batch in, int64_t output, int32_t
     const vec *node = trail_node(b, &b->main, place->step - in.first);
     for (int c = 0; c < b->cells; c++) {
         b->scratch[c] = cubic_at(place->weights, node + c, b->cells);
-        if (periods && any(less(b->ratios[c], spread(1)))) b->scratch[c] *= whole_power(b->ratios[c], periods);
+        if (periods && any(less(b->ratios[c], spread(1))))
+            b->scratch[c] *= whole_power(b->ratios[c], periods);
     }
     write_output(b, output, b->scratch);
 }
@@ -93,7 +95,8 @@ static void observe_closing(block *b, batch in)
     b->closing_time += duration;
     for (int c = 0; c < cells; c++) {
         const vec *node = b->main.trail + c;
-        vec y0 = node[0], k0 = node[cells], values = weights[0][0] * y0, slopes = weights[0][1] * k0;
+        vec y0 = node[0], k0 = node[cells], values = weights[0][0] * y0,
+            slopes = weights[0][1] * k0;
         vec least = smaller(y0, b->minimum[c]), most = larger(y0, b->maximum[c]);
         for (int32_t j = 1; j <= in.count; j++) {
             node += 2 * cells;
@@ -101,7 +104,8 @@ static void observe_closing(block *b, batch in)
             values += weights[j][0] * y1, slopes += weights[j][1] * k1;
             if (__builtin_expect(any_sign((bits)k0 ^ (bits)k1), 0)) {
                 vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
-                vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, in.steps[j - 1].h, &share);
+                vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1,
+                                        in.steps[j - 1].h, &share);
                 turn = pick(less(k0 * sign, spread(0)) | less(spread(0), k1 * sign), y1, turn);
                 least = smaller(turn, least), most = larger(turn, most);
             }
@@ -120,11 +124,13 @@ INLINE int64_t write_node(block *b, double time, const vec *values, const vec *s
     int64_t node = b->next_node++, n = b->program->compartments;
     double *states = b->job->node_states + 2 * node * n;
     b->job->node_times[node] = time;
-    for (int64_t i = 0; i < n; i++) states[i] = values[i * GROUP][0], states[n + i] = slopes[i * GROUP][0];
+    for (int64_t i = 0; i < n; i++)
+        states[i] = values[i * GROUP][0], states[n + i] = slopes[i * GROUP][0];
     return node;
 }
 
-static void write_break(block *b, double time, const vec *values, const vec *slopes, int order, uint32_t pulses)
+static void write_break(block *b, double time, const vec *values, const vec *slopes, int order,
+                        uint32_t pulses)
 {
     int64_t node = write_node(b, time, values, slopes);
     b->job->node_orders[node] = (int8_t)order;

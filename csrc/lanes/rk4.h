@@ -2,6 +2,7 @@
  * generated MODEL_program, MODEL_rates, MODEL_channels and MODEL_slopes. In the second case every
  * size is a constant, so that the loops unroll and the local arrays become registers. */
 
+/* clang-format off */
 #if INTERPRETED
 #define PROGRAM (*b->program)
 #define REGISTERS(name, home, rows) vec *const name = home
@@ -26,35 +27,43 @@
 #define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
 
 /* The part of each lag that the ring holds, at a step's midpoint (0) or end (1). */
-#define READ_RING(half)                                                                        \
-    FOR(l, PROGRAM.lags) {                                                                     \
-        const sf_lookup *lookup = lookups + (half) * PROGRAM.taps + PROGRAM.lag_tap[l]; \
-        if (READS_STAGE(l)) {                                                                  \
-            read_span(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l], known + l * GROUP); \
-            self[l] = lookup->self;                                                            \
-        } else read_step(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l], lag + l * GROUP); \
+#define READ_RING(half)                                                                            \
+    FOR(l, PROGRAM.lags) {                                                                         \
+        const sf_lookup *lookup = lookups + (half) * PROGRAM.taps + PROGRAM.lag_tap[l];            \
+        if (READS_STAGE(l)) {                                                                      \
+            read_span(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
+                      known + l * GROUP);                                                          \
+            self[l] = lookup->self;                                                                \
+        } else                                                                                     \
+            read_step(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
+                      lag + l * GROUP);                                                            \
     }
 
 /* k becomes the rates at x. */
-#define STAGE(time)                                                                            \
-    if (reads_stage) {                                                                         \
-        RUN_CHANNELS();                                                                        \
-        FOR(l, PROGRAM.lags) if (READS_STAGE(l))                                               \
-            FOR_GROUP lag[AT(l)] = known[AT(l)] + self[l] * channel[AT(PROGRAM.lag_channel[l])]; \
-    }                                                                                          \
+#define STAGE(time)                                                                                \
+    if (reads_stage) {                                                                             \
+        RUN_CHANNELS();                                                                            \
+        FOR(l, PROGRAM.lags)                                                                       \
+            if (READS_STAGE(l))                                                                    \
+                FOR_GROUP                                                                          \
+                    lag[AT(l)] = known[AT(l)] + self[l] * channel[AT(PROGRAM.lag_channel[l])];     \
+    }                                                                                              \
     RUN_RATES(time)
 
-#define WRITE_RING(index)                                                                      \
-    RUN_SLOPES();                                                                              \
-    FOR(i, channels) FOR_GROUP {                                                               \
-        vec *node = ring_node(&ring, channels, index);                                         \
-        node[AT(2 * i)] = channel[AT(i)];                                                      \
-        node[AT(2 * i + 1)] = channel[AT(channels + i)];                                       \
-    }
+#define WRITE_RING(index)                                                                          \
+    RUN_SLOPES();                                                                                  \
+    FOR(i, channels)                                                                               \
+        FOR_GROUP {                                                                                \
+            vec *node = ring_node(&ring, channels, index);                                         \
+            node[AT(2 * i)] = channel[AT(i)];                                                      \
+            node[AT(2 * i + 1)] = channel[AT(channels + i)];                                       \
+        }
 
-#define SUM_INFECTIOUS(total, rows)                                                            \
-    FOR_GROUP total[g] = -spread(0);                                                           \
+/* Adding to minus zero is exact, so the compiler drops the first addition. */
+#define SUM_INFECTIOUS(total, rows)                                                                \
+    FOR_GROUP total[g] = -spread(0);                                                               \
     FOR(i, n) if (PROGRAM.roles[i] & SF_INFECTIOUS) FOR_GROUP total[g] += rows[AT(i)]
+/* clang-format on */
 
 INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
                                 int32_t first, int32_t count, bool keep_trail, const bool implicit)
@@ -87,8 +96,10 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     const sf_lookup *lookups = PROGRAM.taps ? plan->lookups + 2 * row * (size_t)PROGRAM.taps : NULL;
     const double *const weights = plan->weights;
     vec total[GROUP], growth[GROUP], next_total[GROUP], next_growth[GROUP];
+    /* A wide block needs its registers for the stages, and reads y from memory. */
     vec *const y = GROUP > 1 ? tr->y : own_y;
-    FOR_CELLS x[c] = y[c] = tr->y[c];
+    FOR_CELLS
+        x[c] = y[c] = tr->y[c];
     SUM_INFECTIOUS(total, y);
     if (first == 0 && sf_restarts(segment)) {
         head++;
@@ -99,13 +110,18 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
         READ_RING(1)
         STAGE(start);
         WRITE_RING(head)
-        FOR_CELLS high[c] = larger(y[c], high[c]), low[c] = smaller(y[c], low[c]);
-        FOR_GROUP raise_peak(tr, g, total[g], spread(start));
+        FOR_CELLS
+            high[c] = larger(y[c], high[c]), low[c] = smaller(y[c], low[c]);
+        FOR_GROUP
+            raise_peak(tr, g, total[g], spread(start));
     } else {
-        FOR_CELLS k[c] = tr->k[c];
+        FOR_CELLS
+            k[c] = tr->k[c];
     }
     SUM_INFECTIOUS(growth, k);
-    if (keep_trail) FOR_CELLS trail[c] = y[c], trail[n * GROUP + c] = k[c];
+    if (keep_trail)
+        FOR_CELLS
+            trail[c] = y[c], trail[n * GROUP + c] = k[c];
 
     int32_t taken = first;
     const sf_step *step = plan->steps + row + 1;
@@ -116,55 +132,72 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
             /* The first pass reads a straight line where the step's own cubic will be. */
             const vec *now = ring_node(&ring, channels, head);
             vec *guess = ring_node(&ring, channels, head + 1);
-            FOR(i, channels) FOR_GROUP {
-                guess[AT(2 * i)] = now[AT(2 * i)] + h * now[AT(2 * i + 1)];
-                guess[AT(2 * i + 1)] = now[AT(2 * i + 1)];
-            }
-            FOR_CELLS first_slope[c] = k[c];
+            FOR(i, channels)
+                FOR_GROUP {
+                    guess[AT(2 * i)] = now[AT(2 * i)] + h * now[AT(2 * i + 1)];
+                    guess[AT(2 * i + 1)] = now[AT(2 * i + 1)];
+                }
+            FOR_CELLS
+                first_slope[c] = k[c];
         }
         for (int32_t passes = implicit ? step->passes : 1;;) {
             FORGET_MEMORY();
             READ_RING(0)
-            FOR_CELLS sum[c] = k[c], x[c] = y[c] + half * k[c];
+            FOR_CELLS
+                sum[c] = k[c], x[c] = y[c] + half * k[c];
             STAGE(start + (step->offset + step->half));
-            FOR_CELLS sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
+            FOR_CELLS
+                sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
             STAGE(start + (step->offset + step->half));
             FORGET_MEMORY();
             READ_RING(1)
-            FOR_CELLS sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
+            FOR_CELLS
+                sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
             STAGE(start + (step->offset + step->h));
-            FOR_CELLS x[c] = y[c] + sixth * sum[c] + sixth * k[c], sum[c] = k[c];
+            FOR_CELLS
+                x[c] = y[c] + sixth * sum[c] + sixth * k[c], sum[c] = k[c];
             STAGE(start + (step->offset + step->h));
             WRITE_RING(head + 1)
             FORGET_MEMORY();
             if (--passes == 0) break;
-            FOR_CELLS k[c] = first_slope[c];
+            FOR_CELLS
+                k[c] = first_slope[c];
         }
-        FOR_CELLS y[c] = x[c];
+        FOR_CELLS
+            y[c] = x[c];
         /* These only need the order of magnitude: every fourth step, counted from the last. */
-        if ((++taken - segment->steps) % 4 == 0) FOR_CELLS {
-            /* The last stage against the next step's first: RK4's free estimate of its error. */
-            vec gap = k[c] - sum[c];
-            roughness[c] += gap * gap;
-            high[c] = larger(x[c], high[c]);
-        }
+        if ((++taken - segment->steps) % 4 == 0)
+            FOR_CELLS {
+                /* The last stage against the next step's first: a free estimate of the error. */
+                vec gap = k[c] - sum[c];
+                roughness[c] += gap * gap;
+                high[c] = larger(x[c], high[c]);
+            }
         /* One test of sign bits serves two rare events: a new peak, and a negative value. */
         SUM_INFECTIOUS(next_total, x);
         SUM_INFECTIOUS(next_growth, k);
         bits signs = {0};
-        FOR_GROUP signs |= (bits)(tr->peak[g] - larger(next_total[g], total[g] + h * growth[g]));
-        FOR_CELLS signs |= (bits)x[c];
+        FOR_GROUP
+            signs |= (bits)(tr->peak[g] - larger(next_total[g], total[g] + h * growth[g]));
+        FOR_CELLS
+            signs |= (bits)x[c];
         if (__builtin_expect(any_sign(signs), 0)) {
-            FOR_CELLS low[c] = smaller(x[c], low[c]);
-            FOR_GROUP watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g], start + step->offset, step->h);
+            FOR_CELLS
+                low[c] = smaller(x[c], low[c]);
+            FOR_GROUP
+                watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g],
+                           start + step->offset, step->h);
         }
-        FOR_GROUP total[g] = next_total[g], growth[g] = next_growth[g];
+        FOR_GROUP
+            total[g] = next_total[g], growth[g] = next_growth[g];
         if (keep_trail) {
             trail += 2 * n * GROUP;
-            FOR_CELLS trail[c] = x[c], trail[n * GROUP + c] = k[c];
+            FOR_CELLS
+                trail[c] = x[c], trail[n * GROUP + c] = k[c];
         }
     }
-    FOR_CELLS tr->y[c] = y[c], tr->k[c] = k[c];
+    FOR_CELLS
+        tr->y[c] = y[c], tr->k[c] = k[c];
     tr->head = head;
 }
 

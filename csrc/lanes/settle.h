@@ -61,8 +61,9 @@ static bool compartments_have_settled(block *b, double allowance)
                 vec recent = larger(changes[0], larger(changes[b->cells], changes[2 * b->cells]));
                 fine |= at_most(change, allowed_change(b, i, g, allowance)) &
                         at_most(change, 0.99 * recent + allowed_change(b, i, g, 0));
-                fine |= is_negligible(b, i, g, 1) & is_fall(ratio) &
-                        at_most(magnitude(ratio - b->ratios[AT(i)]), RATIO_DRIFT * ratio * (1 - ratio));
+                fine |=
+                    is_negligible(b, i, g, 1) & is_fall(ratio) &
+                    at_most(magnitude(ratio - b->ratios[AT(i)]), RATIO_DRIFT * ratio * (1 - ratio));
                 settled = all(fine);
             }
             b->ratios[AT(i)] = ratio;
@@ -78,7 +79,9 @@ static void take_snapshot(block *b)
     vec *kept = b->snapshot;
     for (size_t back = 0; back <= (size_t)b->main.plan->steady_depth; back++) {
         const vec *node = ring_node(&b->main, channels, b->main.head - back);
-        for (int i = 0; i < channels; i++) FOR_GROUP *kept++ = node[AT(2 * i)];
+        for (int i = 0; i < channels; i++)
+            FOR_GROUP
+                *kept++ = node[AT(2 * i)];
     }
     b->has_snapshot = true;
 }
@@ -116,7 +119,8 @@ static bool has_settled(block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
     if (!plan->periodic || w < plan->repeat_from || w + 2 >= b->closing_from) return false;
-    int32_t lap = (int32_t)fmin(fmax(ceil(plan->longest_delay / plan->facts.window - 1e-9), 1), INT32_MAX);
+    int32_t lap =
+        (int32_t)fmin(fmax(ceil(plan->longest_delay / plan->facts.window - 1e-9), 1), INT32_MAX);
     int32_t phase = lap == 1 ? 0 : w % lap;
     double allowance = SHARE_OF_TOL * b->job->tol / (plan->whole_windows - w);
     bool promising = b->calm_laps >= LAPS_REMEMBERED;
@@ -126,8 +130,11 @@ static bool has_settled(block *b, int32_t w)
         b->calm_laps = near ? b->calm_laps + 1 : 0;
         if (promising && b->has_snapshot && history_has_settled(b, allowance)) {
             for (int i = 0; i < b->program->compartments; i++)
-                FOR_GROUP b->ratios[AT(i)] = pick(is_negligible(b, i, g, 1) & is_fall(b->ratios[AT(i)]), b->ratios[AT(i)], spread(1));
-            FOR_GROUP b->settled_infection[g] = infectious_total(b, b->size, g) * per_head(b, g);
+                FOR_GROUP
+                    b->ratios[AT(i)] = pick(is_negligible(b, i, g, 1) & is_fall(b->ratios[AT(i)]),
+                                            b->ratios[AT(i)], spread(1));
+            FOR_GROUP
+                b->settled_infection[g] = infectious_total(b, b->size, g) * per_head(b, g);
             return true;
         }
         promising = b->calm_laps >= LAPS_REMEMBERED;
@@ -150,7 +157,8 @@ static void shrink_track(const block *b, track *tr, int32_t periods)
     for (int i = 0; i < channels; i++) {
         FOR_GROUP {
             vec factor = whole_power(b->ratios[b->cells + AT(i)], periods);
-            for (size_t back = 0; back <= (size_t)tr->plan->steady_depth && any(less(factor, spread(1))); back++) {
+            for (size_t back = 0;
+                 back <= (size_t)tr->plan->steady_depth && any(less(factor, spread(1))); back++) {
                 vec *node = ring_node(tr, channels, tr->head - back);
                 node[AT(2 * i)] *= factor, node[AT(2 * i + 1)] *= factor;
             }
@@ -163,7 +171,8 @@ static void skip_periods(block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
     int32_t skipped = plan->whole_windows - 1 - w, closing = plan->whole_windows - b->closing_from;
-    while (b->next_output < b->job->output_count && b->places[b->next_output].window < plan->whole_windows)
+    while (b->next_output < b->job->output_count &&
+           b->places[b->next_output].window < plan->whole_windows)
         b->next_output++;
     bool some_vanish = false;
     for (int c = 0; c < b->cells; c++) {
@@ -173,7 +182,8 @@ static void skip_periods(block *b, int32_t w)
         vec first = whole_power(ratio, skipped + 1 - closing), last = whole_power(ratio, skipped);
         b->minimum[c] = smaller(b->minimum[c] * first, b->minimum[c] * last);
         b->maximum[c] = larger(b->maximum[c] * first, b->maximum[c] * last);
-        b->area[c] *= pick(less(ratio, spread(1)), (first - last * ratio) / ((1 - ratio) * (double)closing), ratio);
+        b->area[c] *= pick(less(ratio, spread(1)),
+                           (first - last * ratio) / ((1 - ratio) * (double)closing), ratio);
     }
     if (!some_vanish) return;
     shrink_track(b, &b->main, skipped);

@@ -23,24 +23,30 @@ INLINE void read_step(const track *tr, int channels, size_t head, const sf_looku
     const double *w = weights + lookup->weights;
     const vec *from = ring_node(tr, channels, head - (size_t)lookup->back) + 2 * channel * GROUP;
     if (lookup->count == 1) {
-        FOR_GROUP out[g] = from[g];
+        FOR_GROUP
+            out[g] = from[g];
         return;
     }
     const vec *to = ring_node(tr, channels, head - (size_t)lookup->back + 1) + 2 * channel * GROUP;
-    FOR_GROUP out[g] = w[0] * from[g] + w[1] * from[GROUP + g] + w[2] * to[g] + w[3] * to[GROUP + g];
+    FOR_GROUP
+        out[g] = w[0] * from[g] + w[1] * from[GROUP + g] + w[2] * to[g] + w[3] * to[GROUP + g];
 }
 
 INLINE void read_span(const track *tr, int channels, size_t head, const sf_lookup *lookup,
                       const double *weights, int channel, vec *out)
 {
     vec values[GROUP], slopes[GROUP];
-    FOR_GROUP values[g] = slopes[g] = spread(0);
+    FOR_GROUP
+        values[g] = slopes[g] = spread(0);
     for (size_t j = 0; j < (size_t)lookup->count; j++) {
         const double *w = weights + lookup->weights + 2 * j;
-        const vec *node = ring_node(tr, channels, head - (size_t)lookup->back + j) + 2 * channel * GROUP;
-        FOR_GROUP values[g] += w[0] * node[g], slopes[g] += w[1] * node[GROUP + g];
+        const vec *node =
+            ring_node(tr, channels, head - (size_t)lookup->back + j) + 2 * channel * GROUP;
+        FOR_GROUP
+            values[g] += w[0] * node[g], slopes[g] += w[1] * node[GROUP + g];
     }
-    FOR_GROUP out[g] = values[g] + slopes[g];
+    FOR_GROUP
+        out[g] = values[g] + slopes[g];
 }
 
 #define PASTE(a, b) a##_##b

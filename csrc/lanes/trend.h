@@ -18,7 +18,8 @@ static void begin_trend(block *b)
 {
     FOR_GROUP {
         b->infection[g] = b->most_infection[g] = infectious_total(b, b->main.y, g) * per_head(b, g);
-        b->least_infection[g] = pick(less(spread(0), b->infection[g]), b->infection[g], spread(INFINITY));
+        b->least_infection[g] =
+            pick(less(spread(0), b->infection[g]), b->infection[g], spread(INFINITY));
         b->falling[g] = b->upturns[g] = spread(0);
         b->rise[g] = spread(1);
     }
@@ -50,18 +51,21 @@ static void follow_trend(block *b, int32_t w)
         /* An infection that grows from very little multiplies its early errors. */
         if (any(less(b->rise[g] * b->least_infection[g], infection)))
             b->rise[g] = larger(infection / b->least_infection[g], b->rise[g]);
-        b->least_infection[g] = pick(measurable, smaller(infection, b->least_infection[g]), b->least_infection[g]);
+        b->least_infection[g] =
+            pick(measurable, smaller(infection, b->least_infection[g]), b->least_infection[g]);
 
         vec state_unit = b->program->scale_free ? unit : spread(1);
         mask fading = measurable & less(infection, spread(SF_SMALL_INFECTION));
         if (w < plan->whole_windows && any(fading)) {
             roll(b->last_heights + g, GROUP, infection, fading);
-            for (int i = 0; i < n; i++) roll(b->last_marks + AT(i), b->cells, b->main.y[AT(i)] * state_unit, fading);
+            for (int i = 0; i < n; i++)
+                roll(b->last_marks + AT(i), b->cells, b->main.y[AT(i)] * state_unit, fading);
         }
         if (position >= 0 && w < plan->whole_windows) {
             mask rises = less(b->infection[g] * (1 + 1e-9), infection);
             b->upturns[g] += pick(rises, b->falling[g], spread(0));
-            b->falling[g] = pick(less(infection * (1 + 1e-9), b->infection[g]), spread(1), pick(rises, spread(0), b->falling[g]));
+            b->falling[g] = pick(less(infection * (1 + 1e-9), b->infection[g]), spread(1),
+                                 pick(rises, spread(0), b->falling[g]));
             b->heights[AT(index)] = larger(height, b->heights[AT(index)]);
             for (int i = 0; i < n && is_mark; i++)
                 b->marks[(index - 1) * b->cells + AT(i)] = b->main.y[AT(i)] * state_unit;
@@ -87,22 +91,30 @@ static sf_outcome judge_lane(block *b, int lane)
         int i = b->infectious[j];
         double value = lanes_of(b->main.y)[i * LANES + lane];
         total += value;
-        vanishes = vanishes && (lanes_of(b->ratios)[i * LANES + lane] < 1 || fabs(value) <= SF_UNDERFLOW);
+        vanishes =
+            vanishes && (lanes_of(b->ratios)[i * LANES + lane] < 1 || fabs(value) <= SF_UNDERFLOW);
     }
-    double half = (plan->windows[0].start + plan->end) / 2, infection = lanes_of(b->infection)[lane];
+    double half = (plan->windows[0].start + plan->end) / 2,
+           infection = lanes_of(b->infection)[lane];
     if (!b->infectious_count) return SF_UNDECIDED;
     if (lanes_of(b->most_infection)[lane] == 0)
-        return half - plan->windows[0].start >= plan->longest_delay && plan->last_event < half ? SF_EXTINCT : SF_UNDECIDED;
+        return half - plan->windows[0].start >= plan->longest_delay && plan->last_event < half
+                   ? SF_EXTINCT
+                   : SF_UNDECIDED;
     /* What follows a late or pending one-off event has not been seen. */
     if (plan->last_event > (b->settled ? plan->end : half)) return SF_UNDECIDED;
 
-    if (fabs(total) <= SF_UNDERFLOW && !(b->settled && lanes_of(b->settled_infection)[lane] > SF_UNDERFLOW)) {
+    if (fabs(total) <= SF_UNDERFLOW &&
+        !(b->settled && lanes_of(b->settled_infection)[lane] > SF_UNDERFLOW)) {
         sf_marks last = marks_of(b->last_heights, b->last_marks, lane);
-        return last.infection[0] > 0 && sf_keeps_falling(program, &last) ? SF_EXTINCT : SF_UNDECIDED;
+        return last.infection[0] > 0 && sf_keeps_falling(program, &last) ? SF_EXTINCT
+                                                                         : SF_UNDECIDED;
     }
     if (b->settled) {
         if (vanishes) return SF_EXTINCT;
-        return total > 0 && lanes_of(b->settled_infection)[lane] > SF_VISIBLE_INFECTION ? SF_PERSISTENT : SF_UNDECIDED;
+        return total > 0 && lanes_of(b->settled_infection)[lane] > SF_VISIBLE_INFECTION
+                   ? SF_PERSISTENT
+                   : SF_UNDECIDED;
     }
     /* Within one delay, the infection may only be replaying what is already on its way. */
     double span_length = windows_per_span(plan) * plan->facts.window + plan->resolution;
@@ -112,6 +124,7 @@ static sf_outcome judge_lane(block *b, int lane)
                       .periodic = plan->periodic,
                       .outlasts_delays = plan->end - half >= 10 * plan->longest_delay,
                       .marks = marks_of(b->heights + GROUP, b->marks, lane)};
-    for (int span = 0; span < SF_SPANS; span++) trend.heights[span] = lanes_of(b->heights)[span * LANES + lane];
+    for (int span = 0; span < SF_SPANS; span++)
+        trend.heights[span] = lanes_of(b->heights)[span * LANES + lane];
     return sf_judge(program, &trend);
 }

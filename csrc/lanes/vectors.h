@@ -73,7 +73,10 @@ INLINE vec vec_min(vec a, vec b) { return pick(at_most(a, a), smaller(a, b), a);
 INLINE vec vec_max(vec a, vec b) { return pick(at_most(a, a), larger(a, b), a); }
 INLINE vec vec_below(vec a, vec b, vec c, vec d) { return pick(less(a, b), c, d); }
 
-INLINE bool is_uniform(vec a, double x) { return all(at_most(a, spread(x)) & at_most(spread(x), a)); }
+INLINE bool is_uniform(vec a, double x)
+{
+    return all(at_most(a, spread(x)) & at_most(spread(x), a));
+}
 
 static __attribute__((unused)) vec each_lane(double (*function)(double), vec a)
 {
@@ -114,10 +117,14 @@ INLINE double *lanes_of(vec *row) { return (double *)row; }
 
 INLINE void fill(vec *cells, int count, double value)
 {
-    for (int i = 0; i < count; i += GROUP) FOR_GROUP cells[i + g] = spread(value);
+    for (int i = 0; i < count; i += GROUP)
+        FOR_GROUP
+            cells[i + g] = spread(value);
 }
 
 INLINE void copy(vec *to, const vec *from, int count)
 {
-    for (int i = 0; i < count; i += GROUP) FOR_GROUP to[i + g] = from[i + g];
+    for (int i = 0; i < count; i += GROUP)
+        FOR_GROUP
+            to[i + g] = from[i + g];
 }

@@ -52,7 +52,7 @@ class Block:
         }
 
     def _steady_exponent(self, steady: Coefficients, shift: float = 0.0) -> float:
-        """For coefficients that are constant; exact at its zero, unless pulses act on the infection."""
+        """For constant coefficients. Its zero is exact, unless pulses act on the infection."""
         masses = np.array([delay.mass(shift) for delay in self.delays]) if shift else self._masses
         matrix = steady.now + self._pulsing + (steady.outer.T * masses) @ steady.inner
         if not np.isfinite(matrix).all():

@@ -124,7 +124,8 @@ def critical(model: Model, name: str, bounds: tuple[float, float] | None = None)
     nearest = min(roots, key=lambda root: abs(root - present))
     if len(roots) > 1:
         warn(
-            f"R0 crosses 1 at several values of {name}: {', '.join(f'{root:.6g}' for root in roots)}. "
+            f"R0 crosses 1 at several values of {name}: "
+            f"{', '.join(f'{root:.6g}' for root in roots)}. "
             f"This is the nearest to {present:g}; pass bounds to choose another."
         )
     return nearest

@@ -16,7 +16,7 @@ _ITERATIONS_AT_A_SHIFT = 20
 
 
 class Coefficients(NamedTuple):
-    """x' = now x + the sum over lags of outer (inner x)(delayed). The last axis runs over points."""
+    """x' = now x + the sum over lags of outer (inner x)(delayed), at each point."""
 
     now: Floats  # [compartment, compartment]
     outer: Floats  # [lag, compartment]
@@ -92,15 +92,15 @@ class Floquet:
             )
             matrix -= outer.T.reshape(elements, width, size, 1, 1, 1) * read[:, :, None]
         block = width * size
-        matrix = matrix.reshape(elements, block, -1)
-        steps = np.linalg.inv(matrix[..., -block:]) @ -matrix[..., :-block]
+        rows = matrix.reshape(elements, block, -1)
+        steps = np.linalg.inv(rows[..., -block:]) @ -rows[..., :-block]
         monodromy, logarithm = self._march(steps)
         return (math.log(max(self._dominant(monodromy), 1e-300)) + logarithm) / self.grid.period
 
     def _march(self, steps: Floats) -> tuple[Floats, float]:
-        """The map from one period's history to the next, over the exponential of the second result."""
+        """The map from one period's history to the next: a matrix, and the log of its scale."""
         elements, block, history = steps.shape
-        is_read = steps.any(axis=1)
+        is_read = np.count_nonzero(steps, axis=1) > 0
         needed = np.zeros(history + elements * block, bool)
         for element in range(min(elements, self.depth)):
             needed[element * block : element * block + history] |= is_read[element]

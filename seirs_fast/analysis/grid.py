@@ -62,7 +62,7 @@ def rule_of(degree: int) -> Rule:
 
 
 class Reading(NamedTuple):
-    """A delay at every point, in pieces that each draw on one element, maybe of an earlier period."""
+    """A delay at every point, in pieces that each draw on one element of some period."""
 
     rows: Indices
     elements: Indices
@@ -98,6 +98,8 @@ class Grid:
     def over(
         cls, cycle: Cycle, period: float, breaks: Iterable[float], longest: float, degree: int
     ) -> "Grid":
+        if not min(period, longest) > 1e-100:
+            raise OutOfReach
         fixed = np.array([0.0, *(phase for phase, _ in cycle.pulses if phase), period])
         others = np.sort([*breaks, period])
         others = others[np.abs(others[:, None] - fixed).min(axis=1) > RESOLUTION * period]
@@ -143,7 +145,7 @@ class Grid:
         }
 
     def _locate(self, times: Floats, inside: Floats) -> tuple[Indices, Floats]:
-        """The elements that hold the times `inside`, counted on through the periods, and their bases at `times`."""
+        """The elements that hold `inside`, counted through the periods; their bases at `times`."""
         turns = np.floor(inside / self.period)
         element = (self.edges.searchsorted(inside - turns * self.period, "right") - 1).clip(
             0, self.shape[0] - 1
@@ -155,7 +157,7 @@ class Grid:
         return element + self.shape[0] * turns.astype(np.int64), self.rule.basis(x.clip(-1, 1))
 
     def _leaning_inwards(self, delay: float = 0.0) -> Floats:
-        """The points' times, moved a little into their own element: that picks the side of a jump."""
+        """The points' times, nudged into their own element, which picks the side of a jump."""
         lean = np.minimum(2 * RESOLUTION * self.period + 1e-15 * delay, self.halves)[:, None]
         return self.times - (lean * self.rule.points).ravel()
 

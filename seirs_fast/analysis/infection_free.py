@@ -49,7 +49,10 @@ def negative_orbit(orbit: Orbit) -> str | None:
     if least.min() >= -1e-9 * np.abs(orbit.states).max():
         return None
     name = orbit.grid.cycle.program.system.compartments[least.argmin()]
-    return f"On the infection-free orbit {name} is negative, down to {least.min():.3g}: more leaves it than it holds."
+    return (
+        f"On the infection-free orbit {name} is negative, down to {least.min():.3g}: "
+        "more leaves it than it holds."
+    )
 
 
 def infection_free(model: Model) -> Solution:
@@ -97,7 +100,7 @@ def _nodes(orbit: Orbit) -> Nodes:
                 axis=1,
             )
         )
-        times.append(np.linspace(*grid.edges[element : element + 2], count + 1))
+        times.append(np.linspace(grid.edges[element], grid.edges[element + 1], count + 1))
         flags.append(np.array([[4], [0]], np.int8).repeat(count + 1, axis=1))
         flags[-1][:, 0] = (0, 1) if element in grid.pulses else (1, 0)
     return Nodes(

@@ -140,7 +140,7 @@ def _factorise(rows: Any, columns: Any, values: Floats, size: int) -> Callable[[
 def _converge(
     orbit: Orbit, unknown: list[int], cautious: bool
 ) -> tuple[Orbit, Callable[[Floats], Floats]]:
-    """The solution on the orbit's grid, and the projection on the directions that nothing restores."""
+    """The solution on this grid, and the projection on the directions that nothing restores."""
     newton, is_affine = _Newton(orbit, unknown), orbit.support.is_affine
     least = _LEAST_DAMPING * newton.fastest_rate()
     damping, last_size, solve = (
@@ -173,8 +173,10 @@ def _converge(
         newton, last_size = trial, size
         damping = max(damping * (min(progress / 2, 1) if size > 1e-6 else 0), least)
     raise ValueError(
-        f"{type(orbit.grid.cycle.model).__name__} has no periodic orbit that could be found: without "
-        "infection, a compartment seems to grow for ever, as a population without deaths or a running count does."
+        f"{type(orbit.grid.cycle.model).__name__} has no periodic orbit "
+        "that could be found: without "
+        "infection, a compartment seems to grow for ever, as a population "
+        "without deaths or a running count does."
     )
 
 

@@ -14,7 +14,8 @@ def check_has_infection(model: Model) -> None:
     if not (model.infectious and model.transmission):
         raise ValueError(
             f"{type(model).__name__} declares no infection, so it has no R0. A threshold needs "
-            '`infectious = ("I",)` and `transmission = ("beta",)`. infection_free() gives its periodic orbit.'
+            '`infectious = ("I",)` and `transmission = ("beta",)`. '
+            "infection_free() gives its periodic orbit."
         )
 
 
@@ -26,7 +27,8 @@ class Stability:
         self.orbit = find_orbit(cycle_of(model), drivers_only=True)
         slopes, system = Slopes(self.orbit), model._system
         now, outer, inner = slopes.samples[1]
-        feeds = now.any(axis=2) | (outer.any(axis=2).T @ inner.any(axis=2))
+        through_lags = np.count_nonzero(outer, axis=2).T @ np.count_nonzero(inner, axis=2)
+        feeds = np.count_nonzero(now, axis=2) + through_lags > 0
         for _, matrix in self.orbit.jumps.values():
             feeds |= matrix != 0
         feeds[:, self.orbit.support.healthy] = False
@@ -43,7 +45,8 @@ class Stability:
             and np.isfinite(outer[:, infected]).all()
         ):
             raise ValueError(
-                f"R0 is undefined for this {type(model).__name__}: the incidence has no finite slope "
+                f"R0 is undefined for this {type(model).__name__}: "
+                "the incidence has no finite slope "
                 "at zero infection, as with I**l for l < 1."
             )
         groups = {

@@ -70,6 +70,7 @@ def _find(cycle: Cycle) -> Support:
     if filled[infectious].any():
         raise ValueError(
             f"{type(model).__name__} has no infection-free state, so no threshold: "
-            f"{system.compartments[infectious[filled[infectious].argmax()]]} grows from zero, as with imported cases."
+            f"{system.compartments[infectious[filled[infectious].argmax()]]} grows "
+            "from zero, as with imported cases."
         )
     return probe(filled)[1]._replace(healthy=np.flatnonzero(filled).tolist())

@@ -82,7 +82,10 @@ class Sweep(Named[Floats]):
 
     def __repr__(self) -> str:
         axes = " by ".join(f"{len(values)} of {name}" for name, values in self.parameters.items())
-        return f"<Sweep of {type(self.model).__name__} over {axes}: R0 from {np.nanmin(self['R0']):.4g} to {np.nanmax(self['R0']):.4g}>"
+        return (
+            f"<Sweep of {type(self.model).__name__} over {axes}: R0 from "
+            f"{np.nanmin(self['R0']):.4g} to {np.nanmax(self['R0']):.4g}>"
+        )
 
 
 def _solve(model: Model, names: Sequence[str], rows: Sequence[Sequence[float]]) -> list[Point]:
@@ -162,6 +165,7 @@ def sweep(
         raise ValueError(failures[0])
     if failures:
         warn(
-            f"{len(failures):,} of {total:,} points have no threshold, and are NaN. The first: {failures[0]}"
+            f"{len(failures):,} of {total:,} points have no threshold, and are NaN. The first: "
+            f"{failures[0]}"
         )
     return Sweep(model, axes, points)

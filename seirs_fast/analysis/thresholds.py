@@ -94,7 +94,8 @@ def _notes(stability: Stability, printed: Sequence[Printed], verdict: str) -> li
     for entry in printed:
         if entry.name in _COVERAGES and not 0 <= entry.value <= 1:
             notes.append(
-                f"{entry.name} = {entry.value:.4g} {_OUT_OF_RANGE[_COVERAGES[entry.name], entry.value > 1]}."
+                f"{entry.name} = {entry.value:.4g} "
+                f"{_OUT_OF_RANGE[_COVERAGES[entry.name], entry.value > 1]}."
             )
     if message := negative_orbit(stability.orbit):
         notes.append(
@@ -107,11 +108,13 @@ def _notes(stability: Stability, printed: Sequence[Printed], verdict: str) -> li
         )
     if not stability.orbit.is_unique:
         notes.append(
-            "The infection-free state is not unique. This is the one with everyone in the first compartment."
+            "The infection-free state is not unique. This is the one with "
+            "everyone in the first compartment."
         )
     if verdict == "locally extinct":
         notes.append(
-            "R0 < 1 speaks of small infections only. monte_carlo shows whether a large one can stay."
+            "R0 < 1 speaks of small infections only. "
+            "monte_carlo shows whether a large one can stay."
         )
     return notes
 

@@ -302,7 +302,7 @@ def sweep(arguments: Namespace) -> None:
 
 
 def reproduce(arguments: Namespace) -> None:
-    """Draw Zhang and Teng's figures, the threshold map, the bistable basin and the counterexamples."""
+    """Draw Zhang and Teng's figures, a threshold map, a basin and the counterexamples."""
     folder = as_path(arguments.folder)
     folder.mkdir(parents=True, exist_ok=True)
     for name, draw in figures.FIGURES.items():

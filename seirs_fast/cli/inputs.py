@@ -117,7 +117,8 @@ def read_case(arguments: argparse.Namespace) -> Case:
         scenario = read_scenario(Path(arguments.case), own_class)
     else:
         raise ValueError(
-            f"{arguments.case!r} is neither an example nor a file. {_checks.suggestion(arguments.case, examples())}"
+            f"{arguments.case!r} is neither an example nor a file. "
+            f"{_checks.suggestion(arguments.case, examples())}"
         )
     cls, parameters, options = (
         own_class or scenario.model_class,
@@ -132,9 +133,9 @@ def read_case(arguments: argparse.Namespace) -> Case:
         )
     options.update(
         {
-            name: value
+            name: given
             for name in option_names
-            if (value := getattr(arguments, name, None)) is not None
+            if (given := getattr(arguments, name, None)) is not None
         }
     )
     try:

@@ -20,7 +20,8 @@ def native_headers(programs: Mapping[str, Program]) -> dict[str, str]:
     fingerprints = "".join(f'    "{fingerprint}",\n' for fingerprint in distinct)
     notice = "/* Generated from the models' declarations. */\n"
     return {
-        "native_names.h": f"{notice}static const char *const native_fingerprints[] = {{\n{fingerprints}    0}};\n",
+        "native_names.h": f"{notice}static const char *const native_fingerprints[] = "
+        f"{{\n{fingerprints}    0}};\n",
         "native_models.h": notice
         + "".join(_model(name, programs[name]) for name in distinct.values())
         + f"static stepper *const native_steppers[] = {{{steppers}}};\n",
@@ -85,4 +86,7 @@ def _function(name: str, program: Program, section: int) -> str:
             temporaries[out] = f"v{at}"
         body.append(f"{'const vec ' * (out in temporaries)}{cell(out)} = {value}")
     statements = "".join(f"    {statement};\n" for statement in body)
-    return f"INLINE void {name}_{suffix}(int g, const vec *constants, const vec *x, {arguments})\n{{\n{statements}}}"
+    return (
+        f"INLINE void {name}_{suffix}(int g, const vec *constants, const vec *x, "
+        f"{arguments})\n{{\n{statements}}}"
+    )

@@ -75,7 +75,7 @@ def with_neighbours(values: Floats) -> Floats:
 
 
 def _level_the_tail(steps: Floats, lengths: Floats) -> None:
-    """Give the late zones one step where that costs little: they then share weights, and can settle."""
+    """Give the late zones one step, if cheap: they then share weights, and can settle."""
     backwards, spans = steps[::-1], lengths[::-1]
     shortest = np.minimum.accumulate(backwards)
     cheap = spans.cumsum() <= 1.15 * shortest * (spans / backwards).cumsum()
@@ -113,7 +113,7 @@ class _Search:
     def after_failure(self, time: float, rates: Floats) -> bool:
         """Shorten the steps, or return False if the blow-up is the solution's own."""
         steps = self.mesh.zone_steps.copy()
-        zone = min(int(self.mesh.zone_ends.searchsorted(time)), len(steps) - 1)
+        zone = min(int(self.mesh.zone_ends.searchsorted(time + 1e-9 * self.window)), len(steps) - 1)
         repeats = abs(time - self.last_failure) <= 0.05 * (time - self.start)
         if repeats and steps[zone] < self.window / _STEPS_TO_CONFIRM_FAILURE:
             return False
@@ -125,6 +125,8 @@ class _Search:
         later = max(steps[zone], self.lengths.sum() / 1e5) if repeats else steps[zone]
         steps[zone + 1 :] = np.minimum(steps[zone + 1 :], later)
         self.ceilings[zone] = min(self.ceilings[zone], 4 * steps[zone])
+        if self.rounds:  # coarsening did this, so the model is stiff beyond its transient
+            self.ceilings[zone:] = np.minimum(self.ceilings[zone:], steps[zone:])
         self.mesh, self.last_failure = self.mesh.with_steps(steps), time
         return True
 

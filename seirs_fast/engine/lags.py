@@ -21,7 +21,7 @@ class Tap(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Lags:
-    """Rates in which node ``("lag", (), l)`` is channel ``lags[l][0]`` read by tap ``lags[l][1]``."""
+    """Rates in which node ``("lag", (), l)`` stands for the (channel, tap) in ``lags[l]``."""
 
     rates: tuple[int, ...]
     channels: tuple[int, ...]

@@ -18,7 +18,7 @@ class Basis(Protocol):
     """Functions of past time. A member's past is their sum, weighted by its coefficients."""
 
     def sample(self, times: Floats, sides: NDArray[np.int8], resolution: float) -> Samples:
-        """For each time, the first coefficient that counts (None for 0), and the weights from it on.
+        """For each time, the first coefficient that counts (None for 0), and the weights.
 
         A time within `resolution` of a jump takes the left limit if its side is -1.
         """

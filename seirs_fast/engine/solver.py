@@ -201,7 +201,8 @@ class Solver:
 def _explain(cause: str, end: float, step: float) -> ValueError:
     if cause == "repeated pulse":
         return ValueError(
-            "The times in a pulse's calendar must differ, got one twice. To fire twice, declare two pulses."
+            "The times in a pulse's calendar must differ, got one twice. "
+            "To fire twice, declare two pulses."
         )
     if cause == "empty density":
         return ValueError("density must have a positive integral over the delay's length, got 0.")

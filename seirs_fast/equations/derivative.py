@@ -6,7 +6,7 @@ from .graph import ARITHMETIC, Graph
 
 
 def differentiate(graph: Graph, roots: Iterable[int], tangents: Mapping[int, int]) -> list[int]:
-    """Each root's derivative, given the nodes for the leaves' derivatives; other leaves are fixed."""
+    """Each root's derivative, from those of some leaves. The other leaves are fixed."""
     roots = list(roots)
     zero = graph.const(0.0)
     slopes = dict(tangents)

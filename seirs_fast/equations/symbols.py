@@ -1,5 +1,6 @@
 """Traced values, and the mathematical functions that accept them as well as numbers."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
@@ -207,6 +208,6 @@ def _record_switches(t: Symbol, times: list[Any]) -> Symbol:
     (shift,) = graph.substitute([t.index], {clock: graph.const(0.0)})
     for time in times:
         graph.switch_times.append(graph.apply("sub", graph.fixed(time, "A piecewise time"), shift))
-    for earlier, later in zip(times, times[1:], strict=False):
+    for earlier, later in itertools.pairwise(times):
         graph.fixed(later - earlier, "Times of piecewise must increase: each gap", low=0)
     return Symbol(graph, graph.apply("add", graph.add("segment_time"), shift))

@@ -185,7 +185,8 @@ def _names(model: "Model", attribute: str) -> tuple[str, ...]:
     is_list = isinstance(names, (tuple, list)) and all(isinstance(name, str) for name in names)
     if not is_list or len(set(names)) < len(names):
         raise TypeError(
-            f'{attribute} must be a tuple of distinct names, such as ("I",), got {_checks.brief(names)}.'
+            f"{attribute} must be a tuple of distinct names, such as "
+            f'("I",), got {_checks.brief(names)}.'
         )
     return tuple(names)
 
@@ -251,7 +252,8 @@ def trace(model: "Model") -> System:
     implied = _by_compartment(graph, names, "implied_start", twin.implied_start(past))
     if len(graph.nodes) > _limits.OPERATIONS:
         raise ValueError(
-            f"A declaration may have at most {_limits.OPERATIONS:,} operations, got {len(graph.nodes):,}."
+            f"A declaration may have at most {_limits.OPERATIONS:,} "
+            f"operations, got {len(graph.nodes):,}."
         )
     return System(
         compartments=names,

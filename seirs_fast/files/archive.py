@@ -55,14 +55,15 @@ def write_archive(path: Path, record: dict[str, Any]) -> None:
 
 def damaged(path: Path, error: Exception) -> ValueError:
     return ValueError(
-        f"{path} is truncated or damaged, or is not a saved result ({type(error).__name__}: {error})."
+        f"{path} is truncated or damaged, or is not a saved result "
+        f"({type(error).__name__}: {error})."
     )
 
 
 def read_archive(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             size = sum(entry.file_size for entry in archive.zip.infolist())
             if size > machine_bytes():
                 raise MemoryError(f"it holds {size / 1e9:,.1f} GB, more than this machine's memory")
@@ -79,6 +80,7 @@ def read_archive(path: Path) -> dict[str, Any]:
         except _DAMAGE as error:
             raise damaged(path, error) from None
     raise ValueError(
-        f"{path} has format version {version}, from the newer seirs_fast {manifest.get('package_version')}. "
+        f"{path} has format version {version}, from the newer seirs_fast "
+        f"{manifest.get('package_version')}. "
         f"This is {VERSION}, which reads up to version {FORMAT_VERSION}. Upgrade to open it."
     )

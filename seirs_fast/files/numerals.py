@@ -49,13 +49,15 @@ class Numerals:
         if grouped := _GROUPED.fullmatch(whole):
             if grouped[1] in _OTHER and not self._groups:
                 raise ValueError(
-                    f"is ambiguous: {shown} could have a decimal mark or a thousands separator. Save the "
+                    f"is ambiguous: {shown} could have a decimal mark or a "
+                    "thousands separator. Save the "
                     "file without thousands separators, and with more or fewer than three decimals"
                 )
             whole = whole.replace(grouped[1], "")
         if not (whole + fraction).isdigit():
             raise ValueError(
-                f"must be a number with {self._decimal or '.'!r} as its decimal mark, like the others, got {shown}"
+                f"must be a number with {self._decimal or '.'!r} as its decimal "
+                f"mark, like the others, got {shown}"
             )
         value = float(f"{sign}{whole}.{fraction}{exponent}")
         if not math.isfinite(value):

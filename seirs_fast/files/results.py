@@ -33,7 +33,7 @@ def save(result: Solution | Ensemble, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a saved `Solution` or `Ensemble` (.npz), or a history from a table (.csv or other text)."""
+    """Read a saved `Solution` or `Ensemble` (.npz), or a history table (any other suffix)."""
     source = as_path(path)
     if source.suffix.lower() != ".npz":
         return read_table(source)

@@ -58,14 +58,16 @@ def _interpret(document: dict[str, Any], folder: Path, own_class: type[Model] | 
     version = _checks.integer("format_version", document.get("format_version", 1), 1, 2**31)
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"format_version is {version}, but this seirs_fast reads up to {FORMAT_VERSION}. Upgrade to open it."
+            f"format_version is {version}, but this seirs_fast reads up to {FORMAT_VERSION}. "
+            "Upgrade to open it."
         )
     _checks.known_names("the scenario", "key", document, _KEYS)
     document.pop("format_version", None)
     name = document.pop("model", None)
     if own_class is None and name not in models.__all__:
         raise ValueError(
-            f"model must name a catalogue model, got {_checks.brief(name)}. {_checks.suggestion(name, models.__all__)} "
+            f"model must name a catalogue model, got {_checks.brief(name)}. "
+            f"{_checks.suggestion(name, models.__all__)} "
             "For your own, pass --model file.py:Class."
         )
     cls = own_class or getattr(models, name)
@@ -139,7 +141,8 @@ def scenario_text(example: Example) -> str:
         f"t_end = {_toml(example.t_end)}",
         "",
         "# Run options, all optional.",
-        f"pulse_at_start = {_toml(example.pulse_at_start)}  # also fire the pulses that are due at t = 0",
+        f"pulse_at_start = {_toml(example.pulse_at_start)}  # also fire "
+        "the pulses that are due at t = 0",
         "# tol = 1e-6         # the error allowed, relative to each compartment's largest size",
         '# start = "implied"  # or values that differ from the past, such as { I = 0.01 }',
         "# members = 10000    # for montecarlo, which draws random histories",

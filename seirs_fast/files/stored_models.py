@@ -36,7 +36,8 @@ class StoredModel(Model):
         if name != "_system":
             raise AttributeError(name)
         raise ValueError(
-            f"A saved result holds no code, so it cannot run {type(self).__name__}. Define or import "
+            f"A saved result holds no code, so it cannot run {type(self).__name__}. "
+            "Define or import "
             "that class, unchanged, before sf.load; or build the model anew and pass that."
         )
 

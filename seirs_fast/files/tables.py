@@ -20,6 +20,9 @@ _DELIMITERS = "\t;,| "
 _LINES_BEFORE_THE_HEADER = 200
 _COUNTERS = ("index", "x", "row", "id", "no", "no.", "#", "v1")
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.\d+")
+# A spreadsheet's errors, such as #N/A, also start with this sign.
+_COMMENT = re.compile(r"\s*#(?!([^\s,;|a-z0-9.-][^\s,;|a-z]+|#+)[\s,;|]+[-+\d#])")
+_REMARK = re.compile(r"(?!(nan?|n/a|inf|null|none)$)[^\W\d_].*", re.IGNORECASE)
 _ROWS_AT_ONCE = 10_000
 
 Row = tuple[int, list[str]]  # its line's number, and its cells
@@ -61,7 +64,7 @@ def _split(path: Path) -> tuple[Row, list[Row], str]:
         below = (
             entry
             for entry in lines[at + 1 : at + _LINES_BEFORE_THE_HEADER]
-            if not entry[1].lstrip().startswith("#")
+            if not _COMMENT.match(entry[1])
         )
         next_line = next(below, (0, ""))[1]
         for delimiter in _DELIMITERS:
@@ -77,16 +80,13 @@ def _split(path: Path) -> tuple[Row, list[Row], str]:
         (f", line {lines[0][0]}", _checks.brief(lines[0][1])) if lines else ("", "an empty file")
     )
     raise ValueError(
-        f"{path}{where}: a history table needs a header with the column t and the compartments, got {got}."
+        f"{path}{where}: a history table needs a header with the column t "
+        f"and the compartments, got {got}."
     )
 
 
 def _rows(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
-    return [
-        (number, _cells(line, delimiter))
-        for number, line in lines
-        if not line.lstrip().startswith("#")
-    ]
+    return [(number, _cells(line, delimiter)) for number, line in lines if not _COMMENT.match(line)]
 
 
 def _is_counter(name: str, cells: list[str]) -> bool:
@@ -102,7 +102,8 @@ def _columns(path: Path, header: Row, rows: list[Row]) -> dict[str, int]:
     line, names = header
     if len(rows) < 2:
         raise ValueError(
-            f"{path}, line {line}: the table needs at least two rows below its header, got {len(rows)}."
+            f"{path}, line {line}: the table needs at least two rows below "
+            f"its header, got {len(rows)}."
         )
     # R's write.table gives its row names no header.
     if all(len(cells) == len(names) + 1 for _, cells in rows) and _is_counter(
@@ -120,6 +121,8 @@ def _columns(path: Path, header: Row, rows: list[Row]) -> dict[str, int]:
             or (index < time and (is_unnamed or _is_counter(name, cells)))
         ):
             continue
+        if any(cells) and all(_REMARK.match(cell) for cell in cells if cell):
+            continue
         if is_unnamed or name in columns:
             raise ValueError(
                 f"{path}, line {line}: column {index + 1} needs a name of its own, got {name!r}."
@@ -128,7 +131,8 @@ def _columns(path: Path, header: Row, rows: list[Row]) -> dict[str, int]:
     for number, cells in rows:
         if len(cells) > len(names):
             raise ValueError(
-                f"{path}, line {number}: the row has {len(cells)} cells, but the header has {len(names)}. "
+                f"{path}, line {number}: the row has {len(cells)} cells, but "
+                f"the header has {len(names)}. "
                 "With decimal commas, separate the cells by semicolons."
             )
     return columns
@@ -139,15 +143,17 @@ def _oldest_first(path: Path, values: Floats, lines: list[int]) -> tuple[Floats,
     gaps = np.diff(values[:, 0]) * (-1 if newest_first else 1)
     for at in np.flatnonzero(gaps < 0)[:1]:
         raise ValueError(
-            f"{path}, line {lines[at + 1]}: the times must be in order, got {values[at + 1, 0]:g} after {values[at, 0]:g}."
+            f"{path}, line {lines[at + 1]}: the times must be in order, got "
+            f"{values[at + 1, 0]:g} after {values[at, 0]:g}."
         )
     for at in np.flatnonzero((gaps[1:] == 0) & (gaps[:-1] == 0))[:1]:
         raise ValueError(
-            f"{path}, line {lines[at + 2]}: a time may stand twice, for a jump, but {values[at, 0]:g} stands three times."
+            f"{path}, line {lines[at + 2]}: a time may stand twice, for a jump, but "
+            f"{values[at, 0]:g} stands three times."
         )
     if not newest_first:
         return values, lines
-    # Reversing swaps the two rows of a jump, and sorting does not: the smoother reading is the right one.
+    # Reversing swaps the two rows of a jump, and sorting does not: take the smoother reading.
     values, jumps = values[::-1], np.flatnonzero(gaps[::-1] == 0)
     swapped = values.copy()
     swapped[jumps], swapped[jumps + 1] = values[jumps + 1], values[jumps]
@@ -175,7 +181,8 @@ def read_table(path: Path) -> HistoryTable:
     # A run's own output may dip below zero by as much as its error.
     for row, column in np.argwhere(levels < -1e-6 * levels.max(axis=0, initial=0))[:1]:
         raise ValueError(
-            f"{path}, line {lines[row]}: {list(columns)[column + 1]} must not be negative, got {levels[row, column]:g}."
+            f"{path}, line {lines[row]}: {list(columns)[column + 1]} must not be "
+            f"negative, got {levels[row, column]:g}."
         )
     if times[0] == times[-1] or (times[0] < 0 and abs(times[-1]) > -1e-9 * times[0]):
         raise ValueError(

@@ -189,10 +189,12 @@ def examples() -> list[Example]:
     against = {
         "theorem-4.3": ("both patches clear", model.replace(beta1=0.09, beta2=0.12)),
         "corollary-4.4": ("patch 1 clears", uneven.replace(
-            lam1=2.2, lam2=0.2, d1=0.19, d2=0.06, beta1=0.25, beta2=0.639, D=0.8, mu1=0.1, mu2=0.7, l=0.1, tau=1.1,
+            lam1=2.2, lam2=0.2, d1=0.19, d2=0.06, beta1=0.25, beta2=0.639,
+            D=0.8, mu1=0.1, mu2=0.7, l=0.1, tau=1.1,
         )),
         "corollary-4.5": ("patch 2 clears", uneven.replace(
-            lam1=0.9, lam2=0.1, d1=0.28, d2=0.09, beta1=0.737, beta2=0.455, D=0.5, mu1=0.5, mu2=0.9, l=0.9, tau=3,
+            lam1=0.9, lam2=0.1, d1=0.28, d2=0.09, beta1=0.737, beta2=0.455,
+            D=0.5, mu1=0.5, mu2=0.9, l=0.9, tau=3,
         )),
     }  # fmt: skip
     dispersal = WangChenDispersal(r1=0.4, r2=0.15, k1=3, k2=8, d1=0.3, d2=0.2, tau=1.5)

@@ -89,7 +89,7 @@ class Wave:
 
 @dataclasses.dataclass(frozen=True)
 class Example:
-    """A model with a history and an end time. `pulse_at_start` is the setting that its source uses."""
+    """A model with a history and an end time. `pulse_at_start` is as in its source."""
 
     name: str
     description: str

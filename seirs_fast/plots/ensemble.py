@@ -34,7 +34,8 @@ def plot_ensemble(
 def _bands(ensemble: Ensemble, compartments: Any, ax: Any) -> Axes:
     if ensemble.t is None:
         raise ValueError(
-            "Bands need output times, but this ensemble has t_eval=None. Pass t_eval to monte_carlo."
+            "Bands need output times, but this ensemble has t_eval=None. "
+            "Pass t_eval to monte_carlo."
         )
     known = ensemble.compartments
     names = style.chosen(
@@ -84,7 +85,7 @@ def _shares(ensemble: Ensemble, ax: Any) -> Axes:
 
 
 def _features(ensemble: Ensemble) -> dict[str, tuple[str, Floats]]:
-    """For the first members: each compartment's mean past, or its start if no past is read; and their parameters."""
+    """The first members' own parameters, and mean pasts, or starts where no past is read."""
     cohort = ensemble._cohort.take(slice(_MOST_DOTS))
     system, count = ensemble.model._system, len(cohort)
     pasts, start, values = cohort.realise()

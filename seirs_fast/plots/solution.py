@@ -13,7 +13,7 @@ _LEAST_POINTS = 2000
 
 
 def _path(solution: Solution) -> tuple[Floats, Floats]:
-    """The mesh with both limits at each pulse, whatever `t_eval` was, filled in until it is smooth."""
+    """The mesh with both limits at each pulse, filled in until it looks smooth."""
     shown = solution._shown()
     times, values = solution._nodes.times[shown], solution._nodes.states[shown, 0].T
     if len(times) < _LEAST_POINTS:

@@ -11,7 +11,7 @@ from .._checks import Floats
 from ..analysis.sweep import Sweep
 from . import style
 
-_SHADE = {"color": style.GREY, "alpha": 0.25, "linewidth": 0}
+_SHADE: dict[str, Any] = {"color": style.GREY, "alpha": 0.25, "linewidth": 0}
 _EXACT = {"color": style.BLACK, "linestyle": "-", "linewidth": 2.0}
 
 
@@ -119,8 +119,8 @@ def _name_the_sides(ax: Axes, x: Floats, y: Floats, ratios: list[Floats]) -> Non
             ]
             row, column = np.unravel_index(room.argmax(), room.shape)
             ax.text(
-                x[column],
-                y[row],
+                float(x[column]),
+                float(y[row]),
                 text,
                 ha="center",
                 va="center",

@@ -90,7 +90,8 @@ class Function(Basis):
         if np.count_nonzero(values < 0) and values.min() < -1e-14 * max(values.max(), 1e-2):
             at = values.argmin()
             raise ValueError(
-                f"{self.function.name} must not be negative, got {values.flat[at]:g} at u = {times.flat[at]:g}."
+                f"{self.function.name} must not be negative, got "
+                f"{values.flat[at]:g} at u = {times.flat[at]:g}."
             )
         return values
 
@@ -117,7 +118,7 @@ class Function(Basis):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cubic(Basis):
-    """Cubic pieces. The coefficients are a value and a slope for each time; a jump repeats its time."""
+    """Cubic pieces, with a value and a slope for each time. A jump repeats its time."""
 
     times: Floats
     orders: NDArray[Any]  # the lowest derivative that jumps at each time
@@ -198,12 +199,13 @@ class Spliced(Basis):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bernstein(Basis):
-    """Four smooth, nonnegative functions that sum to 1 at all times, and vary over about `memory`."""
+    """Four smooth, nonnegative functions that sum to 1, and vary over about `memory`."""
 
     memory: float
 
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
-        x = np.exp(2 * times / self.memory) if self.memory else np.ones_like(times)
+        with np.errstate(over="ignore"):
+            x = np.exp(times / self.memory * 2) if self.memory else np.ones_like(times)
         rest = 1 - x
         return None, np.stack(
             [x * x * x, 3 * x * x * rest, 3 * x * rest * rest, rest * rest * rest], axis=1
@@ -234,7 +236,7 @@ def table_basis(name: str, times: Any) -> Cubic:
 
 
 def table_coefficients(basis: Cubic, values: Floats) -> Floats:
-    """Coefficients for values [time, member]. PCHIP's slopes never overshoot, so never go negative."""
+    """For values [time, member]. PCHIP never overshoots, so it never goes negative."""
     from scipy.interpolate import PchipInterpolator
 
     times = basis.times

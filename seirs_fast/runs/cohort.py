@@ -12,7 +12,7 @@ from ..engine.problem import Indices
 from ..equations.model import Model
 from .draws import Selection, uniforms
 from .histories import GivenPasts, Histories, common_length
-from .pasts import Pasts
+from .pasts import Pasts, read_history
 from .posing import Values
 from .random_pasts import RandomPasts
 from .solution import Solution
@@ -122,10 +122,11 @@ def gather(model: Model, histories: Any, parameters: Any, start: Any) -> Cohort:
     if not isinstance(histories, Histories):
         if not isinstance(histories, (Mapping, Solution, str)):
             raise TypeError(
-                "histories must come from sf.Histories.random, .scaled, .constant or .sampled, or be "
+                "histories must come from sf.Histories.random, .scaled, "
+                ".constant or .sampled, or be "
                 f"one history for all members, got {_checks.brief(histories)}."
             )
-        histories = Histories.scaled(histories, {})
+        histories = Histories._given(read_history(histories))
     varied = {}
     if parameters is not None:
         parameters = dict(parameters) if hasattr(parameters, "columns") else parameters
@@ -138,7 +139,8 @@ def gather(model: Model, histories: Any, parameters: Any, start: Any) -> Cohort:
                 varied[name] = given
             else:
                 raise TypeError(
-                    f"parameter {name} must be a frozen distribution, such as uniform(0.1, 0.2), got an unfrozen one."
+                    f"parameter {name} must be a frozen distribution, such as "
+                    "uniform(0.1, 0.2), got an unfrozen one."
                 )
     given_start = read_start(start, model._system, per_member=True)
     arrays = {name: values for name, values in varied.items() if isinstance(values, np.ndarray)}

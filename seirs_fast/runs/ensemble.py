@@ -66,7 +66,7 @@ class Ensemble:
 
     @property
     def error(self) -> float:
-        """The largest estimated error of a member, on the scale of `tol`. NaN if `step` was given."""
+        """The members' largest estimated error, on the scale of `tol`; NaN under `step`."""
         return self._tally.error
 
     @property
@@ -281,7 +281,8 @@ class Ensemble:
                 lines.append(f"  {outcome:<11}{share:10.4%}   95% interval {low:.4%} to {high:.4%}")
         if counts["undecided"]:
             lines.append(
-                "Undecided members had not shown their fate by then: run longer, with a larger t_end."
+                "Undecided members had not shown their fate by then: "
+                "run longer, with a larger t_end."
                 if self.model.infectious
                 else "The model names no `infectious` compartments, so it has no outcomes."
             )

@@ -46,7 +46,7 @@ class Named(Mapping[str, Value]):
 
 
 class ByCompartment(np.ndarray[Any, np.dtype[np.float64]]):
-    """An array shaped (..., compartment, time) that also takes a compartment's name as its index."""
+    """An array (..., compartment, time) that also takes a compartment's name as its index."""
 
     compartments: tuple[str, ...] = ()
 

@@ -21,7 +21,7 @@ from .starts import Start, per_member_values
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GivenPasts:
-    """Where a basis is `Cubic`, the numbers are a table's values; slopes are found block by block."""
+    """For a `Cubic` basis the numbers are a table's values; slopes come block by block."""
 
     pasts: Pasts
     seed = None
@@ -104,7 +104,8 @@ class Histories:
             ends = _checks.nonnegative_array(f"range of {name}", pair)
             if ends.shape != (2,) or ends[0] > ends[1]:
                 raise ValueError(
-                    f"range of {name} must be (low, high) with low <= high, got {_checks.brief(pair)}."
+                    f"range of {name} must be (low, high) with low <= high, "
+                    f"got {_checks.brief(pair)}."
                 )
             bounds[name] = (float(ends[0]), float(ends[1]))
         return cls(RandomPasts(seed, bounds), count)
@@ -150,7 +151,8 @@ class Histories:
                 or (table.ndim and table.shape[-1] != len(basis.times))
             ):
                 raise ValueError(
-                    f"history of {name} must be shaped (member, time) with {len(basis.times)} times, "
+                    f"history of {name} must be shaped (member, time) with "
+                    f"{len(basis.times)} times, "
                     f"got shape {table.shape}."
                 )
             bases[name] = basis if table.ndim else CONSTANT

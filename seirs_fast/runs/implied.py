@@ -59,7 +59,8 @@ def read_past(
         for first in range(0, len(pending), slab):
             result[pending[first : first + slab]] = on(pending[first : first + slab], parts)
         # Halving gains a factor of 2^16 where the past is smooth, so this leaves about 1e-13.
-        change = np.abs(result[pending] - previous)
+        with np.errstate(invalid="ignore"):
+            change = np.abs(result[pending] - previous)
         pending, parts = pending[(parts == 1) | (change > 1e-8 * np.abs(previous))], 2 * parts
     return result
 

@@ -59,7 +59,7 @@ def monte_carlo(
     settle
         Stop stepping members that have reached a periodic state within `tol`.
     keep
-        "members" keeps arrays over members; "summary" keeps counts and quantiles, in constant memory.
+        "members" keeps arrays over members; "summary" only counts and quantiles.
     threads, executor
         The number of threads, by default one for each core; or a `distributed.Client` or
         `concurrent.futures` executor. The results are the same bits either way.
@@ -118,7 +118,7 @@ def monte_carlo(
 
 
 def _pilot_of(cohort: Cohort) -> Cohort:
-    """Random members are all alike, so the first will do. Given ones may be sorted, so spread out."""
+    """Of random members the first will do. Given ones may be sorted, so spread out."""
     given = any(
         isinstance(values, np.ndarray)
         for values in (*cohort.varied.values(), *cohort.start.values.values())
@@ -145,5 +145,8 @@ def _negative_members(ensemble: Ensemble, count: int, first: int) -> str:
         detail = ensemble._rerun(first)[1].get("negative")
     except IntegrationError:
         detail = None
-    summary = f"In {count:,} of {len(ensemble):,} members a compartment goes negative; `negative` marks them."
+    summary = (
+        f"In {count:,} of {len(ensemble):,} members a compartment goes negative; "
+        "`negative` marks them."
+    )
     return f"{summary} In member {first}, {detail}" if detail else summary

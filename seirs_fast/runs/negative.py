@@ -38,6 +38,7 @@ def explain_negative(program: Program, nodes: Nodes, flagged: int, settings: Set
     if settings.step is not None:
         cause += f", or step={settings.step:g} is too long"
     return (
-        f"{system.compartments[index]} goes negative at t = {time:.4g}, and reaches {column.min():.3g}. "
+        f"{system.compartments[index]} goes negative at t = {time:.4g}, "
+        f"and reaches {column.min():.3g}. "
         f"{cause}. The values are not clipped."
     )

@@ -34,7 +34,7 @@ class Pasts:
         """With a table's columns in the letter case of `names`, where just one of those fits."""
         if self.table is None:
             return self
-        names, spelling = list(names), {}
+        names, spelling = list(names), dict[str, str]()
         for column in self.bases:
             alike = [
                 name
@@ -83,11 +83,13 @@ class Pasts:
     def require(self, name: str, reach: float, why: str) -> None:
         if name not in self.bases:
             raise ValueError(
-                f"{self.title} must include {name}, since {why}; got {', '.join(self.bases) or 'nothing'}."
+                f"{self.title} must include {name}, since {why}; "
+                f"got {', '.join(self.bases) or 'nothing'}."
             )
         if not self.covers(name, reach):
             raise ValueError(
-                f"{self.table[1] + ': the ' if self.table else ''}history of {name} is too short: it must reach {reach:g} back, since {why}, "
+                f"{self.table[1] + ': the ' if self.table else ''}history of {name} is too short: "
+                f"it must reach {reach:g} back, since {why}, "
                 f"but reaches {self.end - self.bases[name].earliest:g}."
             )
 
@@ -103,7 +105,8 @@ def read_history(history: Any) -> Pasts:
         return Pasts(curves, dict.fromkeys(curves, ONE), history._end)
     if isinstance(history, (str, os.PathLike)):
         raise TypeError(
-            f"history must be a mapping or a Solution, got {_checks.brief(history)}. For a file, pass sf.load(path)."
+            f"history must be a mapping or a Solution, got {_checks.brief(history)}. "
+            "For a file, pass sf.load(path)."
         )
     history = _checks.mapping("history", history, "compartments to their past, or a Solution")
     bases: dict[str, Basis] = {}
@@ -134,6 +137,7 @@ def _read_table(what: str, entry: Any) -> Basis:
     values = _checks.nonnegative_array(what, entry[1], 1)
     if len(values) != len(basis.times):
         raise ValueError(
-            f"{what} must have one value for each time, got {len(values)} values and {len(basis.times)} times."
+            f"{what} must have one value for each time, got {len(values)} values "
+            f"and {len(basis.times)} times."
         )
     return Combined(basis, table_coefficients(basis, values[:, None]))

@@ -118,5 +118,8 @@ def skipped_dates(problem: Problem, parameters: Mapping[str, Any]) -> str | None
         and not problem.pulse_at_start
         and not all(map(np.all, system.graph.evaluate(dates, parameters)))
     ):
-        return "A pulse's calendar holds t = 0, but pulses at the start fire only with pulse_at_start=True."
+        return (
+            "A pulse's calendar holds t = 0, but pulses at the start fire "
+            "only with pulse_at_start=True."
+        )
     return None

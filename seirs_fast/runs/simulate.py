@@ -110,7 +110,8 @@ def run_one(
 def missed_tol(tol: float, error: float) -> str:
     return (
         f"tol={tol:g} could not be met: the error reached is about {error:.1e}. The solution is "
-        "very sensitive, as under chaos or near a basin boundary. Use a smaller t_end or a larger tol."
+        "very sensitive, as under chaos or near a basin boundary. "
+        "Use a smaller t_end or a larger tol."
     )
 
 

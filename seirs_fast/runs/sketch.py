@@ -14,7 +14,7 @@ _CELLS_AT_ONCE = 32
 
 
 class Sketch:
-    """Counts in logarithmic bins for each of many cells. Merging is exact, so order is no matter."""
+    """Counts in logarithmic bins for each of many cells. Merging is exact, in any order."""
 
     def __init__(
         self, keys: NDArray[np.int64] | None = None, counts: NDArray[np.int64] | None = None

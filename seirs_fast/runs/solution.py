@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Solution:
-    """A trajectory. ``sol["I"]`` is one compartment at the times `t`, and ``sol(t)`` the state at any time.
+    """A trajectory. ``sol["I"]`` is a compartment at the times `t`; ``sol(t)`` is any state.
 
     t, y
         The output times, and the values shaped (compartment, time). By default `t` is the mesh,

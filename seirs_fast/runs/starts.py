@@ -111,7 +111,8 @@ def starting_values(
         else:
             names = ", ".join(system.compartments[index] for index in pending)
             raise ValueError(
-                f"The implied starts of {names} need one another. Give one of them in history or start."
+                f"The implied starts of {names} need one another. "
+                "Give one of them in history or start."
             )
     return stack([known[index] for index in range(len(known))])
 
@@ -143,5 +144,8 @@ def shortfall(
                 f"{system.compartments[index]} starts at {given[low[0]]:.6g}, below the "
                 f"{implied[low[0]]:.6g} that the past implies"
             )
-    advice = '. That can drive a compartment negative. Leave it out of the history, or pass start="implied".'
+    advice = (
+        ". That can drive a compartment negative. Leave it out of the "
+        'history, or pass start="implied".'
+    )
     return "; ".join(found) + advice if found else None

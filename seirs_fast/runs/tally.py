@@ -1,4 +1,4 @@
-"""What is kept of an ensemble's members. Nothing here depends on the order in which parts arrive."""
+"""What is kept of an ensemble's members, whatever the order in which its parts arrive."""
 
 import dataclasses
 import math

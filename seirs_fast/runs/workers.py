@@ -128,7 +128,8 @@ def check_executor(executor: Any) -> None:
         isinstance(executor, type) or not callable(getattr(executor, "submit", None))
     ):
         raise TypeError(
-            f"executor must be a distributed.Client or a concurrent.futures executor, got {_checks.brief(executor)}."
+            "executor must be a distributed.Client or a concurrent.futures "
+            f"executor, got {_checks.brief(executor)}."
         )
 
 
