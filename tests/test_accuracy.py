@@ -104,7 +104,7 @@ def measured_order(model, history, t_end, steps, truth=None):
     # Maxima over many times, so that no chance cancellation at one time decides.
     times = np.linspace(0, t_end, 997)[1:]
     truth = (
-        sf.simulate(model, history, t_end, step=min(steps) / 8)(times)
+        sf.simulate(model, history, t_end, step=min(steps) / 4)(times)
         if truth is None
         else truth(times)
     )

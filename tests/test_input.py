@@ -40,6 +40,7 @@ def test_bad_parameters(change, message):
             {"history": {**HISTORY, "R": lambda u: u + 1}},
             "history of R must not be negative, got -3",
         ),
+        ({"history": {**HISTORY, "S": np.sin}}, "history of S must not be negative"),
         ({"history": {**HISTORY, "R": lambda u: np.nan}}, "history of R must be finite"),
         ({"history": {**HISTORY, "R": lambda u: [1, 2]}}, "one number a point"),
         ({"history": {**HISTORY, "R": ([-1, 0], [1, 1])}}, "too short: it must reach 4 back"),

@@ -39,7 +39,7 @@ def _tail(differences: Floats) -> float:
 @dataclasses.dataclass(frozen=True)
 class Strategy:
     mesh: Mesh
-    steps: int  # about what a member takes if it does not settle
+    steps: int  # about what a member takes
     controlled: bool = False
     settle: bool = False
     watch: Watch | None = None  # if controlled, None measures every member
@@ -78,19 +78,13 @@ class Strategy:
             steps = solver.count_steps(pilot, choice.plain_mesh) * 3
             can_refine = len(differences) < pilot.count  # the trouble was members that blow up
             return cls(choice.plain_mesh, steps, True, can_refine=can_refine)
-        settle = settle and _settling_is_safe(solver, pilot, choice.mesh)
+        steps = solved.plan_steps // 2
+        settled_steps = _steps_when_settling(solver, pilot, choice.mesh, steps) if settle else None
+        steps, settle = settled_steps or steps, settled_steps is not None
         if is_sensitive(solved):
-            return cls(choice.mesh, solved.plan_steps * 3 // 2, True, settle, one_model=one_model)
+            return cls(choice.mesh, 3 * steps, True, settle, one_model=one_model)
         watch = _watch_for(solver, pilot, solved, is_everyone)
-        return cls(
-            choice.mesh,
-            solved.plan_steps // 2,
-            True,
-            settle,
-            watch,
-            choice.error,
-            one_model=one_model,
-        )
+        return cls(choice.mesh, steps, True, settle, watch, choice.error, one_model=one_model)
 
     def run(
         self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None
@@ -199,14 +193,16 @@ def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool
     return Watch(room * np.stack(limits, axis=1), 10 * min(rise, 1e200) ** 1.25)
 
 
-def _settling_is_safe(solver: Solver, pilot: Members, mesh: Mesh) -> bool:
-    """A last defence, as against a wrong `period`: the pilot must end the same either way."""
+def _steps_when_settling(solver: Solver, pilot: Members, mesh: Mesh, all_steps: int) -> int | None:
+    """None if settling changes the pilot's result: a last defence, as for a wrong `period`."""
     settled = solver.solve(pilot, mesh, settle=True).summary
-    if settled[Row.STEPS].min() == solver.count_steps(pilot, mesh):
-        return True
-    full = solver.solve(pilot, mesh).summary
-    size = len(solver.problem.program.roles)
-    final, other = (summary[Row.STATES : Row.STATES + size] for summary in (full, settled))
-    with np.errstate(invalid="ignore"):
-        scale = np.maximum(np.abs(full[Row.STATES :]).max(axis=0), np.abs(pilot.start).max(axis=0))
-        return not (np.abs(final - other) > solver.problem.tol * scale).any()
+    if settled[Row.STEPS].min() < all_steps:
+        full = solver.solve(pilot, mesh).summary
+        finals = slice(Row.STATES, Row.STATES + len(pilot.start))
+        with np.errstate(invalid="ignore"):
+            scale = np.maximum(
+                np.abs(full[Row.STATES :]).max(axis=0), np.abs(pilot.start).max(axis=0)
+            )
+            if (np.abs(full[finals] - settled[finals]) > solver.problem.tol * scale).any():
+                return None
+    return int(settled[Row.STEPS].max())

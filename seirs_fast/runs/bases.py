@@ -83,6 +83,7 @@ class Function(Basis):
     function: ArrayFunction
     jumps: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])
     reach: float = 0.0
+    latest: Floats | None = None  # its value at 0, once that is known
 
     def checked(self, times: Floats) -> Floats:
         values = self.function(times)
@@ -104,7 +105,15 @@ class Function(Basis):
         ripples.sort()
         if ripples[-1] > 1e-10 * values.max() + 20 * ripples[len(ripples) // 4]:
             table = tabulate(lambda ages: self.checked(-ages), reach, 1e-13)
-        return Function(self.function, NO_KNOTS[0] if table is None else -table.kinks[::-1], reach)
+        return Function(
+            self.function, NO_KNOTS[0] if table is None else -table.kinks[::-1], reach, values[:1]
+        )
+
+    def unread(self, memory: float) -> "Function":
+        """Only its value at 0 counts, but a negative past is a mistake all the same."""
+        return Function(
+            self.function, self.jumps, self.reach, self.checked(-memory * _PROBES[::8])[:1]
+        )
 
     def knots(self) -> Knots:
         return self.jumps, np.zeros(len(self.jumps), np.int32)

@@ -1,5 +1,6 @@
 """The result of many runs."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Mapping
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
+from .. import _checks, _limits
 from .._checks import Floats
 from ..engine.problem import Indices
 from ..engine.solver import OUTCOMES
@@ -198,7 +199,9 @@ class Ensemble:
         model = self.model.replace(
             **{name: float(values.parameters[name][0]) for name in one.varied}
         )
-        return run_one(model, pasts, start, self._settings, self.t)
+        # Tighter, so that the two errors together stay within tol.
+        tol = max(self._settings.tol / 4, _limits.SMALLEST_TOL)
+        return run_one(model, pasts, start, dataclasses.replace(self._settings, tol=tol), self.t)
 
     def _columns(self) -> dict[str, Any]:
         columns: dict[str, Any] = {"outcome": self.outcome}

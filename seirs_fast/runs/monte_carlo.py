@@ -143,7 +143,7 @@ def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
 def _negative_members(ensemble: Ensemble, count: int, first: int) -> str:
     try:
         detail = ensemble._rerun(first)[1].get("negative")
-    except IntegrationError:
+    except (IntegrationError, ValueError):  # the ensemble must not be lost for a detail
         detail = None
     summary = (
         f"In {count:,} of {len(ensemble):,} members a compartment goes negative; "

@@ -67,8 +67,8 @@ class Pasts:
     def at_end(self, name: str) -> Floats:
         if self.bases[name] is CONSTANT:
             return self.coefficients[name][0]
-        if not self.end and isinstance(basis := self.bases[name], Function):
-            return basis.checked(np.zeros(1)) * self.coefficients[name][0]
+        if isinstance(basis := self.bases[name], Function) and basis.latest is not None:
+            return basis.latest * self.coefficients[name][0]
         # A run that ended on a pulse has yet to fire it, whereas a table's last row is final.
         side = -1 if self.end else 1
         return self.bases[name].values(self.coefficients[name], np.array([[self.end]]), side)[0]
@@ -94,7 +94,14 @@ class Pasts:
             )
 
     def over(self, reaches: Mapping[str, float]) -> Self:
-        bases = {name: basis.over(reaches.get(name, 0.0)) for name, basis in self.bases.items()}
+        memory, bases = max(reaches.values(), default=0.0), dict[str, Basis]()
+        for name, basis in self.bases.items():
+            reach = reaches.get(name, 0.0)
+            bases[name] = (
+                basis.unread(memory)
+                if isinstance(basis, Function) and not reach
+                else basis.over(reach)
+            )
         return dataclasses.replace(self, bases=bases)
 
 
