@@ -160,7 +160,8 @@ def test_the_same_steps_as_vectorised_numba(race, report, error_on):
         for threads in (1, 2)
     }
     seconds = race(
-        {**runs, "numba": lambda: [numba(few, 22) for _ in range(len(many) // len(few))]}, rounds=15
+        {**runs, "numba": lambda: [len(numba(few, 22)) for _ in range(len(many) // len(few))]},
+        rounds=15,
     )
     report.target(
         "A, step=4/22: speed over vectorised Numba", seconds["numba"] / seconds[1], at_least=0.65

@@ -17,30 +17,33 @@ typedef struct {
     sf_status status;
 } sf_budget;
 
-static inline void *sf_reserve(sf_budget *budget, void *items, size_t size, size_t count,
-                               size_t more, size_t *capacity)
+/* Room for `needed` items, charged to the budget. */
+static __attribute__((noinline, unused)) void *sf_grow(sf_budget *budget, void *items, size_t size,
+                                                       size_t needed, size_t *capacity)
 {
-    if (budget->status) return items;
-    if ((double)more * (double)size > (double)(budget->limit - budget->used)) {
-        budget->status = SF_PLAN_TOO_LARGE;
+    double room = (double)(budget->limit - budget->used) / (double)size + (double)*capacity;
+    if (budget->status || (double)needed > room) {
+        budget->status = budget->status ? budget->status : SF_PLAN_TOO_LARGE;
         return items;
     }
-    budget->used += (int64_t)(more * size);
-    if (count + more <= *capacity) return items;
-    size_t wanted = count + more + count + 4096 / size;
+    size_t wanted = needed + 2 * *capacity + 6144 / size;
+    if ((double)wanted > room / 2) wanted = needed + (size_t)(room - (double)needed) / 8;
     void *grown = realloc(items, wanted * size);
     if (!grown) {
         budget->status = SF_NO_MEMORY;
         return items;
     }
+    budget->used += (int64_t)((wanted - *capacity) * size);
     *capacity = wanted;
     return grown;
 }
 
 /* The first of `more` new items, or NULL with the budget's status set. */
 #define SF_EXTEND(budget, list, more)                                                              \
-    ((list).items = sf_reserve(budget, (list).items, sizeof *(list).items, (list).count, more,     \
-                               &(list).capacity),                                                  \
+    ((list).count + (more) > (list).capacity                                                       \
+         ? (void)((list).items = sf_grow(budget, (list).items, sizeof *(list).items,               \
+                                         (list).count + (more), &(list).capacity))                 \
+         : (void)0,                                                                                \
      (budget)->status ? NULL : (list).items + (((list).count += (more)) - (more)))
 
 #endif

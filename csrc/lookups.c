@@ -39,7 +39,7 @@ static double node_offset(const sf_tables *t, const sf_source *source, int32_t n
 
 static int32_t step_holding(const sf_tables *t, const sf_source *source, double offset)
 {
-    double step = offset > 0 ? offset / source->mean_step : 0;
+    double step = offset > 0 ? offset * source->steps_per_time : 0;
     if (t->graded) step = sqrt(step * source->steps);
     return step < source->steps ? (int32_t)step : source->steps - 1;
 }
@@ -95,15 +95,14 @@ void sf_tables_begin(sf_tables *t)
     if (reach > age) add_panels(t, age, reach, step);
 }
 
-/* Zeroed weights for the nodes from `first` to `last`. */
+/* Room for the weights of the nodes from `first` to `last`. */
 static inline double *open_lookup(sf_tables *t, const instant *now, int64_t first, int64_t last,
                                   sf_lookup *lookup)
 {
     size_t count = (size_t)(last - first + 1);
     *lookup = (sf_lookup){(int32_t)(now->node - first), (int32_t)count, t->weights.count, 0};
     if (lookup->back > t->deepest) t->deepest = lookup->back;
-    double *weights = SF_EXTEND(&t->budget, t->weights, 2 * count);
-    return weights ? memset(weights, 0, 2 * count * sizeof *weights) : NULL;
+    return SF_EXTEND(&t->budget, t->weights, 2 * count);
 }
 
 /* The last source that starts by `offset` into the one being built, or else the first. */
@@ -163,19 +162,15 @@ static void read_delay(sf_tables *t, const instant *now, const sf_source *home, 
         return;
     }
     piece found = find_piece(t, now, home, delay, is_short ? now->step : now->step - 1);
-    if (!is_short && fabs(found.share - 1) < 1e-14) {
-        read_node(t, now, found.node + 1, lookup);
-        return;
-    }
-    if (!is_short && fabs(found.share) < 1e-14) {
-        read_node(t, now, found.node, lookup);
+    if (!is_short && (fabs(found.share) < 1e-14 || fabs(found.share - 1) < 1e-14)) {
+        read_node(t, now, found.node + (found.share > 0.5), lookup);
         return;
     }
     double *weights =
         open_lookup(t, now, found.node, (is_short ? now->node : found.node) + 1, lookup);
-    if (!weights) return;
-    add_cubic(weights, found.share, found.h, 1);
-    if (!is_short) return;
+    if (weights) sf_hermite(found.share, found.h, weights);
+    if (!weights || !is_short) return;
+    for (int32_t k = 4; k < 2 * lookup->count; k++) weights[k] = 0;
     add_cubic(weights + 2 * (now->node - found.node), now->ahead / now->h, now->h, -1);
     lookup->self = 1;
 }
@@ -226,6 +221,7 @@ static void read_integral(sf_tables *t, const instant *now, int32_t index, doubl
     int64_t last = now->node + (own_mass != 0) - (now->ahead == 0);
     double *weights = open_lookup(t, now, first, last, lookup);
     if (!weights) return;
+    memset(weights, 0, 2 * (size_t)lookup->count * sizeof *weights);
 
     for (int64_t p = 0; p < panels; p++) {
         double young = p ? edges[p - 1] : 0;

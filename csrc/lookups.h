@@ -10,7 +10,7 @@ enum { SF_MOST_TAPS = 32 };
  * distance between neighbours keeps its digits late in a run: a delay of 1e-9 depends on that. */
 typedef struct {
     double window_start, offset, length;
-    double mean_step;
+    double mean_step, steps_per_time;
     int64_t first_node;
     int32_t steps;
     int8_t order;

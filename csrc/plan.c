@@ -64,13 +64,10 @@ static const sf_source *add_source(builder *b, double start, pattern p, int32_t 
     sf_source *source = SF_EXTEND(&tables->budget, tables->sources, 1);
     if (!source) return NULL;
     int64_t first_node = b->source_node + (p.points[i].order <= SF_KINK);
-    *source = (sf_source){start,
-                          p.points[i].time - p.points[0].time,
-                          length,
-                          length / steps,
-                          first_node,
-                          (int32_t)steps,
-                          p.points[i].order};
+    *source = (sf_source){start,          p.points[i].time - p.points[0].time,
+                          length,         length / steps,
+                          steps / length, first_node,
+                          (int32_t)steps, p.points[i].order};
     b->source_node = first_node + source->steps;
     return source;
 }

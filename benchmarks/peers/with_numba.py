@@ -13,6 +13,7 @@ if "+avx512f" in _FEATURES:
 from numba import njit  # noqa: E402
 
 LANES = 64
+compiled = njit(fastmath=True, error_model="numpy")
 
 
 def _parts(workload):
@@ -48,7 +49,7 @@ def _kernel(workload, lanes):
     theta, leg = workload.theta, workload.leg
 
     # Flat arrays and constant offsets let LLVM vectorise. A node is value, slope and midpoint.
-    @njit(fastmath=True)
+    @compiled
     def step(y, node, h):
         for m in range(lanes):
             new = rk4(
@@ -63,41 +64,40 @@ def _kernel(workload, lanes):
             )
             y[m], y[lanes + m], y[2 * lanes + m], y[3 * lanes + m], node[m], node[lanes + m] = new
 
-    @njit(fastmath=True)
+    @compiled
     def close_leg(y, nodes, n, h):
-        last = nodes[3 * lanes * n :]
+        last = nodes[n]
         for m in range(lanes):
             last[m], last[lanes + m] = closing(
                 y[m], y[lanes + m], y[2 * lanes + m], y[3 * lanes + m], last[m]
             )
         for j in range(n):
-            node = nodes[3 * lanes * j :]
+            a, b = nodes[j], nodes[j + 1]
             for m in range(lanes):
-                node[2 * lanes + m] = (node[m] + node[3 * lanes + m]) / 2 + h / 8 * (
-                    node[lanes + m] - node[4 * lanes + m]
-                )
+                a[2 * lanes + m] = (a[m] + b[m]) / 2 + h / 8 * (a[lanes + m] - b[lanes + m])
 
-    @njit(fastmath=True)
+    @compiled
     def solve(start, amplitude, shape, n):
         h, out = leg / n, np.empty((len(start), periods, 4))
-        y, ring = np.empty(4 * lanes), np.zeros((back, 3 * lanes * (n + 1)))
+        y, ring = np.empty(4 * lanes), np.zeros((back, n + 1, 3 * lanes))
+        flat = ring.reshape(-1)
         for first in range(0, len(start), lanes):
             for m in range(lanes):
                 for i in range(4):
                     y[i * lanes + m] = start[first + m, i]
-                for slot in range(back):
-                    for j in range(n + 1):
-                        at = 2 * (slot * n + j)
-                        ring[slot, 3 * lanes * j + m] = amplitude[first + m] * shape[at]
-                        ring[slot, (3 * j + 2) * lanes + m] = (
-                            amplitude[first + m] * shape[at + (j < n)]
-                        )
+            own = amplitude[first:]
+            for slot in range(back):
+                for j in range(n + 1):
+                    node, at = ring[slot, j], 2 * (slot * n + j)
+                    value, middle = shape[at], shape[at + (j < n)]
+                    for m in range(lanes):
+                        node[m], node[2 * lanes + m] = own[m] * value, own[m] * middle
             for period in range(periods):
                 for index in range(period * legs, (period + 1) * legs):
-                    nodes = ring[index % back]
-                    for j in range(n):
-                        step(y, nodes[3 * lanes * j :], h)
-                    close_leg(y, nodes, n, h)
+                    slot = index % back
+                    for j in range(slot * (n + 1), slot * (n + 1) + n):
+                        step(y, flat[3 * lanes * j :], h)
+                    close_leg(y, ring[slot], n, h)
                 for m in range(lanes):
                     for i in range(4):
                         out[first + m, period, i] = y[i * lanes + m]
@@ -118,7 +118,7 @@ def _scalar_kernel(workload):
     legs, back, theta = workload.legs_in_period, workload.legs_in_delay, workload.theta
 
     @njit(fastmath=True, inline="always")
-    def one(start, past, n, h, out, values, slopes):
+    def one(start, amplitude, shape, n, h, out, values, slopes):
         S, E, I, R = start[0], start[1], start[2], start[3]
         for period in range(len(out)):
             for index in range(period * legs, (period + 1) * legs):
@@ -126,7 +126,8 @@ def _scalar_kernel(workload):
                 for j in range(n):
                     if index < back:
                         at = 2 * (index * n + j)
-                        early, middle, late = past[at], past[at + 1], past[at + 2]
+                        early, middle = amplitude * shape[at], amplitude * shape[at + 1]
+                        late = amplitude * shape[at + 2]
                     else:
                         early, late = v[j], v[j + 1]
                         middle = (early + late) / 2 + h / 8 * (dv[j] - dv[j + 1])
@@ -146,7 +147,7 @@ def scalar(workload):
         workload.leg,
     )
 
-    @njit(fastmath=True)
+    @compiled
     def solve(start, amplitude, shape, n):
         out, values, slopes = (
             np.empty((len(start), periods, 4)),
@@ -154,7 +155,7 @@ def scalar(workload):
             np.empty((back, n + 1)),
         )
         for m in range(len(start)):
-            one(start[m], amplitude[m] * shape, n, leg / n, out[m], values, slopes)
+            one(start[m], amplitude[m], shape, n, leg / n, out[m], values, slopes)
         return out
 
     return lambda factors, steps: solve(*workload.inputs(factors, steps), steps)

@@ -55,7 +55,8 @@ static void follow_trend(block *b, int32_t w)
             pick(measurable, smaller(infection, b->least_infection[g]), b->least_infection[g]);
 
         vec state_unit = b->program->scale_free ? unit : spread(1);
-        mask fading = measurable & less(infection, spread(SF_SMALL_INFECTION));
+        mask fading =
+            measurable & (less(total, spread(1e-200)) | less(infection, 1e-5 * b->infection[g]));
         if (w < plan->whole_windows && any(fading)) {
             roll(b->last_heights + g, GROUP, infection, fading);
             for (int i = 0; i < n; i++)
