@@ -42,10 +42,16 @@ def race(benchmark):
 
         def timed(*labels):
             for label in labels:
-                began = time.perf_counter()
-                result = contenders[label]()
-                seconds = result if isinstance(result, Seconds) else time.perf_counter() - began
-                best[label] = min(best[label], seconds)
+                # A short run repeats, so that the others' cold caches are not held against it.
+                until = time.perf_counter() + (0 if TINY else 0.2)
+                while True:
+                    began = time.perf_counter()
+                    result = contenders[label]()
+                    seconds = result if isinstance(result, Seconds) else time.perf_counter() - began
+                    best[label] = min(best[label], seconds)
+                    del result
+                    if time.perf_counter() > until:
+                        break
 
         benchmark.pedantic(
             lambda: timed(first), setup=lambda: timed(*others), rounds=1 if TINY else rounds

@@ -54,8 +54,8 @@ def contenders(workload, folder):
             ([40, 56, 58, 64, 100], [1e-5, 5e-6, 3e-6, 3e-7], [1e-6, 3e-7, 2e-7, 1e-7, 2e-8]),
         )
     else:
-        tols, steps = [3e-4, 1e-4, 6e-5, 5e-5, 4.5e-5, 4e-5, 3e-5, 1e-5], [6, 8, 9, 10, 11, 16]
-        found = {OURS: package(2**14, tols)}
+        tols, steps = [3e-4, 6e-5, 5e-5, 4e-5, 1e-5], [6, 8, 9, 10, 11, 16]
+        found = {OURS: package(2**15, tols)}
         batches, adaptive = (
             (1024, 128, 256),
             ([1e-8, 1e-9, 3e-10, 1e-10, 1e-11], [1e-2, 1e-5], [1e-9, 1e-10, 3e-11, 1e-11, 1e-12]),
