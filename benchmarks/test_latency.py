@@ -109,6 +109,9 @@ def test_a_sweep_of_100_by_100(race, report, capsys):
 
 
 def test_ctrl_c(race, report):
+    # A shell's background job starts with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def interrupted():
         sent = []
         timer = threading.Timer(

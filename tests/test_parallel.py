@@ -150,6 +150,8 @@ def test_killing_a_dask_worker_loses_no_member(client):
 
 def interrupted(work):
     """Returns only if the work, which would take hours, gives way to Ctrl-C."""
+    # A shell's background job starts with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
     with pytest.raises(KeyboardInterrupt):
