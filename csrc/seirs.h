@@ -185,6 +185,7 @@ typedef struct {
     const sf_past *pasts;
     double tol;
     bool settle;
+    bool match_lags; /* see lanes/rk4.h; false is the textbook method */
     /* A member is suspect if its roughness or defect in some zone, or the factor by which its
      * infection rises, is above these. NULL turns the watch off. */
     const double *limits; /* [zone][roughness, defect] */

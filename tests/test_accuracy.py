@@ -1,5 +1,7 @@
 """Trajectories against reference values, closed forms and an independent solver."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from declared import SeasonalSIR, declare
@@ -7,7 +9,7 @@ from references import FIG2, TRAJECTORIES, error_against, gap, history_of, model
 from twin import method_of_steps, zhang_teng
 
 import seirs_fast as sf
-from seirs_fast.engine import machine
+from seirs_fast.engine import control, machine
 from seirs_fast.engine.program import compile_system
 
 
@@ -114,7 +116,35 @@ def measured_order(model, history, t_end, steps, truth=None):
     )[0]
 
 
-def test_order_is_four_through_pulses_and_their_echoes():
+def match_lags_at_a_fixed_step(monkeypatch):
+    def mesh(*arguments):
+        return dataclasses.replace(control.fixed_mesh(*arguments), match_lags=True)
+
+    monkeypatch.setattr("seirs_fast.runs.simulate.fixed_mesh", mesh)
+
+
+@pytest.fixture(params=["textbook", "matched"])
+def lags(request, monkeypatch):
+    if request.param == "matched":
+        match_lags_at_a_fixed_step(monkeypatch)
+
+
+@pytest.mark.parametrize("step", [1 / 640, 1 / 700.3])
+def test_matched_lags_cancel_the_error_of_a_quick_outflow(step, monkeypatch):
+    growth, outflow, delay, times = 5, 73, 1 / 40, np.linspace(0, 2, 201)
+    inflow = (growth + outflow) * np.exp(growth * delay)
+    model = declare(lambda t, x, past: {"y": inflow * past(delay).y - outflow * x.y})
+
+    def error():
+        solution = sf.simulate(model, {"y": lambda u: np.exp(growth * u)}, 2, step=step)
+        return gap(solution(times)[0], np.exp(growth * times))
+
+    textbook = error()
+    match_lags_at_a_fixed_step(monkeypatch)
+    assert error() < textbook / 10
+
+
+def test_order_is_four_through_pulses_and_their_echoes(lags):
     def past(u):
         return [entry(u) if callable(entry) else entry for entry in FIG2.history.values()]
 
@@ -126,7 +156,7 @@ def test_order_is_four_through_pulses_and_their_echoes():
 @pytest.mark.parametrize(
     "name", ["gao-seir-irrational-delay", "meng-two-delays", "xu-yang-uniform", "xu-yang-gamma"]
 )
-def test_order_stays_four_with_delays_off_the_mesh(name):
+def test_order_stays_four_with_delays_off_the_mesh(name, lags):
     case = TRAJECTORIES[name]
     assert 3.8 < measured_order(model_of(case), history_of(case), 12, [0.04, 0.02, 0.01]) < 4.2
 

@@ -8,6 +8,7 @@ from twin import zhang_teng
 import seirs_fast as sf
 
 MODEL, TIMES = FIG2.model, np.linspace(0, 20, 51)
+MEASLES = sf.example("gao-seir-measles")
 
 
 def test_tol_holds_for_a_hard_member_that_the_pilot_missed():
@@ -44,6 +45,32 @@ def test_tol_holds_for_every_random_member(name, seed):
     )
     assert gap(plain.y, fine.y) <= 1e-6
     assert plain.error <= 1e-6
+
+
+def outbreak_errors(model, histories, t_end):
+    times = np.linspace(0, 1, 200) ** 2 * t_end
+    plain, fine = (
+        sf.monte_carlo(model, histories, t_end, t_eval=times, tol=tol) for tol in (1e-4, 1e-6)
+    )
+    scale = np.abs(fine.y).max(axis=2, keepdims=True)
+    scale[:, 2, 0] = fine.peak
+    return gap(plain.y, fine.y, scale)
+
+
+def test_tol_holds_for_members_whose_transient_is_over_in_two_steps():
+    model = MEASLES.model.replace(omega=0.05, mu=0.04)
+    assert outbreak_errors(model, sf.Histories.random(8192, seed=3), 4) <= 1e-4
+
+
+@pytest.mark.parametrize(("count", "seed"), [(2048, 4), (2048, 8), (2112, 0)])
+def test_tol_holds_for_outbreaks_whose_errors_have_a_longer_tail_than_the_pilots(count, seed):
+    model, times = MEASLES.model.replace(theta=0.4, tau=3), np.linspace(20, 24, 200)
+    factors = np.random.default_rng(seed).uniform([0.9, 0.5], 1, (count, 2))
+    histories = sf.Histories.scaled(MEASLES.history, {"S": factors[:, 0], "I": factors[:, 1]})
+    plain, fine = (
+        sf.monte_carlo(model, histories, 24, t_eval=times, tol=tol) for tol in (1e-4, 1e-6)
+    )
+    assert gap(plain.y[:, 2], fine.y[:, 2], fine.peak[:, None]) <= 1e-4
 
 
 def test_an_infection_that_grows_from_almost_nothing_is_measured():

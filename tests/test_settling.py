@@ -53,6 +53,17 @@ def test_a_settled_infection_goes_on_dying_at_its_own_rate():
     assert settled.mean["I"] == pytest.approx(full.mean["I"], rel=0.02, abs=0)
 
 
+def test_a_delayed_term_shrinks_with_the_periods_that_are_skipped():
+    decay, t_end, levels = 0.3, 200.7, np.linspace(1, 2, 600)
+    inflow = (20 - decay) * np.exp(-decay * 0.1)
+    pulses = {"pulses": lambda self: [sf.Pulse(lambda x: {}, every=1, first=0.25)]}
+    model = declare(lambda t, x, past: {"y": inflow * past(0.1).y - 20 * x.y}, **pulses)
+    histories = sf.Histories.scaled({"y": lambda u: np.exp(-decay * u)}, {"y": levels})
+    settled, full = both(model, histories, t_end)
+    assert settled.steps < full.steps / 2
+    assert settled.final["y"] == pytest.approx(levels * np.exp(-decay * t_end), rel=1e-3, abs=0)
+
+
 def test_seasonal_models_and_delays_of_several_periods_settle():
     for model in (
         SeasonalSIR(mu=0.5, gamma=1, beta=5, p=0.1, T=1.5),

@@ -8,6 +8,7 @@ enum { BATCH = 16, TRAIL_NODES = 2 * BATCH + 1, UNWATCHED_BATCH = 256, LAPS_REME
 typedef struct {
     const sf_plan *plan;
     vec *y, *k;
+    vec *lag;  /* [lag], as k read them; kept only if lags are matched */
     vec *ring; /* [node][channel][value, slope] */
     size_t ring_mask, head;
     vec *high, *low, *roughness; /* since the window began; `low` is exact only below zero */

@@ -23,7 +23,7 @@ static size_t lay_out(block *b, vec *memory)
     TAKE(b->lags, program->lags);
     TAKE(b->channels, 2 * channels);
     TAKE(b->constants, (size_t)program->registers - used / GROUP);
-    TAKE(b->scratch, 3 * n + 2 * (size_t)program->lags);
+    TAKE(b->scratch, 3 * n + 4 * (size_t)program->lags);
     vec **per_compartment[] = {&b->size,    &b->scale, &b->lowest,     &b->before, &b->minimum,
                                &b->maximum, &b->area,  &b->difference, &b->defect};
     for (size_t i = 0; i < sizeof per_compartment / sizeof *per_compartment; i++)
@@ -38,6 +38,7 @@ static size_t lay_out(block *b, vec *memory)
         track *tr = is_shadow ? &b->shadow : &b->main;
         TAKE(tr->y, n);
         TAKE(tr->k, n);
+        TAKE(tr->lag, program->lags);
         TAKE(tr->high, n);
         TAKE(tr->low, n);
         TAKE(tr->roughness, n);

@@ -25,11 +25,14 @@
 #define FORGET_MEMORY() if (GROUP > 1) __asm__ volatile("" ::: "memory")
 #define FOR_CELLS FOR(i, n) UNROLLED for (int c = i * GROUP, g = 0; g < GROUP; g++, c++)
 #define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
+#define IS_MATCHED(l) (how == MATCHED && !READS_STAGE(l))
+#define FOR_MATCHED FOR(l, PROGRAM.lags) if (IS_MATCHED(l))
 
 /* The part of each lag that the ring holds, at a step's midpoint (0) or end (1). */
-#define READ_RING(half)                                                                            \
+#define READ_RING(half, where)                                                                     \
     FOR(l, PROGRAM.lags) {                                                                         \
         const sf_lookup *lookup = lookups + (half) * PROGRAM.taps + PROGRAM.lag_tap[l];            \
+        if (!(where)) continue;                                                                    \
         if (READS_STAGE(l)) {                                                                      \
             read_span(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
                       known + l * GROUP);                                                          \
@@ -66,8 +69,9 @@
 /* clang-format on */
 
 INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
-                                int32_t first, int32_t count, bool keep_trail, const bool implicit)
+                                int32_t first, int32_t count, bool keep_trail, const scheme how)
 {
+    const bool implicit = how == IMPLICIT;
     const int n = PROGRAM.compartments, channels = PROGRAM.channels;
     const sf_plan *plan = tr->plan;
     /* A private copy, which the compiler knows that no store can change. */
@@ -84,6 +88,8 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     LOCAL(sum, n);
     LOCAL(first_slope, n);
     LOCAL(known, PROGRAM.lags);
+    LOCAL(chord, PROGRAM.lags);
+    LOCAL(last_lag, PROGRAM.lags);
 #if INTERPRETED
     double *self = lanes_of(scratch);
 #else
@@ -107,7 +113,7 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
             fill(b->registers + GROUP, GROUP, start + segment->length / 2);
             run_tape(b, SF_SWITCHES);
         }
-        READ_RING(1)
+        READ_RING(1, true)
         STAGE(start);
         WRITE_RING(head)
         FOR_CELLS
@@ -117,6 +123,9 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     } else {
         FOR_CELLS
             k[c] = tr->k[c];
+        FOR_MATCHED
+            FOR_GROUP
+                lag[AT(l)] = tr->lag[AT(l)];
     }
     SUM_INFECTIOUS(growth, k);
     if (keep_trail)
@@ -142,15 +151,35 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
         }
         for (int32_t passes = implicit ? step->passes : 1;;) {
             FORGET_MEMORY();
-            READ_RING(0)
+            /* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots
+             * by as much. Matched lags do the same, so where a delayed inflow nearly balances a
+             * quick outflow, their errors cancel too. The mean is unchanged, and so is the order.
+             */
+            FOR_MATCHED
+                FOR_GROUP
+                    chord[AT(l)] = lag[AT(l)];
+            READ_RING(1, IS_MATCHED(l))
+            FOR_MATCHED
+                FOR_GROUP
+                    last_lag[AT(l)] = lag[AT(l)], chord[AT(l)] = 0.5 * (chord[AT(l)] + lag[AT(l)]);
+            READ_RING(0, true)
+            FOR_MATCHED
+                FOR_GROUP
+                    lag[AT(l)] = 2 * lag[AT(l)] - chord[AT(l)];
             FOR_CELLS
                 sum[c] = k[c], x[c] = y[c] + half * k[c];
             STAGE(start + (step->offset + step->half));
             FOR_CELLS
                 sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
+            FOR_MATCHED
+                FOR_GROUP
+                    lag[AT(l)] = chord[AT(l)];
             STAGE(start + (step->offset + step->half));
             FORGET_MEMORY();
-            READ_RING(1)
+            READ_RING(1, !IS_MATCHED(l))
+            FOR_MATCHED
+                FOR_GROUP
+                    lag[AT(l)] = last_lag[AT(l)];
             FOR_CELLS
                 sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
             STAGE(start + (step->offset + step->h));
@@ -165,8 +194,9 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
         }
         FOR_CELLS
             y[c] = x[c];
-        /* These only need the order of magnitude: every fourth step, counted from the last. */
-        if ((++taken - segment->steps) % 4 == 0)
+        /* These only need the order of magnitude: every fourth step, counted from the last, and
+         * the first, since a jump may set off a transient that is over in a step or two. */
+        if ((++taken - segment->steps) % 4 == 0 || taken == 1)
             FOR_CELLS {
                 /* The last stage against the next step's first: a free estimate of the error. */
                 vec gap = k[c] - sum[c];
@@ -198,15 +228,23 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
     }
     FOR_CELLS
         tr->y[c] = y[c], tr->k[c] = k[c];
+    if (how != CLASSICAL)
+        FOR(l, PROGRAM.lags)
+            FOR_GROUP
+                tr->lag[AT(l)] = lag[AT(l)];
     tr->head = head;
 }
 
 static void NAMED(MODEL, advance)(block *b, track *tr, const sf_segment *segment, double start,
                                   int32_t first, int32_t count, bool keep_trail)
 {
+    bool has_discrete_delay = false;
+    FOR(t, PROGRAM.taps) has_discrete_delay |= !PROGRAM.tap_distributed[t];
     if (PROGRAM.lags && segment->implicit)
-        NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, true);
-    else NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, false);
+        NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, IMPLICIT);
+    else if (has_discrete_delay && b->job->match_lags)
+        NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, MATCHED);
+    else NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, CLASSICAL);
 }
 
 #undef MODEL

@@ -154,6 +154,10 @@ static void shrink_track(const block *b, track *tr, int32_t periods)
         vec factor = whole_power(b->ratios[c], periods);
         tr->y[c] *= factor, tr->k[c] *= factor;
     }
+    for (int l = 0; l < b->program->lags; l++)
+        FOR_GROUP
+            tr->lag[AT(l)] *=
+                whole_power(b->ratios[b->cells + AT(b->program->lag_channel[l])], periods);
     for (int i = 0; i < channels; i++) {
         FOR_GROUP {
             vec factor = whole_power(b->ratios[b->cells + AT(i)], periods);

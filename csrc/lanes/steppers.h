@@ -1,5 +1,8 @@
 /* The RK4 loop, made once for the tape and once for each model of the catalogue. */
 
+/* How the stages read a discrete delay. */
+typedef enum { CLASSICAL, MATCHED, IMPLICIT } scheme;
+
 INLINE void raise_peak(track *tr, int g, vec value, vec time)
 {
     mask higher = less(tr->peak[g], value);

@@ -75,6 +75,7 @@ def run(
     isa: int,
     tol: float,
     settle: bool,
+    match_lags: bool,
     watch: tuple[Floats, float] | None,
     output_times: Floats | None,
     outputs: Floats | None,

@@ -81,7 +81,7 @@ cdef extern from "seirs.h" nogil:
         int32_t past_count
         const sf_past *pasts
         double tol, rise_limit
-        bint settle
+        bint settle, match_lags
         const double *limits
         const double *output_times
         double *outputs
@@ -326,8 +326,8 @@ cdef class Plans:
 
 
 def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int64_t[::1] bounds,
-        start, constants, population, pasts, int isa, double tol, bint settle, watch,
-        output_times, outputs, summary, profile, nodes, stop):
+        start, constants, population, pasts, int isa, double tol, bint settle, bint match_lags,
+        watch, output_times, outputs, summary, profile, nodes, stop):
     """Run members ``order[bounds[g]:bounds[g + 1]]`` on plan g.
 
     Each of `pasts` is (compartment, coefficients, first, weights), sampled at the plans' past
@@ -348,6 +348,7 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
     cdef sf_job job
     memset(&job, 0, sizeof(job))
     job.program, job.isa, job.members, job.tol, job.settle = program, <sf_isa>isa, members, tol, settle
+    job.match_lags = match_lags
     job.poll = sf_poll(_interrupted, <void *>poller)
     job.start = _rows(start, n, members)
     job.constants = _rows(constants, program.constants, members)

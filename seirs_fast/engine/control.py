@@ -95,6 +95,11 @@ def error_of_halved(solved: Solved) -> float:
     return float(solved.summary[Row.DIFFERENCE].max()) / HALVING_GAIN
 
 
+def is_resolved(defect: float, tol: float) -> bool:
+    """Two meshes can agree by luck where neither follows the solution."""
+    return defect <= 10 * HALVING_GAIN * tol
+
+
 class _Search:
     """The mesh to try next, and what the earlier attempts have shown."""
 
@@ -161,7 +166,9 @@ class _Search:
         steps = np.minimum(
             np.maximum(self.target**0.25 / (rates + 1e-300), steps / 32), self.ceilings
         )
-        _level_the_tail(steps, self.lengths)
+        # Nothing settles in the first few periods, and a plan that members share costs little.
+        early = min(3, len(steps) - 1) if self.thrifty and not self.has_own_periods else 0
+        _level_the_tail(steps[early:], self.lengths[early:])
         self.mesh, self.last_failure = self.mesh.with_steps(steps), math.nan
         self.was_wild, self.rounds = is_wild and self.rounds > 0, self.rounds + 1
 
@@ -196,7 +203,7 @@ def choose_mesh(
             break
         assert solved.profile is not None
         profile, failure_times = solved.profile[:2], solved.summary[Row.FAILURE_TIME]
-        alive = failure_times == np.inf
+        alive = solved.alive
         survivors = int(np.count_nonzero(alive))
         if survivors < (1 if may_fail else 0.75 * members.count):
             last = Choice(mesh, solved, math.inf, plain_mesh or first_mesh)
@@ -212,11 +219,9 @@ def choose_mesh(
 
         defects, rates = (profile if survivors == members.count else profile[:, alive]).max(axis=1)
         defect, error = max(float(defects.max()), _ROUNDING_DEFECT), estimate(solved)
-        is_resolved = defect <= 10 * HALVING_GAIN * tol
-        plain_mesh = plain_mesh or (mesh if is_resolved else None)
+        plain_mesh = plain_mesh or (mesh if is_resolved(defect, tol) else None)
         last = Choice(mesh, solved, error, plain_mesh or first_mesh)
-        # Two meshes can agree by luck where neither follows the solution.
-        if error <= tol and (is_resolved or search.rounds > 2):
+        if error <= tol and (is_resolved(defect, tol) or search.rounds > 2):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
             if not thrifty or (search.rounds and error > 0.6 * tol):

@@ -1,193 +1,144 @@
-"""Hold every member of an ensemble to `tol`, at little more than the cost of one run each.
+"""Choose how to hold an ensemble to `tol`, at little more than the cost of one run a member.
 
-A pilot set chooses the mesh. If its errors are alike, the other members take that mesh unchecked,
-while the kernel watches for any that are harder than the pilot. Those run again beside a shadow,
-on finer meshes until their measured error passes. If the pilot's errors have a long tail, as near
-a basin boundary, no watch can be trusted, and every member is measured.
+A pilot set chooses the mesh. If its errors are alike, the other members take that mesh under a
+watch. If they are uneven, a wider survey checks the margin first. If they have a long tail, as
+near a basin boundary, no watch can be trusted, and every member is measured.
 """
 
 import dataclasses
 import math
-from typing import Self
+from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Floats
-from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh, with_neighbours
-from .problem import Indices, Members
-from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
+from .control import HALVING_GAIN, Choice, choose_mesh, with_neighbours
+from .problem import Members
+from .solver import Mesh, Row, Solved, Solver, Watch
+from .strategy import Strategy
+from .trimming import trim
 
 PILOT_SIZE = 64
-_LONG_TAIL = 4.0
-_FINEST_LEVEL = 5  # halvings of the shared mesh, after which a member gets a mesh of its own
+_UNEVEN_TAIL, _LONG_TAIL = 1.4, 4.0
+_TAIL_MEMBERS = 16
+_WORTH_TRIMMING = 8 * PILOT_SIZE
+_LEAST_SURVEY, _LARGEST_SURVEY, _MEMBERS_FOR_EACH_SURVEYED = 512, 4096, 32
 
 
-def _has_both_fates(summary: Floats) -> bool:
-    return bool((summary[Row.OUTCOME] == 0).any() and (summary[Row.OUTCOME] == 1).any())
+class _Errors:
+    """What the survivors of a measured sample say about the members outside it."""
 
-
-def _differences(solved: Solved) -> Floats:
-    return np.sort(solved.summary[Row.DIFFERENCE, solved.summary[Row.FAILURE_TIME] == np.inf])
-
-
-def _tail(differences: Floats) -> float:
-    """How far the largest stands above the upper quartile."""
-    largest, upper = differences[-1], differences[(3 * len(differences)) // 4]
-    return float(largest / upper) if 0 < upper < math.inf and largest > 1e-14 else 1.0
+    def __init__(self, solved: Solved, one_model: bool) -> None:
+        differences = np.sort(solved.summary[Row.DIFFERENCE, solved.alive])
+        count = len(differences)
+        self.largest = float(differences[-1])
+        self.of_most = float(differences[(7 * count) // 8])
+        upper = differences[max((3 * count) // 4, count - _TAIL_MEMBERS)]
+        has_tail = 0 < upper < math.inf and self.largest > 1e-14
+        self.tail = float(self.largest / upper) if has_tail else 1.0
+        self.straddles = one_model and solved.has_both_fates
 
 
 @dataclasses.dataclass(frozen=True)
-class Strategy:
-    mesh: Mesh
-    steps: int  # about what a member takes
-    controlled: bool = False
-    settle: bool = False
-    watch: Watch | None = None  # if controlled, None measures every member
-    error: float = math.nan  # of a member that the watch lets pass
-    can_refine: bool = True
-    one_model: bool = True  # then two fates mean that there is a basin boundary
+class _Judge:
+    one_model: bool
+    is_everyone: bool
+    may_trim: bool
+    longest_tail: float  # that a watch is trusted with
+    caution: float = 1.0
+    may_match: bool = True
 
-    @classmethod
-    def fixed(cls, solver: Solver, pilot: Members, step: float) -> Self:
-        mesh = fixed_mesh(solver, pilot, step)
-        return cls(mesh, solver.count_steps(pilot, mesh))
+    def measures_all(self, solved: Solved) -> bool:
+        errors = _Errors(solved, self.one_model)
+        return errors.straddles or errors.tail > self.longest_tail
 
-    @classmethod
-    def from_pilot(cls, solver: Solver, pilot: Members, is_everyone: bool, settle: bool) -> Self:
-        tol = solver.problem.tol
-        one_model = not any(np.ndim(value) for value in pilot.parameters.values())
+    def estimate(self, solved: Solved) -> float:
+        errors = _Errors(solved, self.one_model)
+        if self.measures_all(solved):  # the mesh on which most members pass at once
+            return errors.of_most / HALVING_GAIN
+        # The mesh itself has 16/15 of the difference. Members outside the sample need more room.
+        room = 1.3 if self.is_everyone else max(1.5, 1.15 * errors.tail**1.4)
+        return errors.largest * room * self.caution
 
-        def is_sensitive(solved: Solved) -> bool:
-            return _tail(_differences(solved)) > _LONG_TAIL or (
-                one_model and _has_both_fates(solved.summary)
-            )
+    def choose(self, solver: Solver, pilot: Members) -> Choice:
+        choice = choose_mesh(solver, pilot, self.estimate, thrifty=True)
+        if not self.may_trim or choice.error > solver.problem.tol:
+            return choice
+        is_watched = not self.measures_all(choice.solved)
 
         def estimate(solved: Solved) -> float:
-            differences = _differences(solved)
-            if is_sensitive(solved):  # the mesh on which most members pass at once
-                return float(differences[(7 * len(differences)) // 8]) / HALVING_GAIN
-            # The mesh itself has 16/15 of the difference. Members outside the pilot need more room.
-            return float(differences[-1]) * (
-                1.3 if is_everyone else max(1.5, 1.15 * _tail(differences) ** 1.4)
-            )
+            # Measuring every member would cost more than any trimming saves.
+            return math.inf if is_watched and self.measures_all(solved) else self.estimate(solved)
 
-        choice = choose_mesh(solver, pilot, estimate, thrifty=True)
-        solved, differences = choice.solved, _differences(choice.solved)
-        if choice.error > tol:
-            # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
-            steps = solver.count_steps(pilot, choice.plain_mesh) * 3
-            can_refine = len(differences) < pilot.count  # the trouble was members that blow up
-            return cls(choice.plain_mesh, steps, True, can_refine=can_refine)
-        steps = solved.plan_steps // 2
-        settled_steps = _steps_when_settling(solver, pilot, choice.mesh, steps) if settle else None
-        steps, settle = settled_steps or steps, settled_steps is not None
-        if is_sensitive(solved):
-            return cls(choice.mesh, 3 * steps, True, settle, one_model=one_model)
-        watch = _watch_for(solver, pilot, solved, is_everyone)
-        return cls(choice.mesh, steps, True, settle, watch, choice.error, one_model=one_model)
+        return trim(solver, pilot, choice, estimate, may_match=self.may_match and is_watched)
 
-    def run(
-        self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None
-    ) -> tuple[Solved, float]:
-        """The members' results, and the largest of their estimated errors."""
-        measure_all = self.controlled and self.watch is None
-        solved = solver.solve(
-            members, self.mesh, halved=measure_all, settle=self.settle, watch=self.watch,
-            output_times=output_times, outputs=outputs, reuse=True,
-        )  # fmt: skip
-        if not self.controlled:
-            return solved, math.nan
-        summary = solved.summary
-        levels = np.zeros(members.count, dtype=int)
-        if measure_all:
-            errors = summary[Row.DIFFERENCE] / HALVING_GAIN
-            pending = self._promote(solver, summary, np.arange(members.count), levels)
-        else:
-            errors = np.full(members.count, self.error)
-            suspects = (summary[Row.SUSPECT] > 0) | (summary[Row.FAILURE_TIME] < np.inf)
-            pending = np.flatnonzero(suspects | (self.one_model and _has_both_fates(summary)))
-        if len(pending):
-            self._refine(solver, members, pending, levels, solved, errors, output_times)
-        return solved, float(errors[summary[Row.FAILURE_TIME] == np.inf].max(initial=0))
 
-    def _promote(
-        self, solver: Solver, summary: Floats, members: Indices, levels: Indices
-    ) -> Indices:
-        """Raise the levels of the measured members that missed tol, and return them."""
-        excess = summary[Row.DIFFERENCE, members] / (HALVING_GAIN * solver.problem.tol)
-        failed = summary[Row.FAILURE_TIME, members] < np.inf
-        missed = failed | (self.can_refine & ~(excess <= 1))
-        excess = np.where(failed, 100, np.fmin(excess, 100))[missed]
-        levels[members[missed]] += np.ceil(np.log2(1.2 * excess) / 4).astype(int)
-        return members[missed]
+def _surveyed_choice(
+    solver: Solver, pilot: Members, judge: _Judge, survey_on: Callable[[Mesh], Solved]
+) -> tuple[_Judge, Choice]:
+    tol, choice = solver.problem.tol, judge.choose(solver, pilot)
+    if choice.error > tol or judge.is_everyone or judge.measures_all(choice.solved):
+        return judge, choice
+    if _Errors(choice.solved, judge.one_model).tail <= _UNEVEN_TAIL:
+        return judge, choice
+    survey = survey_on(choice.mesh)
+    if survey.alive.any() and not judge.measures_all(survey):
+        error = judge.estimate(survey)
+        if error <= tol:
+            return judge, dataclasses.replace(choice, error=error)
+        # The survey speaks only for the method that it ran.
+        judge = dataclasses.replace(
+            judge, caution=error / choice.error, may_match=choice.mesh.match_lags
+        )
+    elif choice.mesh.match_lags:
+        judge = dataclasses.replace(judge, may_match=False)
+        return _surveyed_choice(solver, pilot, judge, survey_on)
+    else:
+        judge = dataclasses.replace(judge, longest_tail=0)
+    return judge, judge.choose(solver, pilot)
 
-    def _refine(
-        self,
-        solver: Solver,
-        members: Members,
-        pending: Indices,
-        levels: Indices,
-        solved: Solved,
-        errors: Floats,
-        output_times: Floats | None,
-    ) -> None:
-        summary = solved.summary
 
-        def adopt(chosen: Indices, again: Solved) -> None:
-            again.summary[Row.STEPS] += summary[Row.STEPS, chosen]
-            summary[:, chosen] = again.summary
-            errors[chosen] = again.summary[Row.DIFFERENCE] / HALVING_GAIN
-            if solved.outputs is not None:
-                solved.outputs[chosen] = again.outputs
+def choose_strategy(
+    solver: Solver, pilot: Members, sample: Callable[[int], Members], count: int, settle: bool
+) -> Strategy:
+    """For an ensemble of `count` members, of which `sample` gives about as many as asked for."""
+    tol, is_everyone = solver.problem.tol, pilot.count == count
+    one_model = not any(np.ndim(value) for value in pilot.parameters.values())
 
-        agreements = np.zeros(members.count, dtype=int)
-        for level in range(_FINEST_LEVEL + 1):
-            chosen, rest = pending[levels[pending] == level], pending[levels[pending] != level]
-            if not len(chosen):
-                continue
-            before = summary[Row.FAILURE_TIME, chosen]
-            try:
-                again = solver.solve(
-                    members.take(chosen), self.mesh.halved(level), halved=True, settle=self.settle,
-                    output_times=output_times, reuse=True,
-                )  # fmt: skip
-            except TooLarge:
-                break
-            adopt(chosen, again)
-            # A true blow-up keeps its time as the steps shrink; an instability does not.
-            after = summary[Row.FAILURE_TIME, chosen]
-            with np.errstate(invalid="ignore"):
-                stays = (np.abs(after - before) < 0.1 * (after - solver.problem.start)) & (
-                    level > 0
-                )
-            agreements[chosen] = (agreements[chosen] + 1) * stays
-            pending = np.sort(
-                np.append(
-                    rest, self._promote(solver, summary, chosen[agreements[chosen] < 2], levels)
-                )
-            )
-        for member in pending[:, None]:
-            try:
-                adopt(
-                    member,
-                    choose_mesh(
-                        solver, members.take(member), error_of_halved, output_times=output_times
-                    ).solved,
-                )
-            except TooLarge:
-                errors[member] = math.inf
+    def survey_on(mesh: Mesh) -> Solved:
+        size = min(max(count // _MEMBERS_FOR_EACH_SURVEYED, _LEAST_SURVEY), _LARGEST_SURVEY)
+        return solver.solve(sample(size), mesh, halved=True, settle=settle)
+
+    # Measuring a few members costs less than a survey of them.
+    is_small = not is_everyone and count <= 4 * _LEAST_SURVEY
+    judge = _Judge(
+        one_model, is_everyone, count > _WORTH_TRIMMING, _UNEVEN_TAIL if is_small else _LONG_TAIL
+    )
+    judge, choice = _surveyed_choice(solver, pilot, judge, survey_on)
+    mesh, solved = choice.mesh, choice.solved
+    if choice.error > tol:
+        # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
+        steps = solver.count_steps(pilot, choice.plain_mesh) * 3
+        can_refine = not solved.alive.all()  # the trouble was members that blow up
+        return Strategy(choice.plain_mesh, steps, True, can_refine=can_refine)
+    steps = solved.plan_steps // 2
+    settled_steps = _steps_when_settling(solver, pilot, mesh, steps) if settle else None
+    steps, settle = settled_steps or steps, settled_steps is not None
+    if judge.measures_all(solved):
+        return Strategy(mesh, 3 * steps, True, settle, one_model=one_model)
+    watch = _watch_for(solver, pilot, solved, is_everyone)
+    return Strategy(mesh, steps, True, settle, watch, choice.error, one_model=one_model)
 
 
 def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool) -> Watch:
     assert solved.profile is not None
-    tol, alive = solver.problem.tol, solved.summary[Row.FAILURE_TIME] == np.inf
+    tol, alive = solver.problem.tol, solved.alive
     defect, _, roughness = solved.profile[:, alive].max(axis=1)
     if is_everyone:
         return Watch(np.full((len(defect), 2), np.inf), math.inf)
     if len(solver.prepared(pilot)[0].rows) > 1:
         defect, roughness = with_neighbours(defect), with_neighbours(roughness)
     # Half the margin is for rougher members, and half for what roughness does not show.
-    room = min(tol / max(1.15 * _differences(solved)[-1], 1e-300), 16) ** 0.4
+    room = min(tol / max(1.15 * solved.largest_difference, 1e-300), 16) ** 0.4
     limits = [np.maximum(roughness, np.median(roughness)) + 1e-15, np.maximum(defect, 0.3 * tol)]
     rise = float(solved.summary[Row.RISE, alive].max())
     return Watch(room * np.stack(limits, axis=1), 10 * min(rise, 1e200) ** 1.25)

@@ -46,9 +46,10 @@ class Mesh:
     free_window: float
     zone_ends: Floats
     zone_steps: Floats
+    match_lags: bool = False  # see csrc/lanes/rk4.h
 
     def with_steps(self, steps: Floats) -> "Mesh":
-        return Mesh(self.free_window, self.zone_ends, steps)
+        return dataclasses.replace(self, zone_steps=steps)
 
     def halved(self, times: int) -> "Mesh":
         return self.with_steps(self.zone_steps / 2**times)
@@ -76,6 +77,24 @@ class Solved:
     profile: Floats | None = None  # [defect, defect rate or roughness, member, zone]
     nodes: Nodes | None = None
     plan_steps: int = 0
+
+    @property
+    def alive(self) -> NDArray[np.bool_]:
+        return np.isinf(self.summary[Row.FAILURE_TIME])
+
+    @property
+    def has_both_fates(self) -> bool:
+        outcomes = self.summary[Row.OUTCOME]
+        return all((outcomes == OUTCOMES.index(fate)).any() for fate in ("extinct", "persistent"))
+
+    @property
+    def largest_difference(self) -> float:
+        return float(self.summary[Row.DIFFERENCE, self.alive].max())
+
+    @property
+    def largest_defect(self) -> float:
+        assert self.profile is not None
+        return float(self.profile[0, self.alive].max())
 
 
 class _Route(NamedTuple):
@@ -136,8 +155,9 @@ class Solver:
             ]
             _kernel.run(
                 route.plans, route.shadows, timing.order, bounds, members.start, constants,
-                members.population, pasts, machine.isa, problem.tol, settle, watch, output_times,
-                solved.outputs, solved.summary, solved.profile, solved.nodes, self.stop,
+                members.population, pasts, machine.isa, problem.tol, settle, mesh.match_lags,
+                watch, output_times, solved.outputs, solved.summary, solved.profile, solved.nodes,
+                self.stop,
             )  # fmt: skip
         return solved
 

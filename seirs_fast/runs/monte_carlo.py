@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from .. import _checks, _progress
 from .._errors import IntegrationError, warn
 from ..engine.machine import cores
-from ..engine.pilot import PILOT_SIZE, Strategy
+from ..engine.pilot import PILOT_SIZE, choose_strategy
 from ..engine.solver import Solver
+from ..engine.strategy import Strategy
 from ..equations.model import Model, check_model
 from .cohort import Cohort, gather
 from .ensemble import Ensemble
@@ -22,7 +23,7 @@ from .random_pasts import RandomPasts
 from .simulate import missed_tol
 from .starts import shortfall, starting_values
 from .tally import Records
-from .workers import Job, check_executor, run_on_executor, run_on_threads
+from .workers import Job, check_executor, materialise, run_on_executor, run_on_threads
 
 _WIDEST_BLOCK = 64
 _LARGEST_CHUNK = 8192
@@ -86,7 +87,7 @@ def monte_carlo(
 
     problem, outline = pose(cohort.model, cohort.outline, cohort.start, settings, cohort.extremes())
     cohort = dataclasses.replace(cohort, outline=outline)
-    pilot = _pilot_of(cohort)
+    pilot = _sample(cohort, PILOT_SIZE)
     pasts, pilot_start, values = pilot.realise()
     first = starting_values(system, pasts, pilot_start, values.parameters, len(pilot))
     for message in (
@@ -99,7 +100,13 @@ def monte_carlo(
     with _progress.bar(show, count, "members") as advance:
         solver, members = Solver(problem), members_of(problem, pasts, values, first, len(pilot))
         if settings.step is None:
-            strategy = Strategy.from_pilot(solver, members, len(pilot) == count, settings.settle)
+            strategy = choose_strategy(
+                solver,
+                members,
+                lambda size: materialise(problem, _sample(cohort, size)),
+                count,
+                settings.settle,
+            )
         else:
             strategy = Strategy.fixed(solver, members, settings.step)
         chunk = _chunk_size(count, strategy.steps * size / 4, size * outputs * (keep == "summary"))
@@ -117,16 +124,16 @@ def monte_carlo(
     return ensemble
 
 
-def _pilot_of(cohort: Cohort) -> Cohort:
+def _sample(cohort: Cohort, size: int) -> Cohort:
     """Of random members the first will do. Given ones may be sorted, so spread out."""
     given = any(
         isinstance(values, np.ndarray)
         for values in (*cohort.varied.values(), *cohort.start.values.values())
     )
-    if len(cohort) <= PILOT_SIZE or (isinstance(cohort.source, RandomPasts) and not given):
-        return cohort.take(slice(PILOT_SIZE))
+    if len(cohort) <= size or (isinstance(cohort.source, RandomPasts) and not given):
+        return cohort.take(slice(size))
     # Steps of the golden ratio do not fall in with the rows of a grid.
-    spread = np.arange(PILOT_SIZE - 1) * (5**0.5 - 1) / 2 % 1 * len(cohort)
+    spread = np.arange(size - 1) * (5**0.5 - 1) / 2 % 1 * len(cohort)
     return cohort.take(np.unique(np.append(spread.astype(np.int64), len(cohort) - 1)))
 
 

@@ -11,9 +11,9 @@ from typing import Any
 
 from .. import _checks
 from .._checks import Floats
-from ..engine.pilot import Strategy
 from ..engine.problem import Members, Problem
 from ..engine.solver import Solver
+from ..engine.strategy import Strategy
 from .cohort import Cohort
 from .posing import members_of
 from .starts import starting_values

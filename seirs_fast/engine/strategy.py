@@ -1,0 +1,129 @@
+"""Run an ensemble's members on the shared mesh, and again on finer ones where they need it.
+
+Either every member is measured beside a shadow, or the kernel watches for those that are harder
+than the pilot. A member that misses `tol` moves to finer meshes until its measured error passes.
+"""
+
+import dataclasses
+import math
+from typing import Self
+
+import numpy as np
+
+from .._checks import Floats
+from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh
+from .problem import Indices, Members
+from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
+
+_FINEST_LEVEL = 5  # halvings of the shared mesh, after which a member gets a mesh of its own
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    mesh: Mesh
+    steps: int  # about what a member takes
+    controlled: bool = False
+    settle: bool = False
+    watch: Watch | None = None  # if controlled, None measures every member
+    error: float = math.nan  # of a member that the watch lets pass
+    can_refine: bool = True
+    one_model: bool = True  # then two fates mean that there is a basin boundary
+
+    @classmethod
+    def fixed(cls, solver: Solver, pilot: Members, step: float) -> Self:
+        mesh = fixed_mesh(solver, pilot, step)
+        return cls(mesh, solver.count_steps(pilot, mesh))
+
+    def run(
+        self, solver: Solver, members: Members, output_times: Floats | None, outputs: Floats | None
+    ) -> tuple[Solved, float]:
+        """The members' results, and the largest of their estimated errors."""
+        measure_all = self.controlled and self.watch is None
+        solved = solver.solve(
+            members, self.mesh, halved=measure_all, settle=self.settle, watch=self.watch,
+            output_times=output_times, outputs=outputs, reuse=True,
+        )  # fmt: skip
+        if not self.controlled:
+            return solved, math.nan
+        summary = solved.summary
+        levels = np.zeros(members.count, dtype=int)
+        if measure_all:
+            errors = summary[Row.DIFFERENCE] / HALVING_GAIN
+            pending = self._promote(solver, solved, np.arange(members.count), levels)
+        else:
+            errors = np.full(members.count, self.error)
+            suspects = (summary[Row.SUSPECT] > 0) | ~solved.alive
+            pending = np.flatnonzero(suspects | (self.one_model and solved.has_both_fates))
+        if len(pending):
+            self._refine(solver, members, pending, levels, solved, errors, output_times)
+        return solved, float(errors[solved.alive].max(initial=0))
+
+    def _promote(
+        self, solver: Solver, solved: Solved, members: Indices, levels: Indices
+    ) -> Indices:
+        """Raise the levels of the measured members that missed tol, and return them."""
+        excess = solved.summary[Row.DIFFERENCE, members] / (HALVING_GAIN * solver.problem.tol)
+        failed = ~solved.alive[members]
+        missed = failed | (self.can_refine & ~(excess <= 1))
+        excess = np.where(failed, 100, np.fmin(excess, 100))[missed]
+        levels[members[missed]] += np.ceil(np.log2(1.2 * excess) / 4).astype(int)
+        return members[missed]
+
+    def _refine(
+        self,
+        solver: Solver,
+        members: Members,
+        pending: Indices,
+        levels: Indices,
+        solved: Solved,
+        errors: Floats,
+        output_times: Floats | None,
+    ) -> None:
+        summary = solved.summary
+
+        def adopt(chosen: Indices, again: Solved) -> None:
+            again.summary[Row.STEPS] += summary[Row.STEPS, chosen]
+            summary[:, chosen] = again.summary
+            errors[chosen] = again.summary[Row.DIFFERENCE] / HALVING_GAIN
+            if solved.outputs is not None:
+                solved.outputs[chosen] = again.outputs
+
+        # With matched lags, what is left of the error has parts that can cancel in one member's
+        # difference. The largest of a sample can be trusted, but a single measurement cannot.
+        mesh = dataclasses.replace(self.mesh, match_lags=False)
+        agreements = np.zeros(members.count, dtype=int)
+        for level in range(_FINEST_LEVEL + 1):
+            chosen, rest = pending[levels[pending] == level], pending[levels[pending] != level]
+            if not len(chosen):
+                continue
+            before = summary[Row.FAILURE_TIME, chosen]
+            try:
+                again = solver.solve(
+                    members.take(chosen), mesh.halved(level), halved=True, settle=self.settle,
+                    output_times=output_times, reuse=True,
+                )  # fmt: skip
+            except TooLarge:
+                break
+            adopt(chosen, again)
+            # A true blow-up keeps its time as the steps shrink; an instability does not.
+            after = summary[Row.FAILURE_TIME, chosen]
+            with np.errstate(invalid="ignore"):
+                stays = (np.abs(after - before) < 0.1 * (after - solver.problem.start)) & (
+                    level > 0
+                )
+            agreements[chosen] = (agreements[chosen] + 1) * stays
+            pending = np.sort(
+                np.append(
+                    rest, self._promote(solver, solved, chosen[agreements[chosen] < 2], levels)
+                )
+            )
+        for member in pending[:, None]:
+            try:
+                adopt(
+                    member,
+                    choose_mesh(
+                        solver, members.take(member), error_of_halved, output_times=output_times
+                    ).solved,
+                )
+            except TooLarge:
+                errors[member] = math.inf
