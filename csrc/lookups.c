@@ -95,13 +95,19 @@ void sf_tables_begin(sf_tables *t)
     if (reach > age) add_panels(t, age, reach, step);
 }
 
+static inline void read_node(sf_tables *t, const instant *now, int64_t node, sf_lookup *lookup)
+{
+    *lookup = (sf_lookup){(int32_t)(now->node - node), 1, 0, 0};
+    if (lookup->back > t->deepest) t->deepest = lookup->back;
+}
+
 /* Room for the weights of the nodes from `first` to `last`. */
 static inline double *open_lookup(sf_tables *t, const instant *now, int64_t first, int64_t last,
                                   sf_lookup *lookup)
 {
     size_t count = (size_t)(last - first + 1);
-    *lookup = (sf_lookup){(int32_t)(now->node - first), (int32_t)count, t->weights.count, 0};
-    if (lookup->back > t->deepest) t->deepest = lookup->back;
+    read_node(t, now, first, lookup);
+    lookup->count = (int32_t)count, lookup->weights = t->weights.count;
     return SF_EXTEND(&t->budget, t->weights, 2 * count);
 }
 
@@ -142,12 +148,6 @@ static inline void add_cubic(double *weights, double share, double h, double fac
     double cubic[4];
     sf_hermite(share, h, cubic);
     for (int k = 0; k < 4; k++) weights[k] += factor * cubic[k];
-}
-
-static void read_node(sf_tables *t, const instant *now, int64_t node, sf_lookup *lookup)
-{
-    *lookup = (sf_lookup){(int32_t)(now->node - node), 1, 0, 0};
-    if (lookup->back > t->deepest) t->deepest = lookup->back;
 }
 
 /* A delay shorter than the step reads the stage, less the cubic's change over the delay. That is

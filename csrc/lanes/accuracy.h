@@ -134,7 +134,10 @@ static void record_profile(block *b, int32_t w)
     /* The inverse of the step that would make a defect of 1. */
     FOR_GROUP
         defect[g] = vec_sqrt(vec_sqrt(defect[g]));
-    raise_profile(b, SF_DEFECT_RATE, window->zone, defect, 1 / h);
+    /* A window cut short has shorter steps than its zone, and must not ask for a finer mesh. */
+    bool shares_zone = w && w >= b->main.plan->whole_windows && window[-1].zone == window->zone;
+    double zone_step = shares_zone ? fmax(h, window[-1].longest_step) : h;
+    raise_profile(b, SF_DEFECT_RATE, window->zone, defect, 1 / zone_step);
     raise_profile(b, SF_ROUGHNESS, window->zone, roughness, h);
     fill(b->defect, b->cells, 0);
 }

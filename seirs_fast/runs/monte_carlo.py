@@ -140,7 +140,7 @@ def _sample(cohort: Cohort, size: int) -> Cohort:
 def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
     """Depends on neither threads nor executor, so that the bits do not."""
     members = min(
-        _LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 8, _STEPS_IN_A_CHUNK / 8 / steps)
+        _LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 16, _STEPS_IN_A_CHUNK / 8 / steps)
     )
     if transient_outputs:
         members = min(members, _OUTPUT_BYTES_IN_A_CHUNK / (8 * transient_outputs))
