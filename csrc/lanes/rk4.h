@@ -16,17 +16,17 @@
 #define REGISTERS(name, home, rows) vec name[NAMED(MODEL, most_rows) * GROUP] = {0}
 #define LOCAL(name, rows) REGISTERS(name, , rows)
 #define FOR(i, count) UNROLLED for (int i = 0; i < (count); i++)
-#define RUN_RATES(time) FOR_GROUP NAMED(MODEL, rates)(g, constants, x, lag, k)
-#define RUN_CHANNELS() FOR_GROUP NAMED(MODEL, channels)(g, constants, x, channel)
-#define RUN_SLOPES() FOR_GROUP NAMED(MODEL, slopes)(g, constants, x, k, channel)
+#define RUN_RATES(time) FOR_PART NAMED(MODEL, rates)(g, constants, x, lag, k)
+#define RUN_CHANNELS() FOR_PART NAMED(MODEL, channels)(g, constants, x, channel)
+#define RUN_SLOPES() FOR_PART NAMED(MODEL, slopes)(g, constants, x, k, channel)
 #endif
 
 /* Left alone, the compiler keeps the constants in registers and spills the stages instead. */
 #define FORGET_MEMORY() if (GROUP > 1) __asm__ volatile("" ::: "memory")
-#define FOR_CELLS FOR(i, n) UNROLLED for (int c = i * GROUP, g = 0; g < GROUP; g++, c++)
+#define FOR_CELLS FOR(i, n) UNROLLED for (int g = p.first, c = AT(i); g < p.end; g++, c++)
 #define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
 #define IS_MATCHED(l) (how == MATCHED && !READS_STAGE(l))
-#define FOR_MATCHED FOR(l, PROGRAM.lags) if (IS_MATCHED(l))
+#define FOR_MATCHED FOR(l, PROGRAM.lags) if (IS_MATCHED(l)) FOR_PART
 
 /* The part of each lag that the ring holds, at a step's midpoint (0) or end (1). */
 #define READ_RING(half, where)                                                                     \
@@ -35,11 +35,11 @@
         if (!(where)) continue;                                                                    \
         if (READS_STAGE(l)) {                                                                      \
             read_span(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
-                      known + l * GROUP);                                                          \
+                      known + l * GROUP, p);                                                       \
             self[l] = lookup->self;                                                                \
         } else                                                                                     \
             read_step(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
-                      lag + l * GROUP);                                                            \
+                      lag + l * GROUP, p);                                                         \
     }
 
 /* k becomes the rates at x. */
@@ -48,7 +48,7 @@
         RUN_CHANNELS();                                                                            \
         FOR(l, PROGRAM.lags)                                                                       \
             if (READS_STAGE(l))                                                                    \
-                FOR_GROUP                                                                          \
+                FOR_PART                                                                           \
                     lag[AT(l)] = known[AT(l)] + self[l] * channel[AT(PROGRAM.lag_channel[l])];     \
     }                                                                                              \
     RUN_RATES(time)
@@ -56,7 +56,7 @@
 #define WRITE_RING(index)                                                                          \
     RUN_SLOPES();                                                                                  \
     FOR(i, channels)                                                                               \
-        FOR_GROUP {                                                                                \
+        FOR_PART {                                                                                 \
             vec *node = ring_node(&ring, channels, index);                                         \
             node[AT(2 * i)] = channel[AT(i)];                                                      \
             node[AT(2 * i + 1)] = channel[AT(channels + i)];                                       \
@@ -64,12 +64,13 @@
 
 /* Adding to minus zero is exact, so the compiler drops the first addition. */
 #define SUM_INFECTIOUS(total, rows)                                                                \
-    FOR_GROUP total[g] = -spread(0);                                                               \
-    FOR(i, n) if (PROGRAM.roles[i] & SF_INFECTIOUS) FOR_GROUP total[g] += rows[AT(i)]
+    FOR_PART total[g] = -spread(0);                                                                \
+    FOR(i, n) if (PROGRAM.roles[i] & SF_INFECTIOUS) FOR_PART total[g] += rows[AT(i)]
 /* clang-format on */
 
 INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
-                                int32_t first, int32_t count, bool keep_trail, const scheme how)
+                                int32_t first, int32_t count, bool keep_trail, const scheme how,
+                                const part p)
 {
     const bool implicit = how == IMPLICIT;
     const int n = PROGRAM.compartments, channels = PROGRAM.channels;
@@ -118,14 +119,13 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
         WRITE_RING(head)
         FOR_CELLS
             high[c] = larger(y[c], high[c]), low[c] = smaller(y[c], low[c]);
-        FOR_GROUP
+        FOR_PART
             raise_peak(tr, g, total[g], spread(start));
     } else {
         FOR_CELLS
             k[c] = tr->k[c];
         FOR_MATCHED
-            FOR_GROUP
-                lag[AT(l)] = tr->lag[AT(l)];
+            lag[AT(l)] = tr->lag[AT(l)];
     }
     SUM_INFECTIOUS(growth, k);
     if (keep_trail)
@@ -142,7 +142,7 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
             const vec *now = ring_node(&ring, channels, head);
             vec *guess = ring_node(&ring, channels, head + 1);
             FOR(i, channels)
-                FOR_GROUP {
+                FOR_PART {
                     guess[AT(2 * i)] = now[AT(2 * i)] + h * now[AT(2 * i + 1)];
                     guess[AT(2 * i + 1)] = now[AT(2 * i + 1)];
                 }
@@ -153,33 +153,27 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
             FORGET_MEMORY();
             /* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots
              * by as much. Matched lags do the same, so where a delayed inflow nearly balances a
-             * quick outflow, their errors cancel too. The mean is unchanged, and so is the order.
-             */
+             * quick outflow, their errors cancel. The mean and the order are unchanged. */
             FOR_MATCHED
-                FOR_GROUP
-                    chord[AT(l)] = lag[AT(l)];
+                chord[AT(l)] = lag[AT(l)];
             READ_RING(1, IS_MATCHED(l))
             FOR_MATCHED
-                FOR_GROUP
-                    last_lag[AT(l)] = lag[AT(l)], chord[AT(l)] = 0.5 * (chord[AT(l)] + lag[AT(l)]);
+                last_lag[AT(l)] = lag[AT(l)], chord[AT(l)] = 0.5 * (chord[AT(l)] + lag[AT(l)]);
             READ_RING(0, true)
             FOR_MATCHED
-                FOR_GROUP
-                    lag[AT(l)] = 2 * lag[AT(l)] - chord[AT(l)];
+                lag[AT(l)] = 2 * lag[AT(l)] - chord[AT(l)];
             FOR_CELLS
                 sum[c] = k[c], x[c] = y[c] + half * k[c];
             STAGE(start + (step->offset + step->half));
             FOR_CELLS
                 sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
             FOR_MATCHED
-                FOR_GROUP
-                    lag[AT(l)] = chord[AT(l)];
+                lag[AT(l)] = chord[AT(l)];
             STAGE(start + (step->offset + step->half));
             FORGET_MEMORY();
             READ_RING(1, !IS_MATCHED(l))
             FOR_MATCHED
-                FOR_GROUP
-                    lag[AT(l)] = last_lag[AT(l)];
+                lag[AT(l)] = last_lag[AT(l)];
             FOR_CELLS
                 sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
             STAGE(start + (step->offset + step->h));
@@ -207,18 +201,18 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
         SUM_INFECTIOUS(next_total, x);
         SUM_INFECTIOUS(next_growth, k);
         bits signs = {0};
-        FOR_GROUP
+        FOR_PART
             signs |= (bits)(tr->peak[g] - larger(next_total[g], total[g] + h * growth[g]));
         FOR_CELLS
             signs |= (bits)x[c];
         if (__builtin_expect(any_sign(signs), 0)) {
             FOR_CELLS
                 low[c] = smaller(x[c], low[c]);
-            FOR_GROUP
+            FOR_PART
                 watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g],
                            start + step->offset, step->h);
         }
-        FOR_GROUP
+        FOR_PART
             total[g] = next_total[g], growth[g] = next_growth[g];
         if (keep_trail) {
             trail += 2 * n * GROUP;
@@ -230,9 +224,9 @@ INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, 
         tr->y[c] = y[c], tr->k[c] = k[c];
     if (how != CLASSICAL)
         FOR(l, PROGRAM.lags)
-            FOR_GROUP
+            FOR_PART
                 tr->lag[AT(l)] = lag[AT(l)];
-    tr->head = head;
+    if (p.end == GROUP) tr->head = head;
 }
 
 static void NAMED(MODEL, advance)(block *b, track *tr, const sf_segment *segment, double start,
@@ -240,11 +234,16 @@ static void NAMED(MODEL, advance)(block *b, track *tr, const sf_segment *segment
 {
     bool has_discrete_delay = false;
     FOR(t, PROGRAM.taps) has_discrete_delay |= !PROGRAM.tap_distributed[t];
-    if (PROGRAM.lags && segment->implicit)
-        NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, IMPLICIT);
-    else if (has_discrete_delay && b->job->match_lags)
-        NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, MATCHED);
-    else NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, CLASSICAL);
+    /* A large model has work enough to hide the latency, and too few registers for a whole row. */
+    const int width = !INTERPRETED && PROGRAM.compartments > 6 ? 1 : GROUP;
+    FOR(index, GROUP / width) {
+        const part p = {index * width, (index + 1) * width};
+        if (PROGRAM.lags && segment->implicit)
+            NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, IMPLICIT, p);
+        else if (has_discrete_delay && b->job->match_lags)
+            NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, MATCHED, p);
+        else NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, CLASSICAL, p);
+    }
 }
 
 #undef MODEL

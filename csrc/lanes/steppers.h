@@ -3,6 +3,12 @@
 /* How the stages read a discrete delay. */
 typedef enum { CLASSICAL, MATCHED, IMPLICIT } scheme;
 
+/* The vectors of a row that take their steps together. */
+typedef struct {
+    int first, end;
+} part;
+#define FOR_PART UNROLLED for (int g = p.first; g < p.end; g++)
+
 INLINE void raise_peak(track *tr, int g, vec value, vec time)
 {
     mask higher = less(tr->peak[g], value);
@@ -21,34 +27,34 @@ INLINE void watch_peak(track *tr, int g, vec y0, vec k0, vec y1, vec k1, double 
 }
 
 INLINE void read_step(const track *tr, int channels, size_t head, const sf_lookup *lookup,
-                      const double *weights, int channel, vec *out)
+                      const double *weights, int channel, vec *out, const part p)
 {
     const double *w = weights + lookup->weights;
     const vec *from = ring_node(tr, channels, head - (size_t)lookup->back) + 2 * channel * GROUP;
     if (lookup->count == 1) {
-        FOR_GROUP
+        FOR_PART
             out[g] = from[g];
         return;
     }
     const vec *to = ring_node(tr, channels, head - (size_t)lookup->back + 1) + 2 * channel * GROUP;
-    FOR_GROUP
+    FOR_PART
         out[g] = w[0] * from[g] + w[1] * from[GROUP + g] + w[2] * to[g] + w[3] * to[GROUP + g];
 }
 
 INLINE void read_span(const track *tr, int channels, size_t head, const sf_lookup *lookup,
-                      const double *weights, int channel, vec *out)
+                      const double *weights, int channel, vec *out, const part p)
 {
     vec values[GROUP], slopes[GROUP];
-    FOR_GROUP
+    FOR_PART
         values[g] = slopes[g] = spread(0);
     for (size_t j = 0; j < (size_t)lookup->count; j++) {
         const double *w = weights + lookup->weights + 2 * j;
         const vec *node =
             ring_node(tr, channels, head - (size_t)lookup->back + j) + 2 * channel * GROUP;
-        FOR_GROUP
+        FOR_PART
             values[g] += w[0] * node[g], slopes[g] += w[1] * node[GROUP + g];
     }
-    FOR_GROUP
+    FOR_PART
         out[g] = values[g] + slopes[g];
 }
 

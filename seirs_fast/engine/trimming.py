@@ -11,7 +11,7 @@ from .problem import Members
 from .solver import Mesh, Solved, Solver, TooLarge
 
 _STRETCHES = 3
-_AMPLIFIED = 3.0  # the error over the largest defect
+_AMPLIFIED = 2.0  # the error over the largest defect
 
 
 def trim(
@@ -39,9 +39,10 @@ def trim(
         )
         return trial if is_better else best
 
+    # Otherwise the error is mostly that of the cubics between nodes, which only the step sets.
     is_amplified = best.solved.largest_difference > _AMPLIFIED * best.solved.largest_defect
     # A step with matched lags costs a few percent more, so it must earn its place.
-    if may_match and any(tap.decay is None for tap in problem.program.reads.taps):
+    if is_amplified and may_match and any(tap.decay is None for tap in problem.program.reads.taps):
         best = more_accurate(dataclasses.replace(best.mesh, match_lags=True), 0.5)
 
     # Where errors are amplified, their weight owes little to the size of the local defect.
