@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+COMPILERS ?= gcc clang aarch64-linux-gnu-gcc
 BIN = $(VENV)/bin
 # The catalogue's C is generated from the declarations, so they count as sources of the kernel.
 KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/engine \
@@ -19,9 +20,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Needs gcc, clang and aarch64-linux-gnu-gcc.
 strict: $(VENV)/.dev
-	BIN=$(BIN) bash .ci/strict
+	BIN=$(BIN) bash .ci/strict $(COMPILERS)
 
 sanitize: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/sanitize
@@ -48,5 +48,5 @@ $(VENV)/.built: $(KERNEL) | $(BIN)/python
 # An extra's packages, without building the kernel again.
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/.built
 	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
-	$(BIN)/pip install -q -r $@.txt
+	$(BIN)/pip install -q --no-compile -r $@.txt
 	touch $@

@@ -16,6 +16,7 @@ from setuptools.command.build_ext import build_ext
 ROOT = Path(__file__).parent
 # Fused multiply-adds are wanted. -ffast-math is not: it would break the tests for NaN.
 FLAGS = ["-std=c11", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+WARNINGS = os.environ.get("SEIRS_FAST_WARNINGS", "").split()
 
 
 def generate_headers(folder: Path) -> list[str]:
@@ -54,9 +55,16 @@ class BuildKernel(build_ext):
         extension.sources = translated.sources
         compile_some = self.compiler.compile
 
-        def compile_in_parallel(sources: list[str], **options: object) -> list[str]:
+        def compile_in_parallel(
+            sources: list[str], extra_postargs: list[str], **options: object
+        ) -> list[str]:
+            def compile_one(source: str) -> str:
+                # Cython's C is not ours to keep free of warnings.
+                flags = extra_postargs + (WARNINGS if source.startswith("csrc") else [])
+                return compile_some([source], extra_postargs=flags, **options)[0]
+
             with ThreadPoolExecutor(os.cpu_count()) as pool:
-                return list(pool.map(lambda source: compile_some([source], **options)[0], sources))
+                return list(pool.map(compile_one, sources))
 
         self.compiler.compile = compile_in_parallel
         super().build_extension(extension)

@@ -68,9 +68,9 @@
     FOR(i, n) if (PROGRAM.roles[i] & SF_INFECTIOUS) FOR_PART total[g] += rows[AT(i)]
 /* clang-format on */
 
-INLINE void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
-                                int32_t first, int32_t count, bool keep_trail, const scheme how,
-                                const part p)
+SPECIALISED void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
+                                     int32_t first, int32_t count, bool keep_trail,
+                                     const scheme how, const row_part p)
 {
     const bool implicit = how == IMPLICIT;
     const int n = PROGRAM.compartments, channels = PROGRAM.channels;
@@ -237,7 +237,7 @@ static void NAMED(MODEL, advance)(block *b, track *tr, const sf_segment *segment
     /* A large model has work enough to hide the latency, and too few registers for a whole row. */
     const int width = !INTERPRETED && PROGRAM.compartments > 6 ? 1 : GROUP;
     FOR(index, GROUP / width) {
-        const part p = {index * width, (index + 1) * width};
+        const row_part p = {index * width, (index + 1) * width};
         if (PROGRAM.lags && segment->implicit)
             NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, IMPLICIT, p);
         else if (has_discrete_delay && b->job->match_lags)

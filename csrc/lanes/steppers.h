@@ -6,7 +6,7 @@ typedef enum { CLASSICAL, MATCHED, IMPLICIT } scheme;
 /* The vectors of a row that take their steps together. */
 typedef struct {
     int first, end;
-} part;
+} row_part;
 #define FOR_PART UNROLLED for (int g = p.first; g < p.end; g++)
 
 INLINE void raise_peak(track *tr, int g, vec value, vec time)
@@ -27,7 +27,7 @@ INLINE void watch_peak(track *tr, int g, vec y0, vec k0, vec y1, vec k1, double 
 }
 
 INLINE void read_step(const track *tr, int channels, size_t head, const sf_lookup *lookup,
-                      const double *weights, int channel, vec *out, const part p)
+                      const double *weights, int channel, vec *out, const row_part p)
 {
     const double *w = weights + lookup->weights;
     const vec *from = ring_node(tr, channels, head - (size_t)lookup->back) + 2 * channel * GROUP;
@@ -42,7 +42,7 @@ INLINE void read_step(const track *tr, int channels, size_t head, const sf_looku
 }
 
 INLINE void read_span(const track *tr, int channels, size_t head, const sf_lookup *lookup,
-                      const double *weights, int channel, vec *out, const part p)
+                      const double *weights, int channel, vec *out, const row_part p)
 {
     vec values[GROUP], slopes[GROUP];
     FOR_PART

@@ -7,8 +7,10 @@ typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 #define INLINE static inline __attribute__((always_inline, unused))
 #ifdef SF_ROLLED /* for the sanitizers, which take minutes to instrument unrolled code */
 #define UNROLLED
+#define SPECIALISED static __attribute__((noinline))
 #else
 #define UNROLLED _Pragma("GCC unroll 16")
+#define SPECIALISED INLINE
 #endif
 #define FOR_GROUP UNROLLED for (int g = 0; g < GROUP; g++)
 #define AT(row) ((row) * GROUP + g)
