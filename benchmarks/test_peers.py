@@ -16,6 +16,7 @@ from workloads import ERROR_GOAL, MEASURED_MEMBERS, TINY, A, B, Seconds, sized
 
 OURS, UNSETTLED, OUTPUTS = "seirs_fast", "seirs_fast, settle=False", "seirs_fast, with t_eval"
 VECTORISED, SCALAR, DESOLVE = "Numba, vectorised", "Numba, scalar", "R deSolve"
+BORROWING = "Numba, vectorised, with our matched lags"
 
 
 @dataclasses.dataclass
@@ -54,8 +55,11 @@ def contenders(workload, folder):
             ([40, 56, 58, 64, 100], [1e-5, 5e-6, 3e-6, 3e-7], [1e-6, 3e-7, 2e-7, 1e-7, 2e-8]),
         )
     else:
-        tols, steps = [3e-4, 6e-5, 5e-5, 4e-5, 1e-5], [6, 8, 9, 10, 11, 16]
+        tols, steps = [1e-3, 3e-4, 2e-4, 1e-4, 6e-5, 1e-5], [6, 8, 9, 10, 11, 16]
         found = {OURS: package(2**15, tols)}
+        found[OUTPUTS] = dataclasses.replace(found[OURS], timed=None)
+        borrowing = with_numba.vectorised(workload, matched=True)
+        found[BORROWING] = Contender(borrowing, sized(1024, 64), [2, 3, 4, 6])
         batches, adaptive = (
             (1024, 128, 256),
             ([1e-8, 1e-9, 3e-10, 1e-10, 1e-11], [1e-2, 1e-5], [1e-9, 1e-10, 3e-11, 1e-11, 1e-12]),
@@ -147,7 +151,7 @@ def test_against_every_peer_at_equal_error(workload, race, report, error_on, tmp
             at_least=1,
         )
     else:
-        others = [speed for label, speed in speeds.items() if label not in (OURS, VECTORISED)]
+        others = [speeds[label] for label in set(speeds) - {OURS, OUTPUTS, VECTORISED, BORROWING}]
         report.target("B: speed over the best other peer", speeds[OURS] / max(others), at_least=1)
 
 

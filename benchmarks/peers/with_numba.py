@@ -16,16 +16,18 @@ LANES = 64
 compiled = njit(fastmath=True, error_model="numpy")
 
 
-def _parts(workload):
+def _parts(workload, matched=False):
     inline = njit(fastmath=True, inline="always")
     rates, channel, slope = map(inline, (workload.rates, workload.channel, workload.slope))
 
     @inline
     def rk4(S, E, I, R, early, middle, late, h):
         """The new state, and the channel's value and slope at the old one."""
+        third = (early + late) / 2 if matched else middle
+        second = 2 * middle - third if matched else middle
         a = rates(S, E, I, R, early)
-        b = rates(S + h / 2 * a[0], E + h / 2 * a[1], I + h / 2 * a[2], R + h / 2 * a[3], middle)
-        c = rates(S + h / 2 * b[0], E + h / 2 * b[1], I + h / 2 * b[2], R + h / 2 * b[3], middle)
+        b = rates(S + h / 2 * a[0], E + h / 2 * a[1], I + h / 2 * a[2], R + h / 2 * a[3], second)
+        c = rates(S + h / 2 * b[0], E + h / 2 * b[1], I + h / 2 * b[2], R + h / 2 * b[3], third)
         d = rates(S + h * c[0], E + h * c[1], I + h * c[2], R + h * c[3], late)
         return (
             S + h / 6 * (a[0] + 2 * (b[0] + c[0]) + d[0]),
@@ -43,8 +45,8 @@ def _parts(workload):
     return rk4, closing
 
 
-def _kernel(workload, lanes):
-    rk4, closing = _parts(workload)
+def _kernel(workload, lanes, matched):
+    rk4, closing = _parts(workload, matched)
     periods, legs, back = workload.periods, workload.legs_in_period, workload.legs_in_delay
     theta, leg = workload.theta, workload.leg
 
@@ -108,8 +110,9 @@ def _kernel(workload, lanes):
     return solve
 
 
-def vectorised(workload):
-    solve = _kernel(workload, LANES)
+def vectorised(workload, matched=False):
+    """If `matched`, the loop borrows the package's way of reading a delay."""
+    solve = _kernel(workload, LANES, matched)
     return lambda factors, steps: solve(*workload.inputs(factors, steps), steps)
 
 
