@@ -44,7 +44,7 @@ def fixed_mesh(solver: Solver, members: Members, step: float) -> Mesh:
     return Mesh(steps * min(step, problem.end), np.array([np.inf]), np.array([step]))
 
 
-def _first_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float]:
+def starting_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float]:
     """A coarse mesh, the longest step that each zone may ever take, and a window's length."""
     span, free_window = problem.end - problem.start, _free_window(problem, timing)
     period = timing.common_period()
@@ -106,7 +106,7 @@ class _Search:
     def __init__(self, problem: Problem, timing: Timing, thrifty: bool) -> None:
         self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
         self.has_own_periods = len(timing.rows) > 1
-        self.mesh, self.ceilings, self.window = _first_mesh(problem, timing)
+        self.mesh, self.ceilings, self.window = starting_mesh(problem, timing)
         ends = self.mesh.zone_ends
         self.lengths = ends - np.concatenate([[problem.start], ends[:-1]])
         self.lengths[-1] = max(self.lengths[-1], 1e-9 * self.window)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .control import HALVING_GAIN, Choice, choose_mesh, with_neighbours
 from .problem import Members
-from .solver import Mesh, Row, Solved, Solver, Watch
+from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
 from .strategy import Strategy
 from .trimming import trim
 
@@ -80,7 +80,10 @@ def _surveyed_choice(
         return judge, choice
     if _Errors(choice.solved, judge.one_model).tail <= _UNEVEN_TAIL:
         return judge, choice
-    survey = survey_on(choice.mesh)
+    try:
+        survey = survey_on(choice.mesh)
+    except TooLarge:  # some member has no room for a twin, and may still run without one
+        return judge, choice
     if survey.alive.any() and not judge.measures_all(survey):
         error = judge.estimate(survey)
         if error <= tol:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .control import Choice, is_resolved
+from .control import Choice, is_resolved, starting_mesh
 from .problem import Members
 from .solver import Mesh, Solved, Solver, TooLarge
 
@@ -22,8 +22,11 @@ def trim(
     may_match: bool,
 ) -> Choice:
     problem, tol, alive = solver.problem, solver.problem.tol, best.solved.alive
+    # A forcing or a history needs some steps even where the pilot's is calm.
+    _, ceilings, _ = starting_mesh(problem, solver.prepared(members)[0])
 
     def attempt(mesh: Mesh) -> Choice:
+        mesh = mesh.with_steps(np.minimum(mesh.zone_steps, ceilings))
         try:
             solved = solver.solve(members, mesh, halved=True, profile=True)
         except TooLarge:
@@ -39,7 +42,7 @@ def trim(
         )
         return trial if is_better else best
 
-    # Otherwise the error is mostly that of the cubics between nodes, which only the step sets.
+    # If not, the error is mostly that of the cubics between nodes, which only the step sets.
     is_amplified = best.solved.largest_difference > _AMPLIFIED * best.solved.largest_defect
     # A step with matched lags costs a few percent more, so it must earn its place.
     if is_amplified and may_match and any(tap.decay is None for tap in problem.program.reads.taps):
