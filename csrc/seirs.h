@@ -187,14 +187,17 @@ typedef struct {
     bool settle;
     bool match_lags; /* see lanes/rk4.h; false is the textbook method */
     /* A member is suspect if its roughness or defect in some zone, or the factor by which its
-     * infection rises, is above these. NULL turns the watch off. */
+     * infection rises, is above these; or if a compartment stays below its least scale, so that
+     * an ordinary error is a large share of it. NULL turns the watch off. */
     const double *limits; /* [zone][roughness, defect] */
     double rise_limit;
+    const double *least_scales;
     int64_t output_count;
     const double *output_times; /* ascending */
     double *outputs;            /* [member][compartment][time] */
     double *summary;            /* [row][member] */
     double *profile;            /* [row][member][zone], zeroed by the caller, or NULL */
+    double *scales;             /* [compartment][member]: the largest size reached, or NULL */
     /* For a single member, or NULL: every node's time, the order of the break there, whether a
      * pulse leads to it, and [node][value, slope][compartment]. Two more nodes hold the left
      * limit at the start and the right limit at the end. */

@@ -94,6 +94,26 @@ def test_tol_holds_for_outbreaks_whose_errors_have_a_longer_tail_than_the_pilots
     assert gap(plain.y[:, 2], fine.y[:, 2], fine.peak[:, None]) <= 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*goes negative:seirs_fast.SeirsWarning")
+def test_tol_holds_for_a_member_with_a_compartment_smaller_than_any_in_the_pilot():
+    model = sf.models.ZhangTeng2008(
+        A=0.81,
+        b=0.18,
+        beta=0.66,
+        epsilon=0.13,
+        alpha=0.22,
+        gamma=0.03,
+        eta=0.04,
+        theta=0.22,
+        tau=1.22,
+    )
+    histories, times = sf.Histories.random(3000, seed=46), 85 * np.linspace(0, 1, 400) ** 2
+    plain, fine = (
+        sf.monte_carlo(model, histories, 85, t_eval=times, tol=tol) for tol in (1.7e-6, 1e-8)
+    )
+    assert gap(plain.y, fine.y) <= 1.7e-6
+
+
 def test_an_infection_that_grows_from_almost_nothing_is_measured():
     model, times = PulsedSIR(mu=0.1, gamma=1, beta=4, p=0.05, T=1), np.linspace(0, 200, 801)
     infected = np.full(3000, 0.05)

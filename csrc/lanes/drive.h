@@ -44,13 +44,22 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
     return true;
 }
 
-static void write_rows(const block *b, int64_t first_row, vec *rows, int count)
+static void write_rows(const block *b, double *table, vec *rows, int count)
 {
     for (int r = 0; r < count; r++) {
-        double *out = b->job->summary + (first_row + r) * b->job->members;
+        double *out = table + r * b->job->members;
         for (int lane = 0; lane < b->used; lane++)
             out[b->members[lane]] = lanes_of(rows)[r * LANES + lane];
     }
+}
+
+static mask is_unlike_pilot(const block *b, int g)
+{
+    const sf_job *job = b->job;
+    mask unlike = less(spread(job->rise_limit), b->rise[g]);
+    for (int i = 0; i < b->program->compartments && job->limits; i++)
+        unlike |= less(b->scale[AT(i)], spread(job->least_scales[i]));
+    return unlike;
 }
 
 static void write_summary(block *b)
@@ -65,14 +74,14 @@ static void write_summary(block *b)
         scalars[AT(SF_PEAK)] = pick(no_peak, spread(NAN), b->main.peak[g]);
         scalars[AT(SF_PEAK_TIME)] = pick(no_peak, spread(NAN), b->main.peak_time[g]);
         scalars[AT(SF_STEPS)] = spread((double)b->steps);
-        scalars[AT(SF_SUSPECT)] =
-            pick(less(spread(job->rise_limit), b->rise[g]), spread(1), b->suspect[g]);
+        scalars[AT(SF_SUSPECT)] = pick(is_unlike_pilot(b, g), spread(1), b->suspect[g]);
         scalars[AT(SF_RISE)] = b->rise[g];
         scalars[AT(SF_FAILURE_TIME)] = b->failure_time[g];
     }
     for (int lane = 0; lane < b->used && !job->node_times; lane++)
         lanes_of(scalars)[SF_OUTCOME * LANES + lane] = judge_lane(b, lane);
-    write_rows(b, 0, scalars, SF_SCALARS);
+    write_rows(b, job->summary, scalars, SF_SCALARS);
+    if (job->scales) write_rows(b, job->scales, b->scale, n);
 
     vec *parts[] = {b->main.y, b->minimum, b->maximum, b->area};
     for (int part = 0; part < 4; part++) {
@@ -81,7 +90,7 @@ static void write_summary(block *b)
             FOR_GROUP
                 b->scratch[AT(i)] =
                     pick(has_failed(b, g), spread(NAN), parts[part][AT(i)] * factor);
-        write_rows(b, SF_SCALARS + part * n, b->scratch, n);
+        write_rows(b, job->summary + (SF_SCALARS + part * n) * job->members, b->scratch, n);
     }
     for (int lane = 0; lane < b->used; lane++) {
         double failure_time = lanes_of(b->failure_time)[lane];

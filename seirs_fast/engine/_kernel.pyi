@@ -76,11 +76,12 @@ def run(
     tol: float,
     settle: bool,
     match_lags: bool,
-    watch: tuple[Floats, float] | None,
+    watch: tuple[Floats, float, Floats] | None,
     output_times: Floats | None,
     outputs: Floats | None,
     summary: Floats,
     profile: Floats | None,
+    scales: Floats | None,
     nodes: Any,
     stop: Event | None,
 ) -> None: ...

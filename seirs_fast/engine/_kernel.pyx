@@ -83,10 +83,12 @@ cdef extern from "seirs.h" nogil:
         double tol, rise_limit
         bint settle, match_lags
         const double *limits
+        const double *least_scales
         const double *output_times
         double *outputs
         double *summary
         double *profile
+        double *scales
         double *node_times
         double *node_states
         int8_t *node_orders
@@ -327,7 +329,7 @@ cdef class Plans:
 
 def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int64_t[::1] bounds,
         start, constants, population, pasts, int isa, double tol, bint settle, bint match_lags,
-        watch, output_times, outputs, summary, profile, nodes, stop):
+        watch, output_times, outputs, summary, profile, scales, nodes, stop):
     """Run members ``order[bounds[g]:bounds[g + 1]]`` on plan g.
 
     Each of `pasts` is (compartment, coefficients, first, weights), sampled at the plans' past
@@ -357,12 +359,14 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
     job.rise_limit = float("inf")
     if watch is not None:
         job.limits, job.rise_limit = _doubles(watch[0], 2 * plans.zones), watch[1]
+        job.least_scales = _doubles(watch[2], n)
     if output_times is not None:
         job.output_count = len(output_times)
         job.output_times = _doubles(output_times, job.output_count)
         job.outputs = _doubles(outputs, members * n * job.output_count)
     if profile is not None:
         job.profile = _doubles(profile, SF_PROFILE_ROWS * members * plans.zones)
+        job.scales = _doubles(scales, n * members)
     cdef int8_t[:, ::1] flags
     if nodes is not None:
         flags = nodes[2]

@@ -133,18 +133,19 @@ def choose_strategy(
 
 
 def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool) -> Watch:
-    assert solved.profile is not None
+    assert solved.profile is not None and solved.scales is not None
     tol, alive = solver.problem.tol, solved.alive
     defect, _, roughness = solved.profile[:, alive].max(axis=1)
     if is_everyone:
-        return Watch(np.full((len(defect), 2), np.inf), math.inf)
+        return Watch(np.full((len(defect), 2), np.inf), math.inf, np.zeros(len(solved.scales)))
     if len(solver.prepared(pilot)[0].rows) > 1:
         defect, roughness = with_neighbours(defect), with_neighbours(roughness)
     # Half the margin is for rougher members, and half for what roughness does not show.
     room = min(tol / max(1.15 * solved.largest_difference, 1e-300), 16) ** 0.4
     limits = [np.maximum(roughness, np.median(roughness)) + 1e-15, np.maximum(defect, 0.3 * tol)]
     rise = float(solved.summary[Row.RISE, alive].max())
-    return Watch(room * np.stack(limits, axis=1), 10 * min(rise, 1e200) ** 1.25)
+    least_scales = solved.scales[:, alive].min(axis=1) / room
+    return Watch(room * np.stack(limits, axis=1), 10 * min(rise, 1e200) ** 1.25, least_scales)
 
 
 def _steps_when_settling(solver: Solver, pilot: Members, mesh: Mesh, all_steps: int) -> int | None:

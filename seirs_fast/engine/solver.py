@@ -56,10 +56,11 @@ class Mesh:
 
 
 class Watch(NamedTuple):
-    """How rough a member may be in each zone, and how far its infection may rise, unsuspected."""
+    """What a member may do unsuspected."""
 
     limits: Floats  # [zone, roughness or defect]
-    rise: float
+    rise: float  # of the infection
+    least_scales: Floats  # of each compartment
 
 
 class Nodes(NamedTuple):
@@ -75,6 +76,7 @@ class Solved:
     summary: Floats  # [row, member]
     outputs: Floats | None = None  # [member, compartment, time]
     profile: Floats | None = None  # [defect, defect rate or roughness, member, zone]
+    scales: Floats | None = None  # [compartment, member]; comes with the profile
     nodes: Nodes | None = None
     plan_steps: int = 0
 
@@ -145,6 +147,7 @@ class Solver:
             solved.outputs = np.empty((members.count, size, len(output_times)))
         if profile:
             solved.profile = np.zeros((3, members.count, len(mesh.zone_ends)))
+            solved.scales = np.empty((size, members.count))
         for bounds, route in self._routes_for(timing, mesh, halved, reuse):
             solved.plan_steps = max(solved.plan_steps, route.plans.steps)
             if nodes:
@@ -156,8 +159,8 @@ class Solver:
             _kernel.run(
                 route.plans, route.shadows, timing.order, bounds, members.start, constants,
                 members.population, pasts, machine.isa, problem.tol, settle, mesh.match_lags,
-                watch, output_times, solved.outputs, solved.summary, solved.profile, solved.nodes,
-                self.stop,
+                watch, output_times, solved.outputs, solved.summary, solved.profile, solved.scales,
+                solved.nodes, self.stop,
             )  # fmt: skip
         return solved
 
