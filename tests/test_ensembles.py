@@ -95,7 +95,8 @@ def test_tol_holds_for_outbreaks_whose_errors_have_a_longer_tail_than_the_pilots
 
 
 @pytest.mark.filterwarnings("ignore:.*goes negative:seirs_fast.SeirsWarning")
-def test_tol_holds_for_a_member_with_a_compartment_smaller_than_any_in_the_pilot():
+@pytest.mark.parametrize("seed", [46, 31], ids=["a small compartment", "a rough echo of the past"])
+def test_tol_holds_for_a_member_unlike_any_in_the_pilot(seed):
     model = sf.models.ZhangTeng2008(
         A=0.81,
         b=0.18,
@@ -107,7 +108,7 @@ def test_tol_holds_for_a_member_with_a_compartment_smaller_than_any_in_the_pilot
         theta=0.22,
         tau=1.22,
     )
-    histories, times = sf.Histories.random(3000, seed=46), 85 * np.linspace(0, 1, 400) ** 2
+    histories, times = sf.Histories.random(3000, seed), 85 * np.linspace(0, 1, 400) ** 2
     plain, fine = (
         sf.monte_carlo(model, histories, 85, t_eval=times, tol=tol) for tol in (1.7e-6, 1e-8)
     )

@@ -68,8 +68,8 @@ static void compare_with_shadow(block *b, batch in, double start)
                       start + in.steps[j].offset + in.steps[j].h);
 }
 
-/* The roughness misses a past that is hard to follow. So while the past is read, find the defect
- * without a shadow: from the jump in the cubics' third derivative between neighbouring steps. */
+/* The roughness misses a past that is hard to follow. So while the past or its first echo is read,
+ * find the defect without a shadow: from the jump in the cubics' third derivative between steps. */
 static void estimate_defect(block *b, batch in)
 {
     const int cells = b->cells;
@@ -95,8 +95,8 @@ static void estimate_defect(block *b, batch in)
 INLINE bool watches_defect(const block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
-    return b->job->limits &&
-           plan->windows[w].start - plan->windows[0].start < plan->longest_delay - plan->resolution;
+    double elapsed = plan->windows[w].start - plan->windows[0].start;
+    return b->job->limits && elapsed < 2 * plan->longest_delay - plan->resolution;
 }
 
 static void raise_profile(const block *b, int row, int32_t zone, const vec *values, double factor)
