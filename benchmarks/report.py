@@ -63,7 +63,9 @@ class Report:
         handles = {}
         for ax, (name, curves) in zip(map(style.axes, panels), self.curves.items(), strict=True):
             for label, points in curves.items():
-                index = labels.index(label)
+                # A solver's variant takes its colour, dashed.
+                solver, _, variant = label.partition(", with ")
+                index = labels.index(solver) + 8 * bool(variant)
                 (handles[label],) = ax.loglog(
                     *zip(*sorted(points), strict=True),
                     marker="osD^vP*X"[index % 8],

@@ -180,11 +180,14 @@ def test_delays_of_their_own_against_scalar_numba(race, report, error_on):
     periods[:MEASURED_MEMBERS] = 4 * (1 + 1e-13 * np.arange(MEASURED_MEMBERS))
     own = functools.partial(ours.run, A, factors, parameters={"tau": periods})
     # The measured members keep A's period but for rounding, so that A's reference applies.
-    values = own(t_eval=A.times * (1 - 1e-12), tol=2.4e-6).y.transpose(0, 2, 1)
-    assert error_on(A, values) <= ERROR_GOAL
+    for tol in (5e-6, 4e-6, 3.5e-6, 2.7e-6, 2e-6):  # the cheapest first
+        error = error_on(A, own(t_eval=A.times * (1 - 1e-12), tol=tol).y.transpose(0, 2, 1))
+        if error <= ERROR_GOAL:
+            break
+    assert error <= ERROR_GOAL
     seconds = race(
         {
-            "tol": lambda: own(tol=2.4e-6),
+            "tol": lambda: own(tol=tol),
             "step": lambda: own(step=4 / 22),
             "numba": lambda: numba(factors, 22),
         }

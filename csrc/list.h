@@ -26,7 +26,7 @@ static __attribute__((noinline, unused)) void *sf_grow(sf_budget *budget, void *
         budget->status = budget->status ? budget->status : SF_PLAN_TOO_LARGE;
         return items;
     }
-    size_t wanted = needed + 2 * *capacity + 6144 / size;
+    size_t wanted = needed + 2 * *capacity + 12288 / size;
     if ((double)wanted > room / 2) wanted = needed + (size_t)(room - (double)needed) / 8;
     void *grown = realloc(items, wanted * size);
     if (!grown) {

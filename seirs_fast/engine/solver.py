@@ -17,7 +17,7 @@ from .timing import Timing, timing_of
 
 OUTCOMES = ("extinct", "persistent", "undecided", "failed")
 # Members with meshes of their own are planned in batches that stay in cache.
-_BATCH_BYTES = 1 << 21
+_BATCH_BYTES = 1 << 22
 
 
 class Row(enum.IntEnum):
