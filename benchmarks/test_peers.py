@@ -49,7 +49,6 @@ def contenders(workload, folder):
             [12, 18, 21, 22, 23, 40],
         )
         found = {OURS: package(2**17, tols), UNSETTLED: package(2**17, tols, settle=False)}
-        found[OUTPUTS] = dataclasses.replace(found[OURS], timed=None)
         batches, adaptive = (
             (4096, 2048, 256),
             ([40, 56, 58, 64, 100], [1e-5, 5e-6, 3e-6, 3e-7], [1e-6, 3e-7, 2e-7, 1e-7, 2e-8]),
@@ -57,7 +56,6 @@ def contenders(workload, folder):
     else:
         tols, steps = [1e-3, 3e-4, 2e-4, 1e-4, 6e-5, 1e-5], [6, 8, 9, 10, 11, 16]
         found = {OURS: package(2**15, tols)}
-        found[OUTPUTS] = dataclasses.replace(found[OURS], timed=None)
         borrowing = with_numba.vectorised(workload, matched=True)
         found[BORROWING] = Contender(borrowing, sized(1024, 64), [2, 3, 4, 6])
         batches, adaptive = (
@@ -65,6 +63,7 @@ def contenders(workload, folder):
             ([1e-8, 1e-9, 3e-10, 1e-10, 1e-11], [1e-2, 1e-5], [1e-9, 1e-10, 3e-11, 1e-11, 1e-12]),
         )
     found |= {
+        OUTPUTS: dataclasses.replace(found[OURS], timed=None),
         VECTORISED: Contender(with_numba.vectorised(workload), sized(batches[0], 64), steps),
         "JAX": Contender(with_jax.solver(workload), sized(batches[2], 2), steps),
         SCALAR: Contender(with_numba.scalar(workload), sized(batches[1], 2), steps),

@@ -11,6 +11,10 @@ MODEL, TIMES = FIG2.model, np.linspace(0, 20, 51)
 MEASLES = sf.example("gao-seir-measles")
 
 
+def at_two_tols(model, histories, times, *tols):
+    return [sf.monte_carlo(model, histories, times[-1], t_eval=times, tol=tol) for tol in tols]
+
+
 def test_tol_holds_for_a_hard_member_that_the_pilot_missed():
     factors = np.random.default_rng(0).uniform(0.5, 1, 5100)
     factors[[5000, -1]] = 40
@@ -40,9 +44,7 @@ def test_tol_holds_for_every_random_member(name, seed):
         sf.Histories.random(20_000, seed),
         np.linspace(0, 6, 61) ** 2,
     )
-    plain, fine = (
-        sf.monte_carlo(model, histories, 36, t_eval=times, tol=tol) for tol in (1e-6, 1e-9)
-    )
+    plain, fine = at_two_tols(model, histories, times, 1e-6, 1e-9)
     assert gap(plain.y, fine.y) <= 1e-6
     assert plain.error <= 1e-6
 
@@ -76,10 +78,7 @@ def test_measles_meets_tol_in_steps_that_the_textbook_method_could_not(measles_y
 
 def test_tol_holds_for_members_whose_transient_is_over_in_two_steps():
     model, times = MEASLES.model.replace(omega=0.05, mu=0.04), np.linspace(0, 2, 200) ** 2
-    plain, fine = (
-        sf.monte_carlo(model, sf.Histories.random(8192, seed=3), 4, t_eval=times, tol=tol)
-        for tol in (1e-4, 1e-6)
-    )
+    plain, fine = at_two_tols(model, sf.Histories.random(8192, seed=3), times, 1e-4, 1e-6)
     assert gap(plain.y, fine.y) <= 1e-4
 
 
@@ -88,9 +87,7 @@ def test_tol_holds_for_outbreaks_whose_errors_have_a_longer_tail_than_the_pilots
     model, times = MEASLES.model, np.linspace(20, 24, 200)
     factors = np.random.default_rng(seed).uniform(0.85, 1, (count, 2))
     histories = sf.Histories.scaled(MEASLES.history, {"S": factors[:, 0], "I": factors[:, 1]})
-    plain, fine = (
-        sf.monte_carlo(model, histories, 24, t_eval=times, tol=tol) for tol in (1e-3, 1e-5)
-    )
+    plain, fine = at_two_tols(model, histories, times, 1e-3, 1e-5)
     assert gap(plain.y[:, 2], fine.y[:, 2], fine.peak[:, None]) <= 1e-3
 
 
@@ -109,9 +106,7 @@ def test_tol_holds_for_a_member_unlike_any_in_the_pilot(seed):
         tau=1.22,
     )
     histories, times = sf.Histories.random(3000, seed), 85 * np.linspace(0, 1, 400) ** 2
-    plain, fine = (
-        sf.monte_carlo(model, histories, 85, t_eval=times, tol=tol) for tol in (1.7e-6, 1e-8)
-    )
+    plain, fine = at_two_tols(model, histories, times, 1.7e-6, 1e-8)
     assert gap(plain.y, fine.y) <= 1.7e-6
 
 

@@ -107,8 +107,7 @@ class _Search:
         self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
         self.has_own_periods = len(timing.rows) > 1
         self.mesh, self.ceilings, self.window = starting_mesh(problem, timing)
-        ends = self.mesh.zone_ends
-        self.lengths = ends - np.concatenate([[problem.start], ends[:-1]])
+        self.lengths = self.mesh.zone_lengths(problem.start)
         self.lengths[-1] = max(self.lengths[-1], 1e-9 * self.window)
         self.target = math.inf  # the defect aimed at
         self.last_failure = math.nan

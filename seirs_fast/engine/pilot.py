@@ -27,7 +27,7 @@ _LEAST_SURVEY, _LARGEST_SURVEY, _MEMBERS_FOR_EACH_SURVEYED = 512, 4096, 32
 class _Errors:
     """What the survivors of a measured sample say about the members outside it."""
 
-    def __init__(self, solved: Solved, one_model: bool) -> None:
+    def __init__(self, solved: Solved) -> None:
         differences = np.sort(solved.summary[Row.DIFFERENCE, solved.alive])
         count = len(differences)
         self.largest = float(differences[-1])
@@ -35,7 +35,7 @@ class _Errors:
         upper = differences[max((3 * count) // 4, count - _TAIL_MEMBERS)]
         has_tail = 0 < upper < math.inf and self.largest > 1e-14
         self.tail = float(self.largest / upper) if has_tail else 1.0
-        self.straddles = one_model and solved.has_both_fates
+        self.has_both_fates = solved.has_both_fates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,27 +47,28 @@ class _Judge:
     caution: float = 1.0
     may_match: bool = True
 
-    def measures_all(self, solved: Solved) -> bool:
-        errors = _Errors(solved, self.one_model)
-        return errors.straddles or errors.tail > self.longest_tail
+    def measures_all(self, errors: _Errors) -> bool:
+        return (self.one_model and errors.has_both_fates) or errors.tail > self.longest_tail
 
-    def estimate(self, solved: Solved) -> float:
-        errors = _Errors(solved, self.one_model)
-        if self.measures_all(solved):  # the mesh on which most members pass at once
+    def estimate(self, errors: _Errors) -> float:
+        if self.measures_all(errors):  # the mesh on which most members pass at once
             return errors.of_most / HALVING_GAIN
         # The mesh itself has 16/15 of the difference. Members outside the sample need more room.
         room = 1.3 if self.is_everyone else max(1.5, 1.15 * errors.tail**1.4)
         return errors.largest * room * self.caution
 
     def choose(self, solver: Solver, pilot: Members) -> Choice:
-        choice = choose_mesh(solver, pilot, self.estimate, thrifty=True)
+        choice = choose_mesh(
+            solver, pilot, lambda solved: self.estimate(_Errors(solved)), thrifty=True
+        )
         if not self.may_trim or choice.error > solver.problem.tol:
             return choice
-        is_watched = not self.measures_all(choice.solved)
+        is_watched = not self.measures_all(_Errors(choice.solved))
 
         def estimate(solved: Solved) -> float:
+            errors = _Errors(solved)
             # Measuring every member would cost more than any trimming saves.
-            return math.inf if is_watched and self.measures_all(solved) else self.estimate(solved)
+            return math.inf if is_watched and self.measures_all(errors) else self.estimate(errors)
 
         return trim(solver, pilot, choice, estimate, may_match=self.may_match and is_watched)
 
@@ -76,16 +77,17 @@ def _surveyed_choice(
     solver: Solver, pilot: Members, judge: _Judge, survey_on: Callable[[Mesh], Solved]
 ) -> tuple[_Judge, Choice]:
     tol, choice = solver.problem.tol, judge.choose(solver, pilot)
-    if choice.error > tol or judge.is_everyone or judge.measures_all(choice.solved):
+    if choice.error > tol or judge.is_everyone:
         return judge, choice
-    if _Errors(choice.solved, judge.one_model).tail <= _UNEVEN_TAIL:
+    errors = _Errors(choice.solved)
+    if judge.measures_all(errors) or errors.tail <= _UNEVEN_TAIL:
         return judge, choice
     try:
         survey = survey_on(choice.mesh)
     except TooLarge:  # some member has no room for a twin, and may still run without one
         return judge, choice
-    if survey.alive.any() and not judge.measures_all(survey):
-        error = judge.estimate(survey)
+    if survey.alive.any() and not judge.measures_all(surveyed := _Errors(survey)):
+        error = judge.estimate(surveyed)
         if error <= tol:
             return judge, dataclasses.replace(choice, error=error)
         # The survey speaks only for the method that it ran.
@@ -126,7 +128,7 @@ def choose_strategy(
     steps = solved.plan_steps // 2
     settled_steps = _steps_when_settling(solver, pilot, mesh, steps) if settle else None
     steps, settle = settled_steps or steps, settled_steps is not None
-    if judge.measures_all(solved):
+    if judge.measures_all(_Errors(solved)):
         return Strategy(mesh, 3 * steps, True, settle, one_model=one_model)
     watch = _watch_for(solver, pilot, solved, is_everyone)
     return Strategy(mesh, steps, True, settle, watch, choice.error, one_model=one_model)

@@ -48,6 +48,9 @@ class Mesh:
     zone_steps: Floats
     match_lags: bool = False  # see csrc/lanes/rk4.h
 
+    def zone_lengths(self, start: float) -> Floats:
+        return self.zone_ends - np.concatenate([[start], self.zone_ends[:-1]])
+
     def with_steps(self, steps: Floats) -> "Mesh":
         return dataclasses.replace(self, zone_steps=steps)
 

@@ -50,7 +50,7 @@ def trim(
 
     # Where errors are amplified, their weight owes little to the size of the local defect.
     steps = best.mesh.zone_steps
-    lengths = np.diff(best.mesh.zone_ends, prepend=problem.start)
+    lengths = best.mesh.zone_lengths(problem.start)
     even = np.full(len(steps), lengths.sum() / (lengths / steps).sum())
     if is_amplified and 1.05 < even[0] / steps.min() < 2:
         best = more_accurate(best.mesh.with_steps(even), 0.9)
