@@ -3,7 +3,7 @@ VENV ?= .venv
 COMPILERS ?= gcc clang aarch64-linux-gnu-gcc
 BIN = $(VENV)/bin
 # The catalogue's C is generated from the declarations, so they count as sources of the kernel.
-KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/engine \
+KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/compiler seirs_fast/engine \
 	-name '*.[ch]' -o -name '*.pyx' -o -name '*.py')
 BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 

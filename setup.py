@@ -24,19 +24,20 @@ def generate_headers(folder: Path) -> list[str]:
     package = types.ModuleType("seirs_sources")
     package.__path__ = [str(ROOT / "seirs_fast")]
     sys.modules[package.__name__] = package
-    models, program, codegen = (
+    models, declaring, program, codegen = (
         importlib.import_module(f"{package.__name__}.{name}")
-        for name in ("models", "engine.program", "engine.codegen")
+        for name in ("models", "equations.model", "compiler.program", "compiler.codegen")
     )
     programs = {}
     for name in models.__all__:
         cls = getattr(models, name)
+        declared = declaring.declared_parameters(cls)
         # Numbers stay symbolic, so any valid ones will do; each choice of flags is its own code.
-        numbers = {key: 1.0 for key, spec in cls._declared.items() if spec.kind == "float"}
-        flags = [key for key, spec in cls._declared.items() if spec.kind == "bool"]
+        numbers = {key: 1.0 for key, spec in declared.items() if spec.kind == "float"}
+        flags = [key for key, spec in declared.items() if spec.kind == "bool"]
         for index, choice in enumerate(itertools.product((False, True), repeat=len(flags))):
             model = cls(**numbers, **dict(zip(flags, choice, strict=True)))
-            programs[f"{name}_{index}"] = program.compile_system(model._system)
+            programs[f"{name}_{index}"] = program.compile_system(declaring.system_of(model))
     folder.mkdir(parents=True, exist_ok=True)
     headers = codegen.native_headers(programs)
     for name, text in headers.items():

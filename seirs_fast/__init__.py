@@ -16,9 +16,9 @@ from .equations.parameters import parameter
 from .equations.pulse import Pulse
 from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt
 from .files.results import load
+from .histories.histories import Histories
 from .models.catalogue import example, examples
 from .runs.ensemble import Ensemble
-from .runs.histories import Histories
 from .runs.monte_carlo import monte_carlo
 from .runs.simulate import simulate
 from .runs.solution import Solution

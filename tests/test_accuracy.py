@@ -9,8 +9,8 @@ from references import FIG2, TRAJECTORIES, error_against, gap, history_of, model
 from twin import method_of_steps, zhang_teng
 
 import seirs_fast as sf
+from seirs_fast.compiler.program import compile_system
 from seirs_fast.engine import control, machine
-from seirs_fast.engine.program import compile_system
 
 
 @pytest.mark.filterwarnings("ignore:.*(starts at|goes negative):seirs_fast.SeirsWarning")

@@ -61,6 +61,18 @@ def test_the_stated_limits_are_the_real_ones():
         assert f"| {getattr(_limits, name):,} |" in page
 
 
+def test_no_module_uses_anothers_underscore_names():
+    for path in (ROOT / "seirs_fast").glob("*/*.py"):
+        text = path.read_text()
+        own = set(re.findall(r"(?:def |self\.|^    )(_[a-z]\w*)", text, re.MULTILINE))
+        used = {
+            node.attr
+            for node in ast.walk(ast.parse(text))
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        }
+        assert used - own <= {"_replace", "_asdict"}, path
+
+
 def test_imports_point_the_way_that_the_architecture_page_says():
     rows = re.findall(
         r"^\| (\d) \| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE

@@ -125,7 +125,7 @@ def test_both_fates_of_the_bistable_model_agree_with_an_independent_solver():
     for outcome in ("extinct", "persistent"):
         assert ensemble.share(outcome)[0] > 0.1
         member = ensemble.members_with(outcome)[0]
-        pasts = ensemble._cohort.take(slice(member, member + 1)).realise()[0]
+        pasts = ensemble._study.alone(member).draw().pasts
 
         def past(u, pasts=pasts):
             return [pasts.at(name, np.array([[-u]]))[0, 0] for name in "SEIR"]

@@ -6,6 +6,7 @@ import pytest
 from declared import WaningSIR, declare
 from references import DATA, FIG2, TRAJECTORIES, everything, gap
 from scipy import stats
+from stored_model import StoredSEIRS, StoredSIS
 
 import seirs_fast as sf
 from seirs_fast.cli.main import main
@@ -118,6 +119,21 @@ def test_version_1_files_still_open(capsys):
     assert list(json.loads(capsys.readouterr().out)["final"].values()) == pytest.approx(
         expected[:, 1], abs=3e-6
     )
+
+
+def test_a_version_1_result_of_a_declared_model_keeps_its_class():
+    solution, ensemble, simple = (
+        sf.load(VERSION_1 / f"declared_{name}.npz")
+        for name in ("solution", "ensemble", "one_pulse")
+    )
+    assert (solution.model, ensemble.model) == (StoredSEIRS(beta=2.5), StoredSEIRS())
+    for member in range(6):
+        assert ensemble.member(member).y == pytest.approx(ensemble.y[member], abs=1e-6)
+    whole = sf.simulate(solution.model, {"S": 0.7, "I": lambda u: 0.1 + 0.02 * u, "R": 0.1}, 4)
+    assert sf.simulate(solution.model, solution, 4)(4) == pytest.approx(whole(4), abs=2e-6)
+    assert simple.model == StoredSIS()
+    logistic = 0.5 / (1 + 4 * np.exp(-3))
+    assert sf.simulate(simple.model, simple, 3)(3)[1] == pytest.approx(logistic, abs=1e-6)
 
 
 def test_a_stored_seed_still_gives_the_stored_members():

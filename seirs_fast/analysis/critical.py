@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import warn
-from ..equations.model import Model, check_model
+from ..equations.model import Model, check_model, declared_parameters, traced_values
 from .stability import Stability, check_has_infection
 
 _EVEN_POINTS = 25
@@ -20,7 +20,7 @@ _FAR = 10.0 ** np.array([-6, -4, -3, 3, 4, 6])
 
 
 def _read_bounds(model: Model, name: str, bounds: Any) -> tuple[float, float]:
-    spec = model._declared[name]
+    spec = declared_parameters(model)[name]
     if bounds is None:
         return spec.low, spec.high
     ends = _checks.array("bounds", bounds)
@@ -79,7 +79,7 @@ def critical(model: Model, name: str, bounds: tuple[float, float] | None = None)
     from scipy.optimize import brentq
 
     check_has_infection(check_model(model))
-    _checks.known_names("name", "numeric parameter", [name], model._traced_parameters)
+    _checks.known_names("name", "numeric parameter", [name], traced_values(model))
     (low, high), present = _read_bounds(model, name, bounds), model.parameters[name]
     failures: list[ValueError] = []
     ratios: dict[float, float] = {}

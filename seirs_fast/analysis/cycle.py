@@ -10,11 +10,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .._checks import Floats
-from ..engine import _kernel
-from ..engine.program import Program, compile_system
+from ..compiler.program import Program, compile_system
 from ..engine.tabulate import density_values, tabulate_density
-from ..engine.timing import rates_period
-from ..equations.model import Model
+from ..engine.timing import common_period, rates_period
+from ..equations.model import Model, system_of, traced_values
 
 GAUSS_ROOTS, GAUSS_WEIGHTS = legendre.leggauss(12)
 #: Times closer than this share of the period are one time.
@@ -57,7 +56,7 @@ class Cycle:
         return [self._delay(*tap) for tap in self.program.reads.taps]
 
     def _delay(self, length_node: int, decay_node: int | None, density: int | None) -> Delay:
-        graph, parameters = self.program.graph, self.model._traced_parameters
+        graph, parameters = self.program.graph, traced_values(self.model)
         length = float(graph.evaluate([length_node], parameters)[0])
         if decay_node is None or (density is not None and not length):
             return Delay(length, lags=(length,))
@@ -85,7 +84,7 @@ class Cycle:
 
 
 def cycle_of(model: Model) -> Cycle:
-    system = model._system
+    system = system_of(model)
     program, title = compile_system(system), f"{type(model).__name__} has no periodic orbit"
     if any(train.at for train in system.pulses):
         raise ValueError(
@@ -101,12 +100,12 @@ def cycle_of(model: Model) -> Cycle:
             f"{title}: its rates depend on t. If they repeat, give it a `period` property."
         )
     trains = {
-        index: system.graph.evaluate([train.every, train.first], model._traced_parameters)
+        index: system.graph.evaluate([train.every, train.first], traced_values(model))
         for index, train in enumerate(system.pulses)
         if train.every is not None and train.first is not None
     }
     periods = [float(every) for every, _ in trains.values()] + [forcing] * bool(forcing)
-    period = _kernel.common_period(periods) if periods else 0.0
+    period = common_period(periods) if periods else 0.0
     if periods and period > _MOST_PULSES * min(periods):
         listed = " and ".join(f"{period:.12g}" for period in periods)
         raise ValueError(f"{title}: the periods {listed} have no small common multiple.")

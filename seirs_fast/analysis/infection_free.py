@@ -10,7 +10,7 @@ from .._errors import warn
 from ..engine.problem import Samples
 from ..engine.solver import Nodes
 from ..equations.model import Model, check_model
-from ..runs.bases import Basis, Combined, Cubic, Sides
+from ..histories.bases import Basis, Combined, Cubic, Sides
 from ..runs.settings import Settings
 from ..runs.solution import Solution
 from .cycle import cycle_of

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from ..engine.program import Program
+from ..compiler.program import Program
 from ..equations.derivative import differentiate
 from ..equations.graph import ARITHMETIC, Graph
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from ..engine.program import DRIVER
+from ..compiler.program import DRIVER
+from ..equations.model import traced_values
 from .cycle import Cycle
 from .grid import Grid, OutOfReach, check_size, echoes
 from .linearise import Derived, linearise
@@ -55,7 +56,7 @@ class Orbit:
     def jumps(self) -> dict[int, tuple[Floats, Floats]]:
         """For each element that starts on a pulse: the state after it, and its derivatives."""
         cycle, width = self.grid.cycle, self.grid.shape[1]
-        equations, parameters = linearise(cycle.program), cycle.model._traced_parameters
+        equations, parameters = linearise(cycle.program), traced_values(cycle.model)
         return {
             element: equations.jump(trains, parameters, self.states[:, element * width - 1])
             for element, trains in self.grid.pulses.items()
@@ -67,7 +68,7 @@ class _Newton:
 
     def __init__(self, orbit: Orbit, unknown: list[int]) -> None:
         self.orbit, self.unknown, grid = orbit, unknown, orbit.grid
-        self.rates, self.channels = orbit.derived(grid.cycle.model._traced_parameters)
+        self.rates, self.channels = orbit.derived(traced_values(grid.cycle.model))
         # Rows are scaled by their element's length; a left end has no differential equation.
         self.scales = (grid.halves[:, None] * (grid.rule.points > -1)).ravel()
         states = orbit.states.reshape(-1, *grid.shape)

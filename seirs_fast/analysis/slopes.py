@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Floats
+from ..equations.model import traced_values
 from .floquet import Coefficients
 from .orbit import Orbit
 
@@ -18,7 +19,7 @@ class Slopes:
 
     def at(self, factor: float) -> Coefficients:
         cycle = self.orbit.grid.cycle
-        parameters = cycle.model._traced_parameters
+        parameters = traced_values(cycle.model)
         parameters.update({name: parameters[name] * factor for name in cycle.model.transmission})
         rates, channels = self.orbit.derived(parameters)
         inner = channels.by_state[[channel for channel, _ in cycle.program.reads.lags]]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..engine.program import closure
-from ..equations.model import Model
+from ..compiler.program import closure
+from ..equations.model import Model, system_of
 from .block import Block
 from .cycle import cycle_of
 from .orbit import find_orbit
@@ -25,7 +25,7 @@ class Stability:
     def __init__(self, model: Model) -> None:
         check_has_infection(model)
         self.orbit = find_orbit(cycle_of(model), drivers_only=True)
-        slopes, system = Slopes(self.orbit), model._system
+        slopes, system = Slopes(self.orbit), system_of(model)
         now, outer, inner = slopes.samples[1]
         through_lags = np.count_nonzero(outer, axis=2).T @ np.count_nonzero(inner, axis=2)
         feeds = np.count_nonzero(now, axis=2) + through_lags > 0

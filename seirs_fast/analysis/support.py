@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..equations.model import traced_values
 from .cycle import Cycle
 from .linearise import linearise
 
@@ -28,7 +29,7 @@ def support_of(cycle: Cycle) -> Support:
     """Only a parameter of 0 or 1 can switch a flow off, so a sweep finds this once."""
     key = (
         cycle.program,
-        *(value if value in (0, 1) else None for value in cycle.model._traced_parameters.values()),
+        *(value if value in (0, 1) else None for value in traced_values(cycle.model).values()),
     )
     if len(_KNOWN) > 256:
         _KNOWN.clear()
@@ -37,7 +38,7 @@ def support_of(cycle: Cycle) -> Support:
 
 def _find(cycle: Cycle) -> Support:
     model, program = cycle.model, cycle.program
-    system, parameters, equations = program.system, model._traced_parameters, linearise(program)
+    system, parameters, equations = program.system, traced_values(model), linearise(program)
     count, channel_of = len(program.roles), [channel for channel, _ in program.reads.lags]
     generic = _random(count) * model.population / count
     times = (np.arange(_PROBES) + 0.37) / _PROBES * cycle.forcing

@@ -15,11 +15,11 @@ from .. import _checks, _progress
 from .._checks import Floats
 from .._errors import warn
 from ..engine.machine import cores
-from ..equations.model import Model, check_model
+from ..equations.model import Model, check_model, traced_values
 from ..models.records import Printed
-from ..runs.frames import Named, optional_module
+from ..runs.frames import Named, optional_module, table_of
 from .stability import check_has_infection
-from .thresholds import thresholds
+from .thresholds import entries_of, thresholds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,14 +65,9 @@ class Sweep(Named[Floats]):
             [verdict if entries else "undefined" for entries, verdict in points], shape
         )
 
-    def _table(self) -> dict[str, Any]:
-        axes = np.meshgrid(*self.parameters.values(), indexing="ij")
-        columns = {**dict(zip(self.parameters, axes, strict=True)), **self, "verdict": self.verdict}
-        return {name: values.ravel() for name, values in columns.items()}
-
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each point."""
-        return optional_module("pandas").DataFrame(self._table())
+        return optional_module("pandas").DataFrame(table_of(self))
 
     def plot(self, *, ax: "Axes | None" = None, log: bool = False) -> "Axes":
         """Draw R0 = 1 and the papers' bounds, and shade the range that those leave open."""
@@ -88,12 +83,27 @@ class Sweep(Named[Floats]):
         )
 
 
+def entries_by_name(sweep: Sweep) -> Mapping[str, Printed]:
+    return sweep._entries
+
+
+def margins_of(sweep: Sweep) -> Mapping[str, Floats]:
+    return sweep._margins
+
+
+@table_of.register
+def _(sweep: Sweep) -> dict[str, Any]:
+    axes = np.meshgrid(*sweep.parameters.values(), indexing="ij")
+    columns = {**dict(zip(sweep.parameters, axes, strict=True)), **sweep, "verdict": sweep.verdict}
+    return {name: values.ravel() for name, values in columns.items()}
+
+
 def _solve(model: Model, names: Sequence[str], rows: Sequence[Sequence[float]]) -> list[Point]:
     points: list[Point] = []
     for row in rows:
         try:
             found = thresholds(model.replace(**dict(zip(names, row, strict=True))))
-            points.append((found._entries, found.verdict))
+            points.append((entries_of(found), found.verdict))
         except ValueError as error:
             points.append(((), str(error)))
     return points
@@ -124,7 +134,7 @@ def sweep(
     """`thresholds` at every combination of the values of one or two parameters, on all cores."""
     check_has_infection(check_model(model))
     parameters = _checks.mapping("parameters", parameters, "one or two names to their values")
-    _checks.known_names("parameters", "numeric parameter", parameters, model._traced_parameters)
+    _checks.known_names("parameters", "numeric parameter", parameters, traced_values(model))
     if len(parameters) not in (1, 2):
         raise ValueError(f"parameters must name one or two parameters, got {len(parameters)}.")
     axes = {

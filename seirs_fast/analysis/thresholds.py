@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import warn
-from ..equations.model import Model, check_model
+from ..equations.model import Model, check_model, system_of
 from ..models.records import Printed, printed_values
 from ..runs.frames import Named
 from .infection_free import negative_orbit
@@ -72,6 +72,10 @@ class Thresholds(Named[float]):
         return (
             f"<p><b>{html.escape(self._headline())}</b></p><table>{table}</table><ul>{notes}</ul>"
         )
+
+
+def entries_of(found: Thresholds) -> tuple[Printed, ...]:
+    return found._entries
 
 
 def _describe(entry: Printed) -> str:
@@ -149,7 +153,7 @@ def thresholds(model: Model) -> Thresholds:
     for doubt in dict.fromkeys(doubt for block in blocks for doubt in block.doubts):
         warn(doubt)
     patches = [
-        block for index in model._system.infectious for block in blocks if index in block.members
+        block for index in system_of(model).infectious for block in blocks if index in block.members
     ]
     if len(set(patches)) == len(patches) > 1:
         values += [

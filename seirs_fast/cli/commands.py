@@ -15,18 +15,19 @@ from .. import models
 from .._errors import SeirsWarning
 from ..analysis.critical import critical
 from ..analysis.sweep import sweep as run_sweep
+from ..analysis.thresholds import entries_of
 from ..analysis.thresholds import thresholds as find_thresholds
 from ..engine.machine import build_info
 from ..engine.solver import OUTCOMES
-from ..equations.model import Model
+from ..equations.model import Model, declared_parameters
 from ..files.disk import as_path, replacing
 from ..files.scenarios import RUN_OPTIONS, scenario_text
 from ..files.stored_models import model_record
 from ..files.tables import write_table
+from ..histories.histories import Histories
 from ..models.catalogue import example, examples
 from ..runs.ensemble import Ensemble
-from ..runs.frames import optional_module
-from ..runs.histories import Histories
+from ..runs.frames import optional_module, table_of
 from ..runs.monte_carlo import monte_carlo
 from ..runs.simulate import simulate as run_simulation
 from . import figures
@@ -234,7 +235,10 @@ def thresholds(arguments: Namespace) -> None:
         wrote(out)
     if picture:
         name = next(iter(crossings), model.transmission[0])
-        spec, middle = model._declared[name], crossings.get(name, model.parameters[name]) or 1.0
+        spec, middle = (
+            declared_parameters(model)[name],
+            crossings.get(name, model.parameters[name]) or 1.0,
+        )
         ends = (max(spec.low, middle / 20), min(spec.high, 2 * max(middle, model.parameters[name])))
         with drawing(picture) as (ax,):
             run_sweep(model, {name: np.linspace(*ends, 41)}).plot(ax=ax, log=arguments.log)
@@ -246,7 +250,7 @@ def thresholds(arguments: Namespace) -> None:
                 "conditions_hold": entry.condition and entry.condition[1],
                 "proves": entry.proves,
             }
-            for entry in found._entries
+            for entry in entries_of(found)
         }
         print_json(
             {
@@ -283,7 +287,7 @@ def sweep(arguments: Namespace) -> None:
         axes,
         progress=(is_long or None) if arguments.progress is None else arguments.progress,
     )
-    table = result._table()
+    table = table_of(result)
     if out:
         write_table(out, table)
         wrote(out)

@@ -10,8 +10,8 @@ import numpy as np
 from .._errors import SeirsWarning
 from ..analysis.sweep import sweep
 from ..analysis.thresholds import thresholds
+from ..histories.histories import Histories
 from ..models.catalogue import example, examples
-from ..runs.histories import Histories
 from ..runs.monte_carlo import monte_carlo
 from ..runs.simulate import simulate
 from .outputs import drawing

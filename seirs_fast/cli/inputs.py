@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Floats
-from ..equations.model import Model
+from ..equations.model import Model, declared_parameters
 from ..files.scenarios import ENSEMBLE_OPTIONS, RUN_OPTIONS, Scenario, read_scenario
 from ..models.catalogue import example, examples
 
@@ -128,9 +128,9 @@ def read_case(arguments: argparse.Namespace) -> Case:
     option_names = ("t_end", *RUN_OPTIONS, *ENSEMBLE_OPTIONS)
     for setting in arguments.set:
         name, value = split_setting("--set", setting, "NAME=VALUE")
-        (options if name in option_names and name not in cls._declared else parameters)[name] = (
-            _value(value)
-        )
+        (options if name in option_names and name not in declared_parameters(cls) else parameters)[
+            name
+        ] = _value(value)
     options.update(
         {
             name: given

@@ -1,1 +1,1 @@
-"""From traced equations to numbers: code generation, plans, the C kernel and step control."""
+"""From a tape to numbers: plans, the C kernel and the control of errors."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import _checks
 from .._version import VERSION
+from ..compiler.lowering import OPCODES
+from ..compiler.program import Program
 from . import _kernel
-from .lowering import OPCODES
-from .program import Program
 
 AVAILABLE = ("baseline", "avx2", "avx512")[: _kernel.best_isa() + 1]
 

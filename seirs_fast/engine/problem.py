@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
-from .program import Program
+from ..compiler.program import Program
 
 Indices = NDArray[np.int64]
 Samples = tuple[NDArray[np.int32] | None, Floats]

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
+from ..compiler.program import Program
 from . import _kernel
 from .problem import Indices, Members, stack
-from .program import Program
 from .tabulate import tabulate_density
+
+#: Times closer than this, in a run that ends at the argument, are one time.
+time_resolution = _kernel.time_resolution
+#: The least common multiple of some periods, or infinity if there is no small one.
+common_period = _kernel.common_period
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """The base class of every model."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NoReturn, Self, dataclass_transform
+from typing import Any, ClassVar, NoReturn, Self, TypeVar, dataclass_transform
 
 from .. import _checks
 from .._pickling import by_value
@@ -11,7 +12,7 @@ from .parameters import REQUIRED, Parameter, kind_of, parameter
 from .pulse import Pulse
 from .tracing import System, trace
 
-_SETTINGS = ("compartments", "infectious", "transmission", "scale_free")
+_SETTINGS = ("compartments", "infectious", "transmission", "counters", "scale_free")
 _METHODS = ("rates", "pulses", "implied_start", "replace", "parameters")
 
 
@@ -25,6 +26,8 @@ class Model:
     compartments: ClassVar[tuple[str, ...]] = ()
     infectious: ClassVar[tuple[str, ...]] = ()
     transmission: ClassVar[tuple[str, ...]] = ()
+    #: Compartments that only accumulate, such as cases or doses. They are not people.
+    counters: ClassVar[tuple[str, ...]] = ()
     #: True if the total has no fixed level, so that outcomes are judged on shares of it.
     scale_free: ClassVar[bool] = False
 
@@ -95,7 +98,7 @@ class Model:
             raise TypeError(f"{title} needs a value for {', '.join(missing)}.")
         for name, spec in declared.items():
             vars(self)[name] = spec.check(name, values.get(name, spec.default))
-        self._adopt(trace(self))
+        self._adopt(trace(self, traced_values(self), functools.partial(stand_in, self)))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -106,31 +109,17 @@ class Model:
         """A model like this one, with some parameters changed."""
         # Users' equations may read globals that have changed since, so they are traced anew.
         is_catalogue = type(self).__module__.startswith("seirs_fast.")
-        if not (is_catalogue and changes.keys() <= self._traced_parameters.keys()):
+        if not (is_catalogue and changes.keys() <= traced_values(self).keys()):
             return type(self)(**{**self.parameters, **changes})
-        twin = self._with_unchecked(
-            {n: self._declared[n].check(n, value) for n, value in changes.items()}
-        )
-        twin._adopt(self._system)
-        return twin
+        changed = stand_in(self, {n: self._declared[n].check(n, v) for n, v in changes.items()})
+        changed._adopt(self._system)
+        return changed
 
     def _adopt(self, system: System) -> None:
         vars(self)["_system"] = system
         system.check_bounds(vars(self))
         if self.period is not None:
             _checks.positive("period", self.period)
-
-    @property
-    def _traced_parameters(self) -> dict[str, Any]:
-        return {
-            name: vars(self)[name] for name, spec in self._declared.items() if spec.kind == "float"
-        }
-
-    def _with_unchecked(self, values: Mapping[str, Any]) -> Self:
-        """A stand-in whose parameters are symbols or arrays."""
-        twin = object.__new__(type(self))
-        vars(twin).update(self.parameters, **values)
-        return twin
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise dataclasses.FrozenInstanceError(
@@ -155,6 +144,29 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return by_value(type(self), **self.parameters)
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def system_of(model: Model) -> System:
+    return model._system
+
+
+def declared_parameters(model: Model | type[Model]) -> Mapping[str, Parameter]:
+    return model._declared
+
+
+def traced_values(model: Model) -> dict[str, Any]:
+    """The values of the parameters that are symbols in the equations, as a new dictionary."""
+    return {n: vars(model)[n] for n, spec in model._declared.items() if spec.kind == "float"}
+
+
+def stand_in(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+    """An untraced copy in which some parameters, unchecked, may be symbols or arrays."""
+    copy = object.__new__(type(model))
+    vars(copy).update(model.parameters, **values)
+    return copy
 
 
 def check_model(model: Any) -> Model:

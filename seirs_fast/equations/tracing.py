@@ -1,7 +1,7 @@
 """Run a declaration on symbols, and keep the equations that it wrote."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -36,6 +36,7 @@ class System:
 
     compartments: tuple[str, ...]
     infectious: tuple[int, ...]
+    counters: tuple[int, ...]
     scale_free: bool
     nodes: tuple[Any, ...]
     rates: tuple[int, ...]
@@ -213,24 +214,28 @@ def _train(graph: Recording, names: tuple[str, ...], now: _State, pulse: Pulse) 
     return PulseTrain(updates, every, first, ())
 
 
-def trace(model: "Model") -> System:
+def trace(
+    model: "Model", traced: Collection[str], stand_in: Callable[[Mapping[str, Any]], "Model"]
+) -> System:
+    """`stand_in` makes a copy of the model in which the `traced` parameters have other values."""
     names, infectious = _names(model, "compartments"), _names(model, "infectious")
     if not 1 <= len(names) <= _limits.COMPARTMENTS:
         raise ValueError(
             f'compartments must hold 1 to {_limits.COMPARTMENTS} names, such as ("S", "I"), '
             f"got {len(names)}."
         )
-    traced = model._traced_parameters
     _checks.known_names("infectious", "compartment", infectious, names)
+    counters = _names(model, "counters")
+    _checks.known_names("counters", "compartment", counters, names)
     _checks.known_names("transmission", "parameter", _names(model, "transmission"), traced)
 
     graph = Recording()
-    twin = model._with_unchecked({n: Symbol(graph, graph.add("parameter", (), n)) for n in traced})
+    symbolic = stand_in({n: Symbol(graph, graph.add("parameter", (), n)) for n in traced})
     past = _Past(graph, names)
     now = past._state("state")
     rates = dict(
         _by_compartment(
-            graph, names, "rates", twin.rates(Symbol(graph, graph.add("time")), now, past)
+            graph, names, "rates", symbolic.rates(Symbol(graph, graph.add("time")), now, past)
         )
     )
     missing = [name for index, name in enumerate(names) if index not in rates]
@@ -243,13 +248,13 @@ def trace(model: "Model") -> System:
         raise ValueError(
             "survival=True is for implied_start only. In rates, pass the weight as density."
         )
-    pulses = twin.pulses()
+    pulses = symbolic.pulses()
     if not isinstance(pulses, (list, tuple)) or not all(isinstance(p, Pulse) for p in pulses):
         raise TypeError(f"pulses must return a list of sf.Pulse, got {_checks.brief(pulses)}.")
     if len(pulses) > _limits.PULSE_TRAINS:
         raise ValueError(f"pulses may return at most {_limits.PULSE_TRAINS}, got {len(pulses)}.")
     trains = tuple(_train(graph, names, now, pulse) for pulse in pulses)
-    implied = _by_compartment(graph, names, "implied_start", twin.implied_start(past))
+    implied = _by_compartment(graph, names, "implied_start", symbolic.implied_start(past))
     if len(graph.nodes) > _limits.OPERATIONS:
         raise ValueError(
             f"A declaration may have at most {_limits.OPERATIONS:,} "
@@ -258,6 +263,7 @@ def trace(model: "Model") -> System:
     return System(
         compartments=names,
         infectious=tuple(map(names.index, infectious)),
+        counters=tuple(sorted(map(names.index, counters))),
         scale_free=bool(model.scale_free),
         nodes=tuple(graph.nodes),
         rates=tuple(rates.values()),

@@ -1,33 +1,49 @@
 """Save and load a `Solution` or an `Ensemble`."""
 
-import dataclasses
 import os
 from typing import Any
 
 import numpy as np
 
 from ..engine.solver import OUTCOMES, Nodes
-from ..runs.ensemble import Ensemble
-from ..runs.implied import reaches
+from ..equations.model import system_of, traced_values
+from ..histories.implied import reaches
+from ..histories.trajectory import trajectory_of
+from ..runs.ensemble import Ensemble, contents_of
+from ..runs.frames import table_of
 from ..runs.settings import Settings
 from ..runs.sketch import Sketch
-from ..runs.solution import Solution
+from ..runs.solution import Solution, options_of
 from ..runs.tally import Records, Tally
 from .archive import damaged, read_archive, write_archive
 from .disk import as_path
-from .stored_histories import basis_record, cohort_record, read_basis, read_cohort
+from .stored_histories import basis_record, read_basis, read_stored_study, study_record
 from .stored_models import StoredModel, model_record, read_model
 from .tables import read_table, write_table
+
+# The keys of format 1. They are listed here so that a new field of a class changes no file.
+_SETTINGS = ("t_end", "tol", "step", "pulse_at_start", "settle")
+_NODES = ("times", "states", "flags")
+_TALLY = ("counts", "firsts", "negative", "steps", "error")
+_SKETCH = ("keys", "counts")
+_MEMBERS = ("outcomes", "negative", "peaks", "states", "outputs")
+
+
+def _record_of(value: object, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: getattr(value, key) for key in keys}
+
+
+def _entries(record: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: record[key] for key in keys}
 
 
 def save(result: Solution | Ensemble, path: str | os.PathLike[str]) -> None:
     target = as_path(path)
     if target.suffix.lower() == ".csv":
-        write_table(target, result._table())
+        write_table(target, table_of(result))
     elif target.suffix.lower() == ".npz":
         own = _solution_record(result) if isinstance(result, Solution) else _ensemble_record(result)
-        settings = dataclasses.asdict(result._settings)
-        write_archive(target, {"model": model_record(result.model), "settings": settings, **own})
+        write_archive(target, {"model": model_record(result.model), **own})
     else:
         raise ValueError(f"path must end in .npz or .csv, got {str(target)!r}.")
 
@@ -45,24 +61,26 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _solution_record(solution: Solution) -> dict[str, Any]:
-    model, before = solution.model, dict(solution._before)
+    model, trajectory = solution.model, trajectory_of(solution)
+    before, (settings, output_times) = dict(trajectory.before), options_of(solution)
     if not isinstance(model, StoredModel):
         # Of the earlier past, keep what a continuation would still read.
-        system = model._system
+        system = system_of(model)
         needed = reaches(
-            system, [*system.rates, *dict(system.implied).values()], model._traced_parameters
+            system, [*system.rates, *dict(system.implied).values()], traced_values(model)
         )
         before = {
-            name: before[name].over(reach - solution._end)
+            name: before[name].over(reach - trajectory.end)
             for name, reach in needed.items()
-            if reach > solution._end and name in before
+            if reach > trajectory.end and name in before
         }
     return {
         "kind": "solution",
         "error": solution.error,
         "steps": solution.steps,
-        "t_eval": solution._output_times,
-        "nodes": solution._nodes._asdict(),
+        "settings": _record_of(settings, _SETTINGS),
+        "t_eval": output_times,
+        "nodes": _record_of(trajectory.nodes, _NODES),
         "before": {name: basis_record(basis) for name, basis in before.items()},
     }
 
@@ -74,7 +92,7 @@ def _require_shapes(*pairs: tuple[Any, tuple[int, ...]]) -> None:
 
 
 def _read_solution(record: dict[str, Any]) -> Solution:
-    model, nodes = read_model(record["model"]), Nodes(**record["nodes"])
+    model, nodes = read_model(record["model"]), Nodes(**_entries(record["nodes"], _NODES))
     count = max(len(nodes.times), 4)
     _require_shapes(
         (nodes.times, (count,)),
@@ -85,7 +103,7 @@ def _read_solution(record: dict[str, Any]) -> Solution:
     return Solution(
         model,
         nodes,
-        Settings(**record["settings"]),
+        Settings(**_entries(record["settings"], _SETTINGS)),
         record["error"],
         record["steps"],
         record["t_eval"],
@@ -94,30 +112,31 @@ def _read_solution(record: dict[str, Any]) -> Solution:
 
 
 def _ensemble_record(ensemble: Ensemble) -> dict[str, Any]:
-    cohort, tally, records = ensemble._cohort, ensemble._tally, ensemble._records
+    study, settings, tally, records = contents_of(ensemble)
     if (
         records is None
-        and isinstance(cohort.members, range)
-        and (cohort.varied or cohort.start.values or cohort.source.seed is None)
+        and isinstance(study.numbers, range)
+        and (study.varied or study.start.values or study.source.seed is None)
     ):
-        cohort = cohort.take(np.unique(np.concatenate(tally.firsts)).astype(np.int64))
+        study = study.take(np.unique(np.concatenate(tally.firsts)).astype(np.int64))
     return {
         "kind": "ensemble",
+        "settings": _record_of(settings, _SETTINGS),
         "t_eval": ensemble.t,
-        "histories": cohort_record(cohort),
-        "tally": {**vars(tally), "sketch": vars(tally.sketch)},
-        "members": None if records is None else vars(records),
+        "histories": study_record(study),
+        "tally": {**_record_of(tally, _TALLY), "sketch": _record_of(tally.sketch, _SKETCH)},
+        "members": None if records is None else _record_of(records, _MEMBERS),
     }
 
 
 def _read_ensemble(record: dict[str, Any]) -> Ensemble:
     model, times = read_model(record["model"]), record["t_eval"]
-    tally = Tally(**{**record["tally"], "sketch": Sketch(**record["tally"]["sketch"])})
-    records = None if record["members"] is None else Records(**record["members"])
+    sketch = Sketch(**_entries(record["tally"]["sketch"], _SKETCH))
+    tally = Tally(**_entries(record["tally"], _TALLY), sketch=sketch)
+    kept = record["members"]
+    records = None if kept is None else Records(**_entries(kept, _MEMBERS))
     count, size = sum(tally.counts), len(model.compartments)
-    _require_shapes(
-        (np.array(tally.counts), (len(OUTCOMES),)), (tally.sketch.keys, tally.sketch.counts.shape)
-    )
+    _require_shapes((np.array(tally.counts), (len(OUTCOMES),)), (sketch.keys, sketch.counts.shape))
     if records:
         _require_shapes(
             (records.outcomes, (count,)),
@@ -126,10 +145,5 @@ def _read_ensemble(record: dict[str, Any]) -> Ensemble:
         )
     if records and times is not None:
         _require_shapes((records.outputs, (count, size, len(times))))
-    return Ensemble(
-        read_cohort(record["histories"], model),
-        Settings(**record["settings"]),
-        times,
-        tally,
-        records,
-    )
+    settings = Settings(**_entries(record["settings"], _SETTINGS))
+    return Ensemble(read_stored_study(record["histories"], model), settings, times, tally, records)

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks, _limits, models
-from ..equations.model import Model
+from ..equations.model import Model, declared_parameters
 from ..equations.parameters import REQUIRED
+from ..histories.pasts import HistoryTable
 from ..models.records import Example, Wave
-from ..runs.pasts import HistoryTable
 from .disk import read_text
 from .stored_models import plain
 from .tables import read_table
@@ -74,11 +74,16 @@ def _interpret(document: dict[str, Any], folder: Path, own_class: type[Model] | 
     tables = {key: document.pop(key, None) for key in ("parameters", "history")}
     for key, table in tables.items():
         for misplaced in _checks.mapping(key, table or {}, f"names to values, under [{key}]"):
-            if misplaced in _KEYS and misplaced not in (*cls._declared, *cls.compartments):
+            if misplaced in _KEYS and misplaced not in (
+                *declared_parameters(cls),
+                *cls.compartments,
+            ):
                 raise ValueError(
                     f"{misplaced} stands under [{key}]. Move it above the first [table]."
                 )
-    _checks.known_names("[parameters]", "parameter", tables["parameters"] or {}, cls._declared)
+    _checks.known_names(
+        "[parameters]", "parameter", tables["parameters"] or {}, declared_parameters(cls)
+    )
     history = _read_history(tables["history"], folder, cls) if tables["history"] else None
     return Scenario(cls, tables["parameters"] or {}, history, document)
 
@@ -132,7 +137,7 @@ def scenario_text(example: Example) -> str:
         f"{settings[name]:<{width}}  # {spec.doc}"
         + (f"; {spec.rule}" if spec.kind == "float" else "")
         + " (optional)" * (spec.default is not REQUIRED)
-        for name, spec in model._declared.items()
+        for name, spec in declared_parameters(model).items()
     ]
     lines = [
         f"# {example.name}: {example.description}",

@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 from .._checks import Floats
 from ..engine.tabulate import tabulate
 from ..equations.model import Model
-from ..runs.bases import (
+from ..histories.bases import (
     CONSTANT,
     Basis,
     Bernstein,
@@ -18,11 +18,10 @@ from ..runs.bases import (
     Spliced,
     table_coefficients,
 )
-from ..runs.cohort import Cohort
-from ..runs.histories import GivenPasts
-from ..runs.pasts import Pasts
-from ..runs.random_pasts import RandomPasts
-from ..runs.starts import Start
+from ..histories.pasts import Pasts
+from ..histories.source import Source
+from ..histories.starts import Start
+from ..runs.study import Study
 
 _CUBICS_TO_A_POLYNOMIAL = 64
 _SMOOTH = 4
@@ -84,32 +83,28 @@ def read_basis(record: dict[str, Any]) -> Basis:
             return Bernstein(record["memory"])
 
 
-def cohort_record(cohort: Cohort) -> dict[str, Any]:
-    source = cohort.source
+def study_record(study: Study) -> dict[str, Any]:
+    source, pasts = study.source, study.source.pasts
     return {
-        "members": len(cohort) if isinstance(cohort.members, range) else cohort.members,
+        "members": len(study) if isinstance(study.numbers, range) else study.numbers,
         "seed": source.seed,
-        "ranges": dict(source.ranges) if isinstance(source, RandomPasts) else None,
-        "coefficients": dict(source.pasts.coefficients) if isinstance(source, GivenPasts) else None,
-        "bases": {name: basis_record(basis) for name, basis in cohort.outline.bases.items()},
-        "end": source.end,
-        "start": dict(cohort.start.values),
-        "start_implied": cohort.start.implied,
-        "parameters": cohort.own_parameters(),
+        "ranges": None if source.seed is None else dict(source.ranges),
+        "coefficients": dict(pasts.coefficients) if source.seed is None else None,
+        "bases": {name: basis_record(basis) for name, basis in pasts.bases.items()},
+        "end": pasts.end,
+        "start": dict(study.start.values),
+        "start_implied": study.start.implied,
+        "parameters": study.own_parameters(),
     }
 
 
-def read_cohort(record: dict[str, Any], model: Model) -> Cohort:
+def read_stored_study(record: dict[str, Any], model: Model) -> Study:
     bases = {name: read_basis(basis) for name, basis in record["bases"].items()}
-    source: GivenPasts | RandomPasts
-    if record["seed"] is None:
-        source = GivenPasts(Pasts(bases, record["coefficients"], record["end"]))
-    else:
-        source = RandomPasts(
-            record["seed"], {name: tuple(ends) for name, ends in record["ranges"].items()}
-        )
-    members = range(record["members"]) if isinstance(record["members"], int) else record["members"]
-    start = Start(record["start"], record["start_implied"])
-    return Cohort(
-        model, source, Pasts(bases, {}, record["end"]), start, record["parameters"], members
+    source = Source(
+        Pasts(bases, record["coefficients"] or {}, record["end"]),
+        record["seed"],
+        {name: tuple(ends) for name, ends in (record["ranges"] or {}).items()},
     )
+    numbers = range(record["members"]) if isinstance(record["members"], int) else record["members"]
+    start = Start(record["start"], record["start_implied"])
+    return Study(model, source, start, record["parameters"], numbers)

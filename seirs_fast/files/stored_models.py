@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import models
 from ..equations.densities import as_mapping
-from ..equations.model import Model
+from ..equations.model import Model, system_of
 from ..equations.parameters import Parameter
 
 
@@ -20,11 +20,25 @@ def plain(value: Any) -> Any:
 
 
 def _digest(model: Model) -> str:
-    system = model._system
-    nodes = [node[:2] if node[0] == "call" else node for node in system.nodes]
-    return hashlib.sha256(
-        repr((system.compartments, nodes, system.rates, system.pulses, system.implied)).encode()
-    ).hexdigest()
+    """Format 1's digest of the equations. Its text is fixed, whatever fields the classes gain.
+
+    It numbers the nodes as tracing does, so tracing must keep giving an old declaration the same
+    nodes. What later releases can declare is added to the text only where a model declares it.
+    """
+    system = system_of(model)
+    nodes = [
+        (op, inputs) if op == "call" else (op, inputs, data) for op, inputs, data in system.nodes
+    ]
+    trains = [
+        f"PulseTrain(updates={train.updates}, every={train.every}, "
+        f"first={train.first}, at={train.at})"
+        for train in system.pulses
+    ]
+    pulses = f"({', '.join(trains)}{',' * (len(trains) == 1)})"
+    text = f"({system.compartments}, {nodes}, {system.rates}, {pulses}, {system.implied})"
+    if system.counters:
+        text += f", counters={system.counters}"
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 class StoredModel(Model):
@@ -78,11 +92,10 @@ def read_model(record: dict[str, Any]) -> Model:
                 continue
             if in_catalogue or _digest(model) == record["equations"]:
                 return model
-    stand_in: Any = type(
-        name, (StoredModel,), {key: tuple(record[key]) for key in ("compartments", "infectious")}
-    )
-    stand_in._declared = dict.fromkeys(parameters, Parameter(kind="other"))
-    model = object.__new__(stand_in)
+    body = {key: tuple(record[key]) for key in ("compartments", "infectious")}
+    annotations = dict.fromkeys(parameters, object)
+    absent: Any = type(name, (StoredModel,), {**body, "__annotations__": annotations})
+    model = object.__new__(absent)
     vars(model).update(
         {key: Parameter(kind="other").check(key, value) for key, value in parameters.items()},
         _record=record,

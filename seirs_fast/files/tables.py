@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _checks, _limits
 from .._checks import Floats
-from ..runs.pasts import HistoryTable
+from ..histories.pasts import HistoryTable
 from .disk import read_text, replacing
 from .numerals import Numerals, looks_numeric
 

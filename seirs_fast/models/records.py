@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.model import Model
+from ..equations.model import Model, declared_parameters, stand_in, system_of, traced_values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,15 +54,15 @@ def printed_values(model: Model) -> list[Printed]:
         if "_printed" in vars(cls) and issubclass(cls, Model):
             if cls is not type(model):
                 try:
-                    original = cls(**{name: getattr(model, name) for name in cls._declared})
+                    original = cls(
+                        **{name: getattr(model, name) for name in declared_parameters(cls)}
+                    )
                 except (TypeError, ValueError):
                     return []
-                if original._system != model._system:
+                if system_of(original) != system_of(model):
                     return []
             # NumPy's floats give a limit or NaN where a rate of zero would make Python's raise.
-            twin = model._with_unchecked(
-                {n: np.float64(v) for n, v in model._traced_parameters.items()}
-            )
+            twin = stand_in(model, {n: np.float64(v) for n, v in traced_values(model).items()})
             with np.errstate(all="ignore"):
                 values = vars(cls)["_printed"](twin)
             return [

@@ -9,9 +9,9 @@ from matplotlib.ticker import PercentFormatter
 from .. import _checks
 from .._checks import Floats
 from ..engine.solver import OUTCOMES
-from ..runs.ensemble import Ensemble
-from ..runs.implied import reaches
-from ..runs.starts import starting_values
+from ..equations.model import system_of
+from ..histories.implied import reaches
+from ..runs.ensemble import Ensemble, contents_of, kept_records
 from . import style
 
 _MOST_DOTS = 20_000
@@ -86,13 +86,11 @@ def _shares(ensemble: Ensemble, ax: Any) -> Axes:
 
 def _features(ensemble: Ensemble) -> dict[str, tuple[str, Floats]]:
     """The first members' own parameters, and mean pasts, or starts where no past is read."""
-    cohort = ensemble._cohort.take(slice(_MOST_DOTS))
-    system, count = ensemble.model._system, len(cohort)
-    pasts, start, values = cohort.realise()
-    first = starting_values(system, pasts, start, values.parameters, count)
-    read = reaches(system, list(system.rates), values.parameters)
-    features = {name: (name, values.parameters[name]) for name in cohort.varied}
-    for name, level in zip(system.compartments, first, strict=True):
+    study = contents_of(ensemble).study.take(slice(_MOST_DOTS))
+    system, count, (members, pasts, _) = system_of(ensemble.model), len(study), study.draw()
+    read = reaches(system, list(system.rates), members.parameters)
+    features = {name: (name, members.parameters[name]) for name in study.varied}
+    for name, level in zip(system.compartments, members.start, strict=True):
         if read.get(name):
             features[name] = (
                 f"mean past of {name}",
@@ -106,11 +104,14 @@ def _features(ensemble: Ensemble) -> dict[str, tuple[str, Floats]]:
 
 
 def _basin(ensemble: Ensemble, names: Any, ax: Any) -> Axes:
-    outcomes, features = ensemble._kept("The basin").outcomes[:_MOST_DOTS], _features(ensemble)
+    outcomes, features = (
+        kept_records(ensemble, "The basin").outcomes[:_MOST_DOTS],
+        _features(ensemble),
+    )
     if names is None:
         preferred = dict.fromkeys(
             [
-                *ensemble._cohort.varied,
+                *ensemble.parameters,
                 ensemble.compartments[0],
                 *ensemble.model.infectious,
                 *features,

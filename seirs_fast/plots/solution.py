@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._checks import Floats
+from ..histories.trajectory import trajectory_of
 from ..runs.solution import Solution
 from . import style
 
@@ -14,8 +15,8 @@ _LEAST_POINTS = 2000
 
 def _path(solution: Solution) -> tuple[Floats, Floats]:
     """The mesh with both limits at each pulse, filled in until it looks smooth."""
-    shown = solution._shown()
-    times, values = solution._nodes.times[shown], solution._nodes.states[shown, 0].T
+    nodes, shown = trajectory_of(solution).nodes, trajectory_of(solution).shown()
+    times, values = nodes.times[shown], nodes.states[shown, 0].T
     if len(times) < _LEAST_POINTS:
         extra = np.linspace(times[0], times[-1], _LEAST_POINTS)
         after = times.searchsorted(extra).clip(1, len(times) - 1)

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._checks import Floats
-from ..analysis.sweep import Sweep
+from ..analysis.sweep import Sweep, entries_by_name, margins_of
 from . import style
 
 _SHADE: dict[str, Any] = {"color": style.GREY, "alpha": 0.25, "linewidth": 0}
@@ -24,7 +24,7 @@ def _curves(sweep: Sweep) -> dict[str, tuple[str, dict[str, Any]]]:
     ]
     curves = {"R0": ("R0", _EXACT)}
     for index, name in enumerate(printed or ["R_upper", "R_lower"]):
-        false = sweep._entries[name].false
+        false = entries_by_name(sweep)[name].false
         line = {
             "color": style.line_style(index)["color"],
             "linestyle": ":" if false else "--",
@@ -36,9 +36,9 @@ def _curves(sweep: Sweep) -> dict[str, tuple[str, dict[str, Any]]]:
 
 def _openness(sweep: Sweep) -> tuple[Floats, str]:
     """Positive where no valid bound decides, and smooth, so that its zero contour is sharp."""
-    if any(name.startswith("R") for name in sweep._margins):
+    if any(name.startswith("R") for name in margins_of(sweep)):
         return np.fmin(
-            np.fmin.reduce(list(sweep._margins.values())), 1
+            np.fmin.reduce(list(margins_of(sweep).values())), 1
         ), "left open by the theorems"
     return np.minimum(sweep["R_upper"] - 1, 1 - sweep["R_lower"]), "left open by the bounds"
 

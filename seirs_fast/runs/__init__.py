@@ -1,1 +1,1 @@
-"""Histories, single runs and ensembles, and their results."""
+"""Single runs and ensembles, and their results."""

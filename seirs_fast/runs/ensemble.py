@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,11 +14,11 @@ from .._checks import Floats
 from ..engine.problem import Indices
 from ..engine.solver import OUTCOMES
 from ..equations.model import Model
-from .cohort import Cohort
-from .frames import ByCompartment, Named, indexed_frame, optional_module
+from .frames import ByCompartment, Named, indexed_frame, optional_module, table_of
 from .settings import Settings
 from .simulate import run_one
 from .solution import Solution
+from .study import Study
 from .tally import FAILED, Records, Tally
 
 if TYPE_CHECKING:
@@ -36,13 +36,13 @@ class Ensemble:
 
     def __init__(
         self,
-        cohort: Cohort,
+        study: Study,
         settings: Settings,
         times: Floats | None,
         tally: Tally,
         records: Records | None,
     ) -> None:
-        self._cohort = cohort
+        self._study = study
         self._settings = settings
         self._tally = tally
         self._records = records
@@ -54,7 +54,7 @@ class Ensemble:
 
     @property
     def model(self) -> Model:
-        return self._cohort.model
+        return self._study.model
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ class Ensemble:
     @property
     def seed(self) -> int | None:
         """The seed of the random histories, also where it was chosen for you."""
-        return self._cohort.source.seed
+        return self._study.source.seed
 
     @property
     def error(self) -> float:
@@ -136,7 +136,7 @@ class Ensemble:
     def parameters(self) -> Mapping[str, Floats]:
         """Each member's values of the parameters that vary."""
         self._kept("parameters")
-        return Named(self._cohort.own_parameters())
+        return Named(self._study.own_parameters())
 
     def _code(self, outcome: str) -> int:
         _checks.known_names("outcome", "outcome", [outcome], OUTCOMES)
@@ -184,24 +184,7 @@ class Ensemble:
 
     def member(self, i: int) -> Solution:
         """Solve member `i` again, for its whole trajectory."""
-        return self._rerun(_checks.integer("i", i, -len(self), len(self) - 1) % len(self))[0]
-
-    def _rerun(self, number: int) -> tuple[Solution, dict[str, str]]:
-        cohort = self._cohort
-        if not isinstance(cohort.members, range):  # a saved summary
-            if number not in cohort.members:
-                raise ValueError(
-                    f"i must be one of the members that members_with() lists, got {number}."
-                )
-            number = int(np.searchsorted(cohort.members, number))
-        one = cohort.take(slice(number, number + 1))
-        pasts, start, values = one.realise()
-        model = self.model.replace(
-            **{name: float(values.parameters[name][0]) for name in one.varied}
-        )
-        # Tighter, so that the two errors together stay within tol.
-        tol = max(self._settings.tol / 4, _limits.SMALLEST_TOL)
-        return run_one(model, pasts, start, dataclasses.replace(self._settings, tol=tol), self.t)
+        return rerun(self, _checks.integer("i", i, -len(self), len(self) - 1) % len(self))[0]
 
     def _columns(self) -> dict[str, Any]:
         columns: dict[str, Any] = {"outcome": self.outcome}
@@ -217,14 +200,9 @@ class Ensemble:
         share, low, high = np.transpose([self.share(outcome) for outcome in OUTCOMES])
         return {"count": np.array(self._tally.counts), "share": share, "low": low, "high": high}
 
-    def _table(self) -> dict[str, Any]:
-        if self._records is None:
-            return {"outcome": np.array(OUTCOMES), **self._shares()}
-        return {"member": np.arange(len(self)), **self._columns()}
-
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each member; of a summary, a row for each outcome."""
-        return indexed_frame(self._table())
+        return indexed_frame(table_of(self))
 
     def to_xarray(self) -> Any:
         """A Dataset over `member`, with each compartment over `t` if `t_eval` was given.
@@ -290,3 +268,40 @@ class Ensemble:
                 else "The model names no `infectious` compartments, so it has no outcomes."
             )
         return "\n".join(lines)
+
+
+class Contents(NamedTuple):
+    study: Study
+    settings: Settings
+    tally: Tally
+    records: Records | None
+
+
+def contents_of(ensemble: Ensemble) -> Contents:
+    return Contents(ensemble._study, ensemble._settings, ensemble._tally, ensemble._records)
+
+
+def kept_records(ensemble: Ensemble, what: str) -> Records:
+    """The arrays over members, or an error that says `what` needs them."""
+    return ensemble._kept(what)
+
+
+def rerun(ensemble: Ensemble, number: int) -> tuple[Solution, dict[str, str]]:
+    """One member's solution, and the warnings about it by their kind."""
+    study, settings = ensemble._study, ensemble._settings
+    if not isinstance(study.numbers, range):  # a saved summary
+        if number not in study.numbers:
+            raise ValueError(
+                f"i must be one of the members that members_with() lists, got {number}."
+            )
+        number = int(np.searchsorted(study.numbers, number))
+    # Tighter, so that the two errors together stay within tol.
+    tol = max(settings.tol / 4, _limits.SMALLEST_TOL)
+    return run_one(study.alone(number), dataclasses.replace(settings, tol=tol), ensemble.t)
+
+
+@table_of.register
+def _(ensemble: Ensemble) -> dict[str, Any]:
+    if ensemble._records is None:
+        return {"outcome": np.array(OUTCOMES), **ensemble._shares()}
+    return {"member": np.arange(len(ensemble)), **ensemble._columns()}

@@ -1,5 +1,6 @@
 """Containers for results."""
 
+import functools
 import importlib
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
@@ -18,6 +19,12 @@ def optional_module(name: str, extra: str | None = None) -> Any:
         raise ImportError(
             f"This needs {name}, which comes with the extra [{extra or name}]."
         ) from error
+
+
+@functools.singledispatch
+def table_of(result: object) -> dict[str, Any]:
+    """A result as columns by name. Each kind of result registers its own."""
+    raise TypeError(f"A {type(result).__name__} has no table.")
 
 
 def indexed_frame(columns: Mapping[str, Any]) -> Any:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _progress
@@ -13,17 +12,16 @@ from ..engine.machine import cores
 from ..engine.pilot import PILOT_SIZE, choose_strategy
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
-from ..equations.model import Model, check_model
-from .cohort import Cohort, gather
-from .ensemble import Ensemble
-from .histories import Histories
+from ..equations.model import Model, check_model, system_of
+from ..histories.histories import Histories
+from .ensemble import Ensemble, rerun
 from .memory import check_fits
-from .posing import members_of, pose, read_output_times, read_settings, skipped_dates
-from .random_pasts import RandomPasts
+from .posing import doubts_about, pose
+from .settings import read_output_times, read_settings
 from .simulate import missed_tol
-from .starts import shortfall, starting_values
+from .study import read_study
 from .tally import Records
-from .workers import Job, check_executor, materialise, run_on_executor, run_on_threads
+from .workers import Job, check_executor, run_on_executor, run_on_threads
 
 _WIDEST_BLOCK = 64
 _LARGEST_CHUNK = 8192
@@ -72,11 +70,11 @@ def monte_carlo(
     threads = cores() if threads is None else _checks.integer("threads", threads, 1, 1024)
     check_executor(executor)
     show = _progress.wanted(progress)
-    cohort = gather(model, histories, parameters, start)
-    settings = read_settings(t_end, tol, step, pulse_at_start, cohort.source.end)
+    study = read_study(model, histories, parameters, start)
+    settings = read_settings(t_end, tol, step, pulse_at_start, study.source.pasts.end)
     settings = dataclasses.replace(settings, settle=_checks.flag("settle", settle) and step is None)
-    times = read_output_times(t_eval, cohort.source.end, settings.t_end)
-    system, count = cohort.model._system, len(cohort)
+    times = read_output_times(t_eval, study.source.pasts.end, settings.t_end)
+    system, count = system_of(study.model), len(study)
     size, outputs = len(system.compartments), 0 if times is None else len(times)
     if keep == "members":
         check_fits(count, size, outputs, 'Pass keep="summary", fewer members, or a shorter t_eval.')
@@ -85,25 +83,18 @@ def monte_carlo(
             min(count, _WIDEST_BLOCK * threads) + 256, size, outputs, "Pass a shorter t_eval."
         )
 
-    problem, outline = pose(cohort.model, cohort.outline, cohort.start, settings, cohort.extremes())
-    cohort = dataclasses.replace(cohort, outline=outline)
-    pilot = _sample(cohort, PILOT_SIZE)
-    pasts, pilot_start, values = pilot.realise()
-    first = starting_values(system, pasts, pilot_start, values.parameters, len(pilot))
-    for message in (
-        shortfall(system, pasts, pilot_start, values.parameters, first, len(pilot)),
-        skipped_dates(problem, values.parameters),
-    ):
-        if message:
-            warn(message)
+    problem, study = pose(study, settings)
+    pilot = study.sample(PILOT_SIZE).draw()
+    for message in doubts_about(problem, pilot):
+        warn(message)
 
     with _progress.bar(show, count, "members") as advance:
-        solver, members = Solver(problem), members_of(problem, pasts, values, first, len(pilot))
+        solver, members = Solver(problem), pilot.members
         if settings.step is None:
             strategy = choose_strategy(
                 solver,
                 members,
-                lambda size: materialise(problem, _sample(cohort, size)),
+                lambda size: study.sample(size).draw().members,
                 count,
                 settings.settle,
             )
@@ -113,28 +104,15 @@ def monte_carlo(
         job = Job(problem, strategy, times, keep == "members", chunk)
         records = Records.empty(count, size, times) if job.keep_members else None
         if executor is None:
-            tally = run_on_threads(job, cohort, records, threads, advance)
+            tally = run_on_threads(job, study, records, threads, advance)
         else:
-            tally = run_on_executor(job, cohort, records, executor, threads, advance)
-    ensemble = Ensemble(cohort, settings, times, tally, records)
+            tally = run_on_executor(job, study, records, executor, threads, advance)
+    ensemble = Ensemble(study, settings, times, tally, records)
     if tally.error > settings.tol:
         warn(missed_tol(settings.tol, tally.error))
     if tally.negative:
         warn(_negative_members(ensemble, tally.negative, tally.firsts[-1][0]))
     return ensemble
-
-
-def _sample(cohort: Cohort, size: int) -> Cohort:
-    """Of random members the first will do. Given ones may be sorted, so spread out."""
-    given = any(
-        isinstance(values, np.ndarray)
-        for values in (*cohort.varied.values(), *cohort.start.values.values())
-    )
-    if len(cohort) <= size or (isinstance(cohort.source, RandomPasts) and not given):
-        return cohort.take(slice(size))
-    # Steps of the golden ratio do not fall in with the rows of a grid.
-    spread = np.arange(size - 1) * (5**0.5 - 1) / 2 % 1 * len(cohort)
-    return cohort.take(np.unique(np.append(spread.astype(np.int64), len(cohort) - 1)))
 
 
 def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
@@ -149,7 +127,7 @@ def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
 
 def _negative_members(ensemble: Ensemble, count: int, first: int) -> str:
     try:
-        detail = ensemble._rerun(first)[1].get("negative")
+        detail = rerun(ensemble, first)[1].get("negative")
     except (IntegrationError, ValueError):  # the ensemble must not be lost for a detail
         detail = None
     summary = (

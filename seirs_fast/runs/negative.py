@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..engine.program import CANCELLING, Program
+from ..compiler.program import CANCELLING, Program
 from ..engine.solver import Nodes
 from .settings import Settings
 

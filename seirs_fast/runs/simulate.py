@@ -1,5 +1,6 @@
 """One run."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,13 +12,16 @@ from .._checks import Floats
 from .._errors import IntegrationError, warn
 from ..engine.control import choose_mesh, error_of_halved, fixed_mesh
 from ..engine.solver import Nodes, Row, Solver
-from ..equations.model import Model, check_model
+from ..equations.model import Model, check_model, system_of
+from ..histories.pasts import read_history
+from ..histories.source import Source
+from ..histories.starts import read_start
+from ..histories.trajectory import Trajectory, trajectory_of
 from .negative import explain_negative
-from .pasts import Pasts, read_history
-from .posing import Values, members_of, pose, read_output_times, read_settings, skipped_dates
-from .settings import Settings
+from .posing import doubts_about, pose
+from .settings import Settings, read_output_times, read_settings
 from .solution import Solution
-from .starts import Start, read_start, shortfall, starting_values
+from .study import Study
 
 
 def simulate(
@@ -51,31 +55,21 @@ def simulate(
     settings = read_settings(t_end, tol, step, pulse_at_start, pasts.end)
     times = read_output_times(t_eval, 0.0, settings.t_end)
     earlier = history if isinstance(history, Solution) else None
-    solution, warnings = run_one(
-        model, pasts, read_start(start, model._system, False), settings, times, earlier
-    )
+    study = Study(model, Source(pasts), read_start(start, system_of(model), False))
+    solution, warnings = run_one(study, settings, times, earlier)
     for message in warnings.values():
         warn(message)
     return solution
 
 
 def run_one(
-    model: Model,
-    pasts: Pasts,
-    start: Start,
-    settings: Settings,
-    times: Floats | None = None,
-    earlier: Solution | None = None,
+    study: Study, settings: Settings, times: Floats | None, earlier: Solution | None = None
 ) -> tuple[Solution, dict[str, str]]:
     """The solution, and the warnings about it by their kind."""
-    system, values = model._system, Values.of(model)
-    problem, ready = pose(model, pasts, start, settings, values.parameters)
-    first = starting_values(system, ready, start, values.parameters, 1)
-    warnings = {
-        "start": shortfall(system, ready, start, values.parameters, first, 1),
-        "calendar": skipped_dates(problem, values.parameters),
-    }
-    solver, members = Solver(problem), members_of(problem, ready, values, first, 1)
+    problem, posed = pose(study, settings)
+    system, solver, drawn = problem.program.system, Solver(problem), posed.draw()
+    members, start = drawn.members, drawn.start
+    warnings = {message: message for message in doubts_about(problem, drawn)}
     if settings.step is None:
         choice = choose_mesh(solver, members, error_of_halved, nodes=True)
         solved, error = choice.solved, choice.error
@@ -93,18 +87,15 @@ def run_one(
 
     steps = solved.plan_steps
     if earlier is not None:
-        nodes = _joined(
-            earlier, nodes, system.compartments, jumps=bool(start.values) or start.implied
-        )
-        before, steps, error = (
-            earlier._before,
-            steps + earlier.steps,
-            float(np.maximum(error, earlier.error)),
-        )
+        old = trajectory_of(earlier)
+        nodes = _joined(old, nodes, system.compartments, jumps=bool(start.values) or start.implied)
+        steps, error = steps + earlier.steps, float(np.maximum(error, earlier.error))
+        before = old.before
     else:
-        before = {name: pasts.curve(name) for name in pasts.bases}
-    solution = Solution(model, nodes, settings, error, steps, times, before)
-    return solution, {kind: text for kind, text in warnings.items() if text}
+        # As given, since a continuation may look further back than this run did.
+        given = dataclasses.replace(drawn.pasts, bases=study.source.pasts.bases)
+        before = {name: given.curve(name) for name in given.bases}
+    return Solution(study.model, nodes, settings, error, steps, times, before), warnings
 
 
 def missed_tol(tol: float, error: float) -> str:
@@ -129,9 +120,9 @@ def _blow_up(names: tuple[str, ...], nodes: Nodes, settings: Settings) -> Integr
     )
 
 
-def _joined(earlier: Solution, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:
+def _joined(earlier: Trajectory, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:
     """The whole run. A compartment that the earlier model lacked was empty."""
-    old = earlier._nodes
+    old = earlier.nodes
     states = np.zeros((len(old.times) - 1, 2, len(names)))
     states[:, :, [names.index(name) for name in earlier.compartments]] = old.states[:-1]
     later.flags[1, 1] |= jumps

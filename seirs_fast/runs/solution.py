@@ -10,18 +10,19 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Floats
-from ..engine import _kernel
 from ..engine.solver import Nodes
+from ..engine.timing import time_resolution
 from ..equations.model import Model
-from .bases import Basis, Combined, Cubic, Spliced
-from .frames import indexed_frame, optional_module
+from ..histories.bases import Basis, Cubic
+from ..histories.trajectory import Continuable, Trajectory
+from .frames import indexed_frame, optional_module, table_of
 from .settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Solution:
+class Solution(Continuable):
     """A trajectory. ``sol["I"]`` is a compartment at the times `t`; ``sol(t)`` is any state.
 
     t, y
@@ -46,30 +47,18 @@ class Solution:
         self.model = model
         self.error = error
         self.steps = steps
-        self._nodes = nodes
+        self._trajectory = Trajectory(tuple(model.compartments), nodes, before)
         self._settings = settings
         self._output_times = output_times
-        self._before = before  # a continuation may look back past this run's start
 
     @property
     def compartments(self) -> tuple[str, ...]:
-        return tuple(self.model.compartments)
-
-    @property
-    def _end(self) -> float:
-        return float(self._nodes.times[-1])
-
-    def _shown(self) -> Any:
-        """The nodes of the default output: a time stands twice only for a pulse."""
-        orders, pulsed = self._nodes.flags
-        shown = (orders > 1) | (pulsed > 0)
-        shown[0], shown[-1] = True, False
-        return shown
+        return self._trajectory.compartments
 
     @functools.cached_property
     def t(self) -> Floats:
         return (
-            self._nodes.times.compress(self._shown())
+            self._trajectory.nodes.times.compress(self._trajectory.shown())
             if self._output_times is None
             else self._output_times
         )
@@ -77,7 +66,9 @@ class Solution:
     @functools.cached_property
     def y(self) -> Floats:
         if self._output_times is None:
-            return np.ascontiguousarray(self._nodes.states.compress(self._shown(), axis=0)[:, 0].T)
+            return np.ascontiguousarray(
+                self._trajectory.nodes.states.compress(self._trajectory.shown(), axis=0)[:, 0].T
+            )
         return self(self._output_times)
 
     def __getitem__(self, name: str) -> Floats:
@@ -86,24 +77,13 @@ class Solution:
     def __call__(self, t: ArrayLike, side: str = "left") -> Floats:
         """The state at `t`, compartments first. At a pulse, "right" gives the state after it."""
         _checks.known_names("side", "limit", [side], ("left", "right"))
-        times, (nodes, states, flags) = _checks.array("t", t), self._nodes
-        resolution = _kernel.time_resolution(self._end)
-        _checks.within("t", times, nodes[0], self._end, resolution)
+        times, (nodes, states, flags) = _checks.array("t", t), self._trajectory.nodes
+        resolution = time_resolution(self._trajectory.end)
+        _checks.within("t", times, nodes[0], self._trajectory.end, resolution)
         coefficients = states.reshape(-1, states.shape[2])
         sign = 1 if side == "right" else -1
         values = Cubic(nodes, flags[0]).values(coefficients, times.reshape(-1, 1), sign, resolution)
         return np.ascontiguousarray(values.T).reshape(states.shape[2], *times.shape)
-
-    def _curves(self) -> dict[str, Basis]:
-        """Each compartment as the past of a later run."""
-        times, states, flags = self._nodes
-        pieces, curves = Cubic(times[:-1], flags[0, :-1]), dict[str, Basis]()
-        for index, name in enumerate(self.compartments):
-            run = Combined(pieces, states[:-1, :, index].reshape(-1, 1))
-            curves[name] = (
-                Spliced(self._before[name], run, self._end) if name in self._before else run
-            )
-        return curves
 
     def plot(
         self,
@@ -118,15 +98,9 @@ class Solution:
 
         return plot_solution(self, compartments, ax, log, phase)
 
-    def _table(self) -> dict[str, Floats]:
-        return {
-            "time" if "t" in self.compartments else "t": self.t,
-            **dict(zip(self.compartments, self.y, strict=True)),
-        }
-
     def to_pandas(self) -> Any:
         """A DataFrame with the index `t` and a column for each compartment."""
-        return indexed_frame(self._table())
+        return indexed_frame(table_of(self))
 
     def to_xarray(self) -> Any:
         """A Dataset with the coordinate `t` and a variable for each compartment."""
@@ -143,6 +117,19 @@ class Solution:
 
     def __repr__(self) -> str:
         return (
-            f"<Solution of {type(self.model).__name__} to t = {self._end:g}: "
+            f"<Solution of {type(self.model).__name__} to t = {self._trajectory.end:g}: "
             f"{self.steps:,} steps, error {self.error:.1e}>"
         )
+
+
+def options_of(solution: Solution) -> tuple[Settings, Floats | None]:
+    """The settings and the output times that it was asked for."""
+    return solution._settings, solution._output_times
+
+
+@table_of.register
+def _(solution: Solution) -> dict[str, Any]:
+    return {
+        "time" if "t" in solution.compartments else "t": solution.t,
+        **dict(zip(solution.compartments, solution.y, strict=True)),
+    }

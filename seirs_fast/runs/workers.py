@@ -11,24 +11,16 @@ from typing import Any
 
 from .. import _checks
 from .._checks import Floats
-from ..engine.problem import Members, Problem
+from ..engine.problem import Problem
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
-from .cohort import Cohort
-from .posing import members_of
-from .starts import starting_values
+from .study import Study
 from .tally import Records, Tally
 
 # A task must be long enough to hide a scheduler, and short enough that Ctrl-C can wait for it.
 _TASK_SECONDS = 0.15
 _MOST_CHUNKS_IN_A_TASK = 32
 _PATIENCE_SECONDS = 0.7
-
-
-def materialise(problem: Problem, cohort: Cohort) -> Members:
-    pasts, start, values = cohort.realise()
-    first = starting_values(problem.program.system, pasts, start, values.parameters, len(cohort))
-    return members_of(problem, pasts, values, first, len(cohort))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,18 +33,18 @@ class Job:
     keep_members: bool
     chunk: int
 
-    def run(self, solver: Solver, cohort: Cohort, records: Records | None) -> Tally:
+    def run(self, solver: Solver, study: Study, records: Records | None) -> Tally:
         tally = Tally()
-        for first in range(0, len(cohort), self.chunk):
+        for first in range(0, len(study), self.chunk):
             chosen = slice(first, first + self.chunk)
-            part, kept = cohort.take(chosen), records.part(chosen) if records else None
-            members = materialise(self.problem, part)
+            part, kept = study.take(chosen), records.part(chosen) if records else None
+            members = part.draw().members
             solved, error = self.strategy.run(
                 solver, members, self.output_times, kept.outputs if kept else None
             )
             if kept:
                 kept.fill(solved.summary)
-            tally.add(Tally.of(int(part.members[0]), solved, error, sketched=kept is None))
+            tally.add(Tally.of(int(part.numbers[0]), solved, error, sketched=kept is None))
         return tally
 
 
@@ -63,10 +55,10 @@ class _Stop(threading.Event):
         return _Stop, ()
 
 
-def _run_task(job: Job, cohort: Cohort, stop: _Stop) -> tuple[Tally, Records | None, float]:
+def _run_task(job: Job, study: Study, stop: _Stop) -> tuple[Tally, Records | None, float]:
     began, size = time.perf_counter(), len(job.problem.program.roles)
-    records = Records.empty(len(cohort), size, job.output_times) if job.keep_members else None
-    tally = job.run(Solver(job.problem, stop), cohort, records)
+    records = Records.empty(len(study), size, job.output_times) if job.keep_members else None
+    tally = job.run(Solver(job.problem, stop), study, records)
     return tally, records, time.perf_counter() - began
 
 
@@ -90,13 +82,13 @@ def _in_flight(
 
 def run_on_threads(
     job: Job,
-    cohort: Cohort,
+    study: Study,
     records: Records | None,
     threads: int,
     advance: Callable[[int], object],
 ) -> Tally:
     tally, stop, lock = Tally(), threading.Event(), threading.Lock()
-    solver, firsts = Solver(job.problem, stop), iter(range(0, len(cohort), job.chunk))
+    solver, firsts = Solver(job.problem, stop), iter(range(0, len(study), job.chunk))
 
     def work() -> None:
         while not stop.is_set():
@@ -105,12 +97,12 @@ def run_on_threads(
             if first is None:
                 return
             chosen = slice(first, first + job.chunk)
-            part = job.run(solver, cohort.take(chosen), records.part(chosen) if records else None)
+            part = job.run(solver, study.take(chosen), records.part(chosen) if records else None)
             with lock:
                 tally.add(part)
                 advance(sum(part.counts))
 
-    threads = min(threads, -(-len(cohort) // job.chunk))
+    threads = min(threads, -(-len(study) // job.chunk))
     if threads == 1:
         work()
         return tally
@@ -135,7 +127,7 @@ def check_executor(executor: Any) -> None:
 
 def run_on_executor(
     job: Job,
-    cohort: Cohort,
+    study: Study,
     records: Records | None,
     executor: Any,
     workers: int,
@@ -147,13 +139,13 @@ def run_on_executor(
     else:
         workers = getattr(executor, "_max_workers", workers)
     tally, stop, chunks = Tally(), _Stop(), 1
-    most = min(_MOST_CHUNKS_IN_A_TASK, len(cohort) // (4 * workers * job.chunk))
+    most = min(_MOST_CHUNKS_IN_A_TASK, len(study) // (4 * workers * job.chunk))
 
     def tasks() -> Iterator[tuple[futures.Future[Any], slice]]:
         first = 0
-        while first < len(cohort):
+        while first < len(study):
             chosen = slice(first, first + chunks * job.chunk)
-            yield executor.submit(_run_task, job, cohort.take(chosen), stop), chosen
+            yield executor.submit(_run_task, job, study.take(chosen), stop), chosen
             first = chosen.stop
 
     with contextlib.closing(_in_flight(tasks(), 2 * workers, stop)) as results:

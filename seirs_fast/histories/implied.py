@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .._checks import Floats
+from ..compiler.program import compartments_under
 from ..engine.problem import columns
-from ..engine.program import compartments_under
 from ..engine.tabulate import density_values, tabulate_density
 from ..equations.tracing import System
 from .bases import merge_knots

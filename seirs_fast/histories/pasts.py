@@ -12,7 +12,7 @@ from .._checks import Floats
 from ..engine.problem import columns
 from ..equations.tracing import ArrayFunction
 from .bases import CONSTANT, ONE, Basis, Combined, Function, table_basis, table_coefficients
-from .solution import Solution
+from .trajectory import Continuable, trajectory_of
 
 
 class HistoryTable(dict[str, Any]):
@@ -107,9 +107,9 @@ class Pasts:
 
 def read_history(history: Any) -> Pasts:
     """One member's past. Each basis has a single function."""
-    if isinstance(history, Solution):
-        curves = history._curves()
-        return Pasts(curves, dict.fromkeys(curves, ONE), history._end)
+    if isinstance(history, Continuable):
+        curves = trajectory_of(history).curves()
+        return Pasts(curves, dict.fromkeys(curves, ONE), trajectory_of(history).end)
     if isinstance(history, (str, os.PathLike)):
         raise TypeError(
             f"history must be a mapping or a Solution, got {_checks.brief(history)}. "

@@ -9,41 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _limits
-from ..equations.model import Model
-from .bases import CONSTANT, Basis, Cubic, table_basis, table_coefficients
-from .draws import Selection
+from .bases import CONSTANT, Basis, table_basis
 from .pasts import Pasts, read_history
-from .posing import Values
-from .random_pasts import RandomPasts
-from .solution import Solution
-from .starts import Start, per_member_values
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class GivenPasts:
-    """For a `Cubic` basis the numbers are a table's values; slopes come block by block."""
-
-    pasts: Pasts
-    seed = None
-
-    @property
-    def end(self) -> float:
-        return self.pasts.end
-
-    def take(self, chosen: object) -> Self:
-        return type(self)(self.pasts.take(chosen))
-
-    def outline(self, model: Model) -> Pasts:
-        return dataclasses.replace(self.pasts, coefficients={})
-
-    def draw(
-        self, model: Model, outline: Pasts, members: Selection, values: Values
-    ) -> tuple[Pasts, Start]:
-        coefficients = dict(self.pasts.coefficients)
-        for name, basis in outline.bases.items():
-            if isinstance(basis, Cubic):
-                coefficients[name] = table_coefficients(basis, coefficients[name])
-        return Pasts(outline.bases, coefficients, self.end), Start()
+from .source import Source
+from .starts import per_member_values
+from .trajectory import Continuable
 
 
 def common_length(sizes: Mapping[str, int]) -> int:
@@ -61,8 +31,8 @@ class Histories:
     They are built block by block during a run, so a hundred million random ones take no memory.
     """
 
-    def __init__(self, source: GivenPasts | RandomPasts, count: int) -> None:
-        if not isinstance(source, (GivenPasts, RandomPasts)):
+    def __init__(self, source: Source, count: int) -> None:
+        if not isinstance(source, Source):
             raise TypeError("Make histories with Histories.random, .scaled, .constant or .sampled.")
         self._source = source
         self._count = count
@@ -78,7 +48,7 @@ class Histories:
         count = common_length(
             {name: values.shape[1] for name, values in pasts.coefficients.items()}
         )
-        return cls(GivenPasts(pasts), count)
+        return cls(Source(pasts), count)
 
     @classmethod
     def random(
@@ -108,11 +78,11 @@ class Histories:
                     f"got {_checks.brief(pair)}."
                 )
             bounds[name] = (float(ends[0]), float(ends[1]))
-        return cls(RandomPasts(seed, bounds), count)
+        return cls(Source(Pasts({}, {}), seed, bounds), count)
 
     @classmethod
     def scaled(
-        cls, history: Mapping[str, Any] | Solution, factors: Mapping[str, ArrayLike]
+        cls, history: Mapping[str, Any] | Continuable, factors: Mapping[str, ArrayLike]
     ) -> Self:
         """One history, with each named compartment multiplied by a factor for each member."""
         pasts = read_history(history)
@@ -158,3 +128,15 @@ class Histories:
             bases[name] = basis if table.ndim else CONSTANT
             numbers[name] = np.array(table, ndmin=2).T
         return cls._given(Pasts(bases, numbers))
+
+
+def read_histories(histories: Any) -> tuple[Source, int]:
+    """The argument of `monte_carlo`, and the number of members that it holds."""
+    if not isinstance(histories, Histories):
+        if not isinstance(histories, (Mapping, Continuable, str)):
+            raise TypeError(
+                "histories must come from sf.Histories.random, .scaled, .constant or .sampled, "
+                f"or be one history for all members, got {_checks.brief(histories)}."
+            )
+        histories = Histories._given(read_history(histories))
+    return histories._source, len(histories)

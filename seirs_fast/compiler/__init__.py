@@ -1,0 +1,1 @@
+"""From the graph to the tape, and from the tape to C."""

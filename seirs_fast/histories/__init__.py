@@ -1,0 +1,1 @@
+"""A past, many pasts, random ones, and the starts that they imply."""

@@ -1,0 +1,185 @@
+"""The one description of what is to be run, and the one way to draw members from it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Floats
+from ..compiler.program import compile_system
+from ..engine.problem import Indices, Members
+from ..engine.timing import rates_period
+from ..equations.model import Model, declared_parameters, stand_in, system_of, traced_values
+from ..histories.draws import Selection, uniforms
+from ..histories.histories import common_length, read_histories
+from ..histories.pasts import Pasts
+from ..histories.source import Source
+from ..histories.starts import Start, read_start, starting_values
+
+_CHECKED_IN_ADVANCE = 1 << 20
+
+
+class Drawn(NamedTuple):
+    """Some members: as the solver takes them, and the pasts and starts that they came from."""
+
+    members: Members
+    pasts: Pasts
+    start: Start
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """A recipe for members, cheap to cut into parts and to send away. One run is one member."""
+
+    model: Model
+    source: Source
+    start: Start
+    # Parameters: an array over members, or a frozen distribution.
+    varied: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    numbers: Selection = range(1)  # of its members, in the whole ensemble
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def take(self, chosen: slice | Indices) -> Self:
+        numbers: Any = self.numbers
+        if isinstance(numbers, range) and not isinstance(chosen, slice):
+            numbers = numbers.start + chosen
+        else:
+            numbers = numbers[chosen]
+        varied = {n: v[chosen] if isinstance(v, np.ndarray) else v for n, v in self.varied.items()}
+        source = self.source.with_pasts(self.source.pasts.take(chosen))
+        return type(self)(self.model, source, self.start.take(chosen), varied, numbers)
+
+    def sample(self, size: int) -> Self:
+        """Of random members the first will do. Given ones may be sorted, so spread out."""
+        given = (*self.varied.values(), *self.start.values.values())
+        is_random = self.source.seed is not None
+        if len(self) <= size or (is_random and not any(isinstance(v, np.ndarray) for v in given)):
+            return self.take(slice(size))
+        # Steps of the golden ratio do not fall in with the rows of a grid.
+        spread = np.arange(size - 1) * (5**0.5 - 1) / 2 % 1 * len(self)
+        return self.take(np.unique(np.append(spread.astype(np.int64), len(self) - 1)))
+
+    def alone(self, index: int) -> Self:
+        """One member, whose model has its own parameters."""
+        one = self.take(slice(index, index + 1))
+        own = {name: float(values[0]) for name, values in one.own_parameters().items()}
+        return dataclasses.replace(one, model=self.model.replace(**own), varied={})
+
+    def _uniforms(self, name: str) -> Floats:
+        return uniforms(self.source.seed or 0, f"parameter {name}", self.numbers, 1)[0]
+
+    def own_parameters(self) -> dict[str, Floats]:
+        """Each member's values of the parameters that vary."""
+        return {
+            name: values
+            if isinstance(values, np.ndarray)
+            else _checked(self.model, name, values.ppf(self._uniforms(name)))
+            for name, values in self.varied.items()
+        }
+
+    def extremes(self) -> dict[str, Any]:
+        """Parameters that include those of the members that look furthest back. Checks them too."""
+        parameters = traced_values(self.model)
+        if not self.varied:
+            return parameters
+        arrays = {n: v for n, v in self.varied.items() if isinstance(v, np.ndarray)}
+        if len(arrays) == len(self.varied):
+            parameters.update(arrays)
+        else:
+            early = self.take(slice(_CHECKED_IN_ADVANCE))
+            drawn = [
+                arrays[name] if name in arrays else early._uniforms(name) for name in self.varied
+            ]
+            ends = np.unique([[values.argmin(), values.argmax()] for values in drawn])
+            parameters.update(self.take(ends).own_parameters())
+        system_of(self.model).check_bounds(parameters)
+        return parameters
+
+    def _property(self, name: str, own: Mapping[str, Floats]) -> Any:
+        """The model's `period` or `population`: one number, or one for each member."""
+        if not own:
+            return _checks.positive(name, getattr(self.model, name))
+        try:
+            values = getattr(stand_in(self.model, own), name)
+        except (TypeError, ValueError):  # written for plain numbers
+            rows = np.transpose(list(own.values())).tolist()
+            values = [
+                getattr(stand_in(self.model, dict(zip(own, row, strict=True))), name)
+                for row in rows
+            ]
+        values = _checks.array(name, values)
+        _checks.positive(name, values.min())
+        return values if values.ndim else float(values)
+
+    def draw(self) -> Drawn:
+        model, own = self.model, self.own_parameters()
+        system, parameters = system_of(model), {**traced_values(model), **own}
+        if own:
+            system.check_bounds(parameters)
+        program, population = compile_system(system), self._property("population", own)
+        period = None if model.period is None else self._property("period", own)
+        pasts, implied = self.source.draw(model, self.numbers, parameters, population)
+        start = Start({**implied.values, **self.start.values}, self.start.implied)
+        members = Members(
+            len(self),
+            parameters,
+            rates_period(program, period),
+            np.array(population, dtype=float).reshape(1, -1),
+            starting_values(system, pasts, start, parameters, len(self)),
+            {i: pasts.coefficients[system.compartments[i]] for i in program.remembered},
+        )
+        return Drawn(members, pasts, start)
+
+
+def _checked(model: Model, name: str, given: Any) -> Floats:
+    values = _checks.array(f"parameter {name}", given)
+    if values.ndim > 1 or not values.size:
+        raise ValueError(
+            f"parameter {name} must be a number, one number for each member or a frozen "
+            f"scipy.stats distribution, got shape {values.shape}."
+        )
+    for extreme in (values.min(), values.max()):
+        declared_parameters(model)[name].check(name, extreme)
+    return values.flatten()
+
+
+def read_study(model: Model, histories: Any, parameters: Any, start: Any) -> Study:
+    """Read the arguments of `monte_carlo` that make its members."""
+    source, given_count = read_histories(histories)
+    varied = {}
+    if parameters is not None:
+        parameters = dict(parameters) if hasattr(parameters, "columns") else parameters
+        parameters = _checks.mapping("parameters", parameters, "names to arrays or distributions")
+        _checks.known_names("parameters", "numeric parameter", parameters, traced_values(model))
+        for name, given in parameters.items():
+            if not hasattr(given, "ppf"):
+                varied[name] = _checked(model, name, given)
+            elif not hasattr(given, "freeze"):
+                varied[name] = given
+            else:
+                raise TypeError(
+                    f"parameter {name} must be a frozen distribution, such as "
+                    "uniform(0.1, 0.2), got an unfrozen one."
+                )
+    given_start = read_start(start, system_of(model), per_member=True)
+    arrays = {name: values for name, values in varied.items() if isinstance(values, np.ndarray)}
+    count = common_length(
+        {
+            "histories": given_count,
+            **{f"parameter {name}": len(values) for name, values in arrays.items()},
+            **{f"start of {name}": len(values) for name, values in given_start.values.items()},
+        }
+    )
+    if source.seed is not None and count != given_count:
+        raise ValueError(
+            f"Histories.random must have as many members as the arrays, {count:,}, got 1."
+        )
+    shared = {
+        name: float(varied.pop(name)[0]) for name, values in arrays.items() if len(values) == 1
+    }
+    model = model.replace(**shared) if shared else model
+    return Study(model, source.for_model(model), given_start, varied, range(count))
