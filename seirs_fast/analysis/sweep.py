@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .. import _checks, _progress
 from .._checks import Floats
 from .._errors import warn
-from ..engine.machine import cores
+from .._resources import cores
 from ..equations.model import Model, check_model, traced_values
 from ..models.records import Printed
 from ..runs.frames import Named, optional_module, table_of

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._resources import cores
 from .._version import VERSION
 from ..compiler.lowering import OPCODES
 from ..compiler.program import Program
@@ -30,12 +31,6 @@ def _chosen_isa() -> int:
 isa = _chosen_isa()
 #: Tests and benchmarks turn this off to put the catalogue on the tape.
 use_native = True
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def build_info() -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._resources import memory_bytes
 from .._version import VERSION
-from ..runs.memory import machine_bytes
 from .disk import replacing
 
 FORMAT_VERSION = 1
@@ -65,7 +65,7 @@ def read_archive(path: Path) -> dict[str, Any]:
         try:
             archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             size = sum(entry.file_size for entry in archive.zip.infolist())
-            if size > machine_bytes():
+            if size > memory_bytes():
                 raise MemoryError(f"it holds {size / 1e9:,.1f} GB, more than this machine's memory")
             text = str(archive[_MANIFEST])
             manifest = json.loads(text)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _progress
 from .._errors import IntegrationError, warn
-from ..engine.machine import cores
+from .._resources import cores
 from ..engine.pilot import PILOT_SIZE, choose_strategy
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
