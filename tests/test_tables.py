@@ -1,7 +1,9 @@
 """History tables as people really save them."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from declared import declare
 from references import FIG2, gap
 
 import seirs_fast as sf
@@ -15,7 +17,28 @@ def numbered(header, form):
     return "\n".join([header, *(form.format(n, line) for n, line in enumerate(LINES[1:], 1))])
 
 
+def beside(name, *cells):
+    return "\n".join(f"{line},{cell}" for line, cell in zip(LINES, (name, *cells), strict=True))
+
+
 VARIANTS = {
+    "dates beside t": beside("when", "2020-03-01", "2020-03-02", "2020-03-04", "2020-03-05"),
+    "dotted dates beside t": beside("Tag", "01.03.2020", "02.03.2020", "04.03.2020", "05.03.2020"),
+    "dates as numbers beside t": beside("date", 20200301, 20200302, 20200304, 20200305),
+    "weeks beside t": beside("week", 9, 9, 9, 10),
+    "R's NA among remarks": beside("what", "NA", "campaign", "NA", "NA"),
+    "remarks with digits": beside("what", "", "2nd campaign", "3", '"a, b"'),
+    "a remark of two lines": beside("what", "", '"one\ntwo"', "", ""),
+    "stray quotes": beside("what", '"about', "", 'so"', ""),
+    "no remarks yet": beside("notes", "", "", "", ""),
+    "R's thinned rows": numbered('"t" "S" "E" "I" "R"', '"{}1" {}').replace(",", " "),
+    "R's thinned rows, unquoted": numbered("t S E I R", "{}1 {}").replace(",", " "),
+    "R's named rows": numbered("t S E I R", "row{} {}").replace(",", " "),
+    "R's thinned X": numbered("X," + LINES[0], "{}1,{}"),
+    "MATLAB's header": "% A past\n% " + CLEAN.replace(",", " "),
+    "a header typed with spaces": "\n".join(["%t S E I R", *LINES[1:]]),
+    "day": "Counts by day\n" + CLEAN.replace("t,", "Day,"),
+    "week": CLEAN.replace("t,", "week,"),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
@@ -84,6 +107,13 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         (CLEAN.replace("I,R", "I,I"), "line 1: column 5 needs a name of its own"),
         (CLEAN.replace("I,R", "I,Rec"), "line 1: .*unknown compartment 'Rec'"),
         ("t,S,I,R\n-4,1,1,1\n0,1,1,1", "line 1: the history must include E"),
+        ("t\tS\tI\n0\t93.250\t880\n4\t92.700\t1.000", "line 2: S is ambiguous"),
+        ("t,S,I\n0,950,880\n4,1.700,900", "line 3: S is ambiguous"),
+        (beside("N", 4, 4, 4, 4), "'N'.*The total follows.*delete the column"),
+        (beside("cases", 4, 4, 4, 4), "'cases'.*not a count of new events"),
+        ("t,S,E,I,R\n-4,1,5%,1,1\n0,1,6%,1,1", "line 2: E must be a number, got '5%'"),
+        ("t,S,E,I,R\n7,9,1,1,1,1\n14,8,1,1,1,1", "line 2: the row has 6 cells"),
+        ("year,week,S\n2019,52,1\n2020,1,1", "one column, got year and week"),
         (b"PK\x03\x04\x00\x00\x01" * 40, "not a text file"),
     ],
 )
@@ -98,8 +128,6 @@ def test_thousands_separators_count_where_the_file_proves_them(tmp_path):
 
 
 def test_a_spiky_table_never_gives_a_negative_past():
-    from declared import declare
-
     model = declare(lambda t, x, past: {"u": 0, "y": sf.minimum(past(6).u + 1e-15, 0)}, "u y")
     solution = sf.simulate(
         model, {"u": (np.arange(-6, 1), [0, 0, 9, 0, 0, 1e-3, 0]), "y": 0}, 6, step=0.01
@@ -118,3 +146,118 @@ def test_a_written_run_is_the_next_runs_history(order, tmp_path):
     path.write_text("\n".join([header, *rows]))
     times, whole = np.linspace(0, 2, 9), sf.simulate(FIG2.model, FIG2.history, 20, tol=1e-9)
     assert gap(sf.simulate(FIG2.model, sf.load(path), 2)(times), whole(18 + times)) < 1e-6
+
+
+def times_in(tmp_path, column, unit):
+    name, *cells = column.split("|")
+    (tmp_path / "past.csv").write_text("\n".join([f"{name};S", *(f"{cell};1" for cell in cells)]))
+    return sf.load(tmp_path / "past.csv", time_unit=unit)["S"][0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("column", "unit", "gap"),
+    [
+        ("date|2020-02-28|2020-02-29|2020-03-01", "day", 1),
+        ("|2020-03-15|2020-03-08|2020-03-01", "weeks", 1),
+        ("reported|2021-02-27|2021-02-28|2021-03-01", "year", 1 / 365.25),
+        ("t|2020-03-29T01:00+01:00|2020-03-29T03:00+02:00|2020-03-29T02:00Z", "hour", 1),
+        ("date|28.02.2020|29.02.2020|01.03.2020", "day", 1),
+        ("date|2/28/20 6:00|2/28/20 18:00|2/29/20 6:00", "day", 0.5),
+        ("date|28FEB2020|29FEB2020|01MAR2020", "day", 1),
+        ("date|February 28, 2020|February 29, 2020|March 1, 2020", "day", 1),
+        ("date|2020-01-01|2020-02-01|2020-03-01", "month", 1),
+        ("month|2019-12|2020-01|2020-02", "year", 1 / 12),
+        ("time|20200228|20200229|20200301", "day", 1),
+        ("time|28022020|29022020|1032020", "day", 1),
+        ("time|201951|201952|202001", "day", 7),
+        ("time|201911|201912|202001", "month", 1),
+        ("epiweek|201452|201453|201501", "week", 1),
+        ("epiweek|201551|201552|201601", "week", 1),
+        ("week|2015-W52|2015-W53|2016-W01", "week", 1),
+        ("date|43891|43898|43905", "week", 1),
+        ("time|1583020800|1583107200|1583193600", "day", 1),
+    ],
+)
+def test_dates_are_read_in_the_models_unit_and_only_with_it(column, unit, gap, tmp_path):
+    assert times_in(tmp_path, column, unit) == pytest.approx([-2 * gap, -gap, 0])
+    with pytest.raises(ValueError, match=r"line 2: .* look like dates.*time_unit"):
+        times_in(tmp_path, column, None)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        ("date|01/03/2020|02/03/2020|03/03/2020", "01 March 2020 or 03 January 2020"),
+        ("time|202001|202002|202003", "a week or a month"),
+        ("date|2021-02-27|2021-02-28|2021-02-29", "line 4: date must be a date"),
+        ("date|2021-02-27|2021-02-25|2021-02-28", "got 2021-02-25 after 2021-02-27"),
+        ("time|200228|200229|200301", "a code that is not known"),
+        ("time|2019.51|2019.52|2020.01", "a code that is not known"),
+        ("time|2019364|2019365|2020001", "a code that is not known"),
+        ("time|20193|20194|20201", "a code that is not known"),
+    ],
+)
+def test_dates_that_are_not_clear_get_a_message(column, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        times_in(tmp_path, column, "day")
+
+
+def test_plain_times_stay_numbers_and_a_named_unit_is_converted(tmp_path):
+    assert times_in(tmp_path, "t|36500|36501|36510", None) == [-10, -9, 0]
+    assert times_in(tmp_path, "year|2018|2019|2020", None) == [-2, -1, 0]
+    assert times_in(tmp_path, "week|1|2|3", "day") == [-14, -7, 0]
+    with pytest.raises(ValueError, match="time_unit names an unknown unit 'fortnight'"):
+        times_in(tmp_path, "week|1|2|3", "fortnight")
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["t y", "t time", "time T", "day date", "=1+1 -y", "@a 'b", "S\u2081 a,b", "notes x", "1 #"],
+)
+def test_any_names_stay_text_and_reload(names, tmp_path):
+    first, second = names.split()
+    model = declare(lambda t, x, past: {first: 1, second: 2}, names)
+    solution = sf.simulate(model, {first: 1, second: 3}, 1)
+    solution.save(tmp_path / "run.csv")
+    assert not any(name[0] in "=+-@" for name in pd.read_csv(tmp_path / "run.csv"))
+    assert len(solution.to_xarray()) == 2
+    for history in (sf.load(tmp_path / "run.csv"), solution.to_pandas()):
+        assert sf.simulate(model, history, 1)(1) == pytest.approx([3, 7])
+
+
+FRAME = pd.DataFrame([map(float, line.split(",")) for line in LINES[1:]], columns=list("tSEIR"))
+DATES = pd.date_range("2020-03-01", periods=4)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME,
+        FRAME.set_index("t"),
+        FRAME.set_index("t").rename_axis(None)[::-1],
+        FRAME.rename(columns={"t": "day", "S": "s"}).convert_dtypes(),
+        FRAME.assign(date=DATES, notes=["a", None, None, "b"]),
+        FRAME.set_index(DATES),
+    ],
+)
+def test_a_data_frame_is_a_history(frame, tmp_path):
+    expected = run(tmp_path, CLEAN)
+    assert np.array_equal(sf.simulate(FIG2.model, frame, 8).y, expected)
+    assert sf.monte_carlo(FIG2.model, frame, 8).final["I"] == pytest.approx(expected[2, -1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (FRAME.drop(columns="t"), "needs its times in a column"),
+        (FRAME.drop(columns="t").set_index(DATES), "look like dates.*Timedelta"),
+        (FRAME.assign(t=DATES - DATES[-1]), "t must be a finite number.*Timedelta"),
+        (FRAME.assign(S=[1, None, 1, 1]), "row 1: S must be a finite number"),
+        (FRAME.assign(S="1.250"), "row 0: S must be a finite number, got '1.250'"),
+        (FRAME.assign(N=4), "delete the column"),
+        (FRAME[:1], "at least two rows"),
+    ],
+)
+def test_a_data_frame_that_is_no_history_says_why(frame, message):
+    with pytest.raises(ValueError, match=message):
+        sf.simulate(FIG2.model, frame, 8)

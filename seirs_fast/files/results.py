@@ -48,11 +48,11 @@ def save(result: Solution | Ensemble, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"path must end in .npz or .csv, got {str(target)!r}.")
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], time_unit: str | None = None) -> Any:
     """Read a saved `Solution` or `Ensemble` (.npz), or a history table (any other suffix)."""
     source = as_path(path)
     if source.suffix.lower() != ".npz":
-        return read_table(source)
+        return read_table(source, time_unit)
     record = read_archive(source)
     try:
         return {"solution": _read_solution, "ensemble": _read_ensemble}[record["kind"]](record)

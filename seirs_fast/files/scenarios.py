@@ -11,7 +11,8 @@ from typing import Any
 from .. import _checks, _limits, models
 from ..equations.model import Model, declared_parameters
 from ..equations.parameters import REQUIRED
-from ..histories.pasts import HistoryTable
+from ..histories.dates import read_time_unit
+from ..histories.sheets import HistoryTable
 from ..models.records import Example, Wave
 from .disk import read_text
 from .stored_models import plain
@@ -26,6 +27,7 @@ _KEYS = (
     "t_end",
     "parameters",
     "history",
+    "time_unit",
     *RUN_OPTIONS,
     *ENSEMBLE_OPTIONS,
 )
@@ -72,6 +74,10 @@ def _interpret(document: dict[str, Any], folder: Path, own_class: type[Model] | 
         )
     cls = own_class or getattr(models, name)
     tables = {key: document.pop(key, None) for key in ("parameters", "history")}
+    unit = document.pop("time_unit", None)
+    if isinstance(tables["history"], dict) and "time_unit" not in cls.compartments:
+        unit = tables["history"].pop("time_unit", unit)  # it is as natural beside `file`
+    unit = read_time_unit(unit)
     for key, table in tables.items():
         for misplaced in _checks.mapping(key, table or {}, f"names to values, under [{key}]"):
             if misplaced in _KEYS and misplaced not in (
@@ -84,11 +90,13 @@ def _interpret(document: dict[str, Any], folder: Path, own_class: type[Model] | 
     _checks.known_names(
         "[parameters]", "parameter", tables["parameters"] or {}, declared_parameters(cls)
     )
-    history = _read_history(tables["history"], folder, cls) if tables["history"] else None
+    history = _read_history(tables["history"], folder, cls, unit) if tables["history"] else None
     return Scenario(cls, tables["parameters"] or {}, history, document)
 
 
-def _read_history(entries: dict[str, Any], folder: Path, cls: type[Model]) -> Mapping[str, Any]:
+def _read_history(
+    entries: dict[str, Any], folder: Path, cls: type[Model], unit: str | None
+) -> Mapping[str, Any]:
     _checks.known_names("[history]", "key", entries, [*cls.compartments, "file"])
     history: HistoryTable | dict[str, Any] = {}
     if "file" in entries:
@@ -97,7 +105,7 @@ def _read_history(entries: dict[str, Any], folder: Path, cls: type[Model]) -> Ma
             raise TypeError(
                 f'file must be a path in quotes, such as "past.csv", got {_checks.brief(file)}.'
             )
-        history = read_table(folder / file.replace("\\", "/"))
+        history = read_table(folder / file.replace("\\", "/"), unit)
     for name, entry in entries.items():
         if name in history or (
             name.swapcase() in history and name.swapcase() not in cls.compartments

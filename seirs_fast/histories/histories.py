@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _limits
 from .bases import CONSTANT, Basis, table_basis
+from .data_frames import is_frame
 from .pasts import Pasts, read_history
 from .source import Source
 from .starts import per_member_values
@@ -133,7 +134,7 @@ class Histories:
 def read_histories(histories: Any) -> tuple[Source, int]:
     """The argument of `monte_carlo`, and the number of members that it holds."""
     if not isinstance(histories, Histories):
-        if not isinstance(histories, (Mapping, Continuable, str)):
+        if not (isinstance(histories, (Mapping, Continuable, str)) or is_frame(histories)):
             raise TypeError(
                 "histories must come from sf.Histories.random, .scaled, .constant or .sampled, "
                 f"or be one history for all members, got {_checks.brief(histories)}."

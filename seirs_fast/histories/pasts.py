@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -12,13 +13,14 @@ from .._checks import Floats
 from ..engine.problem import columns
 from ..equations.tracing import ArrayFunction
 from .bases import CONSTANT, ONE, Basis, Combined, Function, table_basis, table_coefficients
+from .data_frames import is_frame, read_frame
+from .sheets import HistoryTable, Origin, advice_on
 from .trajectory import Continuable, trajectory_of
 
 
-class HistoryTable(dict[str, Any]):
-    """A history from a file, whose column names may differ in case from the compartments."""
-
-    header = earliest_row = ""  # where these are in the file, for messages
+def _folded(name: str) -> str:
+    """As a table may spell it."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Pasts:
     bases: Mapping[str, Basis]
     coefficients: Mapping[str, Floats]  # [basis function, member or 1]
     end: float = 0.0  # later only if this continues a run
-    table: tuple[str, str] | None = None  # the header and the earliest row of its file
+    table: Origin | None = None
 
     def spelt_as(self, names: Iterable[str]) -> Self:
         """With a table's columns in the letter case of `names`, where just one of those fits."""
@@ -39,7 +41,7 @@ class Pasts:
             alike = [
                 name
                 for name in names
-                if name.casefold() == column.casefold() and name not in self.bases
+                if _folded(name) == _folded(str(column)) and name not in self.bases
             ]
             spelling[column] = (
                 alike[0]
@@ -50,11 +52,25 @@ class Pasts:
             {spelling[key]: value for key, value in part.items()}
             for part in (self.bases, self.coefficients)
         )
+        aside = {_folded(column): entry for column, entry in self.table.aside.items()}
+        for name in names:
+            if name not in bases and (entry := aside.get(_folded(name))):
+                if isinstance(entry, str):
+                    raise ValueError(entry)
+                bases[name], coefficients[name] = _read_table(f"history of {name}", entry), ONE
         return type(self)(bases, coefficients, self.end, self.table)  # type: ignore[arg-type]
+
+    def check_names(self, compartments: Iterable[str]) -> None:
+        for name in self.bases:
+            try:
+                _checks.known_names(self.title, "compartment", [name], compartments)
+            except ValueError as error:
+                advice = f" {advice_on(str(name))}" if self.table else ""
+                raise ValueError(f"{error}{advice}") from None
 
     @property
     def title(self) -> str:
-        return f"{self.table[0]}: the history" if self.table else "history"
+        return f"{self.table.header}: the history" if self.table else "history"
 
     def take(self, chosen: Any) -> Self:
         picked = {name: columns(values, chosen) for name, values in self.coefficients.items()}
@@ -88,7 +104,8 @@ class Pasts:
             )
         if not self.covers(name, reach):
             raise ValueError(
-                f"{self.table[1] + ': the ' if self.table else ''}history of {name} is too short: "
+                f"{self.table.earliest_row + ': the ' if self.table else ''}"
+                f"history of {name} is too short: "
                 f"it must reach {reach:g} back, since {why}, "
                 f"but reaches {self.end - self.bases[name].earliest:g}."
             )
@@ -115,7 +132,11 @@ def read_history(history: Any) -> Pasts:
             f"history must be a mapping or a Solution, got {_checks.brief(history)}. "
             "For a file, pass sf.load(path)."
         )
-    history = _checks.mapping("history", history, "compartments to their past, or a Solution")
+    if is_frame(history):
+        history = read_frame(history)
+    history = _checks.mapping(
+        "history", history, "compartments to their past, a DataFrame or a Solution"
+    )
     bases: dict[str, Basis] = {}
     coefficients = dict.fromkeys(history, ONE)
     for name, entry in history.items():
@@ -130,7 +151,7 @@ def read_history(history: Any) -> Pasts:
             if level < 0:
                 raise ValueError(f"{what} must not be negative, got {level:g}.")
             coefficients[name] = np.array([[level]])
-    table = (history.header, history.earliest_row) if isinstance(history, HistoryTable) else None
+    table = history.origin if isinstance(history, HistoryTable) else None
     return Pasts(bases, coefficients, table=table)
 
 

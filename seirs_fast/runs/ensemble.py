@@ -14,7 +14,7 @@ from .._checks import Floats
 from ..engine.problem import Indices
 from ..engine.solver import OUTCOMES
 from ..equations.model import Model
-from .frames import ByCompartment, Named, indexed_frame, optional_module, table_of
+from .frames import ByCompartment, Named, indexed_frame, optional_module, table_of, time_name
 from .settings import Settings
 from .simulate import run_one
 from .solution import Solution
@@ -219,8 +219,9 @@ class Ensemble:
             coordinates, paths = {"member": np.arange(len(self))}, self.y
         over_time = {}
         if paths is not None:
-            dimensions = (list(coordinates)[-1], "t")
-            coordinates["t"] = [self._settings.t_end] if self.t is None else self.t
+            time = time_name(self.compartments)
+            dimensions = (list(coordinates)[-1], time)
+            coordinates[time] = [self._settings.t_end] if self.t is None else self.t
             over_time = {
                 name: (dimensions, paths[:, index]) for index, name in enumerate(self.compartments)
             }

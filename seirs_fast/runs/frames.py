@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,6 +25,14 @@ def optional_module(name: str, extra: str | None = None) -> Any:
 def table_of(result: object) -> dict[str, Any]:
     """A result as columns by name. Each kind of result registers its own."""
     raise TypeError(f"A {type(result).__name__} has no table.")
+
+
+def time_name(compartments: Container[str]) -> str:
+    """What to call the time beside these compartments."""
+    name = "time" if "t" in compartments else "t"
+    while name in compartments:
+        name += "_"
+    return name
 
 
 def indexed_frame(columns: Mapping[str, Any]) -> Any:

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-from .. import _checks
 from ..compiler.program import compile_system
 from ..engine.problem import Problem
 from ..equations.model import system_of
@@ -23,7 +22,7 @@ def pose(study: Study, settings: Settings) -> tuple[Problem, Study]:
     system, pasts, start = system_of(study.model), study.source.pasts, study.start
     parameters = study.extremes()
     program = compile_system(system)
-    _checks.known_names(pasts.title, "compartment", pasts.bases, system.compartments)
+    pasts.check_names(system.compartments)
     needed = reaches(system, list(system.rates), parameters)
     for name, reach in needed.items():
         pasts.require(name, reach, "the equations read its past")

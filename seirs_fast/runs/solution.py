@@ -15,7 +15,7 @@ from ..engine.timing import time_resolution
 from ..equations.model import Model
 from ..histories.bases import Basis, Cubic
 from ..histories.trajectory import Continuable, Trajectory
-from .frames import indexed_frame, optional_module, table_of
+from .frames import indexed_frame, optional_module, table_of, time_name
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -104,9 +104,10 @@ class Solution(Continuable):
 
     def to_xarray(self) -> Any:
         """A Dataset with the coordinate `t` and a variable for each compartment."""
-        variables = {name: ("t", self[name]) for name in self.compartments}
+        time = time_name(self.compartments)
+        variables = {name: (time, self[name]) for name in self.compartments}
         return optional_module("xarray").Dataset(
-            variables, {"t": self.t}, {"model": repr(self.model)}
+            variables, {time: self.t}, {"model": repr(self.model)}
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -130,6 +131,6 @@ def options_of(solution: Solution) -> tuple[Settings, Floats | None]:
 @table_of.register
 def _(solution: Solution) -> dict[str, Any]:
     return {
-        "time" if "t" in solution.compartments else "t": solution.t,
+        time_name(solution.compartments): solution.t,
         **dict(zip(solution.compartments, solution.y, strict=True)),
     }

@@ -1,0 +1,166 @@
+"""Find a text table's header, and cut its rows into cells."""
+
+import contextlib
+import csv
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks, _limits
+from ..histories.dates import is_written_date
+from ..histories.sheets import names_calendar, names_time
+from .disk import read_text
+from .numerals import looks_numeric
+
+_DELIMITERS = "\t;,| "
+_LINES_BEFORE_THE_HEADER = 200
+_LINES_IN_A_CELL = 20
+# A spreadsheet's errors, such as #N/A, also start with this sign.
+_COMMENT = re.compile(r"\s*(%|#(?!([^\s,;|a-z0-9.-][^\s,;|a-z]+|#+)[\s,;|]+[-+\d#]))")
+_COMMENTED_HEADER = re.compile(r"^\s*(#+|%+)\s*(?=[\w\"])")
+
+
+class Cells(NamedTuple):
+    header_line: int
+    names: list[str]
+    lines: list[int]  # the number of each row's line
+    columns: list[Sequence[str]]
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split(delimiter) if delimiter != " " else line.split()
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def _trimmed(line: str, delimiter: str) -> list[str]:
+    # A leading apostrophe tells a spreadsheet that the cell is text.
+    cells = [cell.strip().removeprefix("'") for cell in _split(line, delimiter)]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _count_values(cells: list[str]) -> int:
+    return sum(looks_numeric(cell) or is_written_date(cell) for cell in cells)
+
+
+def _find_header(lines: list[str]) -> tuple[int, list[str], str] | None:
+    """Its position, its names, and the delimiter of the rows below it."""
+    candidate = None
+    for at, line in enumerate(lines[:_LINES_BEFORE_THE_HEADER]):
+        below = lines[at + 1 : at + _LINES_BEFORE_THE_HEADER]
+        next_line = next(itertools.filterfalse(_COMMENT.match, below), "")
+        bare = _COMMENTED_HEADER.sub("", line)
+        for delimiter in _DELIMITERS:
+            names, row = _trimmed(bare, delimiter), _trimmed(next_line, delimiter)
+            if len(names) < 2:
+                continue
+            is_timed, has_values = any(map(names_time, names)), _count_values(row) >= 2
+            # A title may well hold the word "day", so this must look like a header in every way.
+            is_dated = not _count_values(names) and (
+                any(map(names_calendar, names))
+                or (len(row) == len(names) and any(map(is_written_date, row)))
+            )
+            is_second = candidate and (candidate[0], len(candidate[1])) == (at - 1, len(names))
+            if has_values and (is_timed or (is_dated and not is_second)):
+                return at, names, delimiter
+            if not (is_timed or is_dated):
+                continue
+            # A header that is a comment is typed by hand, whatever delimits the rows.
+            for other in _DELIMITERS if bare != line else "":
+                if _count_values(_trimmed(next_line, other)) == len(names):
+                    return at, names, other
+            candidate = candidate or (at, names, delimiter)
+    return candidate  # its rows will say what is wrong with them
+
+
+def _join_broken_cells(rows: list[str], numbers: list[int], delimiter: str) -> None:
+    """A remark in quotes may go on over lines. A stray quote must not swallow rows of numbers."""
+    unpaired = [at for at, row in enumerate(rows) if row.count('"') % 2]
+    for first, last in reversed(list(zip(unpaired[::2], unpaired[1::2], strict=False))):
+        inside = [*rows[first + 1 : last], rows[last].partition('"')[0]]
+        if last - first < _LINES_IN_A_CELL and not any(
+            _count_values(_split(row, delimiter)) > 1 for row in inside
+        ):
+            rows[first : last + 1] = [" ".join(rows[first : last + 1])]
+            del numbers[first + 1 : last + 1]
+
+
+def _columns(rows: list[str], numbers: list[int], delimiter: str) -> list[Sequence[str]]:
+    # NumPy is much the quicker, where the rows are of one length and no space precedes a quote.
+    if delimiter == " " or ' "' not in rows[0]:
+        with contextlib.suppress(ValueError):
+            between = delimiter.strip(" ") or None
+            grid = np.loadtxt(rows, object, None, between, quotechar='"', ndmin=2)
+            if len(grid) == len(rows):
+                return grid.T.tolist()
+    _join_broken_cells(rows, numbers, delimiter)
+    return list(itertools.zip_longest(*[_split(row, delimiter) for row in rows], fillvalue=""))
+
+
+def _are_row_names(cells: Sequence[str], following: Sequence[str], first_row: str) -> bool:
+    """R's write.table gives them no header. They could also be times, under a short header."""
+    if len(set(cells)) < len(cells):
+        return False
+    if not any(map(looks_numeric, cells[:_LINES_BEFORE_THE_HEADER])):
+        return True
+    if not all(cell.strip().isdecimal() and len(cell) < 12 for cell in cells):
+        return False
+    gaps = np.diff(list(map(int, cells)))
+    is_quoted_alone = re.match(r'\s*"\d+"[\s,;|]+[-\d]', first_row)
+    if is_quoted_alone or set(gaps.tolist()) in ({1}, {-1}):
+        return True
+    try:
+        return bool((gaps * np.diff(np.array(following, float)) >= 0).all())
+    except ValueError:
+        return False
+
+
+def read_cells(path: Path) -> Cells:
+    text = read_text(path, _limits.TABLE_BYTES)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text.replace("\u200b", ""))
+    lines, blank = text.split("\n"), _DELIMITERS + '"'
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip(blank)]
+    top = [lines[number - 1] for number in numbers[: 2 * _LINES_BEFORE_THE_HEADER]]
+    if not (header := _find_header(top)):
+        where, got = (
+            (f", line {numbers[0]}", _checks.brief(top[0])) if top else ("", "an empty file")
+        )
+        raise ValueError(
+            f"{path}{where}: a history table needs a header with the column t (or time, day, "
+            f"week or date) and the compartments, got {got}."
+        )
+    at, names, delimiter = header
+    header_line, numbers = numbers[at], numbers[at + 1 :]
+    if "#" in text or "%" in text:
+        numbers = [number for number in numbers if not _COMMENT.match(lines[number - 1])]
+    rows = [lines[number - 1] for number in numbers]
+    columns = _columns(rows, numbers, delimiter) if rows else []
+    if len(rows) < 2:
+        raise ValueError(
+            f"{path}, line {header_line}: the table needs at least two rows below its header, "
+            f"got {len(rows)}."
+        )
+    while len(columns) > len(names) and not "".join(columns[-1]).strip():
+        columns.pop()
+    is_one_longer = len(columns) == len(names) + 1 and all(map(str.strip, columns[-1]))
+    if is_one_longer and _are_row_names(columns[0], columns[1], rows[0]):
+        names = ["", *names]
+    for row, number in zip(rows, numbers, strict=True) if len(columns) > len(names) else ():
+        if (count := len(_trimmed(row, delimiter))) > len(names):
+            raise ValueError(
+                f"{path}, line {number}: the row has {count} cells, but the header has "
+                f"{len(names)}. With decimal commas, separate the cells by semicolons."
+            )
+    columns += [[""] * len(rows)] * (len(names) - len(columns))
+    return Cells(header_line, names, numbers, columns[: len(names)])

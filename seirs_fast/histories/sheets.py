@@ -1,0 +1,243 @@
+"""From the named columns of a file or a DataFrame to a history."""
+
+import abc
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Floats
+from . import dates
+
+_UNIT = f"({'|'.join(dates.DAYS_IN)})s?"
+_TIME = re.compile(rf"(?i)(t|times?)_*\s*([(\[].*[)\]]|(in[ _])?{_UNIT})?")
+_CALENDAR = re.compile(rf"(?i)(epi|iso|mmwr|year)?[ _.-]?{_UNIT}([ _.]?(no\.?|num|number|index))?")
+_DATE = re.compile(r"(?i)(.*[ _.])?(dates?|datum|fecha|datetime|timestamp)([ _.(].*)?")
+_REMARKS = re.compile(r"(?i)(note|remark|comment|source|label|event|flag)s?")
+_ROW_NUMBERS = re.compile(r"(?i)index|x(\.\d+)?|row|id|no\.?|#|v1")
+_UNNAMED = re.compile(r"(?i)|unnamed: \d+(\.\d+)?|\.\.\.\d+")
+
+
+class Sheet(abc.ABC):
+    """Columns by their position. Every error is a ValueError that says where."""
+
+    names: list[str]
+    header: str  # where the names stand
+    how_to_give_the_unit: str
+
+    @abc.abstractmethod
+    def place(self, row: int) -> str: ...
+
+    @abc.abstractmethod
+    def texts(self, column: int) -> Sequence[str]: ...
+
+    @abc.abstractmethod
+    def holds_numbers(self, column: int) -> bool:
+        """Whether it is meant to, although some cells may be faulty."""
+
+    @abc.abstractmethod
+    def numbers(self, column: int) -> Floats: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """Where a history was read from, for messages, and the columns that were left out."""
+
+    header: str
+    earliest_row: str
+    #: In case the model has a compartment of that name: its past, or why it has none.
+    aside: Mapping[str, tuple[Floats, Floats] | str]
+
+
+class HistoryTable(dict[str, Any]):
+    """A history from a table, whose column names may differ in case from the compartments."""
+
+    origin: Origin | None = None
+
+
+def names_time(name: str) -> bool:
+    return _TIME.fullmatch(name) is not None
+
+
+def names_calendar(name: str) -> bool:
+    return bool(_CALENDAR.fullmatch(name) or _DATE.fullmatch(name))
+
+
+def _unit_named(name: str) -> str | None:
+    found = re.findall(_UNIT, name.lower())
+    return found[-1] if found else None
+
+
+def _holds_dates(sheet: Sheet, column: int, unit: str | None) -> bool:
+    if not sheet.holds_numbers(column):
+        return dates.is_written_date(sheet.texts(column)[0])
+    name = sheet.names[column]
+    if not (names_time(name) or names_calendar(name)):
+        return False
+    # Nobody's clock reads 40,000 weeks.
+    too_late = unit in ("week", "month", "year") and not _unit_named(name)
+    try:
+        return dates.are_coded_dates(sheet.numbers(column), too_late or bool(_DATE.fullmatch(name)))
+    except ValueError:
+        return False
+
+
+def _time_column(sheet: Sheet, unit: str | None) -> int:
+    names = sheet.names
+    # A compartment may be named T, or even t: a run's own table then starts with "time".
+    times = [i for i, name in enumerate(names) if names_time(name) and name != "T"]
+    times.sort(key=lambda i: i > 0 and names[i] != "t")
+    for column in times:
+        if sheet.holds_numbers(column) and not _holds_dates(sheet, column, unit):
+            return column
+    dated = [i for i in range(len(names)) if _holds_dates(sheet, i, unit)]
+    calendar = [i for i, name in enumerate(names) if names_calendar(name)]
+    counted = [
+        i
+        for i in calendar
+        if sheet.holds_numbers(i) and i not in dated and len({*sheet.texts(i)}) > 1
+    ]
+    capital = [i for i, name in enumerate(names) if name == "T" and i not in dated]
+    dated = [i for i in dated if i in times or names[i].lower() == "date"][:1] or dated
+    for columns in (dated if unit else [], counted, capital, dated, times[:1], calendar[:1]):
+        if len(columns) > 1:
+            raise ValueError(
+                f"{sheet.header}: the times must be in one column, got "
+                f"{' and '.join(names[i] for i in columns)}. Name the one to use t."
+            )
+        if columns:
+            return columns[0]
+    raise ValueError(
+        f"{sheet.header}: a history table needs its times in a column named t, time, day, week "
+        f"or date, got {_checks.brief(names)}."
+    )
+
+
+def _times(sheet: Sheet, column: int, unit: str | None) -> Floats:
+    name, own_unit = sheet.names[column] or "the first column", _unit_named(sheet.names[column])
+    if not _holds_dates(sheet, column, unit):
+        scale = dates.DAYS_IN[own_unit] / dates.DAYS_IN[unit] if unit and own_unit else 1
+        return sheet.numbers(column) * scale
+    if unit is None:
+        raise ValueError(
+            f"{sheet.place(0)}: the times in {name} look like dates, such as "
+            f"{_checks.brief(sheet.texts(column)[0])}. {sheet.how_to_give_the_unit}"
+        )
+    try:
+        if sheet.holds_numbers(column):
+            times = dates.from_coded(sheet.numbers(column), unit, own_unit)
+        else:
+            times = dates.from_written(sheet.texts(column), unit, own_unit)
+    except dates.DateError as error:
+        problem = str(error).format(_checks.brief(sheet.texts(column)[error.row]))
+        raise ValueError(f"{sheet.place(error.row)}: {name} {problem}.") from None
+    return times - times.max()
+
+
+def _check_times(sheet: Sheet, column: int, times: Floats) -> None:
+    def shown(row: int) -> str:
+        return sheet.texts(column)[row].strip()
+
+    newest_first = times[0] > times[-1]
+    gaps = np.diff(times) * (-1 if newest_first else 1)
+    for at in np.flatnonzero(gaps < 0)[:1]:
+        raise ValueError(
+            f"{sheet.place(at + 1)}: the times must be in order, "
+            f"got {shown(at + 1)} after {shown(at)}."
+        )
+    for at in np.flatnonzero((gaps[1:] == 0) & (gaps[:-1] == 0))[:1]:
+        raise ValueError(
+            f"{sheet.place(at + 2)}: a time may stand twice, for a jump, but {shown(at)} stands "
+            "three times."
+        )
+    first, last = (-1, 0) if newest_first else (0, -1)
+    if times[0] == times[-1] or (times[first] < 0 and abs(times[last]) > -1e-9 * times[first]):
+        raise ValueError(
+            f"{sheet.place(last)}: the times must run up to 0, the start, or else from 0 up, "
+            f"got {shown(first)} to {shown(last)}."
+        )
+
+
+def _levels(sheet: Sheet, column: int) -> Floats:
+    values = sheet.numbers(column)
+    # A run's own output may dip below zero by as much as its error.
+    for row in np.flatnonzero(values < -1e-6 * values.max(initial=0))[:1]:
+        raise ValueError(
+            f"{sheet.place(row)}: {sheet.names[column]} must not be negative, got {values[row]:g}."
+        )
+    return np.maximum(values, 0)
+
+
+def _oldest_first(times: Floats, levels: list[Floats]) -> Any:
+    """The order of the rows."""
+    if times[0] < times[-1]:
+        return slice(None)
+    # Reversing swaps the two rows of a jump, and sorting does not: take the smoother reading.
+    rows = np.arange(len(times))[::-1]
+    jumps, swapped = np.flatnonzero(np.diff(times[rows]) == 0), rows.copy()
+    swapped[jumps], swapped[jumps + 1] = rows[jumps + 1], rows[jumps]
+    return min(
+        rows, swapped, key=lambda order: sum(np.abs(np.diff(v[order])).sum() for v in levels)
+    )
+
+
+def _other_columns(sheet: Sheet, time: int) -> tuple[dict[str, int], dict[str, int]]:
+    """Those that must be compartments, and those that seem to be dates, remarks or row numbers."""
+    kept, aside = dict[str, int](), dict[str, int]()
+    for column, name in enumerate(sheet.names):
+        is_unnamed, is_numeric = _UNNAMED.fullmatch(name), sheet.holds_numbers(column)
+        if column == time or (is_unnamed and (column < time or not is_numeric)):
+            continue
+        if column < time and _ROW_NUMBERS.fullmatch(name):
+            cells = [cell.strip() for cell in sheet.texts(column)]
+            if all(cell.isdecimal() and len(cell) < 12 for cell in cells):
+                if set(np.diff(list(map(int, cells))).tolist()) not in ({1}, {-1}):
+                    aside[name] = column
+                continue
+        is_spare = names_calendar(name) or _REMARKS.fullmatch(name) or not is_numeric
+        if is_spare or (names_time(name) and name not in ("t", "T")):
+            aside[name] = column
+        elif is_unnamed or name in kept or name == sheet.names[time]:
+            raise ValueError(
+                f"{sheet.header}: column {column + 1} needs a name of its own, got {name!r}."
+            )
+        else:
+            kept[name] = column
+    return kept, aside
+
+
+def read_sheet(sheet: Sheet, unit: str | None = None) -> HistoryTable:
+    """`unit` is the model's unit of time, if it is known."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        time = _time_column(sheet, unit)
+        kept, spare = _other_columns(sheet, time)
+        times = _times(sheet, time, unit)
+        levels = {name: _levels(sheet, column) for name, column in kept.items()}
+        _check_times(sheet, time, times)
+        order, earliest = _oldest_first(times, list(levels.values())), int(times.argmin())
+        times = times[order] - times.max()
+    aside: dict[str, Any] = {}
+    for name, column in spare.items():
+        try:
+            aside[name] = times, _levels(sheet, column)[order]
+        except ValueError as error:
+            aside[name] = str(error)
+    table = HistoryTable({name: (times.copy(), values[order]) for name, values in levels.items()})
+    table.origin = Origin(sheet.header, sheet.place(earliest), aside)
+    return table
+
+
+def advice_on(column: str) -> str:
+    """What to do about a column of numbers that is no compartment."""
+    remove = f"delete the column, or in Python write del history[{column!r}]"
+    if re.fullmatch(r"(?i)n|total|sum|pop(ulation)?", column):
+        return f"The total follows from the compartments, so {remove}."
+    if re.search(r"(?i)case|incid|new|report|death", column):
+        return (
+            "A compartment is the number in a state at each time, not a count of new events. "
+            f"If this is one, give it that name; if not, {remove}."
+        )
+    return f"If it is one of these, give it that name; if not, {remove}."
