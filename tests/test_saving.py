@@ -1,4 +1,6 @@
+import functools
 import json
+import operator
 import pickle
 
 import numpy as np
@@ -10,6 +12,8 @@ from stored_model import StoredSEIRS, StoredSIS
 
 import seirs_fast as sf
 from seirs_fast.cli.main import main
+from seirs_fast.files.archive import read_archive, write_archive
+from seirs_fast.files.manifest import check_record
 
 VERSION_1 = DATA / "version1"
 
@@ -172,3 +176,39 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [
         ("result.npz", b"old")
     ]
+
+
+def places_in(value, path=()):
+    yield path
+    if isinstance(value, (dict, list)):
+        for key in value if isinstance(value, dict) else range(min(len(value), 1)):
+            if key not in ("E", "R"):  # these repeat S and I
+                yield from places_in(value[key], (*path, key))
+
+
+@pytest.mark.parametrize("name", ["solution", "declared_solution", "ensemble", "summary"])
+def test_a_value_of_the_wrong_type_is_refused_on_loading(name):
+    record = read_archive(VERSION_1 / f"{name}.npz")
+    check_record(record)
+    for *path, last in list(places_in({key: record[key] for key in list(record)[2:]}))[1:]:
+        parent = functools.reduce(operator.getitem, path, record)
+        right = parent[last]
+        if path == ["model", "parameters"] and name == "declared_solution":
+            continue  # a user's parameter may be anything
+        for wrong in ("text", [[1]], {"a": 1}, 1.5, np.array(["a"]), np.zeros((1, 1, 1, 1))):
+            is_alike = type(wrong) is type(right) and not isinstance(right, np.ndarray)
+            if not (is_alike or (right is None and last in ("step", "equations"))):
+                parent[last] = wrong
+                with pytest.raises((TypeError, ValueError), match=r"must|missing|unknown"):
+                    check_record(record)
+        parent[last] = right
+
+
+def test_the_wrong_entry_is_named_and_counters_outlive_their_class(tmp_path):
+    record, path = read_archive(VERSION_1 / "declared_solution.npz"), tmp_path / "result.npz"
+    write_archive(path, {**record, "steps": "many"})
+    with pytest.raises(ValueError, match=r"damaged.*steps must be a whole number, got 'many'"):
+        sf.load(path)
+    write_archive(path, {**record, "model": {**record["model"], "name": "Gone", "counters": ["R"]}})
+    sf.load(path).save(path)
+    assert sf.load(path).model.counters == ("R",)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._resources import memory_bytes
 from .._version import VERSION
 from .disk import replacing
@@ -56,7 +57,7 @@ def write_archive(path: Path, record: dict[str, Any]) -> None:
 def damaged(path: Path, error: Exception) -> ValueError:
     return ValueError(
         f"{path} is truncated or damaged, or is not a saved result "
-        f"({type(error).__name__}: {error})."
+        f"({str(error).rstrip('.') or type(error).__name__})."
     )
 
 
@@ -66,10 +67,10 @@ def read_archive(path: Path) -> dict[str, Any]:
             archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             size = sum(entry.file_size for entry in archive.zip.infolist())
             if size > memory_bytes():
-                raise MemoryError(f"it holds {size / 1e9:,.1f} GB, more than this machine's memory")
+                raise MemoryError(f"it holds {size / 1e9:,.1f} GB, more than fits in memory")
             text = str(archive[_MANIFEST])
             manifest = json.loads(text)
-            version = int(manifest["format_version"])
+            version = _checks.integer("format_version", manifest["format_version"], 1, 2**31)
             if version <= FORMAT_VERSION:
                 return json.loads(
                     text,

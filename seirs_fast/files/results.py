@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.solver import OUTCOMES, Nodes
+from ..engine.solver import Nodes
 from ..equations.model import system_of, traced_values
 from ..histories.implied import reaches
 from ..histories.trajectory import trajectory_of
@@ -17,6 +17,7 @@ from ..runs.solution import Solution, options_of
 from ..runs.tally import Records, Tally
 from .archive import damaged, read_archive, write_archive
 from .disk import as_path
+from .manifest import check_record
 from .stored_histories import basis_record, read_basis, read_stored_study, study_record
 from .stored_models import StoredModel, model_record, read_model
 from .tables import read_table, write_table
@@ -55,8 +56,9 @@ def load(path: str | os.PathLike[str], time_unit: str | None = None) -> Any:
         return read_table(source, time_unit)
     record = read_archive(source)
     try:
+        check_record(record)
         return {"solution": _read_solution, "ensemble": _read_ensemble}[record["kind"]](record)
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+    except (TypeError, ValueError, RecursionError) as error:
         raise damaged(source, error) from None
 
 
@@ -85,20 +87,8 @@ def _solution_record(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _require_shapes(*pairs: tuple[Any, tuple[int, ...]]) -> None:
-    for array, shape in pairs:
-        if array.shape != shape:
-            raise ValueError(f"an array has shape {array.shape}, not {shape}")
-
-
 def _read_solution(record: dict[str, Any]) -> Solution:
     model, nodes = read_model(record["model"]), Nodes(**_entries(record["nodes"], _NODES))
-    count = max(len(nodes.times), 4)
-    _require_shapes(
-        (nodes.times, (count,)),
-        (nodes.states, (count, 2, len(model.compartments))),
-        (nodes.flags, (2, count)),
-    )
     before = {name: read_basis(basis) for name, basis in record["before"].items()}
     return Solution(
         model,
@@ -135,15 +125,5 @@ def _read_ensemble(record: dict[str, Any]) -> Ensemble:
     tally = Tally(**_entries(record["tally"], _TALLY), sketch=sketch)
     kept = record["members"]
     records = None if kept is None else Records(**_entries(kept, _MEMBERS))
-    count, size = sum(tally.counts), len(model.compartments)
-    _require_shapes((np.array(tally.counts), (len(OUTCOMES),)), (sketch.keys, sketch.counts.shape))
-    if records:
-        _require_shapes(
-            (records.outcomes, (count,)),
-            (records.peaks, (2, count)),
-            (records.states, (4, size, count)),
-        )
-    if records and times is not None:
-        _require_shapes((records.outputs, (count, size, len(times))))
     settings = Settings(**_entries(record["settings"], _SETTINGS))
     return Ensemble(read_stored_study(record["histories"], model), settings, times, tally, records)

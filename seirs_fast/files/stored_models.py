@@ -71,6 +71,7 @@ def model_record(model: Model) -> dict[str, Any]:
         "equations": None if getattr(models, name, None) is type(model) else _digest(model),
         "compartments": list(model.compartments),
         "infectious": list(model.infectious),
+        "counters": list(model.counters),
         "parameters": {key: plain(value) for key, value in model.parameters.items()},
     }
 
@@ -92,7 +93,7 @@ def read_model(record: dict[str, Any]) -> Model:
                 continue
             if in_catalogue or _digest(model) == record["equations"]:
                 return model
-    body = {key: tuple(record[key]) for key in ("compartments", "infectious")}
+    body = {key: tuple(record.get(key, ())) for key in ("compartments", "infectious", "counters")}
     annotations = dict.fromkeys(parameters, object)
     absent: Any = type(name, (StoredModel,), {**body, "__annotations__": annotations})
     model = object.__new__(absent)
