@@ -188,3 +188,22 @@ def test_reproduce_draws_every_figure_without_a_display(tmp_path):
         len([path for path in (tmp_path / "figures").glob("*.png") if path.stat().st_size > 10_000])
         == 5
     )
+
+
+@pytest.mark.parametrize("words", ["--set seed={}", "--seed {}", "--set seed={}.0", "--seed {}e0"])
+def test_a_long_seed_keeps_every_digit(cli, words):
+    seed = 123456789012345678
+    out = cli(f"montecarlo zhang-teng-fig2 --members 2 --t-end 1 --json {words.format(seed)}").out
+    assert json.loads(out)["seed"] == seed
+
+
+def test_a_scenario_gives_the_unit_for_a_table_of_dates(cli):
+    Path("past.csv").write_text("date,S,E,I,R\n2020-02-02,1,1,2,0.3\n2020-03-01,1,1,2,0.3\n")
+    text = SCENARIO.partition("S = 1")[0] + 'file = "past.csv"\n'
+    Path("case.toml").write_text(text)
+    assert "time_unit" in cli("simulate case.toml", 2).err
+    Path("case.toml").write_text('time_unit = "month"\n' + text)
+    assert "too short" in cli("simulate case.toml", 2).err
+    Path("case.toml").write_text('time_unit = "week"\n' + text)
+    Path("plain.toml").write_text(SCENARIO)
+    assert cli("simulate case.toml").out == cli("simulate plain.toml").out

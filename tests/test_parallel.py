@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 import time
+from concurrent import futures
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import stats
 
 import seirs_fast as sf
 from seirs_fast.cli.main import main
+from seirs_fast.runs import executors
 
 LOCAL = declare(lambda t, x, past: {"y": x.y * (1 - past(1).y)}, infectious=("y",))
 RUNS = {
@@ -146,6 +148,46 @@ def test_killing_a_dask_worker_loses_no_member(client):
     assert killing.submitted > 5
     assert victim not in client.run(os.getpid, on_error="ignore").values()
     assert everything(survived) == everything(sf.monte_carlo(FIG2.model, histories, 400))
+
+
+@pytest.fixture
+def empty_cluster(monkeypatch):
+    monkeypatch.setattr(executors, "_SECONDS_BETWEEN_COUNTS", 0.02)
+    monkeypatch.setattr(executors, "_SECONDS_BEFORE_A_WARNING", 0.1)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with (
+        LocalCluster(
+            n_workers=0,
+            threads_per_worker=4,
+            processes=False,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            **options,
+        ) as cluster,
+        Client(cluster, set_as_default=False, timeout=1) as connected,
+    ):
+        yield cluster, connected
+
+
+def test_an_empty_cluster_is_reported_and_then_filled_as_it_grows(empty_cluster, monkeypatch):
+    (cluster, connected), warnings, in_flight = empty_cluster, [], []
+    monkeypatch.setattr(executors, "warn", lambda text: (warnings.append(text), cluster.scale(1)))
+    monkeypatch.setattr(
+        futures,
+        "wait",
+        lambda fs, *rest, wait=futures.wait: in_flight.append(len(fs)) or wait(fs, *rest),
+    )
+    histories = sf.Histories.random(200_000, seed=1)
+    assert len(sf.monte_carlo(FIG2.model, histories, 40, executor=connected, threads=1)) == 200_000
+    assert ["no workers" in text for text in warnings] == [True]
+    assert (in_flight[0], max(in_flight)) == (2, 8)
+
+
+@pytest.mark.parametrize("closing", [0, 1], ids=["cluster", "client"])
+def test_a_cluster_that_closes_gives_one_message(empty_cluster, closing, monkeypatch):
+    monkeypatch.setattr(executors, "warn", lambda text: empty_cluster[closing].close())
+    for _ in ("during the run", "before it"):
+        with pytest.raises(ConnectionError, match="The Dask cluster closed"):
+            sf.monte_carlo(FIG2.model, sf.Histories.random(9), 4, executor=empty_cluster[1])
 
 
 def interrupted(work):

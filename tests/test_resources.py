@@ -1,9 +1,13 @@
 """Quotas and limits are honoured."""
 
 import os
+import resource
 
+import numpy as np
 import pytest
+from references import FIG2
 
+import seirs_fast as sf
 from seirs_fast import _resources
 
 
@@ -50,3 +54,22 @@ def test_a_cpu_quota_limits_the_cores(container, files, cores):
 def test_a_groups_limit_bounds_the_memory(container, files):
     container(files)
     assert _resources.memory_bytes() == 123456789
+
+
+def test_ulimit_bounds_the_memory_less_what_is_taken(container, monkeypatch):
+    container({"statm": "1000 1 1 1 0 10 0"})
+    limits = {resource.RLIMIT_AS: 10**8, resource.RLIMIT_DATA: resource.RLIM_INFINITY}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits[kind],) * 2)
+    assert _resources.memory_bytes() == 10**8 - 1000 * resource.getpagesize()
+
+
+def test_a_summary_whose_bins_cannot_fit_is_refused(container):
+    container({"cgroup": "0::/", "memory.max": str(16 * 10**9)})
+    with pytest.raises(ValueError, match=r"1,000,000 output times take .* a shorter t_eval"):
+        sf.monte_carlo(
+            FIG2.model,
+            sf.Histories.random(1000),
+            10,
+            t_eval=np.linspace(0, 10, 10**6),
+            keep="summary",
+        )

@@ -1,8 +1,11 @@
 """From the command line's words to a model, a history and options."""
 
 import argparse
+import contextlib
 import dataclasses
+import decimal
 import importlib.util
+import math
 import sys
 import tomllib
 import traceback
@@ -62,16 +65,21 @@ def split_setting(flag: str, text: str, form: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def exact_number(text: str) -> int | float:
+    """A float has too few digits for a seed, so a whole number becomes an int."""
+    rounded = float(text)
+    if not math.isfinite(rounded) or abs(rounded) < 2**53:
+        return rounded
+    return int(decimal.Decimal(text))
+
+
 def _value(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        try:
-            return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
-                "value"
-            ]
-        except (tomllib.TOMLDecodeError, RecursionError):
-            return text
+    with contextlib.suppress(ValueError):
+        return exact_number(text)
+    toml = text.lower() if text in ("True", "False") else text
+    with contextlib.suppress(ValueError, RecursionError):
+        return tomllib.loads(f"value = {toml}")["value"]
+    return text
 
 
 def numbers_in(flag: str, text: str, separator: str, form: str, count: int | None = None) -> Floats:

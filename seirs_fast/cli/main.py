@@ -11,6 +11,7 @@ from .. import _checks
 from .._errors import IntegrationError
 from .._version import VERSION
 from . import commands
+from .inputs import exact_number
 
 MISTAKE, FAILURE, INTERRUPTED = 2, 1, 130
 
@@ -22,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _whole_number(text: str) -> int:
     try:
-        return int(text) if text.isdigit() else _checks.integer("", float(text), -(2**62), 2**62)
+        return _checks.integer("", exact_number(text), -(2**1024), 2**1024)
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}") from None
 
@@ -151,6 +152,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except BrokenPipeError:  # as under `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (IntegrationError, ConnectionError, MemoryError) as error:
+            _report("error", str(error) or "out of memory.")
+            return FAILURE
         except (ValueError, TypeError, OSError, ImportError) as error:
             is_bare = isinstance(error, OSError) and error.filename
             _report(
@@ -160,9 +164,6 @@ def main(argv: Sequence[str] | None = None) -> int:
                 else error,
             )
             return MISTAKE
-        except (IntegrationError, MemoryError) as error:
-            _report("error", error)
-            return FAILURE
         except KeyboardInterrupt:
             _report("stopped", "interrupted")
             return INTERRUPTED

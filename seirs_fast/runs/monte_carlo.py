@@ -15,13 +15,14 @@ from ..engine.strategy import Strategy
 from ..equations.model import Model, check_model, system_of
 from ..histories.histories import Histories
 from .ensemble import Ensemble, rerun
-from .memory import check_fits
+from .executors import check_executor
+from .memory import check_members_fit, check_summary_fits
 from .posing import doubts_about, pose
 from .settings import read_output_times, read_settings
 from .simulate import missed_tol
 from .study import read_study
 from .tally import Records
-from .workers import Job, check_executor, run_on_executor, run_on_threads
+from .workers import Job, run_on_executor, run_on_threads
 
 _WIDEST_BLOCK = 64
 _LARGEST_CHUNK = 8192
@@ -77,11 +78,9 @@ def monte_carlo(
     system, count = system_of(study.model), len(study)
     size, outputs = len(system.compartments), 0 if times is None else len(times)
     if keep == "members":
-        check_fits(count, size, outputs, 'Pass keep="summary", fewer members, or a shorter t_eval.')
+        check_members_fit(count, size, outputs)
     else:
-        check_fits(
-            min(count, _WIDEST_BLOCK * threads) + 256, size, outputs, "Pass a shorter t_eval."
-        )
+        check_summary_fits(count, _WIDEST_BLOCK * threads, size, outputs)
 
     problem, study = pose(study, settings)
     pilot = study.sample(PILOT_SIZE).draw()

@@ -17,6 +17,7 @@ from ..histories.histories import common_length, read_histories
 from ..histories.pasts import Pasts
 from ..histories.source import Source
 from ..histories.starts import Start, read_start, starting_values
+from .distributions import as_distribution
 
 _CHECKED_IN_ADVANCE = 1 << 20
 
@@ -36,7 +37,7 @@ class Study:
     model: Model
     source: Source
     start: Start
-    # Parameters: an array over members, or a frozen distribution.
+    # Parameters: an array over members, or a `Distribution`.
     varied: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     numbers: Selection = range(1)  # of its members, in the whole ensemble
 
@@ -150,21 +151,13 @@ def _checked(model: Model, name: str, given: Any) -> Floats:
 def read_study(model: Model, histories: Any, parameters: Any, start: Any) -> Study:
     """Read the arguments of `monte_carlo` that make its members."""
     source, given_count = read_histories(histories)
-    varied = {}
+    varied: dict[str, Any] = {}
     if parameters is not None:
         parameters = dict(parameters) if hasattr(parameters, "columns") else parameters
         parameters = _checks.mapping("parameters", parameters, "names to arrays or distributions")
         _checks.known_names("parameters", "numeric parameter", parameters, traced_values(model))
         for name, given in parameters.items():
-            if not hasattr(given, "ppf"):
-                varied[name] = _checked(model, name, given)
-            elif not hasattr(given, "freeze"):
-                varied[name] = given
-            else:
-                raise TypeError(
-                    f"parameter {name} must be a frozen distribution, such as "
-                    "uniform(0.1, 0.2), got an unfrozen one."
-                )
+            varied[name] = as_distribution(name, given) or _checked(model, name, given)
     given_start = read_start(start, system_of(model), per_member=True)
     arrays = {name: values for name, values in varied.items() if isinstance(values, np.ndarray)}
     count = common_length(

@@ -9,11 +9,11 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
-from .. import _checks
 from .._checks import Floats
 from ..engine.problem import Problem
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
+from .executors import Pool, pool_of
 from .study import Study
 from .tally import Records, Tally
 
@@ -63,13 +63,13 @@ def _run_task(job: Job, study: Study, stop: _Stop) -> tuple[Tally, Records | Non
 
 
 def _in_flight(
-    tasks: Iterator[tuple[futures.Future[Any], slice]], limit: int, stop: threading.Event
+    tasks: Iterator[tuple[futures.Future[Any], slice]], pool: Pool, stop: threading.Event
 ) -> Generator[tuple[Any, slice], None, None]:
-    """Results as they come, with at most `limit` tasks submitted. Closing it cancels the rest."""
+    """Results as they come, with two tasks out for each worker. Closing it cancels the rest."""
     pending: dict[futures.Future[Any], slice] = {}
     try:
         while True:
-            pending.update(itertools.islice(tasks, limit - len(pending)))
+            pending.update(itertools.islice(tasks, max(2 * pool.workers() - len(pending), 0)))
             if not pending:
                 return
             for future in futures.wait(pending, 0.1, futures.FIRST_COMPLETED).done:
@@ -115,44 +115,29 @@ def run_on_threads(
     return tally
 
 
-def check_executor(executor: Any) -> None:
-    if executor is not None and (
-        isinstance(executor, type) or not callable(getattr(executor, "submit", None))
-    ):
-        raise TypeError(
-            "executor must be a distributed.Client or a concurrent.futures "
-            f"executor, got {_checks.brief(executor)}."
-        )
-
-
 def run_on_executor(
     job: Job,
     study: Study,
     records: Records | None,
     executor: Any,
-    workers: int,
+    threads: int,
     advance: Callable[[int], object],
 ) -> Tally:
-    if hasattr(executor, "get_executor"):  # Dask, which runs a lost worker's tasks again
-        workers = max(sum(executor.nthreads().values()), workers)
-        executor = executor.get_executor(pure=False)
-    else:
-        workers = getattr(executor, "_max_workers", workers)
-    tally, stop, chunks = Tally(), _Stop(), 1
-    most = min(_MOST_CHUNKS_IN_A_TASK, len(study) // (4 * workers * job.chunk))
+    pool, tally, stop, chunks = pool_of(executor, threads), Tally(), _Stop(), 1
 
     def tasks() -> Iterator[tuple[futures.Future[Any], slice]]:
         first = 0
         while first < len(study):
             chosen = slice(first, first + chunks * job.chunk)
-            yield executor.submit(_run_task, job, study.take(chosen), stop), chosen
+            yield pool.submit(_run_task, job, study.take(chosen), stop), chosen
             first = chosen.stop
 
-    with contextlib.closing(_in_flight(tasks(), 2 * workers, stop)) as results:
+    with pool.explaining_its_end(), contextlib.closing(_in_flight(tasks(), pool, stop)) as results:
         for (part, kept, seconds), chosen in results:
             tally.add(part)
             if records:
                 records.part(chosen).copy_from(kept)
             advance(sum(part.counts))
+            most = min(_MOST_CHUNKS_IN_A_TASK, len(study) // (4 * pool.workers() * job.chunk))
             chunks = max(min(int(_TASK_SECONDS / seconds * sum(part.counts) / job.chunk), most), 1)
     return tally
