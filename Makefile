@@ -10,7 +10,7 @@ BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 .PHONY: demo test lint strict sanitize bench bench-tiny wheel-check clean
 
 demo: $(VENV)/.built
-	$(BIN)/seirs-fast montecarlo zhang-teng-fig2 --members 1000000
+	$(BIN)/seirs-fast montecarlo zhang-chen-bistable --members 200000 --t-end 300 --tol 1e-3 --seed 1
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q

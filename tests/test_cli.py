@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -207,3 +208,10 @@ def test_a_scenario_gives_the_unit_for_a_table_of_dates(cli):
     Path("case.toml").write_text('time_unit = "week"\n' + text)
     Path("plain.toml").write_text(SCENARIO)
     assert cli("simulate case.toml").out == cli("simulate plain.toml").out
+
+
+def test_no_flag_for_a_picture_is_ignored_in_silence(cli):
+    assert "Wrote phase.png" in cli("simulate zhang-teng-fig2 --t-end 9 --phase S I").err
+    assert "--phase names an unknown" in cli("simulate zhang-teng-fig2 --phase S Q", 2).err
+    with warnings.catch_warnings(action="default"):
+        assert "--log has no effect" in cli("simulate zhang-teng-fig2 --t-end 9 --log").err

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from declared import declare
 from matplotlib import pyplot
 from references import FIG2
 
 import seirs_fast as sf
+from seirs_fast.cli.main import main
 
 
 @pytest.fixture
@@ -52,3 +54,61 @@ def test_a_sweep_shades_the_range_that_the_paper_leaves_open(ax):
     assert {"R0 = 1", "R1 = 1", "R2 = 1"} <= {
         text.get_text() for text in plane.get_legend().get_texts()
     }
+
+
+def legend_of(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_linear_axis_of_sizes_shows_zero(ax):
+    solution = sf.simulate(FIG2.model, FIG2.history, 100)
+    bands = sf.monte_carlo(FIG2.model, FIG2.history, 100, t_eval=[50, 100])
+    for axes in (solution.plot("I", ax=ax), solution.plot(phase=("S", "I")), bands.plot()):
+        assert -0.2 < axes.get_ylim()[0] <= 0
+
+
+def test_names_stay_text_and_curves_that_coincide_all_show(ax):
+    names = ["_V", r"$\frac$", "c", "d"]
+    model = declare(lambda t, x, past: dict(zip(names, [1, 1, 1, 2], strict=True)), " ".join(names))
+    solution = sf.simulate(model, dict.fromkeys(names, 1), 1)
+    assert legend_of(solution.plot(ax=ax)) == names
+    assert [line.is_dashed() for line in ax.lines] == [False, True, True, False]
+    assert legend_of(solution.plot(phase=names[:2]))[0] == "flow"
+    ensemble = sf.monte_carlo(model, sf.Histories.random(3, 1), 1, t_eval=[0, 1])
+    assert "median _V" in legend_of(ensemble.plot())
+    assert legend_of(ensemble.plot("basin")) == ["undecided"]
+
+
+def test_a_counter_is_drawn_only_on_request(ax):
+    model = declare(lambda t, x, past: {"y": -x.y, "C": x.y}, "y C", counters=("C",))
+    solution = sf.simulate(model, {"y": 1, "C": 0}, 1)
+    assert (legend_of(solution.plot(ax=ax)), legend_of(solution.plot("C"))) == (["y"], ["C"])
+
+
+@pytest.mark.parametrize(("count", "notes"), [(11, 1), (21, 1), (161, 0)])
+def test_bands_say_when_their_times_are_in_step_with_the_pulses(ax, count, notes):
+    sf.monte_carlo(FIG2.model, FIG2.history, 40, t_eval=np.linspace(0, 40, count)).plot(ax=ax)
+    assert len(ax.texts) == notes
+
+
+def test_the_commands_bands_show_the_whole_swing_of_a_long_run(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda self, *_, **__: figures.append(self)
+    )
+    words = f"montecarlo zhang-teng-fig2 --members 4 --t-end 20000 --plot {tmp_path}/a.png"
+    assert main(words.split()) == 0
+    cycle = sf.simulate(FIG2.model, FIG2.history, 400, t_eval=np.linspace(396, 400, 200))["I"]
+    for axes in figures[0].axes:
+        late = axes.lines[0].get_ydata()[400:]
+        assert np.ptp(late) == pytest.approx(np.ptp(cycle), rel=0.05)
+
+
+def test_a_sweep_with_no_crossing_shows_the_levels_of_r0(ax):
+    sweep = sf.sweep(FIG2.model, {"theta": [0, 0.1, 0.2], "tau": [4, 6, 8]})
+    levels = [
+        float(text.get_text()) for text in sweep.plot(ax=ax).texts if text.get_text() != "R0 > 1"
+    ]
+    assert len(levels) > 2
+    assert sweep["R0"].min() < min(levels) < max(levels) < sweep["R0"].max()

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import models
-from .._errors import SeirsWarning
+from .. import _checks, models
+from .._errors import warn
 from ..analysis.critical import critical
 from ..analysis.sweep import sweep as run_sweep
 from ..analysis.thresholds import entries_of
@@ -26,20 +25,26 @@ from ..files.stored_models import model_record
 from ..files.tables import write_table
 from ..histories.histories import Histories
 from ..models.catalogue import example, examples
-from ..runs.ensemble import Ensemble
 from ..runs.frames import optional_module, table_of
 from ..runs.monte_carlo import monte_carlo
 from ..runs.simulate import simulate as run_simulation
 from . import figures
-from .inputs import Case, axis, numbers_in, read_case
+from .inputs import axis, numbers_in, read_case
 from .outputs import PICTURES, destination, drawing, print_json, wrote
+from .overview import draw_overview
 
 _RESULTS = (".csv", ".npz")
-_MEMBERS_DRAWN = 4000
 
 
 def _about(model: Model) -> dict[str, Any]:
     return {"model": type(model).__name__, "parameters": model_record(model)["parameters"]}
+
+
+def _picture(arguments: Namespace, default: str | None = None) -> Path | None:
+    path = destination("--plot", arguments.plot or default, PICTURES)
+    if arguments.log and not path:
+        warn("--log has no effect without --plot FILE.")
+    return path
 
 
 def _error_reached(error: float) -> str:
@@ -79,8 +84,9 @@ def simulate(arguments: Namespace) -> None:
     case = read_case(arguments)
     out, picture = (
         destination("--out", arguments.out, _RESULTS),
-        destination("--plot", arguments.plot, PICTURES),
+        _picture(arguments, "phase.png" if arguments.phase else None),
     )
+    _checks.known_names("--phase", "compartment", arguments.phase or (), case.model.compartments)
     if case.history is None:
         raise ValueError(
             f"{arguments.case} needs a [history], with a number for each compartment or a file."
@@ -136,9 +142,7 @@ def montecarlo(arguments: Namespace) -> None:
     """Solve a model from many random histories, and count the outcomes."""
     case = read_case(arguments)
     is_bare = not (arguments.out or arguments.json or arguments.no_plot)
-    picture = destination(
-        "--plot", arguments.plot or ("montecarlo.png" if is_bare else None), PICTURES
-    )
+    picture = _picture(arguments, "montecarlo.png" if is_bare else None)
     out = destination("--out", arguments.out, _RESULTS)
     histories = Histories.random(
         case.options.get("members", 10_000), **case.picked("seed", "ranges")
@@ -155,7 +159,8 @@ def montecarlo(arguments: Namespace) -> None:
         ensemble = monte_carlo(
             case.model, histories, case.t_end, executor=executor, progress=progress, **options
         )
-        speed = len(ensemble) / (time.perf_counter() - began)
+        seconds = time.perf_counter() - began
+    speed = len(ensemble) / seconds
     if out:
         ensemble.save(out)
         wrote(out)
@@ -194,25 +199,9 @@ def montecarlo(arguments: Namespace) -> None:
             flush=True,
         )
     if picture:
-        _draw_ensemble(case, ensemble, picture, arguments.log)
-
-
-def _draw_ensemble(case: Case, ensemble: Ensemble, picture: Path, log: bool) -> None:
-    """The bands and the basin come from the first members, run again with outputs."""
-    first = Histories.random(
-        min(len(ensemble), _MEMBERS_DRAWN), ensemble.seed, case.options.get("ranges")
-    )
-    options = {**case.picked(*RUN_OPTIONS), "t_eval": np.linspace(0, case.t_end, 401)}
-    with warnings.catch_warnings(
-        action="ignore", category=SeirsWarning
-    ):  # the whole run has given them
-        sample = monte_carlo(case.model, first, case.t_end, progress=False, **options)
-    has_basin = len(case.model.compartments) > 1
-    with drawing(picture, rows=2 + has_basin, size=(7.5, 3.2)) as axes:
-        ensemble.plot("shares", ax=axes[0]).set_title(type(case.model).__name__)
-        sample.plot("bands", ax=axes[1], log=log).set_title(f"The first {len(sample):,} members")
-        if has_basin:
-            sample.plot("basin", ax=axes[2], log=log)
+        title = f"{len(ensemble):,} histories of {type(case.model).__name__} in {seconds:.1f} s"
+        title += "" if math.isnan(R0) else f"; R0 = {R0:.3g}"
+        draw_overview(case, ensemble, title, picture, arguments.log)
 
 
 def thresholds(arguments: Namespace) -> None:
@@ -220,7 +209,7 @@ def thresholds(arguments: Namespace) -> None:
     model = read_case(arguments).model
     out, picture = (
         destination("--out", arguments.out, (".csv",)),
-        destination("--plot", arguments.plot, PICTURES),
+        _picture(arguments),
     )
     found, crossings = find_thresholds(model), {}
     for request in arguments.critical:
@@ -279,7 +268,7 @@ def sweep(arguments: Namespace) -> None:
         )
     out, picture = (
         destination("--out", arguments.out, (".csv",)),
-        destination("--plot", arguments.plot, PICTURES),
+        _picture(arguments),
     )
     is_long = math.prod(map(len, axes.values())) >= 1000
     result = run_sweep(

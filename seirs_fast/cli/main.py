@@ -89,7 +89,12 @@ def _parser() -> argparse.ArgumentParser:
     add = with_run_options(
         on_a_case("simulate", commands.simulate, "write a .csv table or a .npz result")
     )
-    add("--phase", nargs=2, metavar=("X", "Y"), help="draw the phase plane of two compartments")
+    add(
+        "--phase",
+        nargs=2,
+        metavar=("X", "Y"),
+        help="draw the phase plane of two compartments, in --plot or else phase.png",
+    )
 
     add = with_progress(
         with_run_options(

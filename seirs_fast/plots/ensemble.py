@@ -1,20 +1,22 @@
-"""An ensemble's quantile bands, shares of outcomes, and basin."""
+"""An ensemble's quantile bands, paths by fate, shares of outcomes, and basin."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import PercentFormatter
 
 from .. import _checks
 from .._checks import Floats
 from ..engine.solver import OUTCOMES
-from ..equations.model import system_of
+from ..equations.model import Model, system_of, traced_values
 from ..histories.implied import reaches
 from ..runs.ensemble import Ensemble, contents_of, kept_records
 from . import style
 
 _MOST_DOTS = 20_000
+_MOST_PATHS = 200
 
 
 def plot_ensemble(
@@ -25,13 +27,46 @@ def plot_ensemble(
     _checks.known_names("kind", "plot", [kind], ("bands", "shares", "basin"))
     if kind == "shares":
         return _shares(ensemble, ax)
-    ax = (_bands if kind == "bands" else _basin)(ensemble, compartments, ax)
-    if log:
-        ax.set_yscale("log", nonpositive="mask")
+    ax = (
+        _bands(ensemble, compartments, ax, log)
+        if kind == "bands"
+        else _basin(ensemble, compartments, ax)
+    )
+    style.scale_sizes(ax, log)
     return ax
 
 
-def _bands(ensemble: Ensemble, compartments: Any, ax: Any) -> Axes:
+def shortest_period(model: Model) -> float:
+    """Of the pulses and the forcing, at the model's own parameters."""
+    try:
+        system = system_of(model)
+    except ValueError:  # a saved result without its class
+        return np.inf
+    nodes = [train.every for train in system.pulses if train.every is not None]
+    periods = system.graph.evaluate(nodes, traced_values(model))
+    return float(min([*periods, model.period or np.inf]))
+
+
+def _note_missed_swings(ax: Axes, times: Floats, period: float) -> None:
+    """Outputs in step with the pulses always find the same phase, and draw a flat line."""
+    if len(times) < 2 or np.ptp(times) <= period:
+        return
+    phases = np.sort(times % period)
+    if np.diff(phases, append=phases[0] + period).max() > 0.3 * period:
+        ax.annotate(
+            f"t_eval misses the swings within each period of {period:g}",
+            (1, 1),
+            xycoords="axes fraction",
+            ha="right",
+            va="top",
+            fontsize="small",
+            bbox=style.BACKING,
+        )
+
+
+def _bands(
+    ensemble: Ensemble, compartments: Any, ax: Any, log: bool, since: float = -np.inf
+) -> Axes:
     if ensemble.t is None:
         raise ValueError(
             "Bands need output times, but this ensemble has t_eval=None. "
@@ -39,14 +74,18 @@ def _bands(ensemble: Ensemble, compartments: Any, ax: Any) -> Axes:
         )
     known = ensemble.compartments
     names = style.chosen(
-        "compartments", compartments or list(ensemble.model.infectious) or None, known
+        "compartments",
+        compartments or ensemble.model.infectious or style.people(ensemble.model),
+        known,
     )
     ax, quantiles = style.axes(ax), ensemble.quantiles([0.025, 0.25, 0.5, 0.75, 0.975])
+    medians, shown = [], ensemble.t >= since
+    times = ensemble.t[shown]
     for name in names:
-        levels, line = quantiles[:, known.index(name)], style.line_style(known.index(name))
+        levels, line = quantiles[:, known.index(name), shown], style.line_style(known.index(name))
         for edge, alpha, label in ((0, 0.18, "95% of members"), (1, 0.35, "50% of members")):
             ax.fill_between(
-                ensemble.t,
+                times,
                 levels[edge],
                 levels[-1 - edge],
                 color=line["color"],
@@ -54,10 +93,39 @@ def _bands(ensemble: Ensemble, compartments: Any, ax: Any) -> Axes:
                 linewidth=0,
                 label=label if name == names[0] else None,
             )
-        ax.plot(ensemble.t, levels[2], label=f"median {name}", linewidth=1.2, **line)
-    ax.set(xlabel="time t", ylabel=style.size_label(names))
+        medians += ax.plot(times, levels[2], label=f"median {name}", linewidth=1.2, **line)
+    style.tell_apart(medians, log)
+    _note_missed_swings(ax, times, shortest_period(ensemble.model))
+    style.label_axes(ax, "time t", style.size_label(names))
     ax.margins(x=0)
     style.legend_beside(ax)
+    return ax
+
+
+def plot_fates(ensemble: Ensemble, ax: Any, log: bool) -> Axes:
+    """The first members' infectious totals, coloured by outcome. Bands would mix the fates."""
+    records, names = kept_records(ensemble, "The paths"), list(ensemble.model.infectious)
+    assert records.outputs is not None
+    rows = [ensemble.compartments.index(name) for name in names]
+    totals, ax = records.outputs[:_MOST_PATHS, rows].sum(axis=1), style.axes(ax)
+    paths = np.stack(np.broadcast_arrays(np.asarray(ensemble.t), totals), axis=-1)
+    for code, outcome in enumerate(OUTCOMES):
+        if (members := records.outcomes[:_MOST_PATHS] == code).any():
+            colour = style.OUTCOME_COLOURS[outcome]
+            lines = LineCollection(list(paths[members]), color=colour, linewidth=0.6, alpha=0.5)
+            ax.add_collection(lines).set_rasterized(True)
+            ax.plot([], [], color=colour, label=outcome)
+    style.label_axes(ax, "time t", style.size_label([" + ".join(names)]))
+    ax.margins(x=0)
+    style.scale_sizes(ax, log)
+    style.legend_beside(ax, title=f"The first {len(totals):,}")
+    return ax
+
+
+def plot_closing(ensemble: Ensemble, since: float, ax: Any, log: bool) -> Axes:
+    """The bands from `since` on, which an early outbreak would dwarf."""
+    ax = _bands(ensemble, None, ax, log, since)
+    style.scale_sizes(ax, log)
     return ax
 
 
@@ -112,8 +180,9 @@ def _basin(ensemble: Ensemble, names: Any, ax: Any) -> Axes:
         preferred = dict.fromkeys(
             [
                 *ensemble.parameters,
-                ensemble.compartments[0],
+                style.people(ensemble.model)[0],
                 *ensemble.model.infectious,
+                *style.people(ensemble.model),
                 *features,
             ]
         )
@@ -134,6 +203,10 @@ def _basin(ensemble: Ensemble, names: Any, ax: Any) -> Axes:
                 label=outcome,
                 rasterized=len(x) > 2000,
             )
-    ax.set(xlabel=x_label, ylabel=y_label)
-    style.legend_beside(ax, markerscale=6 / size**0.5)
+    style.label_axes(ax, x_label, y_label)
+    style.legend_beside(
+        ax,
+        markerscale=6 / size**0.5,
+        title=f"The first {len(x):,}" if len(x) < len(ensemble) else None,
+    )
     return ax

@@ -28,6 +28,7 @@ def _path(solution: Solution) -> tuple[Floats, Floats]:
 
 def plot_solution(solution: Solution, compartments: Any, ax: Any, log: bool, phase: Any) -> Axes:
     known = solution.compartments
+    compartments = style.people(solution.model) if compartments is None else compartments
     names = (
         style.chosen("compartments", compartments, known)
         if phase is None
@@ -36,19 +37,13 @@ def plot_solution(solution: Solution, compartments: Any, ax: Any, log: bool, pha
     ax = style.axes(ax)
     times, values = _path(solution)
     if phase is None:
-        for name in names:
-            ax.plot(
-                times,
-                values[known.index(name)],
-                label=name,
-                linewidth=1.2,
-                **style.line_style(known.index(name)),
-            )
-        ax.set(
-            xlabel="time t",
-            ylabel=style.size_label(names),
-            xlim=(times[0], times[-1]),
-        )
+        lines = [
+            ax.plot(times, values[i], label=known[i], linewidth=1.2, **style.line_style(i))[0]
+            for i in map(known.index, names)
+        ]
+        style.tell_apart(lines, log)
+        style.label_axes(ax, "time t", style.size_label(names))
+        ax.set_xlim(times[0], times[-1])
     else:
         x, y = (values[known.index(name)] for name in names)
         jumps = np.flatnonzero(times[1:] == times[:-1])
@@ -69,8 +64,7 @@ def plot_solution(solution: Solution, compartments: Any, ax: Any, log: bool, pha
             )
         ax.plot(x[0], y[0], "o", color=style.BLACK, markerfacecolor="white", label="start")
         ax.plot(x[-1], y[-1], "s", color=style.BLACK, markersize=4, label="end")
-        ax.set(xlabel=style.size_label(names[:1]), ylabel=style.size_label(names[1:]))
-    if log:
-        ax.set_yscale("log", nonpositive="mask")
+        style.label_axes(ax, style.size_label(names[:1]), style.size_label(names[1:]))
+    style.scale_sizes(ax, log)
     style.legend_beside(ax)
     return ax

@@ -1,18 +1,21 @@
-"""The R0 = 1 boundary among the papers' bounds."""
+"""R0, and the boundary R0 = 1, among the papers' bounds."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from .._checks import Floats
 from ..analysis.sweep import Sweep, entries_by_name, margins_of
 from . import style
 
-_SHADE: dict[str, Any] = {"color": style.GREY, "alpha": 0.25, "linewidth": 0}
-_EXACT = {"color": style.BLACK, "linestyle": "-", "linewidth": 2.0}
+_SHADE: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.7", "hatch": "//", "linewidth": 0}
+_EXACT = {"color": style.BLACK, "linestyle": "-", "linewidth": 3.0}
+_BOUND_COLOURS = (style.SKY, style.ORANGE, style.GREEN, style.PURPLE, style.VERMILION, style.BLUE)
 
 
 def _curves(sweep: Sweep) -> dict[str, tuple[str, dict[str, Any]]]:
@@ -23,14 +26,14 @@ def _curves(sweep: Sweep) -> dict[str, tuple[str, dict[str, Any]]]:
         if name.startswith("R") and not name.startswith(("R0", "R_lower", "R_upper"))
     ]
     curves = {"R0": ("R0", _EXACT)}
-    for index, name in enumerate(printed or ["R_upper", "R_lower"]):
-        false = entries_by_name(sweep)[name].false
+    bounds = printed or [name for name in ("R_upper", "R_lower") if name in sweep]
+    for index, name in enumerate(bounds):
         line = {
-            "color": style.line_style(index)["color"],
-            "linestyle": ":" if false else "--",
-            "linewidth": 1.4,
+            "color": _BOUND_COLOURS[index % len(_BOUND_COLOURS)],
+            "linestyle": style.nested_dashes(index, len(bounds)),
+            "linewidth": 1.5,
         }
-        curves[name] = name + " (false)" * false, line
+        curves[name] = name + " (false)" * entries_by_name(sweep)[name].false, line
     return curves
 
 
@@ -74,10 +77,10 @@ def plot_sweep(sweep: Sweep, ax: Any, log: bool) -> Axes:
             ax.set_ylim(0, min(ax.get_ylim()[1], 1.6 * finite.max(initial=1.5)))
     else:
         y = list(shown.values())[1]
+        handles += _show_levels(ax, x, y, grid(sweep["R0"]))
         if (openness > 0).any():
-            ax.contourf(
-                x, y, openness.clip(-1, 1), [0, 2], colors=[style.GREY], alpha=_SHADE["alpha"]
-            )
+            region = ax.contourf(x, y, openness.clip(-1, 1), [0, 2], colors="none", hatches=["//"])
+            region.set(edgecolor=_SHADE["edgecolor"], linewidth=0)
         for name, (label, line) in _curves(sweep).items():
             values = grid(sweep[name]).clip(-1e6, 1e6)
             if (values < 1).any() and (values > 1).any():
@@ -87,9 +90,8 @@ def plot_sweep(sweep: Sweep, ax: Any, log: bool) -> Axes:
                     values,
                     [1],
                     colors=line["color"],
-                    linestyles=line["linestyle"],
+                    linestyles=[line["linestyle"]],
                     linewidths=line["linewidth"],
-                    zorder=2 + (name == "R0"),
                 )
                 handles.append(
                     Line2D([], [], label=f"{name} = 1{label.removeprefix(name)}", **line)
@@ -100,8 +102,41 @@ def plot_sweep(sweep: Sweep, ax: Any, log: bool) -> Axes:
         )
     if log:
         ax.set_yscale("log", nonpositive="mask")
-    style.legend_beside(ax, handles=[*handles, Patch(label=meaning, **_SHADE)])
+    if (openness > 0).any():
+        handles.append(Patch(label=meaning, **_SHADE))
+    style.legend_beside(ax, handles, handlelength=3.5)
     return ax
+
+
+def _levels(low: float, high: float) -> Floats:
+    """Round values of R0 between these, other than 1."""
+    if high > 20 * max(low, 1):
+        levels = np.outer(10.0 ** np.arange(-1, 7), [1, 2, 5] if high < 1e3 else [1]).ravel()
+    else:
+        levels = np.asarray(MaxNLocator(8).tick_values(low, high))
+    # A level at the very edge would have no room for its label.
+    return levels[(low * 1.001 < levels) & (levels * 1.001 < high) & ~np.isclose(levels, 1, 1e-9)]
+
+
+def _show_levels(ax: Axes, x: Floats, y: Floats, R0: Floats) -> list[Line2D]:
+    """Labelled contours on a tint that deepens away from 1, so that no map is blank."""
+    values = R0.clip(0, 1e6)
+    low, high = np.nanmin(values), np.nanmax(values)
+    if high - low <= 1e-6 * high:
+        ax.set_title(f"R0 = {high:.4g} throughout", loc="right", fontsize="medium")
+        levels = np.empty(0)
+    else:
+        levels = _levels(low, high)
+    below, above = levels[levels < 1], levels[levels > 1]
+    tints = [
+        *(to_rgba(style.BLUE, alpha) for alpha in np.linspace(0.08, 0.3, len(below) + 1)[::-1]),
+        *(to_rgba(style.VERMILION, alpha) for alpha in np.linspace(0.08, 0.3, len(above) + 1)),
+    ]
+    ax.contourf(x, y, values, [-1, *below, 1, *above, 2e6], colors=tints)
+    if len(levels):
+        contours = ax.contour(x, y, values, levels, colors="0.35", linewidths=0.5)
+        ax.clabel(contours, fmt="%.6g", fontsize="small")
+    return [Line2D([], [], color="0.35", linewidth=0.5, label="levels of R0")]
 
 
 def _name_the_sides(ax: Axes, x: Floats, y: Floats, ratios: list[Floats]) -> None:
@@ -124,5 +159,6 @@ def _name_the_sides(ax: Axes, x: Floats, y: Floats, ratios: list[Floats]) -> Non
                 text,
                 ha="center",
                 va="center",
-                bbox={"facecolor": "white", "linewidth": 0, "alpha": 0.7},
+                bbox={**style.BACKING, "alpha": 1},
+                zorder=10,
             )
