@@ -7,7 +7,7 @@ KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fa
 	-name '*.[ch]' -o -name '*.pyx' -o -name '*.py')
 BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 
-.PHONY: demo test lint strict sanitize bench bench-tiny wheel-check clean
+.PHONY: demo docs aarch64 test lint strict sanitize bench bench-tiny wheel-check clean
 
 demo: $(VENV)/.built
 	$(BIN)/seirs-fast montecarlo zhang-chen-bistable --members 200000 --t-end 300 --tol 1e-3 --seed 1
@@ -19,6 +19,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "Open build/site/index.html"
+
+aarch64: $(VENV)/.dev
+	BIN=$(BIN) bash .ci/aarch64
 
 strict: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/strict $(COMPILERS)
@@ -46,7 +53,7 @@ $(VENV)/.built: $(KERNEL) | $(BIN)/python
 	touch $@
 
 # An extra's packages, without building the kernel again.
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/.built
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(VENV)/.built
 	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
 	$(BIN)/pip install -q --no-compile -r $@.txt
 	touch $@

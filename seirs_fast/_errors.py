@@ -6,11 +6,37 @@ from types import FrameType
 
 
 class IntegrationError(ArithmeticError):
-    """The solution stopped being finite."""
+    """The solution of a single run stopped being finite. The message says when.
+
+    In an ensemble, such a member gets the outcome "failed" instead.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> class Explosive(sf.Model):
+    ...     compartments = ("y",)
+    ...
+    ...     def rates(self, t, x, past):
+    ...         return {"y": x.y**2}
+    >>> try:
+    ...     sf.simulate(Explosive(), {"y": 1}, t_end=2, step=0.01)
+    ... except sf.IntegrationError:
+    ...     print("It blew up.")
+    It blew up.
+    """
 
 
 class SeirsWarning(UserWarning):
-    """The base of every warning from this package."""
+    """The class of every warning from this package.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=sf.SeirsWarning):
+    ...     case = sf.example("zhang-teng-fig2")
+    ...     solution = sf.simulate(case.model, case.history, 10)  # a warning would now raise
+    """
 
 
 def warn(message: str) -> None:

@@ -50,7 +50,36 @@ def save(result: Solution | Ensemble, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], time_unit: str | None = None) -> Any:
-    """Read a saved `Solution` or `Ensemble` (.npz), or a history table (any other suffix)."""
+    r"""Read a saved result, or a history table.
+
+    Parameters
+    ----------
+    path : str or Path
+        A .npz file that `save` wrote. A file with any other suffix is read as a table, with a
+        column of times and one for each compartment.
+    time_unit : {"hour", "day", "week", "month", "year"}, optional
+        The model's unit of time. A table whose times are dates needs it.
+
+    Returns
+    -------
+    Solution, Ensemble or dict
+        The saved result. A table gives a history, with ``(times, values)`` for each compartment
+        and its last row at time 0.
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be understood. The message names the line or the entry.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> from pathlib import Path
+    >>> _ = Path("past.csv").write_text("date,S,I\n2020-02-23,990,10\n2020-03-01,970,25")
+    >>> times, values = sf.load("past.csv", time_unit="day")["I"]
+    >>> times.tolist(), values.tolist()
+    ([-7.0, 0.0], [10.0, 25.0])
+    """
     source = as_path(path)
     if source.suffix.lower() != ".npz":
         return read_table(source, time_unit)

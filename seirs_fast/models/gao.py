@@ -26,6 +26,14 @@ class GaoSEIR2008(Model):
         I' = G - (mu + r) I     R' = r I - mu R
 
     Every tau, a share theta of S moves to R. The past implies the start of E.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("gao-seir-endemic")
+    >>> model = sf.models.GaoSEIR2008(**case.model.parameters)
+    >>> sf.simulate(model.replace(theta=0.5), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R')
     """
 
     compartments = ("S", "E", "I", "R")
@@ -78,6 +86,14 @@ class CookeDriessche1996(Model):
     As printed there, R also suffers deaths from the disease. There are no pulses. A history needs
     every compartment, for the past of N; it implies the starts of E and R. N has no fixed level,
     so outcomes are judged on I / N.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("cooke-driessche-endemic")
+    >>> model = sf.models.CookeDriessche1996(**case.model.parameters)
+    >>> sf.simulate(model.replace(lam=0.3), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R')
     """
 
     compartments: ClassVar[tuple[str, ...]] = ("S", "E", "I", "R")
@@ -119,6 +135,14 @@ class GaoSEIRS2008(CookeDriessche1996):
     It was made from the paper's first page, which stops before the pulsed system, so it may
     differ from the published one. It is `CookeDriessche1996` with a compartment V, counted in N,
     where V' = -b V. Every T, a share theta of S moves to V.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("gao-seirs-endemic")
+    >>> model = sf.models.GaoSEIRS2008(**case.model.parameters)
+    >>> sf.simulate(model.replace(theta=0.5), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R', 'V')
     """
 
     compartments = ("S", "E", "I", "R", "V")

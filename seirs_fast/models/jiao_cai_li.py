@@ -30,6 +30,14 @@ class JiaoCaiLi(Model):
     (n + 1) tau, a share mu_i of S moves to R. The past implies the starts of E1 and E2. The
     exposed mature in the patch that infected them, so an E can go negative; S and I do not
     depend on it.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("jiao-cai-li-endemic")
+    >>> model = sf.models.JiaoCaiLi(**case.model.parameters)
+    >>> sf.simulate(model.replace(mu1=0.5), case.history, t_end=10).compartments
+    ('S1', 'E1', 'I1', 'R1', 'S2', 'E2', 'I2', 'R2')
     """
 
     compartments = ("S1", "E1", "I1", "R1", "S2", "E2", "I2", "R2")
@@ -147,6 +155,14 @@ class WangChenDispersal(Model):
 
     N_i' = r_i N_i ln(k_i / N_i). Every tau, N_i moves by d_i (N_j - N_i). There is no infection,
     so no R0, but there is a periodic orbit.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("wang-chen")
+    >>> model = sf.models.WangChenDispersal(**case.model.parameters)
+    >>> sf.simulate(model.replace(d1=0.5), case.history, t_end=10).compartments
+    ('N1', 'N2')
     """
 
     compartments = ("N1", "N2")

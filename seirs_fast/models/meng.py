@@ -20,6 +20,14 @@ class Meng2007(Model):
         I' = G - (r + d + mu) I                 R' = r I - H - mu R
 
     Every T, a share delta of S moves to R. The past implies the starts of E and R.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("meng-endemic")
+    >>> model = sf.models.Meng2007(**case.model.parameters)
+    >>> sf.simulate(model.replace(delta=0.5), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R')
     """
 
     compartments = ("S", "E", "I", "R")

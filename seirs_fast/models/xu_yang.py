@@ -30,6 +30,14 @@ class XuYang2015(Model):
     Every T, the amount m mu (1 - q I) moves from S to R, which can take S below zero. The past
     implies the start of E, and R starts with the rest of a total of 1. As printed, alpha > 0 lets
     more leave E than entered it; ``saturate_delayed=True`` takes g = F instead.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("xu-yang-endemic")
+    >>> model = sf.models.XuYang2015(**case.model.parameters)
+    >>> sf.simulate(model.replace(k=0.5), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R')
     """
 
     compartments = ("S", "E", "I", "R")

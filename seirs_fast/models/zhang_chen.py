@@ -54,6 +54,14 @@ class ZhangChen2009(_Crowded):
 
     Every T, a share theta of S moves to R. The past implies the starts of E and I, and R starts
     with the rest of a total of 1. With b > 1 the fate can depend on the history.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("zhang-chen-endemic")
+    >>> model = sf.models.ZhangChen2009(**case.model.parameters)
+    >>> sf.simulate(model.replace(theta=0.5), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R')
     """
 
     compartments = ("S", "E", "I", "R")
@@ -111,7 +119,7 @@ class ZhangChen2009(_Crowded):
 
 
 class ZhangChenSIRS2009(_Crowded):
-    """The same without a latent period: Remark 1 of the paper.
+    """`ZhangChen2009` without a latent period: Remark 1 of the paper.
 
     With F as in `ZhangChen2009` and G = exp(-mu omega) F(t - omega)::
 
@@ -120,6 +128,14 @@ class ZhangChenSIRS2009(_Crowded):
 
     Every T, a share theta of S moves to R. The past implies the start of I, and R starts with the
     rest of a total of 1.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("zhang-chen-sirs-endemic")
+    >>> model = sf.models.ZhangChenSIRS2009(**case.model.parameters)
+    >>> sf.simulate(model.replace(theta=0.5), case.history, t_end=10).compartments
+    ('S', 'I', 'R')
     """
 
     compartments = ("S", "I", "R")
@@ -154,6 +170,14 @@ class LiuSIRS(Model):
         S' = B - F - d S + nu R    I' = F - (d + gamma) I    R' = gamma I - (d + nu) R
 
     R0 is 0 for l > 1, and undefined for l < 1.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("liu-sirs-endemic")
+    >>> model = sf.models.LiuSIRS(**case.model.parameters)
+    >>> sf.simulate(model.replace(k=0.5), case.history, t_end=10).compartments
+    ('S', 'I', 'R')
     """
 
     compartments = ("S", "I", "R")

@@ -28,6 +28,14 @@ class ZhangTeng2008(Model):
         I' = epsilon E - (b + alpha + gamma) I    R' = gamma I - b R - c R(t - tau)
 
     Every tau, a share theta of S moves to R.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("zhang-teng-fig2")
+    >>> model = sf.models.ZhangTeng2008(**case.model.parameters)
+    >>> sf.simulate(model.replace(theta=0.5), case.history, t_end=10).compartments
+    ('S', 'E', 'I', 'R')
     """
 
     compartments = ("S", "E", "I", "R")
