@@ -38,6 +38,7 @@ VARIANTS = {
     "MATLAB's header": "% A past\n% " + CLEAN.replace(",", " "),
     "a header typed with spaces": "\n".join(["%t S E I R", *LINES[1:]]),
     "day": "Counts by day\n" + CLEAN.replace("t,", "Day,"),
+    "weeks beside days": beside("week", 9, 9, 9, 10).replace("t,", "day,"),
     "week": CLEAN.replace("t,", "week,"),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -109,6 +110,8 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         ("t,S,I,R\n-4,1,1,1\n0,1,1,1", "line 1: the history must include E"),
         ("t\tS\tI\n0\t93.250\t880\n4\t92.700\t1.000", "line 2: S is ambiguous"),
         ("t,S,I\n0,950,880\n4,1.700,900", "line 3: S is ambiguous"),
+        ("t,S,I\n0.5,950,880\n4.5,1.700,900", "line 3: S is ambiguous"),
+        ("t,S,notes\n0,1.125,1.5\n4,2.375,2", "line 2: S is ambiguous"),
         (beside("N", 4, 4, 4, 4), "'N'.*The total follows.*delete the column"),
         (beside("cases", 4, 4, 4, 4), "'cases'.*not a count of new events"),
         ("t,S,E,I,R\n-4,1,5%,1,1\n0,1,6%,1,1", "line 2: E must be a number, got '5%'"),
@@ -206,6 +209,7 @@ def test_plain_times_stay_numbers_and_a_named_unit_is_converted(tmp_path):
     assert times_in(tmp_path, "t|36500|36501|36510", None) == [-10, -9, 0]
     assert times_in(tmp_path, "year|2018|2019|2020", None) == [-2, -1, 0]
     assert times_in(tmp_path, "week|1|2|3", "day") == [-14, -7, 0]
+    assert times_in(tmp_path, "Time (h)|0|12|24", "day") == [-1, -0.5, 0]
     with pytest.raises(ValueError, match="time_unit names an unknown unit 'fortnight'"):
         times_in(tmp_path, "week|1|2|3", "fortnight")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Floats
+from ..histories.dates import CellError
 
 _MINUSES = "\u2212\u2010\u2011\u2012\u2013\u2014"
 _NUMBER = re.compile(r"([+-]?) ?([0-9.,][0-9.,'\u2019 ]*)([eE][+-]?[0-9]+)?")
@@ -19,6 +20,8 @@ _TELLING = re.compile(
     r"^(?![ '+-]*[1-9][0-9]{0,2}[.,][0-9]{3} *$)[ '\u2019+0-9-]*[.,][ '\u2019.,0-9eE+-]*$", re.M
 )
 _TWO_MARKS = re.compile(r"[.,][0-9]{3}[.,][0-9]")
+_WHOLE = re.compile(r"^ *[1-9][0-9]+ *$", re.M)
+_PADDED = re.compile(r"[.,][0-9]{2}0 *$", re.M)
 _PLAIN = b"0123456789.+-eE \n"
 _OTHER = {".": ",", ",": "."}
 
@@ -35,6 +38,14 @@ def _parts(cell: str) -> re.Match[str] | None:
 
 def looks_numeric(cell: str) -> bool:
     return _parts(cell) is not None
+
+
+def _ambiguous(cell: str) -> str:
+    return (
+        f"is ambiguous: {cell.strip()!r} can be read two ways, with a decimal mark or a thousands "
+        "separator. Save the file without thousands separators, and with more or fewer than three "
+        "decimals"
+    )
 
 
 class Numerals:
@@ -55,10 +66,31 @@ class Numerals:
         """Whether some cell surely has thousands separators."""
         return any(map(_TWO_MARKS.search, self._texts))
 
-    def read_all(self, cells: Sequence[str]) -> Floats | None:
-        """A column at once, or None if it needs `read` to look at each cell."""
-        text = given = "\n".join(cells)
-        text, decimal = _with_plain_signs(text), self._decimal
+    def read(self, cells: Sequence[str]) -> Floats:
+        """A column. Raises CellError."""
+        text = "\n".join(cells)
+        # Whatever writes 880 would write 1.2, not 1.200, unless that is a thousand two hundred.
+        padded = (
+            self._decimal
+            and self._decimal in text
+            and not _TELLING.search(text)
+            and _PADDED.search(text)
+        )
+        if padded and _WHOLE.search(text):
+            row = text.count("\n", 0, padded.start())
+            raise CellError(_ambiguous(cells[row]), row)
+        if (values := self._all_at_once(cells, text)) is None:
+            values = np.empty(len(cells))
+            for row, cell in enumerate(cells):
+                try:
+                    values[row] = self._one(cell)
+                except ValueError as error:
+                    raise CellError(str(error), row) from None
+        return values
+
+    def _all_at_once(self, cells: Sequence[str], given: str) -> Floats | None:
+        """None if each cell needs a look."""
+        text, decimal = _with_plain_signs(given), self._decimal
         if decimal is None and ("." in text or "," in text):
             return None
         if decimal and (other := _OTHER[decimal]) in text:
@@ -74,8 +106,7 @@ class Numerals:
                     return values
         return None
 
-    def read(self, cell: str) -> float:
-        """Raises ValueError with the rest of a sentence that starts with the cell's place."""
+    def _one(self, cell: str) -> float:
         if not (match := _parts(cell)):
             raise ValueError(
                 f"must be a number, got {_checks.brief(cell.strip())}"
@@ -86,11 +117,7 @@ class Numerals:
         whole, _, fraction = digits.partition(self._decimal or "\0")
         if grouped := _GROUPED.fullmatch(whole):
             if grouped[1] in _OTHER and not self._groups:
-                raise ValueError(
-                    f"is ambiguous: {match[0]!r} can be read two ways, with a decimal mark or a "
-                    "thousands separator. Save the file without thousands separators, and with "
-                    "more or fewer than three decimals"
-                )
+                raise ValueError(_ambiguous(match[0]))
             whole = whole.replace(grouped[1], "")
         if not (whole + fraction).isdigit():
             raise ValueError(

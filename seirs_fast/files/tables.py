@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from ..histories.dates import is_written_date, read_time_unit
-from ..histories.sheets import HistoryTable, Sheet, read_sheet
+from ..histories.dates import CellError, is_written_date, read_time_unit
+from ..histories.sheets import HistoryTable, Sheet, names_free_text, read_sheet
 from .cells import read_cells
 from .disk import replacing
 from .numerals import Numerals, looks_numeric
@@ -37,7 +37,14 @@ class _File(Sheet):
         line, self.names, self._lines, self._columns = read_cells(path)
         self._path, self.header = path, f"{path}, line {line}"
         self._numeric = [_mostly_numbers(cells) for cells in self._columns]
-        self._numerals = Numerals([c for i, c in enumerate(self._columns) if self._numeric[i]])
+        self._telling = [
+            cells
+            for name, cells, is_numeric in zip(
+                self.names, self._columns, self._numeric, strict=True
+            )
+            if is_numeric and not names_free_text(name)
+        ]
+        self._numerals = Numerals(self._telling)
         self._read: dict[int, Floats] = {}
 
     def place(self, row: int) -> str:
@@ -51,18 +58,16 @@ class _File(Sheet):
 
     def numbers(self, column: int) -> Floats:
         if column not in self._read:
-            values = self._numerals.read_all(self._columns[column])
-            self._read[column] = self._one_by_one(column) if values is None else values
-        return self._read[column]
-
-    def _one_by_one(self, column: int) -> Floats:
-        values = np.empty(len(self._lines))
-        for row, cell in enumerate(self._columns[column]):
+            cells, numerals = self._columns[column], self._numerals
+            if names_free_text(self.names[column]):
+                numerals = Numerals([*self._telling, cells])
             try:
-                values[row] = self._numerals.read(cell)
-            except ValueError as error:
-                raise ValueError(f"{self.place(row)}: {self.names[column]} {error}.") from None
-        return values
+                self._read[column] = numerals.read(cells)
+            except CellError as error:
+                raise ValueError(
+                    f"{self.place(error.row)}: {self.names[column]} {error}."
+                ) from None
+        return self._read[column]
 
 
 def read_table(path: Path, time_unit: Any = None) -> HistoryTable:

@@ -42,7 +42,7 @@ _PLAINLY = "Write them as year-month-day, such as 2020-03-01"
 Moments = list[dt.datetime]
 
 
-class DateError(ValueError):
+class CellError(ValueError):
     """The rest of a sentence that starts with the column's name, and the row that it is about."""
 
     def __init__(self, message: str, row: int = 0) -> None:
@@ -144,7 +144,7 @@ def _readings(cells: Sequence[Any], parsers: Sequence[Callable[[Any], Any]]) -> 
         else:
             found += [moments] * (moments not in found)
     if not found:
-        raise DateError(f"must be a date like the others, got {{}}. {_PLAINLY}", furthest)
+        raise CellError(f"must be a date like the others, got {{}}. {_PLAINLY}", furthest)
     return found
 
 
@@ -153,7 +153,7 @@ def _only(readings: list[Moments]) -> Moments:
         row = next(
             i for i, pair in enumerate(zip(readings[0], other, strict=True)) if len({*pair}) > 1
         )
-        raise DateError(
+        raise CellError(
             f"is ambiguous: {{}} could be {readings[0][row]:%d %B %Y} or {other[row]:%d %B %Y}, "
             f"since day and month, or year, could be swapped. {_PLAINLY}",
             row,
@@ -178,7 +178,7 @@ def _weeks_or_months(codes: list[tuple[int, int]], kind: str | None) -> Moments:
     if kind is None and max(part for _, part in codes) > 12:
         kind = "week"
     elif kind is None and not any(part == 12 and (year + 1, 1) in codes for year, part in codes):
-        raise DateError(
+        raise CellError(
             "is ambiguous: {} looks like a date, but could be a week or a month of its year. "
             "Name the column week or month"
         )
@@ -188,7 +188,7 @@ def _weeks_or_months(codes: list[tuple[int, int]], kind: str | None) -> Moments:
     readings = _readings(codes, [_iso_week, _mmwr_week])
     even = [moments for moments in readings if np.ptp(np.diff(_days(moments))) == 0]
     if not even and not np.array_equal(_days(readings[0]), _days(readings[-1])):
-        raise DateError(f"is ambiguous: weeks such as {{}} could be ISO's or the CDC's. {_PLAINLY}")
+        raise CellError(f"is ambiguous: weeks such as {{}} could be ISO's or the CDC's. {_PLAINLY}")
     return (even or readings)[0]
 
 
@@ -238,4 +238,4 @@ def from_coded(values: Floats, unit: str, kind: str | None) -> Floats:
         return (values - values[-1]) / 86400 / DAYS_IN[unit]
     elif _lie_in(values, _DAY_COUNTS) and not _rolls_over(values):
         return (values - values[-1]) / DAYS_IN[unit]
-    raise DateError(f"looks like dates in a code that is not known, such as {{}}. {_PLAINLY}")
+    raise CellError(f"looks like dates in a code that is not known, such as {{}}. {_PLAINLY}")

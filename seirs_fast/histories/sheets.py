@@ -13,6 +13,7 @@ from .._checks import Floats
 from . import dates
 
 _UNIT = f"({'|'.join(dates.DAYS_IN)})s?"
+_SHORT_UNITS = {"h": "hour", "hr": "hour", "d": "day", "wk": "week", "y": "year", "yr": "year"}
 _TIME = re.compile(rf"(?i)(t|times?)_*\s*([(\[].*[)\]]|(in[ _])?{_UNIT})?")
 _CALENDAR = re.compile(rf"(?i)(epi|iso|mmwr|year)?[ _.-]?{_UNIT}([ _.]?(no\.?|num|number|index))?")
 _DATE = re.compile(r"(?i)(.*[ _.])?(dates?|datum|fecha|datetime|timestamp)([ _.(].*)?")
@@ -66,7 +67,14 @@ def names_calendar(name: str) -> bool:
     return bool(_CALENDAR.fullmatch(name) or _DATE.fullmatch(name))
 
 
+def names_free_text(name: str) -> bool:
+    """Whether its cells may hold anything, and so say nothing of how the file writes numbers."""
+    return bool(_REMARKS.fullmatch(name) or _DATE.fullmatch(name))
+
+
 def _unit_named(name: str) -> str | None:
+    if short := re.search(r"[(\[](\w+?)s?[)\]]", name.lower()):
+        name = _SHORT_UNITS.get(short[1], name)
     found = re.findall(_UNIT, name.lower())
     return found[-1] if found else None
 
@@ -100,6 +108,8 @@ def _time_column(sheet: Sheet, unit: str | None) -> int:
         for i in calendar
         if sheet.holds_numbers(i) and i not in dated and len({*sheet.texts(i)}) > 1
     ]
+    if {_unit_named(names[i]) for i in counted} == {"day", "week"}:
+        counted = [i for i in counted if _unit_named(names[i]) == "day"]
     capital = [i for i, name in enumerate(names) if name == "T" and i not in dated]
     dated = [i for i in dated if i in times or names[i].lower() == "date"][:1] or dated
     for columns in (dated if unit else [], counted, capital, dated, times[:1], calendar[:1]):
@@ -131,7 +141,7 @@ def _times(sheet: Sheet, column: int, unit: str | None) -> Floats:
             times = dates.from_coded(sheet.numbers(column), unit, own_unit)
         else:
             times = dates.from_written(sheet.texts(column), unit, own_unit)
-    except dates.DateError as error:
+    except dates.CellError as error:
         problem = str(error).format(_checks.brief(sheet.texts(column)[error.row]))
         raise ValueError(f"{sheet.place(error.row)}: {name} {problem}.") from None
     return times - times.max()
