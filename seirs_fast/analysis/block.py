@@ -7,83 +7,81 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Floats
-from .floquet import Coefficients, Floquet
+from .cycle import RESOLUTION, side_by_side
+from .floquet import ByAction, ByMatrix, floquet
 from .grid import Grid, OutOfReach, echoes
+from .invasion import GENERIC, Equations, Scaled
+from .linearise import Linear
 from .orbit import Orbit
-from .roots import falling_root
-from .slopes import Slopes, frozen_at_extreme
+from .roots import falling_roots
+from .spectra import abscissa
+from .steady import masses, steady_matrix
+from .variants import once_if_equal, shared
 
 # Degree, halvings of the elements, and echoes of the pulses, until two levels agree.
 _LEVELS = ((7, 0, 3), (10, 0, 4), (10, 1, 5), (10, 2, 6), (10, 3, 6), (10, 4, 6), (10, 5, 6))
-_AGREEMENT = 1e-7
-_E_FOLDS_IN_AN_ELEMENT = 3.0
+_AGREEMENT, _WORST_AGREEMENT = 1e-7, 1e-3
+#: An element spans at most so many e-folds of a transient, and of a rate's distance from its mean.
+_E_FOLDS_OF_A_TRANSIENT, _E_FOLDS_OF_A_SWING = 3.0, 1.5
+#: After a pulse, each element is this many times as long as the one before it.
+_GRADING = 3
+#: Under a density that is rough at 0, the grading starts at this share of the period.
+_FINEST_GRADE = 1e-3
+_BALANCING_ROUNDS = 4
 _LARGEST_LOG_R0 = 80.0
 _CLEARLY = 0.02  # as a logarithm of R0
 
 
 class Block:
-    """Infected compartments that all feed one another, such as one patch's."""
+    """Infected compartments that all feed one another, such as one patch's.
 
-    def __init__(self, slopes: Slopes, members: list[int]) -> None:
-        self.orbit, self.members, self.cycle = slopes.orbit, members, slopes.orbit.grid.cycle
-        whole, reads = slopes.samples[1], self.cycle.program.reads
-        self.lags = np.flatnonzero(
-            whole.outer[:, members].any(axis=(1, 2)) & whole.inner[:, members].any(axis=(1, 2))
-        ).tolist()
-        self.taps = [reads.lags[lag][1] for lag in self.lags]
-        self.delays = [self.cycle.delays[tap] for tap in self.taps]
-        self.coefficients = slopes.of(members, self.lags)
-        self._masses = np.array([delay.mass(0) for delay in self.delays])
-        # The pulses on the infection, spread evenly over the period.
-        self._pulsing = sum(
-            (
-                (matrix - np.eye(len(members))) / self.cycle.period
-                for matrix in self._jumps(self.orbit).values()
-            ),
-            np.zeros((len(members), len(members))),
-        )
-        self.doubts: list[str] = []
-        self._systems: dict[bytes, tuple[Floquet, Callable[[float], Coefficients]]] = {}
+    Each result is an array over the members.
+    """
 
-    def _jumps(self, orbit: Orbit) -> dict[int, Floats]:
-        return {
-            element: matrix[self.members][:, self.members]
-            for element, (_, matrix) in orbit.jumps.items()
-        }
+    def __init__(self, orbit: Orbit, equations: Equations) -> None:
+        self.orbit, self.cycle, self.equations = orbit, orbit.cycle, equations
+        self._delays, self._stays = equations.delays, [s.compartment for s in equations.stays]
+        self._scaled = equations.on(orbit)
+        self._mean = self._scaled.mean(orbit.grid)
+        identity = np.eye(len(equations.compartments))
+        self._is_pulsed = bool((self._scaled.generic.jumps != identity[..., None, None]).any())
+        self._inertia = identity.copy()
+        self._inertia[self._stays] = 0
+        self._zeros = np.zeros(len(self.cycle.variants))
+        self._systems: dict[object, tuple[ByMatrix | ByAction, Scaled]] = {}
+        #: For each result that is less accurate than promised, its relative error.
+        self.doubts: dict[str, Floats] = {}
 
-    def _steady_exponent(self, steady: Coefficients, shift: float = 0.0) -> float:
+    def _steady_exponent(self, steady: Linear, shift: Floats | None = None) -> Floats:
         """For constant coefficients. Its zero is exact, unless pulses act on the infection."""
-        masses = np.array([delay.mass(shift) for delay in self.delays]) if shift else self._masses
-        matrix = steady.now + self._pulsing + (steady.outer.T * masses) @ steady.inner
-        if not np.isfinite(matrix).all():
-            return 1e300
-        return (
-            float(matrix[0, 0] if len(matrix) == 1 else np.linalg.eigvals(matrix).real.max())
-            - shift
-        )
+        if not self._is_pulsed:
+            steady = steady._replace(jumps=steady.jumps[..., :0])
+        matrix = steady_matrix(self.orbit.grid, steady, self._delays, shift)
+        return abscissa(matrix if shift is None else matrix - shift[:, None, None] * self._inertia)
 
-    def _mean(self, factor: float) -> Coefficients:
-        return Coefficients(
-            *(part @ self.orbit.grid.mean_weights for part in self.coefficients(factor))
-        )
-
-    def _steady_log_ratio(
-        self, steady: Callable[[float], Coefficients], guess: float = 0.0
-    ) -> tuple[float, float]:
+    def _steady_log_ratio(self, steady: Scaled, guess: Floats) -> tuple[Floats, Floats]:
         """The logarithm of R0 for constant coefficients, and the exponent's slope there."""
-        without, given = (self._steady_exponent(steady(factor)) for factor in (0.0, 1.0))
-        if given - without <= 1e-14 * self._rates(1.0, 0.0)[0]:
-            transmits = any(map(np.any, map(np.subtract, steady(0.0), steady(1.0))))
-            if without >= 0 and transmits:
+        without, given = self._steady_exponent(steady.zero), self._steady_exponent(steady.one)
+        is_idle = given - without <= 1e-14 * self._fastest
+        is_stuck = without >= 0  # nobody ever leaves the infection
+        if (is_idle & is_stuck).any():
+            transmits = np.any(
+                [
+                    (a != b).any(axis=(0, 1, 3))
+                    for a, b in zip(steady.zero, steady.one, strict=True)
+                ],
+                axis=0,
+            )
+            if (is_idle & is_stuck & transmits).any():
                 raise ValueError(
                     "R0 is undefined for this model: at any transmission some infection neither "
-                    "grows nor fades, as when a stay has a fixed length and nobody dies."
+                    "grows nor fades, as when nobody ever leaves an infected compartment."
                 )
-            return math.inf if without > 0 else -math.inf, -1.0
-        if without >= 0:  # nobody ever leaves the infection
-            return math.inf, -1.0
-        return falling_root(
-            lambda x: self._steady_exponent(steady(math.exp(-x))),
+        guess = np.where(
+            is_idle, np.where(without > 0, np.inf, -np.inf), np.where(is_stuck, np.inf, guess)
+        )
+        return falling_roots(
+            lambda x: self._steady_exponent(steady(np.exp(-x))),
             guess,
             without,
             1.0,
@@ -91,135 +89,193 @@ class Block:
             _LARGEST_LOG_R0,
         )
 
-    def _rates(self, factor: float, shift: float) -> tuple[float, float]:
-        """The fastest rate, and the most by which the rates vary over the period."""
-        now, outer, inner = self.coefficients(factor)
-        masses = np.array([delay.mass(shift) for delay in self.delays])[:, None, None]
-        sizes = np.abs(outer) * np.abs(inner).sum(axis=1).max(axis=1)[:, None, None] * masses
-        swings = (
-            np.abs(outer).max(axis=2) * np.ptp(inner, axis=2).sum(axis=1)[:, None] * masses[..., 0]
+    def _rates(self, linear: Linear, shift: Floats) -> tuple[Floats, Floats]:
+        """The fastest rate; and at each point, how far the rates are from their means."""
+        grid, (now, outer, inner, _) = self.orbit.grid, linear
+        sizes = np.abs(now)
+        if self._delays:
+            weights = np.abs(masses(self._delays, shift))[:, None, :, None]
+            delayed = (np.abs(outer) * weights).transpose(2, 3, 1, 0) @ np.abs(inner).transpose(
+                2, 3, 0, 1
+            )
+            sizes += delayed.transpose(2, 3, 0, 1)
+        means = grid.mean(sizes)
+        units = _balancing(means)
+        changes = np.abs(now - grid.mean(now)[..., None])
+        if self._delays:
+            delayed = delayed.transpose(2, 3, 0, 1)
+            changes += np.abs(delayed - grid.mean(delayed)[..., None])
+        fastest, swings = (
+            np.einsum("ijmp,jm->imp", part, units) / units[..., None] for part in (sizes, changes)
         )
-        swing = np.ptp(now, axis=2).sum(axis=1) + (np.ptp(sizes, axis=2) + swings).sum(axis=0)
-        return float((np.abs(now).sum(axis=1) + sizes.sum(axis=0)).max() + abs(shift)), float(
-            swing.max()
-        )
+        return fastest.max(axis=(0, 2)), swings.max(axis=0)
 
-    def _system(
-        self, level: int, fastest: float, swing: float
-    ) -> tuple[Floquet, Callable[[float], Coefficients]]:
-        (degree, halvings, depth), cycle = _LEVELS[level], self.cycle
-        period = cycle.period or max([1 / (fastest or 1), *(delay.length for delay in self.delays)])
-        longest = period / 2 ** (
-            halvings + max(math.ceil(math.log2(max(swing * period / _E_FOLDS_IN_AN_ELEMENT, 1))), 0)
-        )
-        breaks = [
-            *echoes(cycle, period, self.delays, depth),
-            *self.orbit.grid.edges[: -1 if cycle.period else 0],
-        ]
+    @functools.cached_property
+    def _own_rates(self) -> tuple[Floats, Floats]:
+        return self._rates(self._scaled.one, self._zeros)
+
+    @functools.cached_property
+    def _fastest(self) -> Floats:
+        return np.where(self._own_rates[0] > 0, self._own_rates[0], 1.0)
+
+    def _layout(self, fastest: Floats, swings: Floats) -> tuple[Grid, int]:
+        """Elements that follow the rates' swings, and the number of grades after a pulse."""
+        cycle, base = self.cycle, self.orbit.grid
+        if cycle.is_steady:
+            lengths = (delay.length for delay in self._delays)
+            period = functools.reduce(np.maximum, lengths, 1 / fastest.max(keepdims=True))
+            return Grid.over(cycle, once_if_equal(period), np.zeros((1, 0)), 1), 0
+        e_folds = (2 * base.halves * base.by_element(swings).max(axis=2)).max(axis=0)
+        base = base.split(np.fmin(e_folds / _E_FOLDS_OF_A_SWING + 1, 1e6).astype(np.int64))
         # After a pulse comes a fast transient, or under a rough density a singularity.
-        gap, finest = (
-            longest / 2,
-            1e-3 * period if any(delay.rough for delay in self.delays) else period,
-        )
-        while gap * fastest > _E_FOLDS_IN_AN_ELEMENT or gap > finest:
-            breaks += [(phase + gap) % period for phase, _ in cycle.pulses]
-            gap /= 3
-        grid = Grid.over(cycle, period, breaks, longest, degree)
-        key = grid.times.tobytes()
+        gap = base.halves.max(axis=1)
+        excess = (gap * fastest).max() / _E_FOLDS_OF_A_TRANSIENT
+        if any(delay.rough for delay in self._delays):
+            excess = max(excess, (gap / base.period).max() / _FINEST_GRADE)
+        grades = math.log(min(excess, 1 / RESOLUTION), _GRADING) if excess > 1 else 0
+        return base, math.ceil(grades) * bool(cycle.firings)
+
+    def _system(self, level: int, base: Grid, grades: int) -> tuple[ByMatrix | ByAction, Scaled]:
+        key, cycle = (level, base.edges.tobytes(), grades), self.cycle
         if key not in self._systems:
-            orbit = self.orbit.on(grid)
-            floquet = Floquet(grid, self.taps, self._jumps(orbit), len(self.members))
-            self._systems[key] = floquet, Slopes(orbit).of(self.members, self.lags)
+            degree, halvings, depth = _LEVELS[level]
+            breaks = [
+                base.split(np.full(base.shape[0], 2**halvings)).edges,
+                echoes(cycle, self._delays, depth),
+            ]
+            longest, period = base.halves.max(axis=1, keepdims=True), base.period[:, None]
+            for grade in range(grades):
+                breaks.append((cycle.phases + longest / 2**halvings / _GRADING**grade) % period)
+            grid = Grid.over(cycle, base.period, side_by_side(*breaks), degree)
+            scaled = self.equations.on(self.orbit.on(grid), self._scaled.is_linear)
+            self._systems[key] = floquet(grid, self._delays, scaled(GENERIC), self._stays), scaled
         return self._systems[key]
 
     def _refined(
-        self, root: Callable[[int], float], unit: Callable[[float], float], what: str
-    ) -> float:
-        value, change = root(0), math.inf
+        self, root: Callable[[int], Floats], unit: Callable[[Floats], Floats | float], what: str
+    ) -> Floats:
+        value, change = root(0), self._zeros + math.inf
         for level in range(1, len(_LEVELS)):
             try:
                 previous, value = value, root(level)
             except OutOfReach:
+                shared(np.arange(len(value)))
                 break
-            change = abs(value - previous) / unit(value) if value != previous else 0
-            if change <= _AGREEMENT:
+            change = np.where(value != previous, np.abs(value - previous) / unit(value), 0)
+            if (change <= _AGREEMENT).all():
                 return value
-        if not change < 1e-3:
+        if not (change < _WORST_AGREEMENT).all():
             raise OutOfReach
-        if change > 10 * _AGREEMENT:
-            self.doubts.append(f"{what} is good only to about {change:.0e}. {OutOfReach.CAUSE}")
+        self.doubts[what] = np.where(change > 10 * _AGREEMENT, change, 0)
         return value
 
-    def _log_ratio(
-        self, guess: tuple[float, float], frozen: Callable[[float], Coefficients] | None = None
-    ) -> float:
-        if not math.isfinite(guess[0]) or not self.cycle.period:
-            return guess[0]
+    def _log_ratio(self, guess: Floats, slope: Floats, frozen: Scaled | None = None) -> Floats:
+        if self._is_pulsed:  # spreading the pulses can hide that the infection fades
+            guess = np.where(guess == np.inf, 0.0, guess)
+        if self.cycle.is_steady or not shared(np.isfinite(guess)):
+            return guess
+        layout = self._layout(*self._rates(self._scaled(np.exp(-guess)), self._zeros))
 
-        def root(level: int) -> float:
-            nonlocal guess
-            floquet, coefficients = self._system(level, *self._rates(math.exp(-guess[0]), 0.0))
+        def root(level: int) -> Floats:
+            nonlocal guess, slope
+            method, scaled = self._system(level, *layout)
 
-            def exponent(x: float) -> float:
-                if frozen is None:
-                    return floquet.exponent(coefficients(math.exp(-x)), 0.0)
-                points = len(floquet.grid.times)
-                return floquet.exponent(
-                    Coefficients(*(c[..., None].repeat(points, -1) for c in frozen(math.exp(-x)))),
-                    0.0,
-                )
+            def exponent(x: Floats) -> Floats:
+                linear = (frozen or scaled)(np.exp(-x))
+                if frozen:
+                    points = method.grid.times.shape[1]
+                    now, outer, inner = (part.repeat(points, 3) for part in linear[:3])
+                    linear = Linear(now, outer, inner, linear.jumps)
+                return method.exponent(linear, self._zeros)
 
-            found = falling_root(exponent, *guess, 0.5, 1e-8, _LARGEST_LOG_R0)
-            guess = found if math.isfinite(found[0]) else guess
-            return found[0]
+            found, slopes = falling_roots(exponent, guess, slope, 0.5, 1e-8, _LARGEST_LOG_R0)
+            guess, slope = (
+                np.where(np.isfinite(found), *pair) for pair in ((found, guess), (slopes, slope))
+            )
+            return found
 
         return self._refined(root, lambda _: 1.0, "R0")
 
     @functools.cached_property
-    def R0(self) -> float:
-        return math.exp(self._log_ratio(self._steady_log_ratio(self._mean)))
+    def _mean_log_ratio(self) -> tuple[Floats, Floats]:
+        return self._steady_log_ratio(self._mean, self._zeros)
+
+    @functools.cached_property
+    def R0(self) -> Floats:
+        return np.exp(self._log_ratio(*self._mean_log_ratio))
+
+    @functools.cached_property
+    def _extremes(self) -> tuple[Scaled, Scaled]:
+        return self._scaled.extremes(self.orbit)
 
     def rough_R0(self) -> float | None:
-        """That of the mean coefficients, if the bounds put R0 well to the same side of 1."""
-        mean = self._steady_log_ratio(self._mean)[0]
-        if abs(mean) > _CLEARLY and not self._pulsing.any():
-            bound = self._steady_log_ratio(
-                frozen_at_extreme(self.orbit, self.coefficients, upper=mean < 0)
-            )[0]
+        """A lone member's for the mean coefficients, if the bounds put R0 on that side of 1."""
+        mean = self._mean_log_ratio[0].item()
+        if abs(mean) > _CLEARLY and not self._is_pulsed:
+            bound = self._steady_log_ratio(self._extremes[mean < 0], self._zeros)[0].item()
             if bound * math.copysign(1, mean) > _CLEARLY:
                 return math.exp(mean)
         return None
 
-    def bound(self, upper: bool) -> float:
+    def bound(self, upper: bool) -> Floats:
         """R_upper or R_lower."""
-        frozen = frozen_at_extreme(self.orbit, self.coefficients, upper)
-        steady = self._steady_log_ratio(
-            frozen, math.log(self.R0) if 0 < self.R0 < math.inf else 0.0
-        )
-        ratio = math.exp(self._log_ratio(steady, frozen) if self._pulsing.any() else steady[0])
+        if self.cycle.is_steady:
+            return self.R0
+        frozen = self._extremes[upper]
+        guess = np.log(np.where((self.R0 > 0) & (np.inf > self.R0), self.R0, 1.0))
+        steady = self._steady_log_ratio(frozen, guess)
+        ratio = np.exp(self._log_ratio(*steady, frozen) if self._is_pulsed else steady[0])
         # They bracket R0 in exact arithmetic, and meet it where the orbit is constant.
-        return self.R0 if abs(ratio - self.R0) <= _AGREEMENT * self.R0 else ratio
+        return np.where(np.abs(ratio - self.R0) <= _AGREEMENT * self.R0, self.R0, ratio)
 
     @functools.cached_property
-    def growth_rate(self) -> float:
-        mean, fastest = self._mean(1.0), self._rates(1.0, 0.0)[0] or 1.0
-        stride = min([fastest, *(2 / delay.length for delay in self.delays if delay.length)])
-        guess = falling_root(
-            lambda x: self._steady_exponent(mean, x), 0.0, -1.0, stride / 8, 1e-14 * stride
-        )[0]
-        if not math.isfinite(guess):  # the dominant mode oscillates, as on an orbit with negative S
-            guess = 0.0
+    def growth_rate(self) -> Floats:
+        if len(self._stays) == len(self._inertia) and shared(np.equal(self.R0, 0)):
+            return self._zeros - math.inf  # the last case leaves after a finite time
+        mean, stride = self._mean.one, self._fastest
+        for delay in dict.fromkeys(self._delays):
+            stride = np.minimum(stride, 2 / delay.length)
+        if self._delays:
+            guess, _ = falling_roots(
+                lambda x: self._steady_exponent(mean, x),
+                self._zeros,
+                -1.0,
+                stride / 8,
+                1e-14 * stride,
+            )
+        else:
+            guess = self._steady_exponent(mean)
+        if self.cycle.is_steady and not self._delays:
+            return guess
+        # The dominant mode may oscillate, as on an orbit with negative S.
+        guess = np.where(np.isfinite(guess), guess, 0.0)
+        fastest, swings = self._rates(self._scaled.one, guess) if self._delays else self._own_rates
+        layout = self._layout(fastest + np.abs(guess), swings)
 
-        def root(level: int) -> float:
+        def root(level: int) -> Floats:
             nonlocal guess
-            floquet, coefficients = self._system(level, *self._rates(1.0, guess))
-            given = coefficients(1.0)
-            if floquet.is_folded:
-                guess = falling_root(
-                    lambda x: floquet.exponent(given, x), guess, -1.0, stride / 8, 1e-10 * stride
+            method, scaled = self._system(level, *layout)
+            if method.is_folded:
+                guess = falling_roots(
+                    lambda x: method.exponent(scaled.one, x),
+                    guess,
+                    -1.0,
+                    stride / 8,
+                    1e-10 * stride,
                 )[0]
             else:
-                guess += floquet.exponent(given, guess)
+                guess = guess + method.exponent(scaled.one, guess)
             return guess
 
-        return self._refined(root, lambda value: max(abs(value), 1e-2 * stride), "growth_rate")
+        return self._refined(root, lambda x: np.maximum(np.abs(x), 1e-2 * stride), "growth_rate")
+
+
+def _balancing(sizes: Floats) -> Floats:
+    """[compartment, member]: units in which each gives about as much as it takes."""
+    units = np.ones(sizes.shape[1:])
+    others = sizes * (1 - np.eye(len(sizes)))[..., None]
+    for _ in range(_BALANCING_ROUNDS * (len(sizes) > 1)):
+        takes = np.einsum("ijm,jm->im", others, units) / units
+        gives = np.einsum("ijm,im->jm", others, 1 / units) * units
+        units *= np.where(takes * gives > 0, takes / gives, 1) ** 0.25
+    return units

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,21 @@ import numpy as np
 from .. import _checks
 from .._errors import warn
 from ..equations.model import Model, check_model, declared_parameters, traced_values
-from .stability import Stability, check_has_infection
+from .cycle import cycle_of
+from .free_state import FreeState, read_near
+from .stability import Invasion, check_has_infection
+from .thresholds import warnings_of
+from .variants import Variants
 
 _EVEN_POINTS = 25
 # Multiples of the present value: close together nearby, and then out to a millionfold.
 _NEAR = 10 ** (np.arange(-10, 11) / 5)
 _FAR = 10.0 ** np.array([-6, -4, -3, 3, 4, 6])
+# Shares of the way from a pole to the next point.
+_SHARES = (0.5, 0.1, 1e-2, 1e-4)
+_HALVINGS_TO_AN_EDGE, _MOST_GAPS = 14, 8
+#: At a root, R0 is this close to 1. At a pole or a jump the sign changes too, but it is not.
+_AT_A_ROOT = 1e-5
 
 
 def _read_bounds(model: Model, name: str, bounds: Any) -> tuple[float, float]:
@@ -48,7 +57,7 @@ def _scan(value: float, low: float, high: float, factors: Any) -> list[float]:
 
 
 def _brackets(
-    excess: Callable[[float], float], points: Iterable[float]
+    excess: Callable[[float], float], points: Iterable[float], thorough: bool
 ) -> list[tuple[float, float]]:
     from scipy.optimize import minimize_scalar
 
@@ -57,7 +66,8 @@ def _brackets(
     for before, at, after in list(zip(known, known[1:], known[2:], strict=False)):
         sign = math.copysign(1, excess(at))
         rise = max(sign * excess(before), sign * excess(after)) - abs(excess(at))
-        if abs(excess(at)) < min(sign * excess(before), sign * excess(after), 2 * rise):
+        reach = math.inf if thorough and rise > _AT_A_ROOT else 2 * rise
+        if abs(excess(at)) < min(sign * excess(before), sign * excess(after), reach):
             turn = minimize_scalar(
                 lambda x, s=sign: s * excess(x),
                 bounds=(before, after),
@@ -70,58 +80,181 @@ def _brackets(
     ]
 
 
-def critical(model: Model, name: str, bounds: tuple[float, float] | None = None) -> float:
-    """The value of the parameter `name` at which R0 = 1.
+def _towards_the_undefined(excess: Callable[[float], float], points: list[float]) -> list[float]:
+    """More points, between each value that has an R0 and a neighbour that has none."""
+    found = []
+    for pair in itertools.pairwise(sorted(set(points))):
+        good, bad = sorted(pair, key=lambda point: math.isnan(excess(point)))
+        if math.isnan(excess(bad)) and not math.isnan(excess(good)):
+            for _ in range(_HALVINGS_TO_AN_EDGE):
+                found.append(middle := (good + bad) / 2)
+                good, bad = (good, middle) if math.isnan(excess(middle)) else (middle, bad)
+    return found
 
-    Without `bounds` it searches the parameter's valid range, out to a million times its present
-    value. Of several crossings it returns the nearest to that value, and warns.
-    """
+
+def _beside(pole: float, points: list[float]) -> list[float]:
+    below, above = sorted(x for x in points if x < pole), sorted(x for x in points if x > pole)
+    return [pole + (x - pole) * share for x in below[-1:] + above[:1] for share in _SHARES]
+
+
+class _Undefined(Exception):
+    """The search for a root met a value without an R0."""
+
+
+def _crossing(excess: Callable[[float], float], low: float, high: float) -> tuple[float, bool]:
+    """Where the sign changes, and whether R0 is 1 there: it may be a pole, a jump or a gap."""
     from scipy.optimize import brentq
 
-    check_has_infection(check_model(model))
-    _checks.known_names("name", "numeric parameter", [name], traced_values(model))
-    (low, high), present = _read_bounds(model, name, bounds), model.parameters[name]
-    failures: list[ValueError] = []
-    ratios: dict[float, float] = {}
+    def strictly(value: float) -> float:
+        if math.isnan(excess(value)):
+            raise _Undefined(value)
+        return excess(value)
 
-    @functools.cache
-    def excess(value: float) -> float:
-        """Has the sign of R0 - 1, and stays finite."""
+    for _ in range(_MOST_GAPS):
         try:
-            with np.errstate(all="ignore"):
-                ratios[value] = Stability(model.replace(**{name: value})).rough_R0()
-        except ValueError as error:
-            failures.append(error)
-            return math.nan
-        return 1 - 2 / (1 + ratios[value])
+            place = float(
+                brentq(strictly, low, high, xtol=1e-13 * (high - low), rtol=1e-11, disp=False)
+            )
+            return place, abs(excess(place)) < _AT_A_ROOT
+        except _Undefined as undefined:
+            place = undefined.args[0]
+        points = [low, *_towards_the_undefined(excess, [low, place, high]), high]
+        known = [point for point in sorted(points) if not math.isnan(excess(point))]
+        sides = [
+            (a, b)
+            for a, b in itertools.pairwise(known)
+            if (excess(a) > 0) != (excess(b) > 0) and not a < place < b
+        ]
+        if not sides:
+            break
+        low, high = sides[0]
+    return place, False
 
-    points = _scan(present, low, high, _NEAR)
-    brackets = _brackets(excess, points) or _brackets(
-        excess, points + _scan(present, low, high, _FAR)
-    )
-    if not ratios:
-        raise failures[-1]
-    if not brackets:
-        side = "above" if min(ratios.values()) > 1 else "below"
-        raise ValueError(
-            f"R0 stays {side} 1 for {name} from {min(ratios):g} to {max(ratios):g}: it runs "
-            f"between about {min(ratios.values()):.3g} and {max(ratios.values()):.3g}. "
+
+class _Search:
+    """R0 as a function of one parameter."""
+
+    def __init__(self, model: Model, name: str, near: _checks.Floats | None) -> None:
+        self.model, self.name, self.near = model, name, near
+        self.failures: list[ValueError] = []
+        self.ratios: dict[float, float] = {}
+        self.excess = functools.cache(self._excess)
+
+    def invasion(self, value: float) -> Invasion:
+        declared_parameters(self.model)[self.name].check(self.name, value)
+        variants = Variants(self.model, {self.name: np.array([value])})
+        return Invasion(FreeState(cycle_of(variants), self.near))
+
+    def _excess(self, value: float) -> float:
+        """Has the sign of R0 - 1, and stays finite. NaN where there is no R0."""
+        try:
+            self.ratios[value] = self.invasion(value).rough_R0()
+        except ValueError as error:
+            self.failures.append(error)
+            return math.nan
+        return 1 - 2 / (1 + self.ratios[value])
+
+    def crossings(self, low: float, high: float) -> tuple[list[float], list[float]]:
+        """The roots, and the places at which R0 changes sides without being 1."""
+        present, excess = self.model.parameters[self.name], self.excess
+        points = _scan(present, low, high, _NEAR) + [present] * (low <= present <= high)
+        for attempt in range(4):
+            found = [_crossing(excess, *ends) for ends in _brackets(excess, points, attempt > 0)]
+            if any(is_root for _, is_root in found):
+                break
+            if attempt == 0:
+                points += _scan(present, low, high, _FAR)
+            elif attempt == 1:
+                points += _towards_the_undefined(excess, points)
+            else:  # roots can hide beside a pole, in the same bracket
+                points += [x for pole, _ in found for x in _beside(pole, points)]
+        return [x for x, is_root in found if is_root], [x for x, is_root in found if not is_root]
+
+    def doubts(self, value: float) -> dict[str, str]:
+        invasion = self.invasion(value)
+        found = {**warnings_of(invasion)[0], "negative": invasion.free.negative(0)}
+        return {
+            kind: f"At {self.name} = {value:.6g}: {text}" for kind, text in found.items() if text
+        }
+
+    def failure(self, breaks: list[float]) -> ValueError:
+        name, ratios = self.name, self.ratios
+        if not ratios:
+            return self.failures[-1]
+        if breaks:
+            return ValueError(
+                f"R0 is 1 at no value of {name} from {min(ratios):g} to {max(ratios):g}. It "
+                f"changes sides near {name} = {breaks[0]:.6g}, where it jumps or is undefined."
+                + "".join(f" {error}" for error in self.failures[-1:])
+            )
+        is_above = min(ratios.values()) > 1
+        return ValueError(
+            f"R0 stays {'above' if is_above else 'below'} 1 for {name} from {min(ratios):g} to "
+            f"{max(ratios):g}: it runs between about {min(ratios.values()):.3g} and "
+            f"{max(ratios.values()):.3g}. "
             + (
                 "The disease persists throughout."
-                if side == "above"
+                if is_above
                 else "A small infection dies out throughout."
             )
         )
 
-    def strictly(value: float) -> float:
-        if math.isnan(excess(value)):
-            raise ValueError(
-                f"R0 crosses 1 near {name} = {value:g}, but cannot be found there. {failures[-1]}"
-            )
-        return excess(value)
 
-    roots = [float(brentq(strictly, a, b, xtol=1e-12 * (b - a), rtol=1e-10)) for a, b in brackets]
+def critical(
+    model: Model,
+    name: str,
+    bounds: tuple[float, float] | None = None,
+    *,
+    near: Mapping[str, float] | None = None,
+) -> float:
+    """The value of a parameter at which R0 = 1.
+
+    Parameters
+    ----------
+    model : Model
+    name : str
+        A numeric parameter.
+    bounds : (float, float), optional
+        Where to search. By default it is the parameter's valid range, out to a million times its
+        present value.
+    near : mapping from compartments to numbers, optional
+        As in `thresholds`.
+
+    Returns
+    -------
+    float
+        Of several crossings, the nearest to the present value, with a warning. One on a negative
+        or unstable orbit counts only if there is no other.
+
+    Raises
+    ------
+    ValueError
+        If R0 is nowhere 1. The message says on which side it stays, or where it jumps.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("zhang-teng-fig2").model
+    >>> print(f"{sf.critical(model, 'theta'):.5f}")
+    0.69182
+    """
+    check_has_infection(check_model(model))
+    _checks.known_names("name", "numeric parameter", [name], traced_values(model))
+    (low, high), present = _read_bounds(model, name, bounds), model.parameters[name]
+    search = _Search(model, name, read_near(model, near))
+    with np.errstate(all="ignore"):
+        roots, breaks = search.crossings(low, high)
+        if not roots:
+            if search.ratios:
+                doubt = search.doubts(min(search.ratios, key=lambda x: abs(x - present)))
+                if "open" in doubt:
+                    warn(doubt["open"])
+            raise search.failure(breaks)
+        doubts = {root: search.doubts(root) for root in roots}
+    roots = [root for root in roots if doubts[root].keys() <= {"open"}] or roots
     nearest = min(roots, key=lambda root: abs(root - present))
+    for message in doubts[nearest].values():
+        warn(message)
     if len(roots) > 1:
         warn(
             f"R0 crosses 1 at several values of {name}: "

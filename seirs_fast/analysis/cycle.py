@@ -1,91 +1,175 @@
-"""One period of a model: its length, its pulses, and its delays as numbers."""
+"""One period of a model: its length, its pulses, and its delays as numbers.
+
+Arrays here and in the grid have a first axis over the members, of length 1 if they all agree.
+"""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from .. import _checks
 from .._checks import Floats
 from ..compiler.program import Program, compile_system
 from ..engine.tabulate import density_values, tabulate_density
-from ..engine.timing import common_period, rates_period
+from ..engine.timing import common_period
+from ..equations.graph import Graph
 from ..equations.model import Model, system_of, traced_values
+from ..equations.tracing import System
+from .variants import Variants, once_if_equal, shared
 
 GAUSS_ROOTS, GAUSS_WEIGHTS = legendre.leggauss(12)
 #: Times closer than this share of the period are one time.
 RESOLUTION = 1e-10
+#: Exponents are capped here, short of overflow.
+LARGEST_EXPONENT = 600
 _MOST_PULSES = 2000
+# The Gauss rule integrates this many e-folds of a decay to rounding.
+_E_FOLDS_IN_A_PANEL = 4
+_MOST_PANELS = 200
 
 
-class Delay(NamedTuple):
+def padded(rows: list[Floats]) -> Floats:
+    """One array of uneven rows, each of which repeats its last value."""
+    result = np.zeros((len(rows), max(map(len, rows))))
+    for target, row in zip(result, rows, strict=True):
+        target[: len(row)], target[len(row) :] = row, row[-1] if len(row) else 0
+    return result
+
+
+def side_by_side(*arrays: Floats) -> Floats:
+    """Join arrays [member or 1, any]."""
+    count = max(map(len, arrays))
+    return np.hstack([a if len(a) == count else a.repeat(count, axis=0) for a in arrays])
+
+
+def panels(length: Floats, decay: Floats) -> Floats:
+    """Edges over a delay's length, between which a decay is easy to integrate."""
+    count = 2 + int(min(np.abs(decay * length).max() / _E_FOLDS_IN_A_PANEL, _MOST_PANELS))
+    return (length + 0 * decay)[:, None] * np.linspace(0, 1, count + 1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Delay:
     """A discrete delay has no `edges`. A distributed one has a smooth weight between them."""
 
-    length: float
+    length: Floats
+    lags: Floats  # [member, any]: the times after which it repeats a jump
     edges: Floats | None = None
-    weight: Callable[[Floats], Floats] = np.ones_like
-    lags: tuple[float, ...] = ()  # after which it repeats a jump
+    weight: Callable[[Floats], Floats] = np.ones_like  # of ages [member, any]
     rough: bool = False
 
-    def mass(self, growth: float) -> float:
-        """What it reads of exp(growth t) at t = 0."""
+    @functools.cached_property
+    def quadrature(self) -> tuple[Floats, Floats]:
+        """Ages and their weights, both [member, any]."""
         if self.edges is None:
-            return math.exp(min(-growth * self.length, 600))
-        halves = np.diff(self.edges)[:, None] / 2
-        ages = self.edges[:-1, None] + halves * (1 + GAUSS_ROOTS)
-        return float(
-            (
-                halves * GAUSS_WEIGHTS * self.weight(ages) * np.exp(np.minimum(-growth * ages, 600))
-            ).sum()
-        )
+            return self.length[:, None], np.ones((1, 1))
+        halves = np.diff(self.edges)[..., None] / 2
+        ages = (self.edges[:, :-1, None] + halves * (1 + GAUSS_ROOTS)).reshape(len(halves), -1)
+        return ages, (halves * GAUSS_WEIGHTS).reshape(ages.shape) * self.weight(ages)
+
+    @functools.cached_property
+    def total(self) -> Floats:
+        return self.quadrature[1].sum(axis=1)
+
+    def mass(self, growth: Floats) -> Floats:
+        """What it reads of exp(growth t) at t = 0."""
+        ages, weights = self.quadrature
+        return (weights * np.exp(np.minimum(-growth[:, None] * ages, LARGEST_EXPONENT))).sum(axis=1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
-    model: Model
+    variants: Variants
     program: Program
-    period: float  # 0 if nothing depends on time
-    forcing: float  # the rates' own period, or 0
-    pulses: list[tuple[float, list[int]]]  # each phase, with the trains that fire at it in order
+    period: Floats  # 0 if nothing depends on time
+    forcing: Floats  # the rates' own period, or 0
+    features: Floats  # [member, any]: the phases of the rates' kinks and brief events
+    phases: Floats  # [member, firing]
+    firings: list[list[int]]  # for each phase, the trains that fire at it, in order
+
+    @property
+    def is_steady(self) -> bool:
+        return not self.period[0]
 
     @functools.cached_property
     def delays(self) -> list[Delay]:
-        return [self._delay(*tap) for tap in self.program.reads.taps]
+        """One for each of the program's lags."""
+        by_tap = [self._delay(*tap) for tap in self.program.reads.taps]
+        return [by_tap[tap] for _, tap in self.program.reads.lags]
 
     def _delay(self, length_node: int, decay_node: int | None, density: int | None) -> Delay:
-        graph, parameters = self.program.graph, traced_values(self.model)
-        length = float(graph.evaluate([length_node], parameters)[0])
-        if decay_node is None or (density is not None and not length):
-            return Delay(length, lags=(length,))
-        decay = float(graph.evaluate([decay_node], parameters)[0])
-        edges = np.linspace(0, length, 3 + int(min(abs(decay) * length / 4, 200)))
+        graph, parameters = self.program.graph, self.variants.parameters
+        length = once_if_equal(graph.evaluate([length_node], parameters)[0])
+        if decay_node is None or (density is not None and shared(length == 0)):
+            return Delay(length, length[:, None])
+        decay = once_if_equal(graph.evaluate([decay_node], parameters)[0])
+        edges = panels(length, decay)
         if density is None:
-            return Delay(length, edges, lambda ages: np.exp(-decay * ages), (length,))
-        table = tabulate_density(graph, density, parameters, length)
-        edges = np.union1d(
-            edges, [*table.edges[:-1][np.diff(table.edges) > 1e-7 * length], *table.kinks]
-        )
-        unscaled = functools.partial(density_values, graph, density, parameters)
-        total = Delay(length, edges, unscaled).mass(0)
-        if not total > 0:
+            return Delay(length, length[:, None], edges, lambda a: np.exp(-decay[:, None] * a))
+        names = parameters_under(graph, [density])
+        varies = len(length) > 1 or any(np.ndim(parameters[name]) for name in names)
+        members = self.variants.members[: None if varies else 1]
+        tables = [
+            tabulate_density(graph, density, traced_values(member), float(own))
+            for member, own in zip(members, np.broadcast_to(length, len(members)), strict=True)
+        ]
+        wide = [t.edges[:-1][np.diff(t.edges) > 1e-7 * t.edges[-1]] for t in tables]
+        kinks = padded([table.kinks for table in tables])
+        edges = np.sort(side_by_side(edges, padded(wide), kinks))
+        lags = side_by_side(length[:, None], kinks)
+
+        def unscaled(ages: Floats) -> Floats:
+            return density_values(graph, density, parameters, np.maximum(ages, 1e-300))
+
+        total = Delay(length, lags, edges, unscaled).total[:, None]
+        if not (total > 0).all():
             raise ValueError(
                 "density must have a positive integral over the delay's length, got 0."
             )
         return Delay(
             length,
+            lags,
             edges,
-            lambda ages: unscaled(ages) * np.exp(-decay * ages) / total,
-            (length, *table.kinks),
-            table.rough_at_zero,
+            lambda ages: unscaled(ages) * np.exp(-decay[:, None] * ages) / total,
+            any(table.rough_at_zero for table in tables),
         )
 
 
-def cycle_of(model: Model) -> Cycle:
-    system = system_of(model)
-    program, title = compile_system(system), f"{type(model).__name__} has no periodic orbit"
+@functools.lru_cache(maxsize=64)
+def _without_counters(system: System) -> System:
+    """Counters stand still, so that what only they read of t or the past does not matter."""
+    graph = Graph(system.nodes)
+    rates = [graph.const(0.0) if i in system.counters else r for i, r in enumerate(system.rates)]
+    trains = [
+        dataclasses.replace(train, updates=updates)
+        for train in system.pulses
+        if (updates := tuple(pair for pair in train.updates if pair[0] not in system.counters))
+    ]
+    return dataclasses.replace(
+        system,
+        nodes=tuple(graph.nodes),
+        graph=graph,
+        rates=tuple(rates),
+        pulses=tuple(trains),
+        switch_times=system.switch_times if graph.leaves(rates, "segment_time") else (),
+    )
+
+
+def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
+    """Unless `counting`, the cycle is that of the model without its counters."""
+    system = system_of(variants.model)
+    if variants.varied:
+        system.check_bounds(variants.parameters)
+    if system.counters and not counting:
+        system = _without_counters(system)
+    program, title = (
+        compile_system(system),
+        f"{type(variants.model).__name__} has no periodic orbit",
+    )
     if any(train.at for train in system.pulses):
         raise ValueError(
             f"{title}: a pulse follows a calendar. Use every= for a repeating campaign."
@@ -94,31 +178,65 @@ def cycle_of(model: Model) -> Cycle:
         raise ValueError(
             f"{title}: sf.piecewise switches a rate. Study each regime as a model of its own."
         )
-    forcing = rates_period(program, model.period)
-    if forcing == math.inf:
-        raise ValueError(
-            f"{title}: its rates depend on t. If they repeat, give it a `period` property."
-        )
-    trains = {
-        index: system.graph.evaluate([train.every, train.first], traced_values(model))
-        for index, train in enumerate(system.pulses)
-        if train.every is not None and train.first is not None
-    }
-    periods = [float(every) for every, _ in trains.values()] + [forcing] * bool(forcing)
+    forcing = np.zeros(1)
+    if program.depends_on_time:
+        if variants.members[0].period is None:
+            raise ValueError(
+                f"{title}: its rates depend on t. If they repeat, give it a `period` property."
+            )
+        forcing = once_if_equal([_checks.positive("period", m.period) for m in variants.members])
+    nodes = [n for train in system.pulses for n in (train.every, train.first) if n is not None]
+    timing = side_by_side(
+        forcing[:, None],
+        *(once_if_equal(v)[:, None] for v in system.graph.evaluate(nodes, variants.parameters)),
+    )
+    periods, phases, firings = zip(
+        *(_schedule(title, *row) for row in timing.tolist()), strict=True
+    )
+    shared([firings.index(own) for own in firings])
+    period, times = np.array(periods), np.array(phases)
+    shared(times[:, :1] == 0)
+    features = np.zeros((1, 0))
+    return Cycle(variants, program, period, forcing, features, times, firings[0])
+
+
+def parameters_under(graph: Graph, roots: Iterable[int | None]) -> set[str]:
+    leaves = graph.leaves([root for root in roots if root is not None], "parameter")
+    return {graph.nodes[leaf][2] for leaf in leaves}
+
+
+def delay_parameters(program: Program) -> set[str]:
+    """Those in the delays, their densities, and the times of the pulses."""
+    nodes = [node for tap in program.reads.taps for node in tap]
+    nodes += [node for train in program.system.pulses for node in (train.every, train.first)]
+    return parameters_under(program.graph, nodes)
+
+
+def timing_parameters(model: Model) -> set[str]:
+    """Those that shape the grid."""
+    return delay_parameters(compile_system(system_of(model)))
+
+
+def _schedule(
+    title: str, forcing: float, *timing: float
+) -> tuple[float, list[float], list[list[int]]]:
+    """The period, phases and firings of one member, from each train's interval and first time."""
+    periods = [*timing[::2]] + [forcing] * bool(forcing)
     period = common_period(periods) if periods else 0.0
     if periods and period > _MOST_PULSES * min(periods):
         listed = " and ".join(f"{period:.12g}" for period in periods)
         raise ValueError(f"{title}: the periods {listed} have no small common multiple.")
-    firings = sorted(
-        ((first % every + k * every + RESOLUTION * period) % period - RESOLUTION * period, index)
-        for index, (every, first) in trains.items()
+    near = RESOLUTION * period
+    times = sorted(
+        ((math.fmod(first, every) + k * every + near) % period - near, train)
+        for train, (every, first) in enumerate(zip(timing[::2], timing[1::2], strict=True))
         for k in range(round(period / every))
     )
-    pulses: list[tuple[float, list[int]]] = []
-    for phase, index in firings:
-        if not pulses or phase - pulses[-1][0] > RESOLUTION * period:
-            pulses.append((phase if phase > RESOLUTION * period else 0.0, []))
-        pulses[-1][1].append(index)
-    return Cycle(
-        model, program, period, forcing, [(phase, sorted(fired)) for phase, fired in pulses]
-    )
+    phases: list[float] = []
+    firings: list[list[int]] = []
+    for phase, train in times:
+        if not phases or phase - phases[-1] > near:
+            phases.append(phase if phase > near else 0.0)
+            firings.append([])
+        firings[-1].append(train)
+    return period, phases, [sorted(fired) for fired in firings]

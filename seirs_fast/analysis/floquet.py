@@ -1,165 +1,205 @@
-"""The dominant Floquet exponent of a linear periodic system with delays and pulses."""
+"""The dominant Floquet exponent of a linear periodic system with delays and pulses.
 
+Both methods step through the period element by element, which keeps the digits of a deep trough.
+"""
+
+import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._checks import Floats
-from .grid import Grid, OutOfReach, check_size
+from .collocation import Collocation, Solver, factorise
+from .cycle import Delay
+from .grid import Grid, OutOfReach, Reading, check_size
+from .linearise import Linear
+from .spectra import perron, spectral_radius
+from .variants import shared
 
 # Past this many numbers of history, long delays are folded back by whole periods.
 _LARGEST_HISTORY = 500
+# With more compartments than this, the monodromy matrix costs more than its action on a vector.
+_MOST_COMPARTMENTS = 10
 _RESCALE_EVERY = 8
-_ITERATIONS_AT_A_SHIFT = 20
+_ARNOLDI_TOLERANCE, _ARNOLDI_VECTORS, _ARNOLDI_RESTARTS = 1e-11, 16, 200
 
 
-class Coefficients(NamedTuple):
-    """x' = now x + the sum over lags of outer (inner x)(delayed), at each point."""
+def floquet(
+    grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
+) -> "ByMatrix | ByAction":
+    method = ByMatrix if len(pattern.now) <= _MOST_COMPARTMENTS else ByAction
+    return method(grid, delays, pattern, stays)
 
-    now: Floats  # [compartment, compartment]
-    outer: Floats  # [lag, compartment]
-    inner: Floats  # [lag, compartment]
 
-
-class Floquet:
-    """Steps through the period element by element, which keeps the digits of a deep trough."""
+class ByMatrix:
+    """Builds the map from one period's history to the next, for all members at once."""
 
     def __init__(
-        self, grid: Grid, taps: Sequence[int], jumps: Mapping[int, Floats], size: int
+        self, grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
     ) -> None:
-        self.grid, self.taps = grid, taps
-        elements, width = grid.shape
-        backs = {tap: grid.reading(tap).rows // width - grid.reading(tap).elements for tap in taps}
-        self.depth = max([1, *(int(back.max(initial=0)) for back in backs.values())])
-        self.is_folded = self.depth > elements and self.depth * width * size > _LARGEST_HISTORY
+        self.grid = grid
+        self._collocation = matrix = Collocation(grid, [*map(grid.reading, delays)], pattern, stays)
+        elements, members = grid.shape[0], pattern.now.shape[2]
+        block = self._block = grid.shape[1] * matrix.size
+        back = matrix.rows // block - matrix.columns // block
+        depth = int(back.max(initial=1))
+        self.is_folded = depth > elements and depth * block > _LARGEST_HISTORY
         if self.is_folded:
-            self.depth = elements
-            backs = {
-                tap: np.where(back > 0, (back - 1) % elements + 1, 0) for tap, back in backs.items()
-            }
-        span = self.depth + 1
-        check_size(elements * span * (width * size) ** 2)
-        self._places = {
-            tap: (
-                (grid.reading(tap).rows * span + self.depth - back.clip(0))[:, None] * width
-                + np.arange(width)
-            ).ravel()
-            for tap, back in backs.items()
-        }
-        self._sources = (np.arange(elements)[:, None] + np.arange(-self.depth, 1)) % elements
-        self._scales = grid.halves[:, None] * (grid.rule.points > -1)
-        # [element, point, compartment, earlier or same element, point, compartment]
-        self._fixed = np.zeros((elements, width, size, span, width, size))
-        self._fixed[:, 1:, :, -1] = grid.rule.derivative[1:, None, :, None] * np.eye(size)[:, None]
-        self._fixed[:, 0, :, -1, 0] = np.eye(size)
-        self._fixed[:, 0, :, -2, -1] = -np.eye(size)
-        for element, matrix in jumps.items():
-            self._fixed[element, 0, :, -2, -1] = -matrix
-        self._weights: tuple[float, dict[int, Floats]] = (math.nan, {})
-        self._mode: Floats = np.empty(0)
+            depth, back = elements, np.where(back > 0, (back - 1) % elements + 1, 0)
+        # An element's window holds the `depth` elements before it, and then itself.
+        self._history = depth * block
+        in_window = (depth - back) * block + matrix.columns % block
+        is_read = np.zeros((elements, self._history + block), bool)
+        is_read[matrix.rows // block, in_window] = is_read[:, self._history :] = True
+        is_used: Any = is_read.any(axis=0)
+        self._read = np.flatnonzero(is_used[: self._history])
+        self._shape = (members, elements, block, len(self._read) + block)
+        check_size(math.prod(self._shape))
+        places = matrix.rows * self._shape[3] + (is_used.cumsum() - 1)[in_window]
+        self._places = (places + math.prod(self._shape[1:]) * np.arange(members)[:, None]).ravel()
 
-    def _weights_for(self, shift: float) -> dict[int, Floats]:
-        if shift != self._weights[0]:
-            shape = (*self.grid.shape, self.depth + 1, self.grid.shape[1])
-            self._weights = (
-                shift,
-                {
-                    tap: np.bincount(
-                        places, self.grid.reading(tap).weights(shift).ravel(), math.prod(shape)
-                    ).reshape(shape)
-                    * self._scales[..., None, None]
-                    for tap, places in self._places.items()
-                },
-            )
-        return self._weights[1]
-
-    def exponent(self, coefficients: Coefficients, shift: float) -> float:
-        """That of x exp(-shift t). With folded delays only its sign and its zero are exact."""
-        (elements, width), size = self.grid.shape, len(coefficients.now)
-        matrix, weights = self._fixed.copy(), self._weights_for(shift)
-        now = (coefficients.now - shift * np.eye(size)[..., None]).reshape(
-            size, size, elements, width
-        ) * self._scales
-        matrix[:, np.arange(width), :, -1, np.arange(width)] -= now.transpose(3, 2, 0, 1)
-        for tap, outer, inner in zip(
-            self.taps, coefficients.outer, coefficients.inner, strict=True
-        ):
-            read = (
-                weights[tap][..., None]
-                * inner.T.reshape(elements, width, size)[self._sources][:, None]
-            )
-            matrix -= outer.T.reshape(elements, width, size, 1, 1, 1) * read[:, :, None]
-        block = width * size
-        rows = matrix.reshape(elements, block, -1)
-        steps = np.linalg.inv(rows[..., -block:]) @ -rows[..., :-block]
-        monodromy, logarithm = self._march(steps)
-        return (math.log(max(self._dominant(monodromy), 1e-300)) + logarithm) / self.grid.period
-
-    def _march(self, steps: Floats) -> tuple[Floats, float]:
-        """The map from one period's history to the next: a matrix, and the log of its scale."""
-        elements, block, history = steps.shape
-        is_read = np.count_nonzero(steps, axis=1) > 0
-        needed = np.zeros(history + elements * block, bool)
-        for element in range(min(elements, self.depth)):
-            needed[element * block : element * block + history] |= is_read[element]
-        for start in range(0, history - elements * block, block):  # older history was once newer
+        needed = np.zeros(self._history + elements * block, bool)
+        for element in range(min(elements, depth)):
+            needed[element * block :][: self._history] |= is_read[element, : self._history]
+        for start in range(0, self._history - elements * block, block):  # older was once newer
             needed[start + elements * block :][:block] |= needed[start : start + block]
-        kept = np.flatnonzero(needed[:history])
-        check_size(4 * len(needed) * len(kept))
-        states, logarithm = np.zeros((len(needed), len(kept))), 0.0
-        states[kept, np.arange(len(kept))] = 1
-        for element, step in enumerate(steps):
-            window = states[element * block : element * block + history]
-            if (
-                element % _RESCALE_EVERY == _RESCALE_EVERY - 1
-                and (largest := np.abs(window).max(initial=0)) > 0
-            ):
-                window /= largest
-                logarithm += math.log(largest)
-            np.matmul(step, window, out=states[element * block + history :][:block])
-        return states[elements * block + kept], logarithm
+        self._kept = np.flatnonzero(needed[: self._history])
+        check_size(members * len(needed) * len(self._kept))
 
-    def _iterate(self, monodromy: Floats) -> float:
-        """Power iteration from the last mode, then inverse iteration; NaN if both are slow."""
-        from scipy.linalg.lapack import dgetrf, dgetrs
+    def exponent(self, linear: Linear, shift: Floats, is_positive: bool = True) -> Floats:
+        """That of x exp(-shift t). With folded delays only its sign and its zero are exact.
 
-        size, factors = len(monodromy), None
-        mode = self._mode if len(self._mode) == size else np.ones(size)
-        for step in range(1, 8 * _ITERATIONS_AT_A_SHIFT):
-            image = monodromy @ mode
-            largest = np.abs(image).max()
-            if not 0 < largest < math.inf:
-                break
-            if np.abs(image / largest - mode).max() < 1e-11:
-                self._mode = mode
-                return float(largest)
-            if step % _ITERATIONS_AT_A_SHIFT == 0:
-                # Just above the multiplier, by the Collatz-Wielandt bound.
-                seen = np.abs(mode) > 1e-8
-                shift = (1 + 1e-9) * np.abs(image[seen] / mode[seen]).max()
-                factors = dgetrf(shift * np.eye(size) - monodromy)[:2]
-            mode = dgetrs(*factors, mode)[0] if factors else image
-            mode = mode / mode[np.abs(mode).argmax()]
-        return math.nan
+        `is_positive` says that a mode of one sign, if there is one, is the one that counts.
+        """
+        values = self._collocation.values(linear, shift).ravel()
+        rows = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
+        try:
+            steps = np.linalg.solve(rows[..., -self._block :], -rows[..., : -self._block])
+        except np.linalg.LinAlgError:
+            raise OutOfReach from None
+        monodromy, logarithm = self._march(steps)
+        radius = perron(monodromy, self.is_folded) if is_positive else spectral_radius(monodromy)
+        return (np.log(radius.clip(1e-300, 1e300)) + logarithm) / self.grid.period
 
-    def _dominant(self, monodromy: Floats) -> float:
-        if not np.isfinite(monodromy).all():
-            return 1e300
-        if len(monodromy) > 16:
-            # A mode of one sign is the dominant one, by Perron and Frobenius.
-            multiplier = self._iterate(monodromy)
-            if multiplier > 0 and self._mode.min() > -1e-6:
-                return multiplier
-            self._mode = np.empty(0)
-            if len(monodromy) > 1.5 * _LARGEST_HISTORY:
-                raise OutOfReach
-        if not self.is_folded:
-            return float(np.abs(np.linalg.eigvals(monodromy)).max(initial=0))
-        # Folding can add modes that the model lacks. The infection's own is the one of one sign.
-        multipliers, modes = np.linalg.eig(monodromy)
-        one_signed = np.abs(modes.real.sum(axis=0)) > (1 - 1e-6) * np.abs(modes).sum(axis=0)
-        return float(
-            np.abs(multipliers[one_signed] if one_signed.any() else multipliers).max(initial=0)
+    def _march(self, steps: Floats) -> tuple[Floats, Floats]:
+        """The map from one period's history to the next: a matrix, and the log of its scale."""
+        (members, elements, block, _), kept = self._shape, self._kept
+        states = np.zeros((members, self._history + elements * block, len(kept)))
+        states[:, kept, np.arange(len(kept))] = 1
+        logarithm = np.zeros(members)
+        for element in range(elements):
+            start, end = element * block, element * block + self._history
+            if element % _RESCALE_EVERY == _RESCALE_EVERY - 1:
+                largest = np.abs(states[:, start:end]).max(axis=(1, 2), initial=1e-300)
+                states[:, start:end] /= largest[:, None, None]
+                logarithm += np.log(largest)
+            states[:, end : end + block] = steps[:, element] @ states[:, start + self._read]
+        return states[:, elements * block + kept], logarithm
+
+
+class ByAction:
+    """Carries one history at a time through the period, for Arnoldi's method. One member only."""
+
+    is_folded = False
+
+    def __init__(
+        self, grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
+    ) -> None:
+        shared(np.arange(pattern.now.shape[2]))
+        self.grid, self._stays = grid, list(stays)
+        elements, width = grid.shape
+        own = (np.arange(elements * width) // width)[:, None]
+        self._lags: dict[Delay, list[int]] = {}
+        for lag, delay in enumerate(delays):
+            self._lags.setdefault(delay, []).append(lag)
+        within = {}
+        for delay in self._lags:
+            reading = grid.reading(delay)
+            is_own = reading.elements == own
+            pieces = is_own.any(axis=(0, 1))
+            parts = (reading.parts * is_own[..., None, None])[:, :, pieces]
+            ages = reading.ages if len(pieces) == 1 else reading.ages[:, :, pieces]
+            within[delay] = Reading(reading.elements[..., pieces], ages, parts)
+        self._depth = max([1, *(-int(grid.reading(d).elements.min()) for d in self._lags)])
+        check_size(_ARNOLDI_VECTORS * self._depth * width * len(pattern.now))
+        self._collocation = matrix = Collocation(grid, [within[d] for d in delays], pattern, stays)
+        block = width * matrix.size
+        inside = np.flatnonzero(matrix.rows // block == matrix.columns[0] // block)
+        inside = inside[matrix.rows[inside].argsort(kind="stable")]
+        ends = matrix.rows[inside].searchsorted(block * np.arange(elements + 1))
+        self._entries = [
+            (entries, matrix.rows[entries] % block, matrix.columns[0, entries] % block)
+            for entries in (inside[start:end] for start, end in itertools.pairwise(ends))
+        ]
+        self._mode: Floats | None = None
+
+    def _sweeper(self, linear: Linear, shift: Floats) -> tuple[Solver, int]:
+        """The map from one period's history to the next, and the length of a history."""
+        grid, depth, size = self.grid, self._depth, self._collocation.size
+        (elements, width), lags = grid.shape, len(linear.outer)
+        values = self._collocation.values(linear, shift)[0]
+        solvers = [
+            factorise(i, j, values[entries], width * size) for entries, i, j in self._entries
+        ]
+        jumps = dict(
+            zip(grid.pulsed.tolist(), linear.jumps[:, :, 0].transpose(2, 0, 1), strict=True)
         )
+        moves = ~np.isin(np.arange(size), self._stays)
+        scales = np.where(moves[:, None], grid.scales[0], grid.halves[0].repeat(width))
+        # [element, point, compartment, lag] and [element, point, lag, compartment]
+        outer = (linear.outer[:, :, 0] * scales).T.reshape(elements, width, size, lags).copy()
+        inner = linear.inner[:, :, 0].transpose(2, 0, 1).reshape(elements, width, lags, size).copy()
+        readings = [
+            (
+                np.array(own),
+                depth + grid.reading(delay).elements.reshape(elements, width, -1),
+                grid.reading(delay).weights(shift).reshape(elements, width, 1, -1),
+            )
+            for delay, own in self._lags.items()
+        ]
+
+        def sweep(history: Floats) -> Floats:
+            """A history is the last state, and the lags' channels over `depth` elements."""
+            state, channels = history[:size], np.zeros((depth + elements, width, lags))
+            channels[:depth] = history[size:].reshape(depth, width, lags)
+            lagged = np.empty((width, lags, 1))
+            for element, solve in enumerate(solvers):
+                for own, sources, weights in readings:
+                    read = channels[sources[element]].reshape(width, -1, lags)[..., own]
+                    lagged[:, own, 0] = (weights[element] @ read)[:, 0]
+                right = (outer[element] @ lagged)[..., 0]
+                right[0] += moves * (jumps[element] @ state if element in jumps else state)
+                states = solve(right.ravel()).reshape(width, size, 1)
+                channels[depth + element], state = (
+                    (inner[element] @ states)[..., 0],
+                    states[-1, :, 0],
+                )
+            return np.concatenate([state, channels[elements:].ravel()])
+
+        return sweep, size + depth * width * lags
+
+    def exponent(self, linear: Linear, shift: Floats, is_positive: bool = True) -> Floats:
+        """That of x exp(-shift t)."""
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+        sweep, length = self._sweeper(linear, shift)
+        start = sweep(np.linspace(1, 2, length)) if self._mode is None else self._mode
+        if not 0 < (largest := np.abs(sweep(start)).max()) < np.inf:
+            return np.log([1e-300 if largest == 0 else 1e300]) / self.grid.period
+        # Arnoldi's tolerance is absolute for tiny multipliers, so they are brought near 1.
+        scale = largest / np.abs(start).max()
+        try:
+            (multiplier,), mode = eigs(
+                LinearOperator((length, length), lambda x: sweep(x) / scale, dtype=float),
+                k=1,
+                v0=start,
+                ncv=min(_ARNOLDI_VECTORS, length),
+                tol=_ARNOLDI_TOLERANCE,
+                maxiter=_ARNOLDI_RESTARTS,
+            )
+        except ArpackError:
+            raise OutOfReach from None
+        self._mode = mode[:, 0].real
+        return np.log([max(abs(multiplier) * scale, 1e-300)]) / self.grid.period

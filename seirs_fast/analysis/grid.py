@@ -2,25 +2,37 @@
 
 An element holds its left end, which is a right limit, and the Radau points, whose last is its
 right end. The equations hold at the Radau points; the left end takes the previous element's last
-value through any pulses.
+value through any pulses. Members may have edges of their own, but they have as many elements
+between one pulse and the next. Functions are arrays [..., member, point].
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import NDArray
 
 from .._checks import Floats
 from ..engine.problem import Indices
-from .cycle import GAUSS_ROOTS, GAUSS_WEIGHTS, RESOLUTION, Cycle, Delay
+from .cycle import (
+    GAUSS_ROOTS,
+    GAUSS_WEIGHTS,
+    LARGEST_EXPONENT,
+    RESOLUTION,
+    Cycle,
+    Delay,
+    side_by_side,
+)
 
 _MOST_ECHOES = 48
 _MOST_ELEMENTS = 5000
 _MOST_NUMBERS = 3e7
+# With a parabola through the best three, this many samples find an extreme to about ten digits.
+_SAMPLES_FOR_EXTREMES = 257
 
 
 class OutOfReach(ValueError):
@@ -64,183 +76,244 @@ def rule_of(degree: int) -> Rule:
 class Reading(NamedTuple):
     """A delay at every point, in pieces that each draw on one element of some period."""
 
-    rows: Indices
-    elements: Indices
-    ages: Floats  # [piece, quadrature point]
-    parts: Floats  # [piece, quadrature point, point of the element]
+    elements: Indices  # [member, point, piece], negative in earlier periods
+    ages: Floats  # [member, point, piece, quadrature point]
+    parts: Floats  # the same, and then the point of the element
 
-    def weights(self, growth: float = 0.0) -> Floats:
-        """[piece, point of the element], for a periodic function times exp(growth t)."""
-        return np.einsum("nq,nqp->np", np.exp(np.minimum(-growth * self.ages, 600)), self.parts)
+    def weights(self, growth: Floats) -> Floats:
+        """[member, point, piece, point of the element], for x(t) exp(growth t) with x periodic."""
+        if not growth.any():
+            return self.parts.sum(axis=3)
+        factors = np.exp(np.minimum(-growth[:, None, None, None] * self.ages, LARGEST_EXPONENT))
+        if factors.shape[-1] == 1:
+            return factors * self.parts[:, :, :, 0]
+        return (factors[:, :, :, None] @ self.parts)[:, :, :, 0]
 
 
-def echoes(cycle: Cycle, period: float, delays: Iterable[Delay], depth: int) -> list[float]:
-    """The phases at which pulses come back through the delays, up to `depth` times."""
-    lags = {lag for delay in delays for lag in delay.lags}
-    found, newest = [0.0], [0.0]
+def echoes(cycle: Cycle, delays: Iterable[Delay], depth: int) -> Floats:
+    """The phases at which pulses and brief events come back through the delays, `depth` times."""
+    sources = side_by_side(cycle.phases, cycle.features)
+    own_lags = [delay.lags for delay in dict.fromkeys(delays)]
+    if not (own_lags and sources.size):
+        return np.zeros((1, 0))
+    period = cycle.period[:, None]
+    lags = side_by_side(*own_lags) / period
+    found: list[Floats] = []
+    newest = np.zeros((1, 1))
     for _ in range(depth):
-        newest = sorted(
-            {round((time + lag) % period / period, 13) * period for time in newest for lag in lags}
-        )
-        if len(found) > 1 + len(lags) and len(found) + len(newest) > _MOST_ECHOES:
+        sums = (newest[:, :, None] + lags[:, None]).reshape(len(lags), -1) % 1
+        newest = sums[:, np.unique(sums.round(12).sum(axis=0), return_index=True)[1]]
+        if found and sum(part.shape[1] for part in found) + newest.shape[1] > _MOST_ECHOES:
             break
-        found += newest
-    return [(phase + lag) % period for phase, _ in cycle.pulses for lag in found[1:]]
+        found.append(newest)
+    # A brief event's many points are smoother than a pulse, and echo once only.
+    parts = [
+        phases[:, :, None] + (shifts * period)[:, None]
+        for phases, shifts in ((cycle.phases, np.hstack(found)), (cycle.features, found[0]))
+    ]
+    return side_by_side(*(part.reshape(len(part), -1) for part in parts)) % period
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
     cycle: Cycle
-    edges: Floats
+    edges: Floats  # [member, edge]
     rule: Rule
 
     @classmethod
-    def over(
-        cls, cycle: Cycle, period: float, breaks: Iterable[float], longest: float, degree: int
-    ) -> "Grid":
-        if not min(period, longest) > 1e-100:
+    def over(cls, cycle: Cycle, period: Floats, breaks: Floats, degree: int) -> "Grid":
+        """The fewest elements that end at the pulses and at the `breaks` [member, any]."""
+        if not period.min() > 1e-100:
             raise OutOfReach
-        fixed = np.array([0.0, *(phase for phase, _ in cycle.pulses if phase), period])
-        others = np.sort([*breaks, period])
-        others = others[np.abs(others[:, None] - fixed).min(axis=1) > RESOLUTION * period]
-        edges = np.sort(
-            np.concatenate(
-                [fixed, others[:1], others[1:][others[1:] - others[:-1] > RESOLUTION * period]]
-            )
-        )
-        if not len(edges) + period / longest <= _MOST_ELEMENTS:
-            raise OutOfReach
-        parts = np.ceil((edges[1:] - edges[:-1]) / longest - 1e-9).clip(1).astype(int)
-        if parts.max() > 1:
-            edges = np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), edges)
-        return cls(cycle, edges, rule_of(degree))
+        near = RESOLUTION * period[:, None]
+        fixed = side_by_side(np.zeros((1, 1)), cycle.phases, period[:, None])
+        check_size(len(fixed) * fixed.shape[1] * breaks.shape[1])
+        is_apart = np.abs(breaks[:, :, None] - fixed[:, None]).min(axis=2) > near
+        edges = np.sort(side_by_side(fixed, np.where(is_apart, breaks, 0)))
+        lengths = edges[:, 1:] - edges[:, :-1]
+        parts = (lengths > near).astype(np.int64)
+        if len(edges) == 1 and parts.sum() <= _MOST_ELEMENTS:
+            return cls(cycle, edges[:, np.append(parts[0] > 0, True)], rule_of(degree))
+        # Members with fewer elements between two pulses split their longest.
+        check_size(edges.size * fixed.shape[1])
+        stretches = (edges[:, :-1, None] >= fixed[:, None]).sum(axis=2)
+        for stretch in np.unique(stretches[parts > 0]):
+            counts = (parts * (stretches == stretch)).sum(axis=1)
+            longest = (lengths * (stretches == stretch)).argmax(axis=1)
+            parts[np.arange(len(parts)), longest] += counts.max() - counts
+        return cls(cycle, _divided(edges, parts), rule_of(degree))
+
+    def split(self, parts: Indices) -> "Grid":
+        """With each element cut into so many equal parts."""
+        if parts.max() == 1:
+            return self
+        edges = _divided(self.edges, parts[None].repeat(len(self.edges), axis=0))
+        return Grid(self.cycle, edges, self.rule)
 
     @property
-    def period(self) -> float:
-        return float(self.edges[-1])
+    def period(self) -> Floats:
+        return self.edges[:, -1]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.edges) - 1, len(self.rule.points)
+        return self.edges.shape[1] - 1, len(self.rule.points)
+
+    def by_element(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values.reshape(*values.shape[:-1], *self.shape)
 
     @functools.cached_property
     def halves(self) -> Floats:
-        return (self.edges[1:] - self.edges[:-1]) / 2
+        return (self.edges[:, 1:] - self.edges[:, :-1]) / 2
 
     @functools.cached_property
     def times(self) -> Floats:
         """Of every point, element by element."""
-        return (self.edges[:-1, None] + self.halves[:, None] * (1 + self.rule.points)).ravel()
+        times = self.edges[:, :-1, None] + self.halves[..., None] * (1 + self.rule.points)
+        return times.reshape(len(times), -1)
 
     @functools.cached_property
-    def mean_weights(self) -> Floats:
-        return (self.halves[:, None] * self.rule.to_legendre[0]).ravel() * (2 / self.period)
+    def inner_times(self) -> Floats:
+        """The times, with an element's ends nudged into it, which picks the side of a jump."""
+        lean = np.minimum(2 * RESOLUTION * self.period[:, None], self.halves)[..., None]
+        return self.times - (lean * np.trunc(self.rule.points)).reshape(self.times.shape)
 
     @functools.cached_property
-    def pulses(self) -> dict[int, list[int]]:
-        """The trains that fire at the start of each element that has any."""
-        return {
-            int(self.edges.searchsorted(phase - RESOLUTION * self.period / 2)): fired
-            for phase, fired in self.cycle.pulses
-        }
+    def scales(self) -> Floats:
+        """What multiplies the rates in the equations at each point: none hold at a left end."""
+        return (self.halves[..., None] * (self.rule.points > -1)).reshape(self.times.shape)
+
+    @functools.cached_property
+    def _mean_weights(self) -> Floats:
+        shares = 2 * self.halves / self.period[:, None]
+        return (shares[..., None] * self.rule.to_legendre[0]).reshape(self.times.shape)
+
+    def mean(self, values: Floats) -> Floats:
+        return np.einsum("...mp,mp->...m", values, self._mean_weights)
+
+    def integral(self, values: Floats) -> Floats:
+        """From 0 to each point."""
+        weights = np.linalg.inv(self.rule.derivative[1:, 1:])
+        own = self.by_element(values * self.scales).copy()
+        own[..., 1:] = own[..., 1:] @ weights.T
+        earlier = own[..., -1:].cumsum(axis=-2) - own[..., -1:]
+        return (own + earlier).reshape(*own.shape[:-2], self.times.shape[1])
+
+    @functools.cached_property
+    def pulsed(self) -> Indices:
+        """The element at whose start each of the cycle's firings falls."""
+        return self.edges[0].searchsorted(self.cycle.phases[0] - RESOLUTION * self.period[0] / 2)
 
     def _locate(self, times: Floats, inside: Floats) -> tuple[Indices, Floats]:
-        """The elements that hold `inside`, counted through the periods; their bases at `times`."""
-        turns = np.floor(inside / self.period)
-        element = (self.edges.searchsorted(inside - turns * self.period, "right") - 1).clip(
-            0, self.shape[0] - 1
-        )
-        offsets = times - (turns * self.period + self.edges[element]).reshape(
-            -1, *[1] * (times.ndim - 1)
-        )
-        x = offsets / self.halves[element].reshape(-1, *[1] * (times.ndim - 1)) - 1
-        return element + self.shape[0] * turns.astype(np.int64), self.rule.basis(x.clip(-1, 1))
+        """The elements that hold `inside`, counted through the periods; their bases at `times`.
 
-    def _leaning_inwards(self, delay: float = 0.0) -> Floats:
-        """The points' times, nudged into their own element, which picks the side of a jump."""
-        lean = np.minimum(2 * RESOLUTION * self.period + 1e-15 * delay, self.halves)[:, None]
-        return self.times - (lean * self.rule.points).ravel()
+        `inside` is [member, any], and `times` has one more axis.
+        """
+        count, period = self.shape[0], self.period[:, None]
+        turns = np.floor(inside / period)
+        # One search serves all members, whose periods are laid end to end with gaps.
+        members = np.arange(len(period))[:, None]
+        found = (
+            (self.edges / period + 2 * members)
+            .ravel()
+            .searchsorted(inside / period - turns + 2 * members, "right")
+        )
+        element = (found - 1 - (count + 1) * members).clip(0, count - 1)
+        offsets = times - (turns * period + self.edges[members, element])[..., None]
+        x = offsets / self.halves[members, element][..., None] - 1
+        return element + count * turns.astype(np.int64), self.rule.basis(x.clip(-1, 1))
+
+    def _gathered(self, values: Floats, elements: Indices) -> Floats:
+        members = np.arange(values.shape[-2]).reshape(-1, *[1] * (elements.ndim - 1))
+        return self.by_element(values)[..., members, elements % self.shape[0], :]
 
     def transfer(self, values: Floats, to: "Grid") -> Floats:
-        """Values [row, point] at the points of another grid."""
-        elements, basis = self._locate(to.times, to._leaning_inwards())
-        return np.einsum(
-            "rnp,np->rn",
-            values.reshape(len(values), *self.shape)[:, elements % self.shape[0]],
-            basis,
-        )
+        """A function at the points of another grid."""
+        elements, basis = self._locate(to.times[..., None], to.inner_times)
+        return np.einsum("...mnp,mnp->...mn", self._gathered(values, elements), basis[:, :, 0])
 
     @functools.cached_property
-    def _readings(self) -> dict[int, Reading]:
+    def _readings(self) -> dict[Delay, Reading]:
         return {}
 
-    def reading(self, tap: int) -> Reading:
-        if tap not in self._readings:
-            delay = self.cycle.delays[tap]
-            check_size(delay.length / self.period / 1e5)
-            self._readings[tap] = (
-                self._discrete(delay.length)
+    def reading(self, delay: Delay) -> Reading:
+        if delay not in self._readings:
+            check_size(np.abs(delay.length / self.period).max() / 1e5)
+            self._readings[delay] = (
+                self._discrete(delay.length[:, None])
                 if delay.edges is None
                 else self._distributed(delay, delay.edges)
             )
-        return self._readings[tap]
+        return self._readings[delay]
 
-    def _discrete(self, delay: float) -> Reading:
-        elements, basis = self._locate(self.times - delay, self._leaning_inwards(delay) - delay)
-        return Reading(
-            np.arange(len(elements)), elements, np.full((len(elements), 1), delay), basis[:, None]
-        )
+    def _discrete(self, delay: Floats) -> Reading:
+        elements, basis = self._locate((self.times - delay)[..., None], self.inner_times - delay)
+        return Reading(elements[..., None], delay[..., None, None], basis[:, :, None])
 
     def _distributed(self, delay: Delay, smooth_between: Floats) -> Reading:
-        times, turns = self.times, math.ceil(delay.length / self.period)
-        check_size(len(times) * (turns + 1) * len(self.edges))
-        edges = (self.edges[:-1] + self.period * np.arange(-turns, 1)[:, None]).ravel()
-        cuts = np.hstack(
-            [
-                (times[:, None] - edges).clip(0, delay.length),
-                np.tile(smooth_between, (len(times), 1)),
-            ]
+        (count, width), times = self.shape, self.times[..., None]
+        members, turns = max(len(times), len(smooth_between)), (delay.length / self.period).max()
+        check_size(members * count * width * (turns + 2) * count)
+        shifts = self.period[:, None, None] * np.arange(-math.ceil(turns), 1)[:, None]
+        edges = (self.edges[:, None, :-1] + shifts).reshape(len(times), 1, -1)
+        cuts = np.empty((members, count * width, edges.shape[2] + smooth_between.shape[1]))
+        cuts[..., : edges.shape[2]] = (times - edges).clip(0, delay.length[:, None, None])
+        cuts[..., edges.shape[2] :] = smooth_between[:, None]
+        cuts.sort()
+        is_empty = cuts[..., 1:] == cuts[..., :-1]
+        pieces = is_empty.argsort(kind="stable")[..., : max((~is_empty).sum(axis=2).max(), 1)]
+        check_size(pieces.size * len(GAUSS_ROOTS) * width)
+        young, old = (np.take_along_axis(cuts, pieces + side, axis=2) for side in (0, 1))
+        halves = (old - young)[..., None] / 2
+        ages = young[..., None] + halves * (1 + GAUSS_ROOTS)
+        latest = self.by_element(self.inner_times)[..., -1].repeat(width, axis=1)[..., None]
+        elements, basis = self._locate(
+            (times[..., None] - ages).reshape(members, -1, len(GAUSS_ROOTS)),
+            np.minimum(times - (young + old) / 2, latest).reshape(members, -1),
         )
-        cuts.sort(axis=1)
-        rows, columns = np.nonzero(np.diff(cuts, axis=1) > 0)
-        check_size(len(rows) * len(GAUSS_ROOTS) * self.shape[1])
-        young, old = cuts[rows, columns], cuts[rows, columns + 1]
-        halves = (old - young)[:, None] / 2
-        ages = young[:, None] + halves * (1 + GAUSS_ROOTS)
-        middles = np.minimum(
-            times[rows] - (young + old) / 2,
-            self._leaning_inwards()[rows // self.shape[1] * self.shape[1] + self.shape[1] - 1],
-        )
-        elements, basis = self._locate(times[rows, None] - ages, middles)
-        return Reading(
-            rows, elements, ages, (halves * GAUSS_WEIGHTS * delay.weight(ages))[..., None] * basis
-        )
+        weights = delay.weight(ages.reshape(members, -1)).reshape(ages.shape)
+        parts = (halves * GAUSS_WEIGHTS * weights)[..., None] * basis.reshape(*ages.shape, width)
+        return Reading(elements.reshape(pieces.shape), ages, parts)
 
-    def read(self, tap: int, values: Floats) -> Floats:
+    def read(self, delay: Delay, values: Floats) -> Floats:
         """A periodic function through a delay."""
-        reading = self.reading(tap)
-        pieces = (
-            reading.weights() * values.reshape(self.shape)[reading.elements % self.shape[0]]
-        ).sum(axis=1)
-        return np.bincount(reading.rows, pieces, len(values)).astype(float)
+        reading = self.reading(delay)
+        pieces = reading.weights(np.zeros(1)) * self._gathered(values, reading.elements)
+        return pieces.sum(axis=(-2, -1))
+
+    def roughness(self, values: Floats) -> Floats:
+        """[..., element]: the last Legendre coefficients, which are about the error."""
+        return np.abs(self.by_element(values) @ self.rule.to_legendre[-2:].T).max(axis=-1)
 
     def extremes(self, values: Floats) -> tuple[Floats, Floats]:
-        """The least and greatest of each function [..., point], between the points too."""
-        flat = values.reshape(-1, *self.shape)
-        least, most = flat.min(axis=(1, 2)), flat.max(axis=(1, 2))
-        for row in np.flatnonzero(most - least > 1e-13 * np.abs(most)):
-            fine = flat[row] @ _fine_basis(self.shape[1] - 1)
-            before, at, after = fine[:, :-2], fine[:, 1:-1], fine[:, 2:]
-            turns = (at - before) * (after - at) < 0
-            before, at, after = before[turns], at[turns], after[turns]
-            vertices = at - (after - before) ** 2 / (8 * (after - 2 * at + before))
-            least[row], most[row] = (
-                vertices.min(initial=least[row]),
-                vertices.max(initial=most[row]),
-            )
-        return least.reshape(values.shape[:-1]), most.reshape(values.shape[:-1])
+        """The least and greatest of each function, between the points too."""
+        least, most = values.min(axis=-1), values.max(axis=-1)
+        varies = most - least > 1e-13 * np.abs(most)
+        if varies.any():
+            fine = values[varies].reshape(-1, self.shape[1]) @ _fine_basis(self.shape[1] - 1)
+            for extreme, found, pick in (
+                (least, fine.argmin(axis=1), np.minimum),
+                (most, fine.argmax(axis=1), np.maximum),
+            ):
+                middle = found.clip(1, _SAMPLES_FOR_EXTREMES - 2) + np.arange(-1, 2)[:, None]
+                before, at, after = fine[np.arange(len(fine)), middle]
+                slope, bend = (after - before) / 2, after - 2 * at + before
+                step = np.where(bend != 0, -slope / bend, 0).clip(-1, 1)
+                vertices = (at + step * (slope + step * bend / 2)).reshape(-1, self.shape[0])
+                extreme[varies] = pick(extreme[varies], pick.reduce(vertices, axis=1))
+        return least, most
+
+
+def _divided(edges: Floats, parts: Indices) -> Floats:
+    """Cut each interval into so many equal parts; one with none joins the one before it."""
+    if not parts[0].sum() <= _MOST_ELEMENTS:
+        raise OutOfReach
+    counts = parts.ravel()
+    ranks = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    steps = (edges[:, 1:] - edges[:, :-1]).ravel().repeat(counts) / counts.repeat(counts)
+    starts = edges[:, :-1].ravel().repeat(counts) + ranks * steps
+    return np.hstack([starts.reshape(len(edges), -1), edges[:, -1:]])
 
 
 @functools.cache
 def _fine_basis(degree: int) -> Floats:
-    return rule_of(degree).basis(np.linspace(-1, 1, 257)).T.copy()
+    return rule_of(degree).basis(np.linspace(-1, 1, _SAMPLES_FOR_EXTREMES)).T.copy()

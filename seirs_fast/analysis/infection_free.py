@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -14,8 +15,11 @@ from ..histories.bases import Basis, Combined, Cubic, Sides
 from ..runs.settings import Settings
 from ..runs.solution import Solution
 from .cycle import cycle_of
+from .free_state import FreeState, read_near
 from .grid import check_size
-from .orbit import Orbit, find_orbit
+from .orbit import Orbit
+from .stability import instability, own_growth
+from .variants import Variants
 
 _ERROR = 1e-10
 
@@ -43,28 +47,45 @@ class _Repeating(Basis):
         return self.over(1 - times.min(initial=0)).sample(times, sides, resolution)
 
 
-def negative_orbit(orbit: Orbit) -> str | None:
-    """A sentence, if the orbit leaves the model's domain."""
-    least = orbit.states.min(axis=1)
-    if least.min() >= -1e-9 * np.abs(orbit.states).max():
-        return None
-    name = orbit.grid.cycle.program.system.compartments[least.argmin()]
-    return (
-        f"On the infection-free orbit {name} is negative, down to {least.min():.3g}: "
-        "more leaves it than it holds."
-    )
-
-
-def infection_free(model: Model) -> Solution:
+def infection_free(model: Model, *, near: Mapping[str, float] | None = None) -> Solution:
     """One period of the periodic orbit without infection, from t = 0.
 
-    Without pulses or forcing it is an equilibrium. Pass it to `simulate` as a history, with a
-    `start`, to bring in an infection.
+    Parameters
+    ----------
+    model : Model
+    near : mapping from compartments to numbers, optional
+        A state that fixes the totals which the equations leave open, and picks among several
+        infection-free states. What it leaves out is 0. By default everyone is susceptible.
+
+    Returns
+    -------
+    Solution
+        Without pulses or forcing it is an equilibrium. A counter shows what it gathers from 0.
+        Pass it to `simulate` as a history, with a `start`, to bring in an infection.
+
+    Warns
+    -----
+    SeirsWarning
+        If the orbit is unstable even without infection, or negative.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("zhang-teng-fig2").model
+    >>> orbit = sf.infection_free(model)
+    >>> print(f"{orbit['S'].min():.6f}")
+    3.570756
+    >>> invasion = sf.simulate(model, orbit, t_end=200, start={"I": 1e-6})
     """
-    orbit = find_orbit(cycle_of(check_model(model)), drivers_only=False)
-    if message := negative_orbit(orbit):
+    state = read_near(check_model(model), near)
+    with np.errstate(all="ignore"):
+        free = FreeState(cycle_of(Variants(model), counting=True), state, everything=True)
+        orbit, growth = free.orbit, own_growth(free).item()
+        nodes = _nodes(orbit)
+    if message := free.negative(0):
         warn(message)
-    nodes = _nodes(orbit)
+    if growth:
+        warn(instability(free, 0, growth))
     period = Cubic(nodes.times[1:-1], nodes.flags[0, 1:-1])
     before = {
         name: _Repeating(period, nodes.states[1:-1, :, index].reshape(-1, 1))
@@ -73,7 +94,7 @@ def infection_free(model: Model) -> Solution:
     return Solution(
         model,
         nodes,
-        Settings(orbit.grid.period, _ERROR),
+        Settings(orbit.grid.period.item(), _ERROR),
         _ERROR,
         len(period.times) - 1,
         None,
@@ -81,14 +102,31 @@ def infection_free(model: Model) -> Solution:
     )
 
 
+def _counted(orbit: Orbit) -> tuple[Floats, Floats]:
+    """The states [compartment, point] with the counters' gains, and the state one period on.
+
+    A pulse at t = 0 counts at the period's end, as it does in a run.
+    """
+    grid, counters = orbit.grid, list(orbit.cycle.program.system.counters)
+    gains = np.zeros((len(counters), 1, grid.shape[0]))
+    gains[..., grid.pulsed] = orbit.after_pulses()[counters]
+    flows = grid.integral(orbit.equations.rates(counters, orbit.point(counters)))
+    states = orbit.states.copy()
+    states[counters] = flows + (gains.cumsum(axis=2) - gains[..., :1]).repeat(grid.shape[1], axis=2)
+    following = states[:, 0, 0].copy()
+    following[counters] = states[counters, 0, -1] + gains[:, 0, 0]
+    return states[:, 0], following
+
+
 def _nodes(orbit: Orbit) -> Nodes:
     """Cubic pieces, short enough to follow the polynomials."""
-    grid = orbit.grid
-    rule, values = grid.rule, orbit.states.reshape(-1, *grid.shape)
+    grid, counters = orbit.grid, list(orbit.cycle.program.system.counters)
+    (counted, following), edges = _counted(orbit), grid.edges[0]
+    rule, values = grid.rule, grid.by_element(counted)
     fourth = np.abs((values - values[..., :1]) @ np.linalg.matrix_power(rule.derivative, 4).T).max(
         axis=2
     )
-    fourth /= np.abs(orbit.states).max(axis=1)[:, None] + 1e-300
+    fourth /= np.abs(counted).max(axis=1)[:, None] + 1e-300
     counts = (2 * (fourth.max(axis=0) / (384 * _ERROR / 10)) ** 0.25).clip(4, 1024).astype(int)
     times, states, flags = [np.zeros(1)], [], [np.zeros((2, 1), np.int8)]
     for element, count in enumerate(counts):
@@ -96,15 +134,17 @@ def _nodes(orbit: Orbit) -> Nodes:
         own = values[:, element].T
         states.append(
             np.stack(
-                [basis @ own, basis @ rule.derivative @ (own - own[0]) / grid.halves[element]],
+                [basis @ own, basis @ rule.derivative @ (own - own[0]) / grid.halves[0, element]],
                 axis=1,
             )
         )
-        times.append(np.linspace(grid.edges[element], grid.edges[element + 1], count + 1))
+        times.append(np.linspace(edges[element], edges[element + 1], count + 1))
         flags.append(np.array([[4], [0]], np.int8).repeat(count + 1, axis=1))
-        flags[-1][:, 0] = (0, 1) if element in grid.pulses else (1, 0)
+        flags[-1][:, 0] = (0, 1) if element in grid.pulsed else (1, 0)
+    before, after = states[-1][-1:].copy(), states[0][:1].copy()
+    before[0, 0, counters], after[0, 0] = 0, following
     return Nodes(
-        np.concatenate([*times, grid.edges[-1:]]),
-        np.concatenate([states[-1][-1:], *states, states[0][:1]]),
+        np.concatenate([*times, edges[-1:]]),
+        np.concatenate([before, *states, after]),
         np.concatenate([*flags, flags[1][:, :1]], axis=1),
     )

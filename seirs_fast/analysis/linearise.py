@@ -1,6 +1,7 @@
 """A declaration's values and first derivatives at many points at once."""
 
 import functools
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,85 +19,172 @@ _AT_THE_BOUNDARY = {
 }
 
 
-class Derived(NamedTuple):
-    """The last axis runs over points."""
+class Linear(NamedTuple):
+    """x' = now x + the sum over lags of outer (inner x)(delayed), and x = jump x at each firing."""
 
-    values: Floats  # [output]
-    by_state: Floats  # [output, compartment]
-    by_lag: Floats  # [output, lag]
+    now: Floats  # [compartment, compartment, member, point]
+    outer: Floats  # [lag, compartment, member, point]
+    inner: Floats  # [lag, compartment, member, point]
+    jumps: Floats  # [compartment, compartment, member, firing]
+
+    def part(self, compartments: Sequence[int], lags: Sequence[int]) -> "Linear":
+        square, by_lag = np.ix_(compartments, compartments), np.ix_(lags, compartments)
+        return Linear(self.now[square], self.outer[by_lag], self.inner[by_lag], self.jumps[square])
+
+    def nonzero(self) -> list[Any]:
+        """Of each part, the entries that are not zero at all points of all members."""
+        return [part.any(axis=(2, 3)) for part in self]
+
+    def links(self) -> Any:
+        """[compartment, compartment]: whether the second acts on the first, in any member."""
+        now, outer, inner, jumps = self.nonzero()
+        return now | jumps | (outer.T.astype(float) @ inner > 0)
+
+    def acting_lags(self) -> list[int]:
+        acts = self.outer.any(axis=(1, 2, 3)) & self.inner.any(axis=(1, 2, 3))
+        return np.flatnonzero(acts).tolist()
+
+
+class Point(NamedTuple):
+    """Where the equations are evaluated. A lag that is left out is zero."""
+
+    parameters: Mapping[str, Any]
+    states: Floats  # [compartment, member, point]
+    times: Floats | float = 0.0
+    lags: Mapping[int, Floats] = {}
+
+
+class _Table(NamedTuple):
+    """The entries of a matrix that are not zero, and the varying leaves that they read."""
+
+    shape: tuple[int, int]
+    places: list[tuple[int, int]]
+    nodes: tuple[int, ...]
+    states: list[tuple[int, int]]  # (node, compartment)
+    lags: list[tuple[int, int]]
 
 
 class Linearisation:
+    """Derivatives are taken when first wanted, and only along the terms that hold the variable."""
+
     def __init__(self, program: Program) -> None:
+        self._program, self._reads = program, program.reads
         graph = self._graph = Graph(program.graph.nodes)
         self._states = [graph.add("state", (), index) for index in range(len(program.roles))]
         self._lags = [graph.add("lag", (), index) for index in range(len(program.reads.lags))]
-        self._time = graph.add("time")
-        self._rates = self._table(program.reads.rates)
-        self._channels = self._table(program.reads.channels)
-        self._pulses = [
-            self._table(
-                [dict(train.updates).get(index, state) for index, state in enumerate(self._states)]
-            )
-            for train in program.system.pulses
-        ]
+        self._time, self._zero = graph.add("time"), graph.const(0.0)
+        # For each node, a bit for each state and lag under it.
+        self._bits = {leaf: 1 << place for place, leaf in enumerate(self._states + self._lags)}
+        for index, (op, operands, _) in enumerate(graph.nodes):
+            if op in ARITHMETIC:
+                under = (self._bits.get(operand, 0) for operand in operands)
+                self._bits[index] = functools.reduce(int.__or__, under)
+        self._slopes: dict[tuple[int, int], int] = {}
+        self._tables: dict[tuple[tuple[int, ...], tuple[int, ...] | None], _Table] = {}
+        self._growing = threading.Lock()
 
-    def _table(self, roots: Sequence[int]) -> tuple[int, list[tuple[int, int]], tuple[int, ...]]:
-        """The number of outputs, and the places and nodes of the entries that are not zero."""
+    def _holding(self, leaves: Sequence[int], roots: Sequence[int]) -> list[bool]:
+        bits = functools.reduce(int.__or__, (self._bits.get(root, 0) for root in roots), 0)
+        return [bool(bits & self._bits.get(leaf, 0)) for leaf in leaves]
+
+    def lags_of(self, rows: Sequence[int]) -> list[int]:
+        """The lags that the rates of these compartments read."""
+        held = self._holding(self._lags, [self._reads.rates[row] for row in rows])
+        return [lag for lag, is_held in enumerate(held) if is_held]
+
+    def _differentiate(self, roots: Sequence[int], leaf: int) -> None:
+        graph, bits, bit = self._graph, self._bits, self._bits[leaf]
+        new = [r for r in roots if bits.get(r, 0) & bit and (r, leaf) not in self._slopes]
+        if new:
+            under = graph.reachable(new, lambda index: not bits.get(index, 0) & bit)
+            tangents = {index: self._zero for index in under if not bits.get(index, 0) & bit}
+            slopes = differentiate(graph, new, {**tangents, leaf: graph.const(1.0)})
+            self._slopes.update(zip(((root, leaf) for root in new), slopes, strict=True))
+
+    def _table(self, roots: tuple[int, ...], leaves: tuple[int, ...] | None) -> _Table:
+        """The roots' derivatives by the leaves, or with None their values as one column."""
+        if (table := self._tables.get((roots, leaves))) is not None:
+            return table
         graph = self._graph
-        columns = [
-            roots,
-            *(
-                differentiate(graph, roots, {leaf: graph.const(1.0)})
-                for leaf in self._states + self._lags
-            ),
-        ]
-        entries = {
-            (row, column): node
-            for column, nodes in enumerate(columns)
-            for row, node in enumerate(nodes)
-            if graph.value(node) != 0
-        }
-        return len(roots), list(entries), tuple(entries.values())
-
-    def _evaluate(
-        self, table: Any, parameters: Mapping[str, Any], states: Floats, others: Mapping[int, Any]
-    ) -> Derived:
-        outputs, places, nodes = table
-        given = {**dict(zip(self._states, states, strict=True)), **others}
-        result = np.zeros((outputs, 1 + len(self._states) + len(self._lags), states.shape[1]))
-        for arithmetic in (ARITHMETIC, _AT_THE_BOUNDARY):
-            for place, value in zip(
-                places, self._graph.evaluate(nodes, parameters, given, arithmetic), strict=True
-            ):
-                result[place] = value
-            if not np.isnan(result).any():
-                break
-        return Derived(
-            result[:, 0], result[:, 1 : 1 + len(self._states)], result[:, 1 + len(self._states) :]
+        with self._growing:
+            for leaf in leaves or ():
+                self._differentiate(roots, leaf)
+        if leaves is None:
+            entries = {(row, 0): root for row, root in enumerate(roots)}
+        else:
+            entries = {
+                (row, column): self._slopes[root, leaf]
+                for row, root in enumerate(roots)
+                for column, leaf in enumerate(leaves)
+                if self._slopes.get((root, leaf), self._zero) != self._zero
+            }
+        nodes = tuple(entries.values())
+        states, lags = (
+            [(leaf, graph.nodes[leaf][2]) for leaf in graph.leaves(nodes, op)]
+            for op in ("state", "lag")
         )
+        shape = len(roots), 1 if leaves is None else len(leaves)
+        self._tables[roots, leaves] = _Table(shape, list(entries), nodes, states, lags)
+        return self._tables[roots, leaves]
 
-    def channels(self, parameters: Mapping[str, Any], states: Floats) -> Derived:
-        return self._evaluate(self._channels, parameters, states, {})
+    def _evaluate(self, table: _Table, at: Point) -> Floats:
+        result = np.zeros(table.shape + at.states.shape[1:])
+        if not table.nodes:
+            return result
+        given = {node: at.states[index] for node, index in table.states}
+        given.update({node: at.lags.get(index, 0.0) for node, index in table.lags})
+        given[self._time] = at.times
+        for arithmetic in (ARITHMETIC, _AT_THE_BOUNDARY):
+            values = self._graph.evaluate(table.nodes, at.parameters, given, arithmetic)
+            for place, value in zip(table.places, values, strict=True):
+                result[place] = value
+            if not np.isnan(result.sum()):
+                break
+        return result
 
-    def rates(
-        self, parameters: Mapping[str, Any], times: Floats, states: Floats, lags: Floats
-    ) -> Derived:
-        others = {self._time: times, **dict(zip(self._lags, lags, strict=True))}
-        return self._evaluate(self._rates, parameters, states, others)
+    def _rates(self, rows: Sequence[int]) -> tuple[int, ...]:
+        return tuple(self._reads.rates[row] for row in rows)
 
-    def pulse(self, train: int, parameters: Mapping[str, Any], states: Floats) -> Derived:
-        return self._evaluate(self._pulses[train], parameters, states, {})
+    def _channels(self, lags: Sequence[int]) -> tuple[int, ...]:
+        return tuple(self._reads.channels[self._reads.lags[lag][0]] for lag in lags)
 
-    def jump(
-        self, trains: Sequence[int], parameters: Mapping[str, Any], state: Floats
-    ) -> tuple[Floats, Floats]:
-        """One state after the pulses, and the matrix of its derivatives."""
-        matrix = np.eye(len(state))
-        for train in trains:
-            fired = self.pulse(train, parameters, state[:, None])
-            state, matrix = fired.values[:, 0], fired.by_state[..., 0] @ matrix
-        return state, matrix
+    def rates(self, rows: Sequence[int], at: Point) -> Floats:
+        return self._evaluate(self._table(self._rates(rows), None), at)[:, 0]
+
+    def channels(self, lags: Sequence[int], at: Point) -> Floats:
+        """The functions of the state whose past these lags read."""
+        return self._evaluate(self._table(self._channels(lags), None), at)[:, 0]
+
+    def slopes(
+        self, rows: Sequence[int], lags: Sequence[int], at: Point
+    ) -> tuple[Floats, Floats, Floats]:
+        """`now`, `outer` and `inner` of the linear equations of these compartments."""
+        states = tuple(self._states[row] for row in rows)
+        leaves = states + tuple(self._lags[lag] for lag in lags)
+        both = self._evaluate(self._table(self._rates(rows), leaves), at)
+        inner = self._evaluate(self._table(self._channels(lags), states), at)
+        return both[:, : len(rows)], both[:, len(rows) :].swapaxes(0, 1), inner
+
+    def after_pulse(self, train: int, at: Point) -> Floats:
+        updates, states = dict(self._program.system.pulses[train].updates), at.states.copy()
+        states[list(updates)] = self._evaluate(self._table(tuple(updates.values()), None), at)[:, 0]
+        return states
+
+    def pulse_slopes(self, train: int, rows: Sequence[int], at: Point) -> Floats:
+        updates = dict(self._program.system.pulses[train].updates)
+        states = tuple(self._states[row] for row in rows)
+        roots = tuple(updates.get(row, self._states[row]) for row in rows)
+        return self._evaluate(self._table(roots, states), at)
+
+    def forcings(self, at: Point) -> Floats:
+        """The largest terms of the rates that depend on t alone."""
+        return self._evaluate(self._table(self._forcings, None), at)[:, 0]
+
+    @functools.cached_property
+    def _forcings(self) -> tuple[int, ...]:
+        inputs = self._graph.inputs
+        under = self._graph.reachable(self._reads.rates, lambda index: inputs[index] == {"time"})
+        return tuple(index for index in under if inputs[index] == {"time"})
 
 
 linearise = functools.lru_cache(maxsize=64)(Linearisation)

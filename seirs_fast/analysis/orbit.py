@@ -1,4 +1,4 @@
-"""The infection-free periodic orbit, by Newton's method on a collocation.
+"""Periodic orbits, by Newton's method on a collocation.
 
 That takes the same few iterations however slow the demography. A damping term, as of one huge
 implicit time step, keeps conserved totals at their value and steers away from unstable states.
@@ -6,231 +6,252 @@ implicit time step, keeps conserved totals at their value and steers away from u
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._checks import Floats
-from ..compiler.program import DRIVER
-from ..equations.model import traced_values
-from .cycle import Cycle
-from .grid import Grid, OutOfReach, check_size, echoes
-from .linearise import Derived, linearise
-from .support import Support, support_of
+from .collocation import Collocation, Solver
+from .cycle import Cycle, Delay
+from .grid import Grid, OutOfReach
+from .linearise import Linear, Linearisation, Point, linearise
 
-_DEGREE = 12
-_ECHO_DEPTH = 5
-_LEAST_DAMPING = 1e-7
-_LARGEST_DENSE = 400
-_ITERATIONS = 200
+#: As a share of the fastest rate. What is slower than this counts as conserved.
+_LEAST_DAMPING = 1e-8
+#: Rates count as at least this over the period, or the damping would be lost in rounding.
+_SLOWEST_RATE = 1e-2
+#: A first step of a quarter of the fastest time scale follows the equations' own course.
+_CAUTIOUS_DAMPING = 4.0
+_ITERATIONS = 300
 _REFINEMENTS = 25
+#: Newton's steps end below the first, or where they stop shrinking below the second.
+_CONVERGED, _STALLED = 1e-13, 1e-6
+#: A compartment's error is judged on its own size, but on no less than the first share of the
+#: level that its inflows could hold, and the second of the largest compartment.
+_SHARE_OF_INFLOWS, _SHARE_OF_LARGEST = 1e-3, 1e-13
+#: Of the orbit; and of the forcing, whose roughness only shows where elements are needed.
+_ERROR, _FORCING_ERROR = 1e-11, 1e-9
+#: A step may take a compartment below zero by this share of its size.
+_OVERSHOOT = 1e-3
+#: In linear equations, what a step cuts to this share is tried at zero, which saves many steps.
+_VANISHING = 1e-4
+
+
+class NoOrbit(ValueError):
+    """Newton's method found none."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Orbit:
     grid: Grid
-    states: Floats  # [compartment, point]
-    support: Support
-    is_unique: bool = True
+    states: Floats  # [compartment, member, point]
+    live_lags: Sequence[int]  # the others are zero on it
 
-    def on(self, grid: Grid) -> "Orbit":
-        if not grid.cycle.period:  # an equilibrium, whatever the grid's length
-            return dataclasses.replace(
-                self, grid=grid, states=self.states[:, :1].repeat(len(grid.times), axis=1)
-            )
-        return dataclasses.replace(self, grid=grid, states=self.grid.transfer(self.states, grid))
-
-    def derived(self, parameters: dict[str, Any]) -> tuple[Derived, Derived]:
-        """The rates, and the channels."""
-        grid, program = self.grid, self.grid.cycle.program
-        channels = linearise(program).channels(parameters, self.states)
-        lags = np.zeros((len(program.reads.lags), len(grid.times)))
-        for lag in self.support.live_lags:
-            channel, tap = program.reads.lags[lag]
-            lags[lag] = grid.read(tap, channels.values[channel])
-        return linearise(program).rates(parameters, grid.times, self.states, lags), channels
+    @property
+    def cycle(self) -> Cycle:
+        return self.grid.cycle
 
     @functools.cached_property
-    def jumps(self) -> dict[int, tuple[Floats, Floats]]:
-        """For each element that starts on a pulse: the state after it, and its derivatives."""
-        cycle, width = self.grid.cycle, self.grid.shape[1]
-        equations, parameters = linearise(cycle.program), traced_values(cycle.model)
-        return {
-            element: equations.jump(trains, parameters, self.states[:, element * width - 1])
-            for element, trains in self.grid.pulses.items()
-        }
+    def equations(self) -> Linearisation:
+        return linearise(self.cycle.program)
+
+    def with_states(self, states: Floats) -> "Orbit":
+        return Orbit(self.grid, states, self.live_lags)
+
+    def on(self, grid: Grid) -> "Orbit":
+        if self.cycle.is_steady:  # whatever the grid's length
+            return Orbit(grid, self.states[..., :1].repeat(grid.times.shape[1], 2), self.live_lags)
+        return Orbit(grid, self.grid.transfer(self.states, grid), self.live_lags)
+
+    def point(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Point:
+        """All that the rates of these compartments read."""
+        at = Point(parameters or self.cycle.variants.parameters, self.states, self.grid.inner_times)
+        if not (lags := self.lags_of(rows)):
+            return at
+        channels = self.equations.channels(lags, at)
+        delays = self.cycle.delays
+        return at._replace(
+            lags={
+                lag: self.grid.read(delays[lag], c) for lag, c in zip(lags, channels, strict=True)
+            }
+        )
+
+    def lags_of(self, rows: Sequence[int]) -> list[int]:
+        live = self.live_lags
+        return [lag for lag in self.equations.lags_of(rows) if lag in live] if live else []
+
+    def delays(self, lags: Sequence[int]) -> list[Delay]:
+        return [self.cycle.delays[lag] for lag in lags]
+
+    def firings(self, parameters: Mapping[str, Any] | None = None) -> Iterator[tuple[Any, ...]]:
+        """Each train as it fires: the indices of its firings, the train, and the point before."""
+        parameters, firings = parameters or self.cycle.variants.parameters, self.cycle.firings
+        for trains in dict.fromkeys(map(tuple, firings)):
+            chosen = [index for index, fired in enumerate(firings) if tuple(fired) == trains]
+            at = Point(
+                parameters, self.states[..., self.grid.pulsed[chosen] * self.grid.shape[1] - 1]
+            )
+            for train in trains:
+                after = self.equations.after_pulse(train, at)
+                yield chosen, train, at, after
+                at = Point(parameters, after)
+
+    def after_pulses(self, parameters: Mapping[str, Any] | None = None) -> Floats:
+        """[compartment, member, firing]."""
+        states = np.empty((*self.states.shape[:2], len(self.cycle.firings)))
+        for chosen, _, _, after in self.firings(parameters):
+            states[..., chosen] = after
+        return states
+
+    def jumps(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Floats:
+        jumps = np.empty((self.states.shape[1], len(self.cycle.firings), len(rows), len(rows)))
+        jumps[:] = np.eye(len(rows))
+        changed = {row for train in self.cycle.program.system.pulses for row, _ in train.updates}
+        for chosen, train, before, _ in (
+            () if changed.isdisjoint(rows) else self.firings(parameters)
+        ):
+            slopes = self.equations.pulse_slopes(train, rows, before)
+            jumps[:, chosen] = slopes.transpose(2, 3, 0, 1) @ jumps[:, chosen]
+        return jumps.transpose(2, 3, 0, 1)
+
+    def linearised(
+        self, rows: Sequence[int], lags: Sequence[int], parameters: Mapping[str, Any] | None = None
+    ) -> Linear:
+        slopes = self.equations.slopes(rows, lags, self.point(rows, parameters))
+        return Linear(*slopes, self.jumps(rows, parameters))
+
+    def residual(self, rows: Sequence[int]) -> Floats:
+        """By how much the collocation's equations fail."""
+        grid, states = self.grid, self.grid.by_element(self.states[rows])
+        residual = (states - states[..., :1]) @ grid.rule.derivative.T
+        residual -= grid.by_element(grid.scales * self.equations.rates(rows, self.point(rows)))
+        entering = states[:, :, np.arange(-1, grid.shape[0] - 1), -1]
+        entering[..., grid.pulsed] = self.after_pulses()[rows]
+        residual[..., 0] = states[..., 0] - entering
+        return residual.reshape(*states.shape[:2], -1)
 
 
-class _Newton:
-    """The collocation equations for some compartments, about one iterate."""
+class Tangent:
+    """The collocation's linear equations about one iterate, for the `unknown` compartments."""
 
     def __init__(self, orbit: Orbit, unknown: list[int]) -> None:
-        self.orbit, self.unknown, grid = orbit, unknown, orbit.grid
-        self.rates, self.channels = orbit.derived(traced_values(grid.cycle.model))
-        # Rows are scaled by their element's length; a left end has no differential equation.
-        self.scales = (grid.halves[:, None] * (grid.rule.points > -1)).ravel()
-        states = orbit.states.reshape(-1, *grid.shape)
-        residual = (states - states[..., :1]) @ grid.rule.derivative.T
-        residual -= (self.scales * self.rates.values).reshape(states.shape)
-        residual[..., 0] = states[..., 0] - np.roll(states[..., -1], 1, axis=1)
-        for element, (after, _) in orbit.jumps.items():
-            residual[:, element, 0] = states[:, element, 0] - after
-        self.residual = residual.reshape(len(states), -1)[unknown]
+        grid, self.lags = orbit.grid, orbit.lags_of(unknown)
+        self.linear = orbit.linearised(unknown, self.lags)
+        self._matrix = Collocation(grid, [*map(grid.reading, orbit.delays(self.lags))], self.linear)
+        slopes = grid.mean(np.abs(self.linear.now))
+        slopes[~np.isfinite(slopes)] = 0
+        own = np.maximum(slopes.diagonal().T, _SLOWEST_RATE / grid.period)
+        self.fastest_rate = own.max(axis=0)
+        self.least_damping = _LEAST_DAMPING * self.fastest_rate
+        self._holding = slopes / own[:, None]
 
-    def fastest_rate(self) -> float:
-        return (
-            float(np.abs(self.rates.by_state[self.unknown][:, self.unknown]).max())
-            or 1 / self.orbit.grid.period
-        )
+    def solver(self, damping: Floats) -> Solver:
+        return self._matrix.periodic_solver(self._matrix.values(self.linear, np.zeros(1), damping))
 
-    def factor(self, damping: float) -> Callable[[Floats], Floats]:
-        grid, unknown = self.orbit.grid, self.unknown
-        (elements, width), count = grid.shape, len(grid.times)
-        index = np.arange(len(unknown) * count).reshape(len(unknown), count)
-        by_element = index.reshape(len(unknown), elements, width)
-        carried = np.tile(np.eye(len(unknown))[..., None], elements)
-        for element, (_, matrix) in self.orbit.jumps.items():
-            carried[..., element] = matrix[unknown][:, unknown]
-        local = grid.rule.derivative.copy()
-        local[0] = np.eye(width)[0]
-        slopes = (
-            damping * np.eye(len(unknown))[..., None] - self.rates.by_state[unknown][:, unknown]
-        )
-        blocks = [
-            (by_element[..., None], by_element[:, :, None], local),
-            (by_element[:, None, :, 0], np.roll(by_element[..., -1], 1, axis=1), -carried),
-            (index[:, None], index, self.scales * slopes),
-        ]
-        for lag in self.orbit.support.live_lags:
-            channel, tap = grid.cycle.program.reads.lags[lag]
-            reading = grid.reading(tap)
-            columns = (reading.elements % elements)[:, None] * width + np.arange(width)
-            check_size(columns.size * len(unknown) ** 2)
-            outer = (self.scales * self.rates.by_lag[unknown, lag])[:, None, reading.rows, None]
-            inner = reading.weights() * self.channels.by_state[channel, unknown][:, columns]
-            blocks.append((index[:, None, reading.rows, None], index[:, columns], -outer * inner))
-        rows, columns, values = (
-            np.concatenate([array.ravel() for array in arrays])
-            for arrays in zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)
-        )
-        solve = _factorise(rows, columns, values, index.size)
-        return lambda right: solve(right.ravel()).reshape(right.shape)
+    def scales(self, sizes: Floats, largest: Floats) -> Floats:
+        """[compartment, member]: what each compartment's error is measured against."""
+        inflows = np.einsum("ijm,jm->im", self._holding, sizes)
+        floor = _SHARE_OF_LARGEST * np.maximum(largest, sizes.max(axis=0))
+        return np.maximum(np.maximum(sizes, _SHARE_OF_INFLOWS * inflows), floor)
 
 
-def _factorise(rows: Any, columns: Any, values: Floats, size: int) -> Callable[[Floats], Floats]:
-    if size <= _LARGEST_DENSE:
-        from scipy.linalg.lapack import dgetrf, dgetrs
+@dataclasses.dataclass(frozen=True, eq=False)
+class Converged:
+    orbit: Orbit
+    tangent: Tangent
+    solve: Solver  # at the least damping
+    scales: Floats
 
-        factors, pivots, _ = dgetrf(
-            np.bincount(rows * size + columns, values, size * size).reshape(size, size)
-        )
-        return lambda right: dgetrs(factors, pivots, right)[0]
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import splu
-
-    matrix = csc_array((values, (rows, columns)), shape=(size, size))
-    matrix.eliminate_zeros()
-    try:
-        return splu(matrix).solve
-    except RuntimeError:  # singular
-        return lambda right: right * np.nan
+    def neutral_part(self, change: Floats) -> Floats:
+        """One round of projection on the directions that nothing restores."""
+        return self.solve(self.tangent.least_damping[:, None] * self.orbit.grid.scales * change)
 
 
-def _converge(
-    orbit: Orbit, unknown: list[int], cautious: bool
-) -> tuple[Orbit, Callable[[Floats], Floats]]:
-    """The solution on this grid, and the projection on the directions that nothing restores."""
-    newton, is_affine = _Newton(orbit, unknown), orbit.support.is_affine
-    least = _LEAST_DAMPING * newton.fastest_rate()
-    damping, last_size, solve = (
-        4 * newton.fastest_rate() if cautious and not is_affine else least,
-        math.inf,
-        None,
-    )
-    for _ in range(_ITERATIONS):
-        if solve is None or not is_affine:
-            solve = newton.factor(damping)
-        step, states = solve(newton.residual), newton.orbit.states.copy()
-        states[unknown] -= step
-        size = np.abs(step).max() / max(
-            np.abs(states).max(), 1e-30 * orbit.grid.cycle.model.population
-        )
-        moved = dataclasses.replace(orbit, states=states)
-        if damping <= least and (size < 1e-13 or 1e-6 > size > last_size / 2):
-            scales, final = damping * newton.scales, solve
-            return moved, lambda change: final(scales * change)  # noqa: B023
-        trial = _Newton(moved, unknown)
-        overshoots = not is_affine and (
-            states.min() < min(newton.orbit.states.min(), 0) - 1e-3 * np.abs(states).max()
-        )
-        if overshoots or not np.isfinite(trial.residual).all():
-            if is_affine:
-                break
-            damping = max(10 * damping, 1e-3 * newton.fastest_rate())
-            continue
-        progress = np.abs(trial.residual).max() / max(np.abs(newton.residual).max(), 1e-300)
-        newton, last_size = trial, size
-        damping = max(damping * (min(progress / 2, 1) if size > 1e-6 else 0), least)
-    raise ValueError(
-        f"{type(orbit.grid.cycle.model).__name__} has no periodic orbit "
-        "that could be found: without "
-        "infection, a compartment seems to grow for ever, as a population "
-        "without deaths or a running count does."
-    )
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    unknown: list[int]
+    is_affine: bool
+    largest: Floats  # each member's largest compartment at the start
 
+    def converge(self, orbit: Orbit, cautious: bool = False) -> Converged:
+        """The solution on the orbit's own grid. A `cautious` search follows the equations."""
+        unknown, residual = self.unknown, orbit.residual(self.unknown)
+        tangent = Tangent(orbit, unknown)
+        damping = tangent.least_damping
+        if cautious and not self.is_affine:
+            damping = _CAUTIOUS_DAMPING * tangent.fastest_rate
+        solve, last = tangent.solver(damping), np.full(len(damping), np.inf)
+        is_done = np.zeros(orbit.states.shape[1], bool)
+        for _ in range(_ITERATIONS if np.isfinite(residual).all() else 0):
+            step, states = solve(residual), orbit.states.copy()
+            step[:, is_done] = 0
+            states[unknown] -= step
+            scales = tangent.scales(np.abs(states[unknown]).max(axis=2), self.largest)
+            changes = np.abs(step).max(axis=2) / scales
+            change = changes.max(axis=0)
+            is_small = (change < _CONVERGED) | ((change < _STALLED) & (change > last / 2))
+            if self.is_affine:  # each step shrinks by the same factor, so the next is known
+                is_small |= (last < np.inf) & (change < _STALLED) & (change**2 < _CONVERGED * last)
+                sizes = np.abs(states[unknown]).max(axis=2, keepdims=True)
+                states[unknown] *= sizes > _VANISHING * np.abs(step).max(axis=2, keepdims=True)
+            is_done |= is_small & (damping <= tangent.least_damping)
+            if is_done.all():
+                return Converged(orbit.with_states(states), tangent, solve, scales)
+            trial = orbit.with_states(states).residual(unknown)
+            fails = ~np.isfinite(trial).all(axis=(0, 2))
+            if self.is_affine:
+                if fails.any():
+                    break
+                orbit, residual, last = orbit.with_states(states), trial, change
+                continue
+            before = orbit.states[unknown]
+            allowed = before.min(axis=2).clip(max=0) - _OVERSHOOT * np.maximum(
+                scales, np.abs(before).max(axis=2)
+            )
+            fails |= (states[unknown].min(axis=2) < allowed).any(axis=0)
+            # Half the residual's growth holds the damping at twice the rate of a growing mode.
+            growth = np.abs(trial).max(axis=2) / np.abs(residual).max(axis=2).clip(1e-300)
+            relief = np.where(changes > _STALLED * _STALLED, growth / 2, 0).max(axis=0).clip(max=1)
+            damping = np.where(
+                fails,
+                np.maximum(10 * damping, _OVERSHOOT * tangent.fastest_rate),
+                damping * relief * (change > _STALLED),
+            )
+            states[:, fails], trial[:, fails] = orbit.states[:, fails], residual[:, fails]
+            orbit, residual, last = (
+                orbit.with_states(states),
+                trial,
+                np.where(fails, np.inf, change),
+            )
+            tangent = Tangent(orbit, unknown)
+            damping = np.maximum(damping * ~is_done, tangent.least_damping)
+            solve = tangent.solver(damping)
+        raise NoOrbit
 
-def find_orbit(cycle: Cycle, drivers_only: bool) -> Orbit:
-    """With `drivers_only`, compartments that the infection does not depend on are left at zero."""
-    support, program = support_of(cycle), cycle.program
-    unknown = [i for i in support.healthy if not drivers_only or program.roles[i] & DRIVER]
-    delays = [cycle.delays[program.reads.lags[lag][1]] for lag in support.live_lags]
-    period = cycle.period or max([delay.length for delay in cycle.delays], default=0) or 1.0
-    grid = Grid.over(
-        cycle,
-        period,
-        echoes(cycle, period, delays, _ECHO_DEPTH),
-        cycle.forcing / 3 or period,
-        _DEGREE,
-    )
-    orbit = Orbit(grid, np.zeros((len(program.roles), len(grid.times))), support)
-    if not unknown:
-        return orbit
-    with np.errstate(all="ignore"):
-        population = cycle.model.population
-        orbit.states[unknown] = population / len(unknown)
-        orbit, neutral_part = _converge(orbit, unknown, cautious=True)
-        # Where the equations leave a choice, as in a closed population, everyone is susceptible.
-        change = population * (np.arange(len(unknown)) == 0)[:, None] - orbit.states[unknown]
-        for _ in range(6):  # each round leaves less of what is merely slow
-            change = neutral_part(change)
-        if np.abs(change).max() > 1e-6 * population:
-            orbit = dataclasses.replace(orbit, states=orbit.states.copy(), is_unique=False)
-            orbit.states[unknown] += change
-            orbit = _converge(orbit, unknown, cautious=False)[0]
-
+    def refine(self, found: Converged, adjust: Callable[[Converged], Converged]) -> Converged:
+        """Halve elements until they follow the orbit and the forcing. Noise becomes zero."""
         for _ in range(_REFINEMENTS):
-            grid, sizes = orbit.grid, np.abs(orbit.states).max(axis=1)
-            tails = np.abs(
-                orbit.states.reshape(-1, *grid.shape) @ grid.rule.to_legendre[-2:].T
-            ).max(axis=2)
-            rough = (tails > 1e-11 * sizes[:, None] + 1e-13 * max(sizes.max(), population)).any(
-                axis=0
-            )
+            found = adjust(found)
+            orbit, grid, scales = found.orbit, found.orbit.grid, found.scales[..., None]
+            rough = np.zeros(1, bool)
+            if not orbit.cycle.is_steady:
+                errors = grid.roughness(orbit.states[self.unknown]) / scales
+                rough = (errors > _ERROR).any(axis=(0, 1)) | _is_forcing_rough(orbit)
             if not rough.any():
-                if program.system.scale_free:  # rounding lets the total wander
-                    orbit.states[:] *= population / orbit.states[:, -1].sum()
-                return dataclasses.replace(
-                    orbit,
-                    states=orbit.states * (sizes > 1e-13 * max(sizes.max(), population))[:, None],
-                )
-            finer = Grid.over(
-                cycle,
-                period,
-                [*grid.edges, *(grid.edges[:-1] + grid.halves)[rough]],
-                period,
-                _DEGREE,
-            )
-            orbit = _converge(orbit.on(finer), unknown, cautious=False)[0]
-    raise OutOfReach
+                states = orbit.states.copy()
+                sizes = np.abs(states[self.unknown]).max(axis=2, keepdims=True)
+                states[self.unknown] *= sizes > _ERROR * scales
+                return dataclasses.replace(found, orbit=orbit.with_states(states))
+            found = self.converge(orbit.on(grid.split(1 + rough)))
+        raise OutOfReach
+
+
+def _is_forcing_rough(orbit: Orbit) -> Any:
+    """By element. An error counts by its integral, so that halving ends even at a jump."""
+    grid = orbit.grid
+    if not orbit.cycle.forcing[0]:
+        return False
+    terms = orbit.equations.forcings(orbit.point([]))
+    errors = grid.roughness(terms) * (grid.halves / grid.period[:, None])
+    return (errors > _FORCING_ERROR * grid.mean(np.abs(terms))[..., None]).any(axis=(0, 1))

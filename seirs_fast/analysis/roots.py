@@ -1,25 +1,58 @@
 """A root finder for costly functions with a good first guess."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Floats
 
 _MOST_STEPS = 200
 
 
-def falling_root(
-    function: Callable[[float], float],
-    x: float,
-    slope: float,
-    stride: float,
-    tolerance: float,
+def falling_roots(
+    function: Callable[[Floats], Floats],
+    guess: Floats,
+    slope: ArrayLike,
+    stride: ArrayLike,
+    tolerance: ArrayLike,
     limit: float = math.inf,
-) -> tuple[float, float]:
-    """Where the function falls through zero, and its slope there; infinite if not within `limit`.
+) -> tuple[Floats, Floats]:
+    """Where each member's function falls through zero, and its slope there.
+
+    A root is infinite if it is not within `limit`. A guess that is not finite is returned as it is.
+    """
+    settings = np.empty((4, len(guess)))
+    settings[0], settings[1], settings[2], settings[3] = guess, slope, stride, tolerance
+    roots, slopes = settings[:2].tolist()
+    searches = {
+        member: _search(own[0], own[1], own[2], own[3], limit)
+        for member, own in enumerate(settings.T.tolist())
+        if math.isfinite(own[0])
+    }
+    x = [next(searches[member]) if member in searches else 0.0 for member in range(len(guess))]
+    while searches:
+        values = function(np.array(x)).tolist()
+        for member, search in list(searches.items()):
+            try:
+                x[member] = search.send(values[member])
+            except StopIteration as end:
+                roots[member], slopes[member] = end.value
+                del searches[member]
+    return np.array(roots), np.array(slopes)
+
+
+def _search(
+    x: float, slope: float, stride: float, tolerance: float, limit: float
+) -> Generator[float, float, tuple[float, float]]:
+    """Yields the places at which it wants the function's value.
 
     SciPy's solvers need a bracket or may leap far. Here a leap could land where the grid no longer
     resolves the problem, so secant steps are held to a `stride` that doubles when they reach it.
     """
-    value, low, high = function(x), -math.inf, math.inf
+    low, high = -math.inf, math.inf
+    value = yield x
     for _ in range(_MOST_STEPS):
         low, high = (x, high) if value > 0 else (low, x)
         step = -value / slope if slope < 0 else math.copysign(math.inf, value)
@@ -34,6 +67,6 @@ def falling_root(
             return math.copysign(math.inf, step), slope
         if x + step == x:
             return x, slope
-        moved = function(x + step)
+        moved = yield x + step
         x, value, slope = x + step, moved, (moved - value) / step
     return math.nan, slope

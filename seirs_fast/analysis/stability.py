@@ -1,13 +1,33 @@
-"""Split the infection, linearised about the infection-free orbit, into blocks."""
+"""Whether the infection-free orbit is stable: against an infection, and without one."""
+
+import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 
+from .._checks import Floats
 from ..compiler.program import closure
-from ..equations.model import Model, system_of
+from ..equations.model import Model
 from .block import Block
-from .cycle import cycle_of
-from .orbit import find_orbit
-from .slopes import Slopes
+from .cycle import Delay, delay_parameters, parameters_under, side_by_side
+from .floquet import ByAction, floquet
+from .free_state import FreeState
+from .grid import Grid, OutOfReach, echoes
+from .invasion import GENERIC, Equations, Factor
+from .linearise import Linear
+from .orbit import Orbit
+from .spectra import abscissa
+from .stays import Stay, find_stays
+from .steady import masses, steady_matrix
+from .variants import shared
+
+#: Growth by less than this share in a period is the error of a neutral direction.
+_NEUTRAL = 1e-6
+#: For the orbit's own modes: the degree, the e-folds or radians in an element, the most parts.
+_DEGREE, _TURN_IN_AN_ELEMENT, _MOST_PARTS = 10, 4.0, 64
+#: An R0 that changes by more than this share with the open totals depends on them.
+_SAME_R0 = 1e-6
 
 
 def check_has_infection(model: Model) -> None:
@@ -19,48 +39,214 @@ def check_has_infection(model: Model) -> None:
         )
 
 
-class Stability:
+def _loops(links: Any, wanted: list[int]) -> list[list[int]]:
+    """The sets of compartments that all act on one another, among those that act on the wanted."""
+    upstream = sorted(closure(wanted, [set(np.flatnonzero(row).tolist()) for row in links]))
+    if len(upstream) == 1:
+        return [upstream]
+    reach = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        reach = reach.astype(np.float32) @ reach > 0
+    groups = {tuple(np.flatnonzero(row).tolist()) for row in (reach & reach.T)[upstream]}
+    return [list(group) for group in sorted(groups)]
+
+
+class Invasion:
     """The blocks that hold or feed the infectious class. One that only follows has no say."""
 
-    def __init__(self, model: Model) -> None:
-        check_has_infection(model)
-        self.orbit = find_orbit(cycle_of(model), drivers_only=True)
-        slopes, system = Slopes(self.orbit), system_of(model)
-        now, outer, inner = slopes.samples[1]
-        through_lags = np.count_nonzero(outer, axis=2).T @ np.count_nonzero(inner, axis=2)
-        feeds = np.count_nonzero(now, axis=2) + through_lags > 0
-        for _, matrix in self.orbit.jumps.values():
-            feeds |= matrix != 0
-        feeds[:, self.orbit.support.healthy] = False
-        sources = [set(np.flatnonzero(row).tolist()) for row in feeds]
-        upstream = {
-            index: closure([index], sources)
-            for index in sorted(closure(system.infectious, sources))
-        }
-        infected = list(upstream)
-        lags = outer[:, infected].any(axis=(1, 2))
-        if not (
-            np.isfinite(now[infected][:, infected]).all()
-            and np.isfinite(inner[lags][:, infected]).all()
-            and np.isfinite(outer[:, infected]).all()
-        ):
-            raise ValueError(
-                f"R0 is undefined for this {type(model).__name__}: "
-                "the incidence has no finite slope "
-                "at zero infection, as with I**l for l < 1."
+    def __init__(self, free: FreeState) -> None:
+        self.free, orbit, variants = free, free.orbit, free.cycle.variants
+        infected, system = free.support.infected, free.cycle.program.system
+        lags = orbit.equations.lags_of(infected)
+        active = variants.transmitting(GENERIC)
+        whole = orbit.linearised(infected, lags, active)
+        groups = _loops(whole.links(), [infected.index(index) for index in system.infectious])
+        rows = sorted(row for group in groups for row in group)
+        if not all(
+            np.isfinite(part).all()
+            for part in whole.part(
+                rows, np.flatnonzero(whole.outer[:, rows].any(axis=(1, 2, 3))).tolist()
             )
-        groups = {
-            tuple(j for j in infected if j in upstream[i] and i in upstream[j]) for i in infected
-        }
-        self.blocks = [Block(slopes, list(group)) for group in sorted(groups)]
+        ):
+            raise self._no_slope()
+        stays = self._stays(orbit, lags, whole, rows)
+        self.stays = [infected[stay.compartment] for stay in stays]
+        maps = [node for train in system.pulses for _, node in train.updates]
+        is_fixed = parameters_under(system.graph, maps).isdisjoint(variants.model.transmission)
+
+        def jumps(group: list[int], factor: Factor) -> Floats:
+            if is_fixed:
+                return whole.jumps[np.ix_(group, group)]
+            return orbit.jumps(infected, variants.transmitting(factor))[np.ix_(group, group)]
+
+        self.blocks = []
+        for group in groups:
+            own = [lags[k] for k in whole.part(group, range(len(lags))).acting_lags()]
+            within = [
+                dataclasses.replace(stay, compartment=group.index(stay.compartment))
+                for stay in stays
+                if stay.compartment in group
+            ]
+            equations = Equations(
+                [infected[row] for row in group],
+                own,
+                orbit.delays(own),
+                within,
+                functools.partial(jumps, group),
+            )
+            self.blocks.append(Block(orbit, equations))
+
+    def _stays(self, orbit: Orbit, lags: list[int], whole: Linear, rows: list[int]) -> list[Stay]:
+        variants, infected = orbit.cycle.variants, self.free.support.infected
+        if not lags:
+            return []
+        quiet = variants.transmitting(0.0)
+        if off := [
+            name for name in variants.model.transmission if not np.any(variants.parameters[name])
+        ]:
+            whole = orbit.linearised(
+                infected, lags, {**variants.parameters, **dict.fromkeys(off, 1.0)}
+            )
+        return find_stays(
+            orbit.grid,
+            orbit.delays(lags),
+            lambda: orbit.linearised(infected, lags, quiet),
+            whole,
+            rows,
+        )
+
+    def _no_slope(self) -> ValueError:
+        free, title = self.free, self.free.support.title
+        names = free.cycle.program.system.compartments
+        seeds, totals, _ = free.support.sources
+        levels = np.abs(free.orbit.states).max(axis=2).min(axis=1)
+        empty = [i for i, reach in seeds.items() if not levels[list(reach)].any()]
+        if empty := empty + [index for index in totals if not levels[index]]:
+            cause = (
+                "Give it in near, since what near leaves out is 0."
+                if free.near is not None and not free.near[empty[0]]
+                else "Without infection that population dies out, or grows or shrinks for ever."
+            )
+            return ValueError(
+                f"R0 is undefined for this {title}: the incidence divides by a population that is "
+                f"empty in the infection-free state, where {names[empty[0]]} = 0. {cause}"
+            )
+        return ValueError(
+            f"R0 is undefined for this {title}: the incidence has no finite slope "
+            "at zero infection, as with I**l for l < 1."
+        )
 
     @property
-    def R0(self) -> float:
-        return max(block.R0 for block in self.blocks)
+    def R0(self) -> Floats:
+        return np.max([block.R0 for block in self.blocks], axis=0)
 
     def rough_R0(self) -> float:
-        """Exact near 1, and on the right side of it elsewhere, where it is far cheaper."""
+        """A lone member's: exact near 1, and on the right side of it elsewhere, for far less."""
         rough = [block.rough_R0() for block in self.blocks]
         known = max(ratio or 0.0 for ratio in rough)
-        exact = (block.R0 for block, ratio in zip(self.blocks, rough, strict=True) if ratio is None)
+        exact = (b.R0.item() for b, ratio in zip(self.blocks, rough, strict=True) if ratio is None)
         return known if known > 1 else max([known, *exact])
+
+    def depends_on_open_totals(self) -> Any:
+        """For each member, whether any block's R0 would differ with other totals."""
+        same = np.ones(len(self.free.cycle.variants), bool)
+        if (other := self.free.other_choice) is None:
+            return ~same
+        try:
+            blocks = Invasion(other).blocks
+        except ValueError:
+            shared(np.arange(len(same)))
+            return same
+        if len(blocks) != len(self.blocks):
+            return same
+        for ours, theirs in zip(self.blocks, blocks, strict=True):
+            same &= np.isclose(ours.R0, theirs.R0, rtol=_SAME_R0, atol=0)
+        return ~same
+
+    @property
+    def shapes_the_orbit(self) -> bool:
+        """Whether transmission parameters also act on the orbit, or on a delay."""
+        free, transmission = self.free, self.free.cycle.variants.model.transmission
+        in_delays = delay_parameters(free.cycle.program).intersection(transmission)
+        return bool(in_delays or free.support.driven.intersection(free.unknown))
+
+
+def own_growth(free: FreeState) -> Floats:
+    """How fast a disturbance without infection grows: 0 if none does, NaN if that is unknown."""
+    orbit, rows = free.orbit, free.unknown
+    growth, lags = np.zeros(len(free.cycle.variants)), orbit.lags_of(rows)
+    whole = free.linear
+    if not rows or _cannot_grow(orbit.grid, whole, orbit.delays(lags)):
+        return growth
+    for group in _loops(whole.links(), list(range(len(rows)))):
+        own = whole.part(group, range(len(lags))).acting_lags()
+        linear, own_lags = whole.part(group, own), [lags[k] for k in own]
+        if not _cannot_grow(orbit.grid, linear, orbit.delays(own_lags)):
+            try:
+                growth = np.maximum(growth, _growth(orbit, rows, group, own_lags, linear))
+            except OutOfReach:
+                shared(np.arange(len(growth)))
+                growth = np.where(growth > 0, growth, np.nan)
+    return growth
+
+
+def _column_sums(grid: Grid, linear: Linear, delays: list[Delay]) -> tuple[Floats, Floats]:
+    """Bounds on how fast each compartment adds to the sum of all: at once, and through delays."""
+    now, outer, inner, _ = linear
+    own = np.einsum("iimp->imp", now)
+    spread = np.abs(outer).max(axis=3).sum(axis=1) * np.abs(masses(delays))
+    return np.abs(now).sum(axis=0) + own - np.abs(own), np.einsum(
+        "lm,limp->imp", spread, np.abs(inner)
+    )
+
+
+def _cannot_grow(grid: Grid, linear: Linear, delays: list[Delay]) -> bool:
+    """A cheap proof, which covers flows that only move people or remove them."""
+    rates = np.add(*_column_sums(grid, linear, delays)).max(axis=0)
+    kicks = np.log(np.abs(linear.jumps).sum(axis=0).max(axis=0))
+    if delays:
+        rates, kicks = rates.clip(0), kicks.clip(0)
+    own = np.abs(linear.now).max(axis=(0, 1, 3)) if grid.cycle.is_steady else 1 / grid.period
+    return bool((grid.mean(rates) + kicks.sum(axis=1) / grid.period <= 1e-12 * own).all())
+
+
+def _growth(
+    orbit: Orbit, rows: list[int], group: list[int], lags: list[int], linear: Linear
+) -> Floats:
+    grid, delays = orbit.grid, orbit.delays(lags)
+    if not all(np.isfinite(part).all() for part in linear):
+        raise OutOfReach
+    own_rates = np.abs(np.einsum("iimp->imp", linear.now))
+    if orbit.cycle.is_steady and not delays:
+        growth = abscissa(steady_matrix(grid, linear, []))
+        return np.where(growth > _NEUTRAL * 1e-2 * own_rates.max(axis=(0, 2)), growth, 0)
+    # Radau's rule damps what it does not resolve, so elements must follow any mode that may grow.
+    matrices = linear.now.transpose(2, 3, 0, 1)
+    values = (
+        np.linalg.eigvals(matrices[:, :: grid.shape[1]])
+        if len(group) > 1
+        else matrices[:, :: grid.shape[1], 0]
+    )
+    pace = np.maximum(values.real, np.abs(values.imag)).max(axis=2).clip(0)
+    loops = np.abs(linear.outer * linear.inner).sum(axis=1).max(axis=2)
+    pace += (loops * np.abs(masses(delays))).sum(axis=0)[:, None]
+    parts = np.ceil((2 * grid.halves * pace).max(axis=0) / _TURN_IN_AN_ELEMENT).clip(1, _MOST_PARTS)
+    breaks = side_by_side(grid.split(parts.astype(np.int64)).edges, echoes(orbit.cycle, delays, 1))
+    grid = Grid.over(orbit.cycle, grid.period, breaks, _DEGREE)
+    linear = orbit.on(grid).linearised(rows, lags).part(group, range(len(lags)))
+    method = floquet(grid, delays, linear)
+    if method.is_folded:
+        method = ByAction(grid, delays, linear)
+    growth = method.exponent(linear, np.zeros(1), is_positive=False)
+    return np.where(growth * grid.period > _NEUTRAL, growth, 0)
+
+
+def instability(free: FreeState, member: int, growth: float) -> str:
+    """A sentence on a growth from `own_growth` that is not 0."""
+    if np.isnan(growth):
+        return "The infection-free orbit's own stability could not be tested."
+    return (
+        f"The infection-free orbit through {free.described(member)} is unstable even without "
+        f"infection: a disturbance grows at the rate {growth:.3g}, so the population does not stay "
+        "there. If it has another state, choose that with near."
+    )

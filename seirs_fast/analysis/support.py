@@ -1,77 +1,240 @@
-"""Which compartments hold people when there is no infection."""
+"""Which compartments hold people when there is no infection, and where everyone starts."""
 
+import dataclasses
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import Floats
+from ..compiler.program import Program, closure
 from ..equations.model import traced_values
 from .cycle import Cycle
-from .linearise import linearise
+from .linearise import Point, linearise
 
-_PROBES = 16
+Flags = NDArray[np.bool_]
+
+# Multiples of the population at which the equations are probed: it may be left at 1 in persons.
+_LEVELS = np.array([1, 1, 1, 1e-4, 1e3, 1e6, 1e9, 1e12])
+_SMALL_INFECTION = 1e-6
+_VALUES_AT_ONCE = 2048
+_MOST_KNOWN = 256
 _KNOWN: dict[object, "Support"] = {}
 
 
-class Support(NamedTuple):
-    healthy: list[int]  # the compartments that may be nonzero, the susceptible one first
-    live_lags: list[int]  # the lags that are then not zero
-    is_affine: bool  # whether the equations are then linear
+def no_infection_free_state(title: str, compartment: str) -> ValueError:
+    return ValueError(
+        f"{title} has no infection-free state, so no threshold: {compartment} grows "
+        "from zero, as with imported cases."
+    )
 
 
-@functools.cache
-def _random(rows: int) -> NDArray[np.float64]:
-    return np.random.default_rng(0).uniform(0.05, 1, (rows, _PROBES))
+class Sources(NamedTuple):
+    """What takes a value when the equations leave totals open."""
+
+    seeds: dict[int, set[int]]  # each population's susceptibles, with where its people can go
+    totals: list[int]  # compartments that stand for a total, as N does
+    constants: list[int]  # others that nothing ever changes
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Support:
+    """Found by probing the equations at random states, and at times that miss no brief event."""
+
+    program: Program
+    title: str
+    parameters: dict[str, Any]
+    transmission: tuple[str, ...]
+    population: float
+    times: Floats
+
+    @functools.cached_property
+    def _generic(self) -> Floats:
+        """[compartment, probe]."""
+        count = len(self.program.roles)
+        shares = np.random.default_rng(0).uniform(0.05, 1, (count, len(self.times))) / count
+        return shares * self.population * np.resize(_LEVELS, len(self.times))
+
+    def _point(self, states: Floats, parameters: dict[str, Any] | None = None) -> Point:
+        at = Point(parameters or self.parameters, states, self.times)
+        lags = range(len(self.program.reads.lags))
+        # Unlike the present, so that an inflow and its delayed outflow do not cancel.
+        past = at._replace(states=states * np.linspace(0.6, 0.9, len(states))[:, None, None])
+        return at._replace(lags=dict(enumerate(linearise(self.program).channels(lags, past))))
+
+    def _filled(self, compartments: Sequence[int]) -> Floats:
+        return (self._generic * self._flags([compartments]))[:, None]
+
+    def _flags(self, sets: Sequence[Sequence[int]]) -> Flags:
+        flags = np.zeros((len(self.program.roles), len(sets)), bool)
+        for column, members in enumerate(sets):
+            flags[list(members), column] = True
+        return flags
+
+    def _reached(self, filled: Flags) -> Flags:
+        """For each column of filled compartments: those, and what they flow into."""
+        equations, system, parts = linearise(self.program), self.program.system, []
+        step = max(_VALUES_AT_ONCE // len(self.times), 1)
+        for first in range(0, filled.shape[1], step):
+            at = self._point(self._generic[:, None] * filled[:, first : first + step, None])
+            values = [equations.rates(range(len(filled)), at)]
+            values += [equations.after_pulse(train, at) for train in range(len(system.pulses))]
+            parts.append(np.any([(np.abs(part) > 0).any(axis=2) for part in values], axis=0))
+        reached = filled | np.hstack(parts)
+        reached[list(system.counters)] = False
+        return reached
+
+    def _closed(self, filled: Flags) -> Flags:
+        """Filling stops at an infection."""
+        infectious, pending = list(self.program.system.infectious), np.arange(filled.shape[1])
+        while len(pending):
+            more = self._reached(filled[:, pending])
+            goes_on = (more != filled[:, pending]).any(axis=0) & ~more[infectious].any(axis=0)
+            filled[:, pending], pending = more, pending[goes_on]
+        return filled
+
+    @functools.cached_property
+    def healthy(self) -> list[int]:
+        """The compartments that may be nonzero."""
+        system = self.program.system
+        infectious = list(system.infectious)
+        filled = self._closed(self._flags([[]]))
+        if filled[infectious].any():
+            imported = infectious[filled[infectious].argmax()]
+            raise no_infection_free_state(self.title, system.compartments[imported])
+        others = set(range(len(filled))) - {*infectious, *system.counters}
+        wider = self._closed(filled | self._flags([[index] for index in sorted(others)]))
+        wider = wider[:, ~wider[infectious].any(axis=0)]
+        together = self._closed(filled | wider.any(axis=1, keepdims=True))
+        if not together[infectious].any():
+            return np.flatnonzero(together).tolist()
+        for column in wider.T:  # some infect only in company: the earlier ones count as healthy
+            together = self._closed(filled | column[:, None])
+            filled = filled if together[infectious].any() else together
+        return np.flatnonzero(filled).tolist()
+
+    @functools.cached_property
+    def infected(self) -> list[int]:
+        others = {*self.healthy, *self.program.system.counters}
+        return [index for index in range(len(self.program.roles)) if index not in others]
+
+    @functools.cached_property
+    def live_lags(self) -> list[int]:
+        """The lags that are not zero without infection."""
+        lags = self._point(self._filled(self.healthy)).lags
+        return [lag for lag, values in lags.items() if (np.abs(values) > 0).any()]
+
+    @functools.cached_property
+    def _healthy_slopes(self) -> list[Floats]:
+        """At two states for each time."""
+        states = self._filled(self.healthy)
+        at = self._point(np.hstack([states, np.roll(states, 3, axis=2)]))
+        equations, trains = linearise(self.program), range(len(self.program.system.pulses))
+        return [
+            *equations.slopes(self.healthy, self.live_lags, at),
+            *(equations.pulse_slopes(train, self.healthy, at) for train in trains),
+        ]
+
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        """Whether the equations are linear without infection."""
+        return all(
+            (np.abs(slopes[:, :, 0] - slopes[:, :, 1]) <= 1e-13 * np.abs(slopes[:, :, 0])).all()
+            for slopes in self._healthy_slopes
+        )
+
+    def _changes(self, at: Point) -> Floats:
+        """The rates, and then what each pulse adds."""
+        equations, trains = linearise(self.program), range(len(self.program.system.pulses))
+        rates = equations.rates(range(len(at.states)), at)
+        return np.array([rates, *(equations.after_pulse(k, at) - at.states for k in trains)])
+
+    @functools.cached_property
+    def is_homogeneous(self) -> bool:
+        """Whether a population twice as large behaves alike, as under frequency dependence."""
+        states = self._generic[:, None]
+        one, two = (self._changes(self._point(size * states, self._active)) for size in (1, 2))
+        return np.array_equal(2 * one, two)
+
+    @functools.cached_property
+    def driven(self) -> set[int]:
+        """The compartments on which transmission parameters act even without infection."""
+        states = self._filled(self.healthy)
+        one, other = (self._changes(self._point(states, p)) for p in (self._active, self._quiet))
+        return set(np.flatnonzero((np.abs(one - other) > 0).any(axis=(0, 2, 3))).tolist())
+
+    @property
+    def _active(self) -> dict[str, Any]:
+        return self.parameters | {n: abs(self.parameters[n]) or 1.0 for n in self.transmission}
+
+    @property
+    def _quiet(self) -> dict[str, Any]:
+        return self.parameters | dict.fromkeys(self.transmission, 0.0)
+
+    @functools.cached_property
+    def idle_stays(self) -> list[int]:
+        """Healthy compartments that people leave only after a delay. Their level is open."""
+        now, outer = self._healthy_slopes[:2]
+        is_drained: Any = (outer < 0).any(axis=(0, 2, 3))
+        return [i for k, i in enumerate(self.healthy) if is_drained[k] and not now[k, k].any()]
+
+    @functools.cached_property
+    def sources(self) -> Sources:
+        equations, healthy, count = linearise(self.program), self.healthy, len(self.program.roles)
+        everyone, lags = range(count), range(len(self.program.reads.lags))
+        trains = range(len(self.program.system.pulses))
+
+        def flows(at: Point) -> Flags:
+            """[into, from]."""
+            now, outer, inner = equations.slopes(everyone, lags, at)
+            inflows = (outer > 0).any(axis=(2, 3)).T.astype(float) @ (inner > 0).any(axis=(2, 3))
+            parts = [now, *(equations.pulse_slopes(train, everyone, at) for train in trains)]
+            return np.any([(part > 0).any(axis=(2, 3)) for part in parts], axis=0) | (inflows > 0)
+
+        free = self._filled(healthy)
+        invaded = free + _SMALL_INFECTION * self._filled(self.infected)
+        on, off = self._active, self._quiet
+        at = self._point(invaded, on)
+        # People move without transmission, or are infected; one who infects does not move.
+        moves = flows(self._point(free, off))
+        moves[np.ix_(self.infected, healthy)] = flows(at)[np.ix_(self.infected, healthy)]
+        targets = [set(np.flatnonzero(column).tolist()) for column in moves.T]
+        reach = {i: closure([i], targets) for i in healthy if moves[self.infected, i].any()}
+        seeds = {
+            i: reach[i] for i in reach if all(j in reach[i] for j in reach if i in reach[j])
+        } or {i: set(healthy) for i in healthy[: not self.infected]}
+
+        others = [i for i in healthy if not any(i in reached for reached in seeds.values())]
+        is_still: Any = ~self._changes(at).any(axis=(0, 2, 3))
+        without = self._point(invaded * ~self._flags([[i] for i in others])[..., None], on)
+        divides: Any = ~np.isfinite(equations.rates(self.infected, without)).all(axis=(0, 2))
+        own = equations.slopes(others, [], self._point(free, off))[0]
+        totals = [
+            i
+            for k, i in enumerate(others)
+            if divides[k] or (targets[i] & seeds.keys() and not own[k, k].any())
+        ]
+        return Sources(seeds, totals, [i for i in others if is_still[i] and i not in totals])
 
 
 def support_of(cycle: Cycle) -> Support:
-    """Only a parameter of 0 or 1 can switch a flow off, so a sweep finds this once."""
-    key = (
-        cycle.program,
-        *(value if value in (0, 1) else None for value in traced_values(cycle.model).values()),
-    )
-    if len(_KNOWN) > 256:
+    """Models whose parameters have one pattern share it, so a sweep finds it once."""
+    variants, edges = cycle.variants, np.unique([0, *cycle.features[0], cycle.forcing[0]])
+    magnitude = math.frexp(variants.populations[0])[1]
+    key = (cycle.program, type(variants.model), variants.pattern, magnitude, edges.tobytes())
+    if len(_KNOWN) > _MOST_KNOWN:
         _KNOWN.clear()
-    return _KNOWN.get(key) or _KNOWN.setdefault(key, _find(cycle))
-
-
-def _find(cycle: Cycle) -> Support:
-    model, program = cycle.model, cycle.program
-    system, parameters, equations = program.system, traced_values(model), linearise(program)
-    count, channel_of = len(program.roles), [channel for channel, _ in program.reads.lags]
-    generic = _random(count) * model.population / count
-    times = (np.arange(_PROBES) + 0.37) / _PROBES * cycle.forcing
-
-    def probe(filled: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Support]:
-        """What the filled compartments flow into."""
-        states = generic * filled[:, None]
-        channels = equations.channels(parameters, states)
-        lags = np.roll(channels.values[channel_of], 1, axis=1)
-        parts = [equations.rates(parameters, times, states, lags)]
-        parts += [equations.pulse(train, parameters, states) for train in range(len(system.pulses))]
-        reached = np.any([np.abs(part.values) > 0 for part in parts], axis=(0, 2))
-        live = np.flatnonzero((np.abs(lags) > 0).any(axis=1))
-        slopes = [part.by_state[filled][:, filled] for part in parts]
-        slopes += [parts[0].by_lag[filled][:, live], channels.by_state[channel_of][live][:, filled]]
-        is_affine = all(np.allclose(slope, slope[..., :1], rtol=1e-13, atol=0) for slope in slopes)
-        return filled | reached, Support([], live.tolist(), is_affine)
-
-    def closed(filled: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        while ((more := probe(filled)[0]) != filled).any():
-            filled = more
-        return filled
-
-    infectious = list(system.infectious)
-    filled = closed(np.zeros(count, bool))
-    for index in range(count):
-        if not filled[index] and index not in infectious:
-            wider = closed(filled | (np.arange(count) == index))
-            filled = filled if wider[infectious].any() else wider
-    if filled[infectious].any():
-        raise ValueError(
-            f"{type(model).__name__} has no infection-free state, so no threshold: "
-            f"{system.compartments[infectious[filled[infectious].argmax()]]} grows "
-            "from zero, as with imported cases."
+    if key not in _KNOWN:
+        even = (np.arange(len(_LEVELS)) + 0.37) / len(_LEVELS) * edges[-1]
+        _KNOWN[key] = Support(
+            cycle.program,
+            type(variants.model).__name__,
+            traced_values(variants.members[0]),
+            variants.model.transmission,
+            float(variants.populations[0]),
+            np.append(even, (edges[1:] + edges[:-1]) / 2),
         )
-    return probe(filled)[1]._replace(healthy=np.flatnonzero(filled).tolist())
+    return _KNOWN[key]

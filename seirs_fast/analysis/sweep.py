@@ -2,10 +2,10 @@
 
 import concurrent.futures as futures
 import contextlib
-import itertools
+import functools
 import math
 import time
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,11 +15,15 @@ from .. import _checks, _progress
 from .._checks import Floats
 from .._errors import warn
 from .._resources import cores
+from ..engine.problem import Indices
 from ..equations.model import Model, check_model, traced_values
 from ..models.records import Printed
 from ..runs.frames import Named, optional_module, table_of
-from .stability import check_has_infection
-from .thresholds import entries_of, thresholds
+from .cycle import cycle_of, timing_parameters
+from .free_state import FreeState, read_near
+from .stability import Invasion, check_has_infection
+from .thresholds import Finding, findings
+from .variants import Unlike, Variants
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,29 +31,44 @@ if TYPE_CHECKING:
 _MOST_POINTS = 1_000_000
 # Starting processes costs about a second, so short sweeps stay in this one.
 _SECONDS_WORTH_PROCESSES = 4.0
-_TASK_SECONDS = 0.25
+_PARTS_AFTER_A_FAILURE = 4
+# More points at once would spread Python's overhead no further, and outgrow the caches.
+_POINTS_AT_ONCE = 128
 _ONE_THREAD_EACH = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
-
-Point = tuple[Sequence[Printed], str]  # the values and the verdict, or none and why
 
 
 class Sweep(Named[Floats]):
     """Each value of `thresholds` over the grid, such as ``sweep["R0"]``: one axis a parameter.
 
-    A value is NaN where it does not apply. `parameters` holds the axes, and `verdict` the verdicts.
+    `sweep` returns it. A value is NaN where it does not apply.
+
+    Attributes
+    ----------
+    model : Model
+    parameters : dict
+        The values along each axis.
+    verdict : ndarray of str
+        As in `Thresholds`, or "undefined" where there is no threshold.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> grid = sf.sweep(sf.example("zhang-teng-fig2").model, {"theta": [0.2, 0.8]})
+    >>> grid.verdict.tolist()
+    ['persistent', 'locally extinct']
     """
 
     def __init__(
-        self, model: Model, parameters: Mapping[str, Floats], points: Sequence[Point]
+        self, model: Model, parameters: Mapping[str, Floats], points: Sequence[Finding]
     ) -> None:
         shape = tuple(map(len, parameters.values()))
         arrays: dict[str, Floats] = {}
         self._entries: dict[str, Printed] = {}
         # For each valid theorem's ratio: how far it is from deciding, where its conditions hold.
         self._margins: dict[str, Floats] = {}
-        for index, (entries, _) in enumerate(points):
+        for index, (entries, _, _) in enumerate(points):
             for entry in entries:
                 if entry.name not in arrays:
                     arrays[entry.name], self._entries[entry.name] = np.full(shape, np.nan), entry
@@ -61,16 +80,45 @@ class Sweep(Named[Floats]):
         super().__init__(arrays)
         self.model = model
         self.parameters = dict(parameters)
-        self.verdict = np.reshape(
-            [verdict if entries else "undefined" for entries, verdict in points], shape
-        )
+        self.verdict = np.reshape([point.verdict for point in points], shape)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each point."""
+        """The values as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point, and a column for each parameter, each value and the verdict.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> grid = sf.sweep(sf.example("zhang-teng-fig2").model, {"theta": [0.2, 0.8]})
+        >>> grid.to_pandas()["theta"].tolist()
+        [0.2, 0.8]
+        """
         return optional_module("pandas").DataFrame(table_of(self))
 
     def plot(self, *, ax: "Axes | None" = None, log: bool = False) -> "Axes":
-        """Draw R0 = 1 and the papers' bounds, and shade the range that those leave open."""
+        """Draw R0 = 1 and the papers' bounds, and shade the range that those leave open.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        log : bool
+            Whether the vertical axis is logarithmic.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> grid = sf.sweep(sf.example("zhang-teng-fig2").model, {"theta": [0.2, 0.5, 0.8]})
+        >>> ax = grid.plot()
+        """
         from ..plots.sweep import plot_sweep
 
         return plot_sweep(self, ax, log)
@@ -98,28 +146,51 @@ def _(sweep: Sweep) -> dict[str, Any]:
     return {name: values.ravel() for name, values in columns.items()}
 
 
-def _solve(model: Model, names: Sequence[str], rows: Sequence[Sequence[float]]) -> list[Point]:
-    points: list[Point] = []
-    for row in rows:
-        try:
-            found = thresholds(model.replace(**dict(zip(names, row, strict=True))))
-            points.append((entries_of(found), found.verdict))
-        except ValueError as error:
-            points.append(((), str(error)))
-    return points
+def _solve(model: Model, varied: Mapping[str, Floats], near: Floats | None) -> list[Finding]:
+    """All points together if they are alike; else in groups, down to the one that fails."""
+    variants = Variants(model, varied)
+    try:
+        with np.errstate(all="ignore"):
+            return findings(Invasion(FreeState(cycle_of(variants), near)))
+    except Unlike as unlike:
+        labels = unlike.labels
+    except ValueError as error:
+        if len(variants) == 1:
+            return [Finding([], "undefined", {"undefined": str(error)})]
+        labels = np.arange(len(variants)) * _PARTS_AFTER_A_FAILURE // len(variants)
+    found: dict[int, Finding] = {}
+    for label in np.unique(labels):
+        chosen = np.flatnonzero(labels == label)
+        part = _solve(model, {name: values[chosen] for name, values in varied.items()}, near)
+        found.update(zip(chosen.tolist(), part, strict=True))
+    return [found[member] for member in range(len(variants))]
+
+
+def _batches(model: Model, axes: Mapping[str, Floats]) -> list[Indices]:
+    """The points' flat indices. Those with the same delays and periods share a grid."""
+    shape, timing = [len(values) for values in axes.values()], timing_parameters(model)
+    slowest_first = sorted(range(len(shape)), key=lambda axis: list(axes)[axis] not in timing)
+    lines = np.arange(math.prod(shape)).reshape(shape).transpose(slowest_first)
+    if lines.shape[-1] < _POINTS_AT_ONCE / 2 or len(timing & axes.keys()) != 1:
+        lines = lines.ravel()
+    return [
+        batch
+        for line in lines.reshape(-1, lines.shape[-1])
+        for batch in np.array_split(line, math.ceil(len(line) / _POINTS_AT_ONCE))
+    ]
 
 
 def _in_processes(
-    model: Model, names: Sequence[str], rows: Sequence[Any], size: int, workers: int
-) -> Generator[list[Point], None, None]:
+    tasks: Sequence[Callable[[], list[Finding]]], workers: int
+) -> Generator[list[Finding], None, None]:
     # Threads would share the GIL; loky's processes need no `__main__` guard, and work in notebooks.
     from loky import ProcessPoolExecutor
 
     pool: Any = ProcessPoolExecutor(workers, env=_ONE_THREAD_EACH)
-    pending: list[futures.Future[list[Point]]] = []
+    pending: list[futures.Future[list[Finding]]] = []
     try:
-        for first in range(0, len(rows), size):
-            pending.append(pool.submit(_solve, model, names, rows[first : first + size]))
+        for task in tasks:
+            pending.append(pool.submit(task))
             if len(pending) > 3 * workers:
                 yield pending.pop(0).result()
         while pending:
@@ -128,10 +199,53 @@ def _in_processes(
         pool.shutdown(kill_workers=bool(pending))
 
 
+def _run(tasks: Sequence[Callable[[], list[Finding]]]) -> Generator[list[Finding], None, None]:
+    """In this process, until the tasks so far show that the rest are worth starting others."""
+    seconds: list[float] = []
+    for done, task in enumerate(tasks):
+        # The first task also pays for imports and derivatives.
+        each = float(np.median(seconds[1:][-9:])) if done > 1 else 0.0
+        if cores() > 1 and each * (len(tasks) - done) > _SECONDS_WORTH_PROCESSES:
+            yield from _in_processes(tasks[done:], cores())
+            return
+        began = time.perf_counter()
+        result = task()
+        seconds.append(time.perf_counter() - began)
+        yield result
+
+
 def sweep(
-    model: Model, parameters: Mapping[str, ArrayLike], *, progress: bool | None = None
+    model: Model,
+    parameters: Mapping[str, ArrayLike],
+    *,
+    near: Mapping[str, float] | None = None,
+    progress: bool | None = None,
 ) -> Sweep:
-    """`thresholds` at every combination of the values of one or two parameters, on all cores."""
+    """`thresholds` at every combination of the values of one or two parameters, on all cores.
+
+    Parameters
+    ----------
+    model : Model
+    parameters : mapping from names to values
+        One or two numeric parameters, each of which becomes an axis.
+    near : mapping from compartments to numbers, optional
+        As in `thresholds`.
+    progress : bool, optional
+        Whether to show a bar. By default there is one in a terminal or a notebook.
+
+    Returns
+    -------
+    Sweep
+        Points without a threshold are NaN. Each kind of warning is given once, with a count.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("zhang-teng-fig2").model
+    >>> grid = sf.sweep(model, {"theta": [0.2, 0.5, 0.8], "tau": [2, 4]})
+    >>> print(grid["R0"].shape, f"{grid['R0'][0, 1]:.5f}")
+    (3, 2) 1.63533
+    """
     check_has_infection(check_model(model))
     parameters = _checks.mapping("parameters", parameters, "one or two names to their values")
     _checks.known_names("parameters", "numeric parameter", parameters, traced_values(model))
@@ -147,35 +261,34 @@ def sweep(
     for name, values in axes.items():
         for extreme in (values.min(), values.max()):
             model.replace(**{name: extreme})
-    names, rows = (
-        list(axes),
-        list(itertools.product(*(values.tolist() for values in axes.values()))),
-    )
-
-    points: list[Point] = []
-    with _progress.bar(_progress.wanted(progress), total, "points") as advance:
-        seconds: list[float] = []
-        while len(points) < total:
-            each = float(np.median(seconds[-9:])) if len(seconds) > 2 else 0.0
-            if cores() > 1 and each * (total - len(points)) > _SECONDS_WORTH_PROCESSES:
-                parts = _in_processes(
-                    model, names, rows[len(points) :], math.ceil(_TASK_SECONDS / each), cores()
-                )
-                with contextlib.closing(parts):
-                    for part in parts:
-                        points += part
-                        advance(len(part))
-            else:
-                began = time.perf_counter()
-                points += _solve(model, names, [rows[len(points)]])
-                seconds.append(time.perf_counter() - began)
-                advance(1)
-    failures = [reason for entries, reason in points if not entries]
-    if len(failures) == total:
-        raise ValueError(failures[0])
-    if failures:
-        warn(
-            f"{len(failures):,} of {total:,} points have no threshold, and are NaN. The first: "
-            f"{failures[0]}"
-        )
+    state, batches = read_near(model, near), _batches(model, axes)
+    columns = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    tasks = [
+        functools.partial(_solve, model, {n: c.flat[batch] for n, c in columns.items()}, state)
+        for batch in batches
+    ]
+    found: dict[int, Finding] = {}
+    bar = _progress.bar(_progress.wanted(progress), total, "points")
+    with bar as advance, contextlib.closing(_run(tasks)) as parts:
+        for batch, part in zip(batches, parts, strict=True):
+            found.update(zip(batch.tolist(), part, strict=True))
+            advance(len(part))
+    points = [found[index] for index in range(total)]
+    _report(points, columns)
     return Sweep(model, axes, points)
+
+
+def _report(points: Sequence[Finding], columns: Mapping[str, Floats]) -> None:
+    by_kind: dict[str, list[int]] = {}
+    for index, point in enumerate(points):
+        for kind in point.warnings:
+            by_kind.setdefault(kind, []).append(index)
+    for kind, indices in by_kind.items():
+        message, count = points[indices[0]].warnings[kind], f"{len(indices):,} of {len(points):,}"
+        if kind != "undefined":
+            place = ", ".join(f"{n} = {c.flat[indices[0]]:g}" for n, c in columns.items())
+            warn(f"At {count} points, the first of which has {place}: {message}")
+        elif len(indices) < len(points):
+            warn(f"{count} points have no threshold, and are NaN. The first: {message}")
+        else:
+            raise ValueError(message)

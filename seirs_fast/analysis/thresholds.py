@@ -1,17 +1,28 @@
 """The exact threshold, beside the printed ones."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import Floats
 from .._errors import warn
 from ..equations.model import Model, check_model, system_of
-from ..models.records import Printed, printed_values
+from ..models.records import Printed, printer_of
 from ..runs.frames import Named
-from .infection_free import negative_orbit
-from .stability import Stability
+from .block import Block
+from .cycle import cycle_of
+from .free_state import FreeState, read_near
+from .grid import OutOfReach
+from .stability import Invasion, check_has_infection, instability, own_growth
+from .variants import Variants
 
+_OF_THE_LARGEST_BLOCK: list[tuple[str, Callable[[Block], Floats], str]] = [
+    ("growth_rate", lambda block: block.growth_rate, "of a small infection, per unit of time"),
+    ("R_lower", lambda block: block.bound(False), "with the incidence at its least on the orbit"),
+    ("R_upper", lambda block: block.bound(True), "with the incidence at its greatest"),
+]
 _MEANINGS = {
     "extinct": "a valid theorem covers every history",
     "locally extinct": "a small infection dies out; no valid theorem covers large ones",
@@ -34,17 +45,29 @@ _COVERAGES = {
 class Thresholds(Named[float]):
     """A mapping with "R0", "growth_rate", "R_lower", "R_upper" and the paper's values.
 
-    verdict
-        "extinct" if a valid theorem covers every history, else "locally extinct" if R0 < 1, else
-        "persistent". A false theorem never decides.
-    notes
+    `thresholds` returns it. Printing it gives a table that says where each value is from.
+
+    Attributes
+    ----------
+    model : Model
+    verdict : str
+        "persistent" if R0 > 1, else "extinct" if a valid theorem covers every history, else
+        "locally extinct". A false theorem never decides.
+    notes : list of str
         Sentences on what to beware of.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> found = sf.thresholds(sf.example("zhang-teng-fig1").model)
+    >>> print(f"{found['R1']:.4f} {found.verdict}")
+    0.9266 extinct
     """
 
     def __init__(
         self, model: Model, values: Sequence[Printed], verdict: str, notes: list[str]
     ) -> None:
-        super().__init__({entry.name: entry.value for entry in values})
+        super().__init__({entry.name: float(entry.value) for entry in values})
         self.model = model
         self.verdict = verdict
         self.notes = notes
@@ -87,7 +110,7 @@ def _describe(entry: Printed) -> str:
     return "; ".join(parts)
 
 
-def _notes(stability: Stability, printed: Sequence[Printed], verdict: str) -> list[str]:
+def _paper_notes(printed: Sequence[Printed]) -> list[str]:
     notes = []
     if false := dict.fromkeys(entry.source for entry in printed if entry.false):
         notes.append(f"False as printed, and not used for the verdict: {'; '.join(false)}.")
@@ -101,21 +124,90 @@ def _notes(stability: Stability, printed: Sequence[Printed], verdict: str) -> li
                 f"{entry.name} = {entry.value:.4g} "
                 f"{_OUT_OF_RANGE[_COVERAGES[entry.name], entry.value > 1]}."
             )
-    if message := negative_orbit(stability.orbit):
-        notes.append(
-            message
-            + "".join(
-                " S_star < 0 shows it."
-                for entry in printed
-                if entry.name == "S_star" and entry.value < 0
+    return notes
+
+
+class Finding(NamedTuple):
+    """One member's thresholds. `warnings` has a sentence for each kind of doubt."""
+
+    entries: list[Printed]
+    verdict: str
+    warnings: dict[str, str]
+
+
+def warnings_of(invasion: Invasion) -> list[dict[str, str]]:
+    """For each member, the reasons why its R0 may not be what the user means."""
+    free = invasion.free
+    found: list[dict[str, str]] = [{} for _ in free.cycle.variants.members]
+    for member in np.flatnonzero(invasion.depends_on_open_totals()).tolist():
+        found[member]["open"] = (
+            "R0 depends on a total that the equations leave open. These values are for "
+            f"near={free.described(member)}: pass near with your own numbers."
+        )
+    growth = own_growth(free)
+    for member in np.flatnonzero(growth).tolist():
+        found[member]["unstable"] = instability(free, member, growth[member])
+    return found
+
+
+def findings(invasion: Invasion) -> list[Finding]:
+    variants, blocks = invasion.free.cycle.variants, invasion.blocks
+    columns = [
+        ("R0", invasion.R0, "the exact threshold"),
+        *(
+            (name, np.max([value(block) for block in blocks], axis=0), source)
+            for name, value, source in _OF_THE_LARGEST_BLOCK
+        ),
+    ]
+    block_of = {index: block for block in blocks for index in block.equations.compartments}
+    patches = [block_of[index] for index in system_of(variants.model).infectious]
+    if len(set(patches)) == len(patches) > 1:
+        columns += [
+            (f"R0_{i + 1}", block.R0, f"for {variants.model.infectious[i]} alone")
+            for i, block in enumerate(patches)
+        ]
+    warnings = warnings_of(invasion)
+    for own in warnings if invasion.shapes_the_orbit else ():
+        own["held"] = (
+            "A transmission parameter also acts on the infection-free orbit or on a delay. R0 "
+            "holds those as they are, so dividing the parameter by R0 does not reach the "
+            "threshold: critical() finds the value that does."
+        )
+    for what, errors in (doubt for block in blocks for doubt in block.doubts.items()):
+        for member in np.flatnonzero(errors).tolist():
+            warnings[member][what] = (
+                f"{what} is good only to about {errors[member]:.0e}. {OutOfReach.CAUSE}"
             )
+    found, printed_values = [], printer_of(variants.model)
+    for member, model in enumerate(variants.members):
+        exact = [Printed(name, float(values[member]), source) for name, values, source in columns]
+        printed = printed_values(model)
+        is_proved = any(entry.proves == "extinct" for entry in printed)
+        verdict = (
+            "persistent" if exact[0].value > 1 else "extinct" if is_proved else "locally extinct"
         )
-    if not stability.orbit.is_unique:
+        found.append(Finding(exact + printed, verdict, warnings[member]))
+    return found
+
+
+def _notes(invasion: Invasion, finding: Finding) -> list[str]:
+    free, system = invasion.free, invasion.free.cycle.program.system
+    notes = [*finding.warnings.values(), *_paper_notes(finding.entries)]
+    if message := free.negative(0):
+        shows = any(entry.name == "S_star" and entry.value < 0 for entry in finding.entries)
+        notes.append(message + " S_star < 0 shows it." * shows)
+    if free.is_open and free.near is None and "open" not in finding.warnings:
         notes.append(
-            "The infection-free state is not unique. This is the one with "
-            "everyone in the first compartment."
+            "The infection-free state is not unique. This is the one with everyone susceptible, "
+            f"through {free.described(0)}; near chooses another."
         )
-    if verdict == "locally extinct":
+    if loose := [i for i in invasion.stays if i not in dict(system.implied)]:
+        notes.append(
+            f"growth_rate takes {system.compartments[loose[0]]} to hold just those who entered it "
+            "within its delay. A run from another start keeps a remainder that only deaths "
+            "remove: implied_start avoids that."
+        )
+    if finding.verdict == "locally extinct":
         notes.append(
             "R0 < 1 speaks of small infections only. "
             "monte_carlo shows whether a large one can stay."
@@ -123,44 +215,53 @@ def _notes(stability: Stability, printed: Sequence[Printed], verdict: str) -> li
     return notes
 
 
-def thresholds(model: Model) -> Thresholds:
+def thresholds(model: Model, *, near: Mapping[str, float] | None = None) -> Thresholds:
     """R0, the growth rate and the paper's bounds, with a verdict.
 
     R0 is the number by which the `transmission` parameters must be divided for a small infection
     on the infection-free orbit neither to grow nor to shrink.
+
+    Parameters
+    ----------
+    model : Model
+        One that names its `infectious` compartments and `transmission` parameters.
+    near : mapping from compartments to numbers, optional
+        A state that fixes the totals which the equations leave open, as in a closed population,
+        and picks among several infection-free states. What it leaves out is 0.
+
+    Returns
+    -------
+    Thresholds
+
+    Raises
+    ------
+    ValueError
+        If the model has no infection-free periodic orbit, or no R0 on it.
+
+    Warns
+    -----
+    SeirsWarning
+        If R0 depends on an open total that neither `near` nor the model's `population` settles,
+        or the orbit is unstable even without infection.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> class SIR(sf.Model):
+    ...     compartments, infectious, transmission = ("S", "I", "R"), ("I",), ("beta",)
+    ...     beta: float
+    ...
+    ...     def rates(self, t, x, past):
+    ...         infected = self.beta * x.S * x.I
+    ...         return {"S": -infected, "I": infected - 0.1 * x.I, "R": 0.1 * x.I}
+    >>> found = sf.thresholds(SIR(beta=3e-4), near={"S": 800, "R": 200})
+    >>> print(f"{found['R0']:.4f} {found['growth_rate']:.4f} {found.verdict}")
+    2.4000 0.1400 persistent
     """
+    check_has_infection(check_model(model))
     with np.errstate(all="ignore"):
-        stability = Stability(check_model(model))
-        blocks, R0 = stability.blocks, stability.R0
-        values = [
-            Printed("R0", R0, "the exact threshold"),
-            Printed(
-                "growth_rate",
-                max(block.growth_rate for block in blocks),
-                "of a small infection, per unit of time",
-            ),
-            Printed(
-                "R_lower",
-                max(block.bound(upper=False) for block in blocks),
-                "with the incidence at its least on the orbit",
-            ),
-            Printed(
-                "R_upper",
-                max(block.bound(upper=True) for block in blocks),
-                "with the incidence at its greatest",
-            ),
-        ]
-    for doubt in dict.fromkeys(doubt for block in blocks for doubt in block.doubts):
-        warn(doubt)
-    patches = [
-        block for index in system_of(model).infectious for block in blocks if index in block.members
-    ]
-    if len(set(patches)) == len(patches) > 1:
-        values += [
-            Printed(f"R0_{i + 1}", block.R0, f"for {model.infectious[i]} alone")
-            for i, block in enumerate(patches)
-        ]
-    printed = printed_values(model)
-    is_proved = any(entry.proves == "extinct" for entry in printed)
-    verdict = "persistent" if R0 > 1 else "extinct" if is_proved else "locally extinct"
-    return Thresholds(model, values + printed, verdict, _notes(stability, printed, verdict))
+        invasion = Invasion(FreeState(cycle_of(Variants(model)), read_near(model, near)))
+        (finding,) = findings(invasion)
+    for message in finding.warnings.values():
+        warn(message)
+    return Thresholds(model, finding.entries, finding.verdict, _notes(invasion, finding))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,29 +48,32 @@ def restated(theorem: Printed, name: str, value: float, source: str) -> Printed:
     return dataclasses.replace(theorem, name=name, value=value, source=source)
 
 
-def printed_values(model: Model) -> list[Printed]:
-    """Those of the paper whose equations the model has. A subclass that changes a term has none."""
-    for cls in type(model).__mro__:
-        if "_printed" in vars(cls) and issubclass(cls, Model):
-            if cls is not type(model):
-                try:
-                    original = cls(
-                        **{name: getattr(model, name) for name in declared_parameters(cls)}
-                    )
-                except (TypeError, ValueError):
-                    return []
-                if system_of(original) != system_of(model):
-                    return []
-            # NumPy's floats give a limit or NaN where a rate of zero would make Python's raise.
-            twin = stand_in(model, {n: np.float64(v) for n, v in traced_values(model).items()})
-            with np.errstate(all="ignore"):
-                values = vars(cls)["_printed"](twin)
-            return [
-                dataclasses.replace(v, value=float(v.value))
-                for v in values
-                if not math.isnan(v.value)
-            ]
-    return []
+def printer_of(model: Model) -> Callable[[Model], list[Printed]]:
+    """What gives the printed values of models that differ from this one in numbers only.
+
+    They are those of the paper whose equations it has. A subclass that changes a term has none.
+    """
+    cls = next((c for c in type(model).__mro__ if "_printed" in vars(c)), None)
+    if cls is None or not issubclass(cls, Model) or not _has_equations_of(model, cls):
+        return lambda _: []
+
+    def printed_values(member: Model) -> list[Printed]:
+        # NumPy's floats give a limit or NaN where a rate of zero would make Python's raise.
+        twin = stand_in(member, {n: np.float64(v) for n, v in traced_values(member).items()})
+        with np.errstate(all="ignore"):
+            return [entry for entry in vars(cls)["_printed"](twin) if not math.isnan(entry.value)]
+
+    return printed_values
+
+
+def _has_equations_of(model: Model, cls: type[Model]) -> bool:
+    if cls is type(model):
+        return True
+    try:
+        original = cls(**{name: getattr(model, name) for name in declared_parameters(cls)})
+    except (TypeError, ValueError):
+        return False
+    return system_of(original) == system_of(model)
 
 
 @dataclasses.dataclass(frozen=True)

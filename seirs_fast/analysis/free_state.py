@@ -1,0 +1,302 @@
+"""The infection-free orbit, and which one is meant where the equations allow several."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Floats
+from ..compiler.program import DRIVER
+from ..equations.model import Model
+from .cycle import Cycle, side_by_side
+from .grid import Grid, echoes
+from .linearise import Linear
+from .orbit import Converged, Newton, NoOrbit, Orbit
+from .steady import averaged, steady_matrix
+from .support import Support, no_infection_free_state, support_of
+from .variants import shared
+
+_DEGREE = 12
+_ECHO_DEPTH = 5
+_ELEMENTS_IN_A_SEASON = 3
+#: Each round leaves less of what is merely slow. A response below the second number is none.
+_PROJECTIONS, _NO_RESPONSE = 8, 1e-7
+_CORRECTIONS, _TOTALS_ERROR = 200, 1e-10
+#: Rounding in Newton's steps moves a total by less than this share, which is put right linearly.
+_DRIFT = 1e-5
+#: Multiples of the population at which one that died out is tried again.
+_LADDER = 10 ** (np.arange(-48, 120) / 8)
+_MOST_NAMED = 8
+
+
+def read_near(model: Model, near: Any) -> Floats | None:
+    """The argument as a state."""
+    if near is None:
+        return None
+    near = _checks.mapping("near", near, 'compartments to numbers, such as {"S": 1000}')
+    _checks.known_names("near", "compartment", near, model.compartments)
+    state = np.zeros(len(model.compartments))
+    for name, value in near.items():
+        if (number := _checks.number(f"near[{name!r}]", value)) < 0:
+            raise ValueError(f"near[{name!r}] must not be negative, got {number:g}.")
+        state[model.compartments.index(name)] = number * (name not in model.counters)
+    if not state.any():
+        raise ValueError(f"near must put someone in a compartment, got {_checks.brief(near)}.")
+    return state
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FreeState:
+    """The search for the orbit, and its result.
+
+    Without `everything`, compartments that the infection does not depend on are left at zero.
+    A `variation` fixes the open totals otherwise than the rule does, to show whether they matter.
+    """
+
+    cycle: Cycle
+    near: Floats | None
+    everything: bool = False
+    variation: bool = False
+
+    @functools.cached_property
+    def support(self) -> Support:
+        return support_of(self.cycle)
+
+    @functools.cached_property
+    def unknown(self) -> list[int]:
+        roles, support = self.cycle.program.roles, self.support
+        return [
+            index
+            for index in support.healthy
+            if self.everything or roles[index] & DRIVER or index in support.idle_stays
+        ]
+
+    @property
+    def orbit(self) -> Orbit:
+        return self._result[0]
+
+    @property
+    def linear(self) -> Linear:
+        """The equations of the unknown compartments about the orbit, with their live lags."""
+        return self._result[2] or self.orbit.linearised(self.unknown, [])
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the equations leave a total open."""
+        return bool(self._result[1])
+
+    @functools.cached_property
+    def _empty(self) -> Orbit:
+        cycle, lags = self.cycle, self.support.live_lags
+        if cycle.is_steady:
+            longest = functools.reduce(np.maximum, (d.length for d in cycle.delays), np.zeros(1))
+            grid = Grid.over(cycle, np.where(longest > 0, longest, 1.0), np.zeros((1, 0)), 1)
+        else:
+            count = (
+                _ELEMENTS_IN_A_SEASON * int((cycle.period / cycle.forcing).round().max())
+                if cycle.forcing[0]
+                else 1
+            )
+            breaks = side_by_side(
+                cycle.features,
+                cycle.period[:, None] * np.arange(1, count) / count,
+                echoes(cycle, [cycle.delays[lag] for lag in lags], _ECHO_DEPTH),
+            )
+            grid = Grid.over(cycle, cycle.period, breaks, _DEGREE)
+        shape = len(cycle.program.roles), len(cycle.variants), grid.times.shape[1]
+        return Orbit(grid, np.zeros(shape), lags)
+
+    def _constant(self, levels: Floats) -> Orbit:
+        states = self._empty.states.copy()
+        states[self.unknown] = levels[..., None]
+        return self._empty.with_states(states)
+
+    @functools.cached_property
+    def _given(self) -> Floats:
+        """[unknown, member]: `near`, with its infected people where they would end up."""
+        assert self.near is not None
+        orbit = self._empty.with_states(self._empty.states.copy())
+        healthy, infected = self.support.healthy, self.support.infected
+        orbit.states[healthy] = self.near[healthy, None, None]
+        levels = orbit.states[self.unknown, :, 0]
+        if self.near[infected].any():
+            rows, count = self.unknown + infected, len(self.unknown)
+            lags = orbit.equations.lags_of(rows)
+            linear = orbit.linearised(rows, lags, self.cycle.variants.transmitting(0.0))
+            flows = steady_matrix(orbit.grid, averaged(orbit.grid, linear), orbit.delays(lags))
+            flows = np.nan_to_num(flows, posinf=0, neginf=0)
+            stays = np.linalg.pinv(-flows[:, count:, count:]) @ self.near[infected, None]
+            levels += (flows[:, :count, count:] @ stays)[..., 0].T
+        return levels.clip(0)
+
+    @functools.cached_property
+    def _result(self) -> tuple[Orbit, list[int], Linear | None]:
+        """The orbit, the compartments that move with its open totals, and its linear equations."""
+        orbit, moving, linear = self._empty, list[int](), None
+        try:
+            if self.unknown:
+                newton, found = self._first_solution()
+                moving = self._moving(found)
+                if moving:
+                    target = self._given if self.near is not None else self._by_rule(moving)
+                    found = newton.refine(found, lambda f: self._with_totals(newton, f, target))
+                else:
+                    found = newton.refine(found, lambda same: same)
+                orbit, linear = found.orbit, found.tangent.linear
+        except NoOrbit:
+            raise self._no_orbit() from None
+        self._check_no_import(orbit)
+        return orbit, moving, linear
+
+    def _no_orbit(self) -> ValueError:
+        title = type(self.cycle.variants.model).__name__
+        start = None if self.near is None else self._constant(self._given)
+        if start is not None and not np.isfinite(start.residual(self.unknown)).all():
+            return ValueError(
+                f"near must be a state at which {title}'s rates are finite. What it leaves out "
+                "is 0: give every population that a rate divides by."
+            )
+        return ValueError(
+            f"{title} has no periodic orbit that could be found: without infection, a "
+            "compartment seems to grow for ever, as a population without deaths does, or a "
+            "population that a rate divides by dies out. Name a running count in `counters`."
+        )
+
+    def _check_no_import(self, orbit: Orbit) -> None:
+        infected = self.support.infected
+        inflows = np.abs(orbit.equations.rates(infected, orbit.point(infected))) > 0
+        if inflows.any():
+            name = self.cycle.program.system.compartments[
+                infected[inflows.any(axis=(1, 2)).argmax()]
+            ]
+            raise no_infection_free_state(self.support.title, name)
+
+    def _first_solution(self) -> tuple[Newton, Converged]:
+        count, populations = len(self.unknown), self.cycle.variants.populations
+        start = self._given if self.near is not None else np.ones((count, 1)) * populations / count
+        newton = Newton(self.unknown, self.support.is_affine, start.max(axis=0).clip(1e-200))
+        found = newton.converge(self._constant(start), cautious=True)
+        if self.near is None and not newton.is_affine:
+            found = self._revived(newton, found)
+        return newton, found
+
+    def _revived(self, newton: Newton, found: Converged) -> Converged:
+        """A population that died out may thrive when larger, as under an Allee effect."""
+        levels = found.orbit.grid.mean(found.orbit.states[self.unknown])
+        is_lost = shared((np.abs(levels) < _NO_RESPONSE * found.scales).T)
+        lost = [index for index, flag in zip(self.unknown, is_lost, strict=True) if flag]
+        if not lost or not self.support.sources.seeds.keys() & set(lost):
+            return found
+        best = np.zeros(levels.shape[1])
+        for level in _LADDER[:, None] * self.cycle.variants.populations:
+            orbit = self._constant(np.where(is_lost[:, None], level, levels))
+            rates = orbit.grid.mean(orbit.equations.rates(lost, orbit.point(lost)))
+            best = np.where((rates > 0).any(axis=0), level, best)
+        if not shared(best > 0):
+            return found
+        try:
+            return newton.converge(self._constant(np.where(is_lost[:, None], best, levels)), True)
+        except NoOrbit:
+            shared(np.arange(len(best)))
+            return found
+
+    def _projected(self, found: Converged, impulse: Floats, negligible: Floats) -> Floats:
+        """What remains for ever of adding so many to each compartment at t = 0."""
+        change = np.zeros_like(found.orbit.states[self.unknown])
+        change[..., 0] = impulse * found.tangent.least_damping * found.orbit.grid.period
+        change = found.solve(change)
+        for _ in range(_PROJECTIONS):
+            if (np.abs(change).max(axis=2) <= negligible).all():
+                break
+            change = found.neutral_part(change)
+        return change
+
+    def _moving(self, found: Converged) -> list[int]:
+        sizes = np.maximum(found.scales, _NO_RESPONSE * found.scales.max(axis=0))
+        impulse = sizes * np.sqrt(np.arange(2, 2 + len(sizes)))[:, None]
+        response = self._projected(found, impulse, _NO_RESPONSE * sizes)
+        moves = shared((np.abs(response).max(axis=2) > _NO_RESPONSE * sizes).T)
+        return [index for index, flag in zip(self.unknown, moves, strict=True) if flag]
+
+    def _by_rule(self, moving: list[int]) -> Floats:
+        """Everyone is susceptible, and the populations whose size is open are equally large."""
+        variants, (seeds, totals, constants) = self.cycle.variants, self.support.sources
+        open_seeds = [seed for seed, reach in seeds.items() if reach.intersection(moving)]
+        is_declared = type(variants.model).population is not Model.population
+        is_whole = len(open_seeds) == len(seeds) and (is_declared or self.support.is_homogeneous)
+        shares = np.zeros(len(self.cycle.program.roles))
+        for group in (open_seeds, totals):
+            weights = np.sqrt(1 + self.variation * np.arange(len(group)))
+            shares[group] = weights / weights.sum()
+        if self.variation:
+            shares[constants] = 1 / np.pi
+            shares *= 1 if is_whole else np.e
+        return shares[self.unknown, None] * variants.populations
+
+    @property
+    def other_choice(self) -> "FreeState | None":
+        """The same with other open totals, unless `near` or the population settles them."""
+        if self.near is not None or not self.is_open:
+            return None
+        other, moving = dataclasses.replace(self, variation=True), self._result[1]
+        return None if np.array_equal(self._by_rule(moving), other._by_rule(moving)) else other
+
+    def _with_totals(self, newton: Newton, found: Converged, target: Floats) -> Converged:
+        """Move to the orbit whose conserved totals at t = 0 are those of the target."""
+        for _ in range(_CORRECTIONS):
+            states = found.orbit.states.copy()
+            impulse = self._releasing(found, target - states[self.unknown, :, 0])
+            scales = np.maximum(found.scales, _NO_RESPONSE * found.scales.max(axis=0))
+            change = self._projected(found, impulse, _TOTALS_ERROR * scales)
+            states[self.unknown] += change
+            found = dataclasses.replace(found, orbit=found.orbit.with_states(states))
+            size = (np.abs(change).max(axis=2) / scales).max()
+            if size <= _TOTALS_ERROR:
+                return found
+            if size > _DRIFT and not newton.is_affine:
+                found = newton.converge(found.orbit)
+        raise NoOrbit
+
+    def _releasing(self, found: Converged, impulse: Floats) -> Floats:
+        """Send people through each stay's exit, until it holds those whom its past accounts for."""
+        orbit, mean = found.orbit, found.orbit.grid.mean
+        outer, inner = found.tangent.linear.outer, found.tangent.linear.inner
+        for stay in self.support.idle_stays:
+            row, values = self.unknown.index(stay), orbit.point([stay]).lags
+            excess, gain = mean(orbit.states[stay]), np.ones(1)
+            for k, lag in enumerate(found.tangent.lags):
+                ages, weights = orbit.cycle.delays[lag].quadrature
+                wait = (ages * weights).sum(axis=1) / weights.sum(axis=1)
+                excess = excess + wait * mean(outer[k, row] * values.get(lag, 0.0))
+                # Those who leave raise the inflow, and with it the number that should be there.
+                gain = gain + (ages * weights).sum(axis=1) * np.abs(
+                    mean(outer[k, row] * inner[k])
+                ).max(axis=0)
+            way_out = mean(outer[mean(outer[:, row]).sum(axis=1).argmin()])
+            leaving = excess / gain + impulse[row]
+            impulse = impulse - np.nan_to_num(leaving * way_out / way_out[row])
+        return impulse
+
+    def described(self, member: int) -> str:
+        """The state at t = 0, as `near` would give it."""
+        names, state = self.cycle.program.system.compartments, self.orbit.states[:, member, 0]
+        parts = [f'"{names[i]}": {state[i]:.6g}' for i in self.unknown if state[i]]
+        return "{" + ", ".join(parts[:_MOST_NAMED] + ["..."] * (len(parts) > _MOST_NAMED)) + "}"
+
+    def negative(self, member: int) -> str | None:
+        """A sentence, if the orbit leaves the model's domain."""
+        if not self._is_negative[:, member].any():
+            return None
+        index = self._is_negative[:, member].argmax()
+        return (
+            f"On the infection-free orbit {self.cycle.program.system.compartments[index]} is "
+            f"negative, down to {self.orbit.states[index, member].min():.3g}: "
+            "more leaves it than it holds."
+        )
+
+    @functools.cached_property
+    def _is_negative(self) -> Any:
+        states = self.orbit.states
+        return states.min(axis=2) < -1e-9 * np.abs(states).max(axis=2)

@@ -1,0 +1,96 @@
+"""Dominant eigenvalues of stacks of matrices [member, row, column]."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Floats
+from .grid import OutOfReach
+
+# Up to this size LAPACK's whole spectrum is quicker than powers; past the other it is too slow.
+_SMALL, _LARGEST_SPECTRUM = 10, 750
+_SQUARINGS, _PRODUCTS_AT_A_POWER = 24, 3
+_RESIDUAL = 1e-12
+# An entry of a mode counts as negative below this share of the largest.
+_CLEARLY_NEGATIVE = 1e-6
+
+
+def _eigenvalues(matrices: Floats) -> Any:
+    """They are huge where a matrix is not finite."""
+    if matrices.shape[1] > _LARGEST_SPECTRUM:
+        raise OutOfReach
+    if matrices.shape[1] == 1:
+        return np.fmin(matrices[:, 0], 1e300)
+    if np.isfinite(matrices).all():
+        return np.linalg.eigvals(matrices)
+    is_finite: Any = np.isfinite(matrices).reshape(len(matrices), -1).all(axis=1, keepdims=True)
+    return np.where(
+        is_finite, np.linalg.eigvals(np.where(is_finite[..., None], matrices, 0)), 1e300
+    )
+
+
+def spectral_radius(matrices: Floats) -> Floats:
+    return np.abs(_eigenvalues(matrices)).max(axis=1, initial=0)
+
+
+def _by_powers(matrices: Floats) -> Floats:
+    """The dominant eigenvalue where its mode has one sign, and NaN elsewhere."""
+    found = np.full(len(matrices), np.nan)
+    pending, power = np.arange(len(matrices)), matrices
+    mode = np.ones((*matrices.shape[:2], 1))
+    for _ in range(_SQUARINGS):
+        power = power / np.abs(power).max(axis=(1, 2), keepdims=True)
+        for _ in range(_PRODUCTS_AT_A_POWER):
+            mode = power @ mode
+        mode /= np.abs(mode).max(axis=1, keepdims=True)
+        image = matrices @ mode
+        value = np.abs(image).max(axis=1, keepdims=True)
+        # Entry by entry, since compartments differ in size.
+        slack = _RESIDUAL * (np.abs(matrices) @ np.abs(mode) + _RESIDUAL * value)
+        is_open = (np.abs(image - value * mode) > slack).any(axis=(1, 2))
+        is_found = ~is_open & (np.abs(mode.sum(axis=1)) > 0)[:, 0]
+        is_found &= (mode * np.sign(mode.sum(axis=1))[:, None]).min(
+            axis=(1, 2)
+        ) > -_CLEARLY_NEGATIVE
+        found[pending[is_found]] = value[is_found, 0, 0]
+        if not is_open.any():
+            break
+        if not is_open.all():
+            pending, matrices, power, mode = (a[is_open] for a in (pending, matrices, power, mode))
+        power = power @ power
+    return found
+
+
+def perron(matrices: Floats, has_false_modes: bool) -> Floats:
+    """The spectral radius. Among false modes, an infection's own is the one of one sign."""
+    is_small = matrices.shape[1] <= _SMALL
+    if is_small and not has_false_modes:
+        return spectral_radius(matrices)
+    found = _by_powers(matrices)
+    for member in np.flatnonzero(np.isnan(found)):
+        matrix = matrices[member]
+        if has_false_modes and len(matrix) <= _LARGEST_SPECTRUM and np.isfinite(matrix).all():
+            values, modes = np.linalg.eig(matrix)
+            sizes = np.abs(modes).sum(axis=0)
+            one_signed = np.abs(modes.real.sum(axis=0)) > (1 - _CLEARLY_NEGATIVE) * sizes
+            found[member] = np.abs(values[one_signed] if one_signed.any() else values).max()
+        else:
+            found[member] = spectral_radius(matrix[None])[0]
+    return found
+
+
+def abscissa(matrices: Floats) -> Floats:
+    """The largest real part of an eigenvalue."""
+    size = matrices.shape[1]
+    if size == 2:
+        a, b, c, d = matrices.reshape(-1, 4).T
+        middle, root = (a + d) / 2, np.sqrt(np.maximum(((a - d) / 2) ** 2 + b * c, 0))
+        # From the determinant where the sum would cancel.
+        cancels = (middle < 0) & (root > 0)
+        return np.fmin(np.where(cancels, (a * d - b * c) / (middle - root), middle + root), 1e300)
+    if size > 3 * _SMALL:  # shifted so, the matrix of an infection has no negative entry
+        shift = 2 * np.abs(matrices.diagonal(axis1=1, axis2=2)).max(axis=1)
+        shifted = matrices + shift[:, None, None] * np.eye(size)
+        if shifted.min() >= 0 and not np.isnan(found := _by_powers(shifted)).any():
+            return found - shift
+    return _eigenvalues(matrices).real.max(axis=1)

@@ -1,0 +1,77 @@
+"""Models that differ only in numbers, analysed together. A lone model is a batch of one."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Floats
+from ..equations.model import Model, stand_in, traced_values
+
+
+class Unlike(Exception):
+    """Only members with the same label can be analysed together."""
+
+    def __init__(self, labels: Any) -> None:
+        super().__init__()
+        self.labels = labels
+
+
+def shared(traits: ArrayLike) -> Any:
+    """The one row of `traits` [member, ...], which steers the analysis of them all."""
+    rows = np.asarray(traits)
+    if len(rows) > 1 and (rows != rows[0]).any():
+        raise Unlike(np.unique(rows.reshape(len(rows), -1), axis=0, return_inverse=True)[1].ravel())
+    return rows[0]
+
+
+def once_if_equal(values: ArrayLike) -> Floats:
+    """Values over members, or a single one to broadcast, which saves work on all of them."""
+    flat = np.asarray(values, float).ravel()
+    return flat if len(flat) == 1 or (flat != flat[0]).any() else flat[:1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variants:
+    """The model with other values of some parameters, without tracing it again."""
+
+    model: Model
+    varied: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def members(self) -> list[Model]:
+        rows = zip(*(values.tolist() for values in self.varied.values()), strict=True)
+        return [stand_in(self.model, dict(zip(self.varied, row, strict=True))) for row in rows] or [
+            self.model
+        ]
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Any]:
+        """Each is a number, or an array [member, 1]."""
+        values = traced_values(self.members[0])
+        for name, column in self.varied.items():
+            if len(once_if_equal(column)) > 1:
+                values[name] = column[:, None]
+        return values
+
+    def transmitting(self, factor: Floats | float) -> dict[str, Any]:
+        """The parameters, with those of transmission multiplied by each member's factor."""
+        column = factor if isinstance(factor, float) else factor[:, None]
+        scaled = {name: self.parameters[name] * column for name in self.model.transmission}
+        return {**self.parameters, **scaled}
+
+    @functools.cached_property
+    def populations(self) -> Floats:
+        return np.array([member.population for member in self.members], float)
+
+    @functools.cached_property
+    def pattern(self) -> tuple[int, ...]:
+        """Each parameter's sign, or 2 if it is 1: only these take a flow away, or reverse it."""
+        kinds = [1 * (value > 0) - (value < 0) + (value == 1) for value in self.parameters.values()]
+        return tuple(k if isinstance(k, int) else int(shared(k)[0]) for k in kinds)

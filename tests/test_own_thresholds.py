@@ -1,0 +1,352 @@
+"""Thresholds of models as researchers write them, against closed forms and SciPy."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+import seirs_fast as sf
+
+MU = 1 / 70 / 365
+
+
+def model_of(names, rates, infectious="I", pulses=lambda p: [], settings=(), **parameters):
+    """From `rates(p, t, x, past)`. Parameters named beta... are those of transmission."""
+    body = {
+        "compartments": tuple(names.split()),
+        "infectious": tuple(infectious.split()),
+        "transmission": tuple(name for name in parameters if name.startswith("beta")),
+        "__annotations__": dict.fromkeys(parameters, float),
+        "rates": rates,
+        "pulses": pulses,
+    }
+    return type("Own", (sf.Model,), {**body, **dict(settings)})(**parameters)
+
+
+def R0(model, **options):
+    return sf.thresholds(model, **options)["R0"]
+
+
+def closed_sir(names="S I R", mixing=lambda x: 1, beta=0.3, **settings):
+    def rates(p, t, x, past):
+        infected = p.beta * x.S * x.I / mixing(x)
+        found = {"S": -infected, "I": infected - 0.1 * x.I, "R": 0.1 * x.I, "N": 0}
+        return {name: found[name] for name in names.split()}
+
+    return model_of(names, rates, settings=settings, beta=beta)
+
+
+@pytest.mark.parametrize("count", [2, 5, 12])
+def test_closed_groups_need_no_sizes_where_r0_does_not_depend_on_them(count):
+    mixing = (1 + np.eye(count)) / (count + 1)
+    names = [f"{kind}{i}" for kind in "RIS" for i in range(count)]
+
+    def rates(p, t, x, past):
+        R, I, S = np.reshape([x[name] for name in names], (3, count))
+        infected = mixing @ (I / (S + I + R)) * S * p.beta
+        return dict(zip(names, [*(0.2 * I), *(infected - 0.2 * I), *-infected], strict=True))
+
+    model = model_of(" ".join(names), rates, " ".join(names[count : 2 * count]), beta=0.3)
+    found = sf.thresholds(model)
+    assert (found["R0"], found["growth_rate"]) == pytest.approx((1.5, 0.1), rel=1e-9)
+    sizes = {f"S{i}": 10.0**i for i in range(count)}
+    assert R0(model, near=sizes) == pytest.approx(1.5, rel=1e-9)
+    with pytest.raises(ValueError, match="leaves out is 0"):
+        R0(model, near={"S0": 1, **dict.fromkeys(list(sizes)[2:], 1)})
+
+
+@pytest.mark.parametrize("names", ["S I R", "R I S"])
+def test_near_or_the_population_settles_a_closed_total(names):
+    model = closed_sir(names, lambda x: 8e7)
+    with pytest.warns(sf.SeirsWarning, match='near={"S": 1}'):
+        assert R0(model) == pytest.approx(3 / 8e7)
+    assert R0(closed_sir(names, lambda x: 8e7, population=8e7)) == pytest.approx(3, rel=1e-9)
+    near = {"S": 6e7, "R": 2e7}
+    assert R0(model, near=near) == pytest.approx(2.25, rel=1e-9)
+    assert sf.critical(model, "beta", near=near) == pytest.approx(0.3 / 2.25, rel=1e-8)
+    assert sf.sweep(model, {"beta": [0.2, 0.4]}, near=near)["R0"] == pytest.approx([1.5, 3])
+    assert sf.infection_free(model, near=near)["R"] == pytest.approx(2e7, rel=1e-9)
+    with pytest.warns(sf.SeirsWarning, match="At 2 of 2 points.*leave open"):
+        sf.sweep(model, {"beta": [0.2, 0.4]})
+    with pytest.warns(sf.SeirsWarning, match="leave open"):
+        sf.critical(closed_sir(names), "beta")
+
+
+def test_a_compartment_for_the_total_takes_the_total():
+    assert R0(closed_sir("N S I R", lambda x: x.N)) == pytest.approx(3, rel=1e-9)
+    with pytest.raises(ValueError, match="near"):
+        R0(closed_sir("N S I R", lambda x: x.N), near={"S": 5})
+
+
+@pytest.mark.parametrize(
+    ("near", "error", "message"),
+    [
+        ({"s": 1}, ValueError, "Did you mean 'S'"),
+        ({"S": -1}, ValueError, "must not be negative"),
+        ({"S": np.nan}, ValueError, "finite"),
+        ({}, ValueError, "someone"),
+        ([1, 0, 0], TypeError, "mapping"),
+    ],
+)
+def test_a_bad_near_is_refused(near, error, message):
+    with pytest.raises(error, match=message):
+        sf.thresholds(closed_sir(), near=near)
+
+
+def test_births_that_replace_deaths_keep_the_total_of_near_with_its_cases():
+    def rates(p, t, x, past):
+        infected, births = p.beta * x.S * x.I, MU * (1 + 0.5 * sf.sin(2 * np.pi * t / 365))
+        return {
+            "S": births * sum(x) - infected - MU * x.S,
+            "I": infected - (0.1 + MU) * x.I,
+            "R": 0.1 * x.I - MU * x.R,
+        }
+
+    model = model_of("S I R", rates, settings={"period": 365}, beta=3e-10)
+    total = quad(lambda t: np.exp(0.5 * MU * 365 / np.pi * np.sin(np.pi * t / 365) ** 2), 0, 365)[0]
+    near = {"S": 5e8, "I": 1e8, "R": 4e8}
+    assert R0(model, near=near) == pytest.approx(0.3 / (0.1 + MU) * total / 365, rel=1e-8)
+
+
+def vectors(births, **settings):
+    def rates(p, t, x, past):
+        hosts = x.S + x.I + x.R
+        bitten, biting = p.beta * x.S * x.Iv / hosts, p.beta * x.Sv * x.I / hosts
+        return {
+            "S": MU * 1e6 - bitten - MU * x.S,
+            "I": bitten - 0.2 * x.I,
+            "R": (0.2 - MU) * x.I - MU * x.R,
+            "Sv": births(x.Sv + x.Iv, past) - biting - 0.1 * x.Sv,
+            "Iv": biting - 0.1 * x.Iv,
+        }
+
+    return model_of("S I R Sv Iv", rates, "I Iv", settings=settings, beta=0.2)
+
+
+def test_a_population_does_not_settle_the_vectors_per_host():
+    model = vectors(lambda total, past: 0.1 * total, population=1e6)
+    with pytest.warns(sf.SeirsWarning, match='"Sv": 1e\\+06'):
+        assert R0(model) == pytest.approx(2**0.5, rel=1e-8)
+    assert R0(model, near={"S": 1, "Sv": 8e6}) == pytest.approx(4, rel=1e-8)
+
+
+def test_near_picks_among_the_states_of_an_allee_effect():
+    model = vectors(lambda n, past: 0.1 * n + 0.05 * n * (n / 1e6 - 1) * (1 - n / 8e6))
+    assert R0(model) == pytest.approx(4, rel=1e-8)
+    assert R0(model, near={"S": 1e6, "Sv": 1.1e6}) == pytest.approx(4, rel=1e-8)
+    assert R0(model, near={"S": 1e6, "Sv": 0.9e6}) == 0
+    with pytest.warns(sf.SeirsWarning, match="unstable even without infection.*0.0437"):
+        assert R0(model, near={"S": 1e6, "Sv": 1e6}) == pytest.approx(2**0.5, rel=1e-8)
+
+
+@pytest.mark.parametrize("pulsed", [False, True])
+@pytest.mark.parametrize("delay", [1.5, 1.65])
+def test_delayed_logistic_hosts_are_unstable_past_half_pi(delay, pulsed, recwarn):
+    def rates(p, t, x, past):
+        infected = p.beta * x.S * x.I
+        return {"S": x.S * (1 - past(delay).S / 1e9) - infected, "I": infected - x.I}
+
+    pulses = [sf.Pulse(lambda x: {"I": x.I}, every=0.3)] * pulsed
+    model = model_of("S I", rates, pulses=lambda p: pulses, beta=2e-9)
+    found = sf.thresholds(model)
+    sf.infection_free(model)
+    assert found["R0"] == pytest.approx(2, rel=1e-9)
+    assert any("unstable" in note for note in found.notes) == (delay > np.pi / 2)
+    assert len(recwarn) == 2 * (delay > np.pi / 2)
+
+
+def test_protection_of_fixed_length_in_a_closed_population():
+    def rates(p, t, x, past):
+        infected, waned = p.beta * x.S * x.I, 0.01 * past(200).S
+        return {
+            "S": waned - 0.01 * x.S - infected + 0.1 * x.I,
+            "V": 0.01 * x.S - waned,
+            "I": infected - 0.1 * x.I,
+        }
+
+    model = model_of("V S I", rates, settings={"population": 900}, beta=1e-3)
+    assert R0(model) == pytest.approx(3, rel=1e-8)
+    assert R0(model, near={"S": 100, "V": 200}) == pytest.approx(1, rel=1e-8)
+
+
+def mean_susceptible(rate, share, interval):
+    left = np.exp(-rate * interval)
+    return 1 - share * (1 - left) / (interval * rate * (1 - (1 - share) * left))
+
+
+def vaccinated(names="S I R", size=1.0, **settings):
+    def rates(p, t, x, past):
+        infected = p.beta * x.S * x.I / size
+        found = {
+            "S": MU * (size - x.S) - infected,
+            "I": infected - (0.2 + MU) * x.I,
+            "R": 0.2 * x.I - MU * x.R,
+            "B": 0.3 * x.B * (1 - x.B / 1e14) if "B" in names else 0,
+            "cases": infected,
+            "years": x.S / 365,
+        }
+        return {name: found[name] for name in names.split()}
+
+    def vaccinate(p, x):
+        doses = {"cases": x.cases + p.theta * x.S} if "cases" in names else {}
+        return {"S": (1 - p.theta) * x.S, "R": x.R + p.theta * x.S, **doses}
+
+    def pulses(p):
+        return [sf.Pulse(lambda x: vaccinate(p, x), every=365)]
+
+    return model_of(names, rates, pulses=pulses, settings=settings, beta=0.6, theta=0.02)
+
+
+def test_a_huge_compartment_does_not_spoil_a_small_one():
+    orbit = sf.infection_free(vaccinated("B S I R", size=1e-3, population=1e14))
+    left = np.exp(-MU * 365)
+    assert orbit(365)[:2] == pytest.approx([1e14, 1e-3 * (1 - left) / (1 - 0.98 * left)], rel=1e-9)
+
+
+def test_critical_gets_past_a_pole():
+    expected = brentq(lambda q: 0.6 / (0.2 + MU) * mean_susceptible(MU, q, 365) - 1, 0, 1)
+    assert sf.critical(vaccinated(), "theta") == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("contacts", "expected"),
+    [
+        (lambda z: 1 / (z - 0.3), 1.3),
+        (lambda z: 1e-3 / (z - 0.3), 0.301),
+        (lambda z: 30 * sf.sqrt(z - 4), 4 + 1 / 900),
+        (lambda z: z / 7 + 0 * z * sf.sqrt((z - 6.5) * (z - 6.99)), 7),
+        (lambda z: 1.5 + (z - 3) / abs(z - 3), None),
+    ],
+)
+def test_critical_returns_only_a_value_at_which_r0_is_one(contacts, expected):
+    def rates(p, t, x, past):
+        return {"S": 1 - x.S, "I": p.beta * contacts(p.z) * x.S * x.I - x.I}
+
+    model = model_of("S I", rates, beta=1, z=5)
+    if expected is None:
+        with pytest.raises(ValueError, match="near z = 3, where it jumps"):
+            sf.critical(model, "z")
+    else:
+        assert sf.critical(model, "z") == pytest.approx(expected, rel=1e-7)
+
+
+def test_counters_change_no_threshold_and_count_from_zero():
+    model = vaccinated("cases S years I R", counters=("cases", "years"))
+    assert dict(sf.thresholds(model)) == pytest.approx(dict(sf.thresholds(vaccinated())))
+    orbit, share = sf.infection_free(model), mean_susceptible(MU, 0.02, 365)
+    assert (orbit["years"][0], orbit["cases"][0]) == (0, 0)
+    assert orbit["years"][-1] == pytest.approx(share, rel=1e-9)
+    assert orbit(365, side="right")[0] == pytest.approx(0.02 * orbit(365)[1], rel=1e-9)
+    later = sf.simulate(model, orbit, 730)
+    assert later["years"][-1] == pytest.approx(2 * share, rel=1e-6)
+
+
+def test_a_discounted_counter_needs_no_period():
+    def rates(p, t, x, past):
+        return {"S": 1 - x.S, "I": (p.beta * x.S - 1) * x.I, "cost": sf.exp(-0.03 * t) * x.I}
+
+    assert R0(
+        model_of("S I cost", rates, settings={"counters": ("cost",)}, beta=2)
+    ) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("in_rates", [0, 0.3])
+def test_transmission_in_a_pulse_is_divided(in_rates):
+    def rates(p, t, x, past):
+        return {"S": 0.1 * (1 - x.S), "I": (p.beta * x.S - 0.5) * x.I}
+
+    def pulses(p):
+        return [sf.Pulse(lambda x: {"I": x.I + p.beta2 * x.S * x.I}, every=1)]
+
+    expected = brentq(lambda R: in_rates / R - 0.5 + np.log(1 + 4 / R), 0.1, 100)
+    found = sf.thresholds(model_of("S I", rates, pulses=pulses, beta=in_rates, beta2=4))
+    assert [found[key] for key in ("R_lower", "R0", "R_upper")] == pytest.approx([expected] * 3)
+
+
+def test_transmission_that_shapes_the_orbit_is_pointed_out():
+    def rates(p, t, x, past):
+        return {"S": p.beta - x.S, "I": (p.beta * x.S - 1) * x.I}
+
+    model = model_of("S I", rates, beta=3)
+    with pytest.warns(sf.SeirsWarning, match="critical"):
+        assert R0(model) == pytest.approx(9)
+    assert sf.critical(model, "beta", (0, 5)) == pytest.approx(1)
+
+
+def test_a_fixed_stay_in_the_catalogue_has_the_growth_rate_of_a_run():
+    model = sf.example("zhang-chen-sirs-extinct").model.replace(p=1, beta=0.3)
+    run = sf.simulate(model, {"S": 0.5, "I": 1e-3, "R": 0.4}, 21, start="implied", tol=1e-12)
+    decay = np.log(run(21)[1] / run(18)[1]) / 3
+    assert sf.thresholds(model)["growth_rate"] == pytest.approx(decay, rel=1e-3)
+    assert sf.thresholds(model.replace(beta=0))["growth_rate"] == -np.inf
+
+
+@pytest.mark.parametrize("deaths", [0, MU, 0.1])
+@pytest.mark.parametrize("kind", ["latent", "both", "gamma", "after a rate"])
+def test_no_stay_shows_its_bookkeeping_mode(kind, deaths):
+    def rates(p, t, x, past):
+        def survivors(flow, delay):
+            return flow(past(delay)) * np.exp(-deaths * delay)
+
+        def infected(x):
+            return p.beta * x.S * x.I
+
+        onset = 0.5 * x.E if kind == "after a rate" else survivors(infected, 2)
+        end = {
+            "latent": lambda: 0.2 * x.I,
+            "both": lambda: survivors(infected, 7),
+            "after a rate": lambda: survivors(lambda x: 0.5 * x.E, 5),
+            "gamma": lambda: past.integral(infected, 9, deaths, sf.densities.Gamma(3, 1)),
+        }[kind]()
+        onset = infected(x) if kind == "gamma" else onset
+        return {
+            "S": 0.01 * (1 - x.S) - infected(x),
+            "E": infected(x) - onset - (deaths + (kind == "gamma")) * x.E,
+            "I": onset - end - deaths * x.I,
+        }
+
+    def cases(growth):
+        z = growth + deaths
+
+        def stay(length):
+            return quad(lambda age: np.exp(-z * age), 0, length)[0]
+
+        return (
+            0.08
+            * {
+                "latent": lambda: np.exp(-2 * z) / (z + 0.2),
+                "both": lambda: np.exp(-2 * z) * stay(5),
+                "after a rate": lambda: 0.5 / (0.5 + z) * stay(5),
+                "gamma": lambda: (
+                    quad(lambda s: s**2 * np.exp(-s) * stay(s), 0, 9)[0]
+                    / quad(lambda s: s**2 * np.exp(-s), 0, 9)[0]
+                ),
+            }[kind]()
+        )
+
+    found = sf.thresholds(model_of("S E I", rates, "E I", beta=0.08))
+    lowest = -deaths - {"latent": 0.1999, "after a rate": 0.4999}.get(kind, 0.99)
+    assert found["R0"] == pytest.approx(cases(0), rel=1e-7)
+    assert found["growth_rate"] == pytest.approx(
+        brentq(lambda z: cases(z) - 1, lowest, 1), rel=1e-7
+    )
+    assert any("implied_start" in note for note in found.notes)
+
+
+def test_a_seasonal_stay_has_the_growth_rate_of_its_renewal_equation():
+    def contacts(t):
+        return 1 + 0.6 * np.cos(2 * np.pi * t / 10)
+
+    def rates(p, t, x, past):
+        ended = p.beta * contacts(t - 3) * past(3).S * past(3).I * np.exp(-0.03)
+        return {"S": 1 - x.S, "I": p.beta * contacts(t) * x.S * x.I - ended - 0.01 * x.I}
+
+    def radius(growth):
+        """Of the next generation, in Fourier modes."""
+        z = growth + 0.01 + 2j * np.pi * np.arange(-20, 21) / 10
+        waves = np.eye(41) + 0.3 * (np.eye(41, k=1) + np.eye(41, k=-1))
+        return np.abs(np.linalg.eigvals(0.1 * (-np.expm1(-3 * z) / z)[:, None] * waves)).max()
+
+    found = sf.thresholds(model_of("S I", rates, settings={"period": 10}, beta=0.1))
+    assert found["R0"] == pytest.approx(radius(0), rel=1e-7)
+    assert found["growth_rate"] == pytest.approx(brentq(lambda z: radius(z) - 1, -2, 1), rel=1e-7)
