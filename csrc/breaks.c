@@ -126,6 +126,31 @@ static void add_train(search *s, int32_t index)
         add_pulse(s, origin + (first + k) * train->every, index);
 }
 
+/* A brief feature leaves its shape in any quick compartment, so its echoes need points too. */
+static void add_smooth_point(search *s, double time)
+{
+    for (size_t i = 0; i < s->echoes.points.count && time > s->mesh->start; i++) {
+        sf_break echo = s->echoes.points.items[i];
+        double at = time + echo.time;
+        if (echo.order < SF_LAST_ORDER && at <= s->horizon)
+            add(s, s->breaks, (sf_break){at, 0, SF_SMOOTH, SF_ECHO, false});
+    }
+}
+
+static void add_mark(search *s, sf_mark mark)
+{
+    double first = mark.every > 0 ? floor(s->mesh->start / mark.every) - 1 : 0;
+    double steps = fmin(ceil(mark.steps * s->mesh->fineness), (double)s->mesh->max_breaks);
+    for (double k = first; !s->budget->status; k++) {
+        double time = mark.time + k * mark.every;
+        if (time > s->horizon) break;
+        if (mark.length > 0)
+            for (double j = 0; j <= steps; j++) add_smooth_point(s, time + mark.length * j / steps);
+        else if (time > s->mesh->start) add_with_echoes(s, time, SF_BEND, 0, SF_ECHO);
+        if (mark.every == 0) break;
+    }
+}
+
 static void note_event(search *s, double time, double *last_in_run)
 {
     s->breaks->last_event = fmax(s->breaks->last_event, time);
@@ -148,11 +173,23 @@ static void find_horizon(search *s)
         periods[count++] = train->every;
         note_event(s, train->first, &last_in_run);
     }
+    bool marks_recur = false;
+    for (int64_t i = 0; i < mesh->mark_count; i++) {
+        sf_mark mark = mesh->marks[i];
+        marks_recur |= mark.every > 0;
+        if (mark.every == 0 && mark.time <= mesh->end)
+            last_in_run = fmax(last_in_run, mark.time + mark.length);
+    }
+    breaks->last_event = fmax(breaks->last_event, mesh->last_change);
+    breaks->season = mesh->season;
+    for (int32_t t = 0; t < mesh->train_count; t++)
+        breaks->season = fmax(breaks->season, mesh->trains[t].every);
     double common = count ? sf_common_period(periods, count) : mesh->free_window;
     breaks->periodic = common <= mesh->end - mesh->start + s->resolution;
     breaks->window = breaks->periodic ? common : mesh->free_window;
     double longest_echo = s->echoes.points.items[s->echoes.points.count - 1].time;
-    bool repeats = breaks->periodic || mesh->train_count == 0;
+    bool repeats = breaks->periodic || (mesh->train_count == 0 && !marks_recur);
+    breaks->follows_period = breaks->periodic && count;
     breaks->steady_from = repeats ? last_in_run + longest_echo + 2 * s->resolution : INFINITY;
     s->horizon =
         fmin(mesh->end, (floor(breaks->steady_from / breaks->window) + 3) * breaks->window);
@@ -171,6 +208,7 @@ void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
     for (int32_t i = 0; i < mesh->switch_count; i++)
         if (mesh->switches[i] > mesh->start)
             add_with_echoes(&s, mesh->switches[i], SF_KINK, 0, SF_EVENT);
+    for (int64_t i = 0; i < mesh->mark_count; i++) add_mark(&s, mesh->marks[i]);
     for (int32_t t = 0; t < mesh->train_count && !budget->status; t++) add_train(&s, t);
     for (double k = 1; !budget->status; k++) {
         double edge = (floor(mesh->start / breaks->window) + k) * breaks->window;

@@ -1,4 +1,4 @@
-/* Breaking points: the start, pulses, switches and knots of the past, and their echoes. */
+/* Breaking points: the start, pulses, switches, marks, knots of the past, and their echoes. */
 #ifndef SF_BREAKS_H
 #define SF_BREAKS_H
 
@@ -19,9 +19,9 @@ typedef struct {
     /* Ascending. They stop at the end of the run, or of the first window that all later ones
      * repeat, whichever comes first. */
     SF_LIST(sf_break) points;
-    double window, last_event;
+    double window, last_event, season;
     double steady_from; /* windows that start after this have the same breaks */
-    bool periodic;
+    bool periodic, follows_period;
 } sf_breaks;
 
 void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks);

@@ -213,7 +213,9 @@ sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **result)
 
     plan->has_short_delay = tables->has_short_delay;
     plan->periodic = b.breaks.periodic;
+    plan->follows_period = b.breaks.follows_period;
     plan->last_event = b.breaks.last_event;
+    plan->season = b.breaks.season;
     plan->window_count = (int32_t)b.windows.count;
     plan->windows = b.windows.items;
     plan->segments = b.segments.items;

@@ -10,7 +10,7 @@
 #include "seirs.h"
 
 /* A break's order is the lowest derivative of the solution that may jump there. */
-enum { SF_JUMP = 0, SF_KINK = 1, SF_LAST_ORDER = 3, SF_SMOOTH = 4 };
+enum { SF_JUMP = 0, SF_KINK = 1, SF_BEND = 2, SF_LAST_ORDER = 3, SF_SMOOTH = 4 };
 
 /* Weighs the value and slope of `count` ring nodes, the first one `back` before the step's
  * start, and the channel at the Runge-Kutta stage itself by `self`. */
@@ -48,7 +48,8 @@ struct sf_plan {
     int32_t taps, zones;
     bool has_short_delay;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
-    double last_event;
+    bool follows_period;       /* each window is one period of some pulses or waves */
+    double last_event, season; /* the season is the longest wave or interval between pulses */
     uint32_t final_pulses;
     int32_t window_count, whole_windows; /* a window cut short by the end is not whole */
     int32_t repeat_from;                 /* whole windows from here on are one and the same */

@@ -51,6 +51,12 @@ typedef struct {
     const double *calendar;
 } sf_train;
 
+/* What the rates' dependence on t asks of a mesh: a kink if `length` is 0, else a brief piece and
+ * its steps at a fineness of 1. It recurs if `every` is positive. An infinite time is none. */
+typedef struct {
+    double time, every, length, steps;
+} sf_mark;
+
 typedef struct {
     double start, end;
     bool pulse_at_start;
@@ -63,6 +69,10 @@ typedef struct {
     const int32_t *knot_orders;
     /* Of the rates' dependence on t: 0 if there is none, infinite if it never repeats. */
     double period;
+    double season, last_change; /* its longest wave, and when all else in it is over */
+    int64_t mark_count;
+    const sf_mark *marks;
+    double fineness;
     double free_window; /* the windows' length where no period sets it */
     /* Zone z lasts until zone_ends[z], and has steps no longer than zone_steps[z]. */
     const double *zone_ends, *zone_steps;

@@ -49,6 +49,7 @@ class Plans:
         timing: Floats,
         dates: Sequence[int],
         densities: Sequence[Sequence[Density | None]],
+        forcing: tuple[Floats, float, float, float],
         start: float,
         end: float,
         pulse_at_start: bool,

@@ -35,8 +35,12 @@ cdef extern from "seirs.h" nogil:
         double every, first
         int32_t dates
         const double *calendar
+    ctypedef struct sf_mark:
+        pass
     ctypedef struct sf_mesh:
-        double start, end, period, free_window
+        double start, end, period, free_window, season, last_change, fineness
+        int64_t mark_count
+        const sf_mark *marks
         bint pulse_at_start
         int32_t tap_count, train_count, switch_count, knot_count, zone_count, split
         const sf_tap *taps
@@ -238,7 +242,8 @@ cdef class Plans:
 
     A row holds the taps' lengths, their decays, the trains' intervals, their first times, the
     period of the rates, the calendars, and the switch times. `densities` has a row for each plan,
-    or one for all.
+    or one for all; so have the marks in `forcing`, which also holds their fineness, the season and
+    the last change.
     """
 
     cdef sf_plan **plans
@@ -249,7 +254,7 @@ cdef class Plans:
     cdef readonly object past_times, past_sides
     cdef int64_t[::1] first_sample
 
-    def __cinit__(self, Tape tape not None, const double[:, ::1] timing, dates, densities,
+    def __cinit__(self, Tape tape not None, const double[:, ::1] timing, dates, densities, forcing,
                   double start, double end, bint pulse_at_start, knots, knot_orders,
                   double free_window, zone_ends, zone_steps, int split, limits, int64_t enough, stop):
         cdef Py_ssize_t taps = tape.c.taps, trains = tape.trains, rows = timing.shape[0], i, column
@@ -268,6 +273,10 @@ cdef class Plans:
         mesh.knots, mesh.knot_orders = _doubles(knots, len(knots)), _integers(knot_orders)
         mesh.free_window, mesh.zone_count, mesh.split = free_window, self.zones, split
         mesh.zone_ends, mesh.zone_steps = _doubles(zone_ends, self.zones), _doubles(zone_steps, self.zones)
+        cdef const double[:, :, ::1] marks
+        marks, mesh.fineness, mesh.season, mesh.last_change = forcing
+        _require(marks.shape[0] in (1, rows) and marks.shape[2] == 4)
+        mesh.mark_count = marks.shape[1]
         mesh.max_breaks, mesh.max_steps, mesh.max_bytes = limits
         for i in range(trains):
             train_list[i].dates = dates[i]
@@ -299,6 +308,7 @@ cdef class Plans:
                     train_list[i].calendar = row + column
                     column += train_list[i].dates
                 mesh.period, mesh.switches = row[fixed - 1], row + column
+                mesh.marks = <const sf_mark *>&marks[self.count % marks.shape[0], 0, 0]
                 status = sf_plan_make(&mesh, poll, &self.plans[self.count])
                 if status != SF_OK:
                     break

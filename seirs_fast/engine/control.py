@@ -64,6 +64,7 @@ def starting_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float
         len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
     )
     ceilings[:forced] /= _FIRST_STEPS_IF_FORCED
+    ceilings = np.minimum(ceilings, problem.forcing.longest_step)
     steps = np.minimum(ceilings, window / (_FIRST_STEPS if windows < 5000 else 1))
     ends[-1] = problem.end
     return Mesh(free_window, ends, steps), ceilings, window
@@ -168,7 +169,9 @@ class _Search:
         # Nothing settles in the first few periods, and a plan that members share costs little.
         early = min(3, len(steps) - 1) if self.thrifty and not self.has_own_periods else 0
         _level_the_tail(steps[early:], self.lengths[early:])
-        self.mesh, self.last_failure = self.mesh.with_steps(steps), math.nan
+        fineness = max(self.tol / self.target, 1) ** 0.25
+        self.mesh = dataclasses.replace(self.mesh, zone_steps=steps, fineness=fineness)
+        self.last_failure = math.nan
         self.was_wild, self.rounds = is_wild and self.rounds > 0, self.rounds + 1
 
 

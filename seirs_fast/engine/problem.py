@@ -1,6 +1,7 @@
 """What the solver is asked: the equations and times, and each member's numbers."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, Protocol, Self
 
@@ -25,6 +26,27 @@ class Basis(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
+class Forcing:
+    """What is known beforehand about the rates' dependence on t. The default is none."""
+
+    period: float | None = None  # found for the waves, or infinite; None takes the members' own
+    waves_repeat: bool = True  # exactly, after that period
+    changes: bool = False  # in ways that do not repeat
+    season: float = 0.0  # the longest wave
+    last_change: float = 0.0  # to speak of; it may lie past the run's end
+    longest_step: float = math.inf
+    doubt: str | None = None  # about the declared period
+    level: float = 1.0  # of a typical compartment
+    marks: Floats = dataclasses.field(default_factory=lambda: np.empty((0, 4)))  # of all members
+    own_shapes: tuple[int, ...] = ()  # for which each member has marks of its own
+    brief: float = 0.0  # a piece shorter than this has a mark
+
+    @property
+    def repeats(self) -> bool:
+        return self.waves_repeat and not self.changes
+
+
+@dataclasses.dataclass(frozen=True)
 class Problem:
     program: Program
     start: float
@@ -34,6 +56,7 @@ class Problem:
     bases: Mapping[int, Basis]  # by compartment
     knots: Floats  # where the past is not smooth, and the lowest derivative that jumps there
     knot_orders: NDArray[np.int32]
+    forcing: Forcing
 
 
 def columns(values: Any, chosen: Any) -> Any:
@@ -47,7 +70,7 @@ class Members:
 
     count: int
     parameters: Mapping[str, Any]  # the traced ones
-    period: Any  # of the rates: 0 if they do not depend on t, infinite if they never repeat
+    period: Any  # as declared: 0 if the rates do not depend on t, infinite if none was
     population: Floats  # [1, member]
     start: Floats  # [compartment, member]
     coefficients: Mapping[int, Floats]  # by compartment: [basis function, member]

@@ -47,6 +47,7 @@ class Mesh:
     zone_ends: Floats
     zone_steps: Floats
     match_lags: bool = False  # see csrc/lanes/rk4.h
+    fineness: float = 1.0  # multiplies the steps in the rates' brief pieces
 
     def zone_lengths(self, start: float) -> Floats:
         return self.zone_ends - np.concatenate([[start], self.zone_ends[:-1]])
@@ -55,7 +56,9 @@ class Mesh:
         return dataclasses.replace(self, zone_steps=steps)
 
     def halved(self, times: int) -> "Mesh":
-        return self.with_steps(self.zone_steps / 2**times)
+        return dataclasses.replace(
+            self, zone_steps=self.zone_steps / 2**times, fineness=self.fineness * 2**times
+        )
 
 
 class Watch(NamedTuple):
@@ -122,7 +125,7 @@ class Solver:
         last, program = self._last, self.problem.program
         if last is None or last[0] is not members:
             constants = stack(program.graph.evaluate(program.constants, members.parameters))
-            last = self._last = members, timing_of(program, members), constants
+            last = self._last = members, timing_of(self.problem, members), constants
         return last[1:]
 
     def solve(
@@ -177,9 +180,9 @@ class Solver:
     ) -> Iterator[tuple[Indices, _Route]]:
         if reuse and len(timing.rows) == 1:
             key = (
-                mesh.zone_steps.tobytes(),
+                np.append(mesh.zone_steps, mesh.fineness).tobytes(),
                 halved,
-                timing.rows.tobytes(),
+                timing.rows.tobytes() + timing.marks.tobytes(),
                 tuple(timing.densities[0]),
             )
             route = self._routes.get(key) or self._route(timing, 0, mesh, halved)
@@ -213,9 +216,11 @@ class Solver:
     ) -> _kernel.Plans:
         problem = self.problem
         densities = timing.densities[groups] if len(timing.densities) > 1 else timing.densities
+        marks = timing.marks[groups] if len(timing.marks) > 1 else timing.marks
         try:
             return _kernel.Plans(
                 machine.tape_for(problem.program), timing.rows[groups], timing.dates, densities,
+                (marks, mesh.fineness, problem.forcing.season, problem.forcing.last_change),
                 problem.start, problem.end, problem.pulse_at_start, problem.knots,
                 problem.knot_orders, mesh.free_window, mesh.zone_ends, mesh.zone_steps, split,
                 (_limits.BREAKING_POINTS, _limits.STEPS, _limits.PLAN_BYTES), enough, self.stop,

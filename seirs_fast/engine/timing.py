@@ -10,7 +10,8 @@ import numpy as np
 from .._checks import Floats
 from ..compiler.program import Program
 from . import _kernel
-from .problem import Indices, Members, stack
+from .marks import marks_of_members
+from .problem import Indices, Members, Problem, stack
 from .tabulate import tabulate_density
 
 #: Times closer than this, in a run that ends at the argument, are one time.
@@ -26,6 +27,7 @@ class Timing:
     program: Program
     rows: Floats
     densities: list[list[_kernel.Density | None]]
+    marks: Floats  # [row or 1, mark, field of sf_mark]
     order: Indices
     bounds: Indices
 
@@ -69,14 +71,28 @@ def _layout(program: Program) -> tuple[list[int | None], int, list[str]]:
     return [*leading, None, *dates, *program.system.switch_times], len(leading), names
 
 
-def timing_of(program: Program, members: Members) -> Timing:
+def _kinds(marks: Floats, resolution: float) -> list[Any]:
+    """A number for each member that is the same where their marks are, up to rounding."""
+    if len(marks) == 1 or not marks.size:
+        return []
+    rounded = np.round(marks[..., :3].reshape(len(marks), -1) / resolution)
+    return [np.unique(rounded.view(f"V{rounded[0].nbytes}").ravel(), return_inverse=True)[1]]
+
+
+def timing_of(problem: Problem, members: Members) -> Timing:
+    program, period, marks = (
+        problem.program,
+        problem.forcing.period,
+        marks_of_members(problem, members),
+    )
     nodes, period_column, names = _layout(program)
     found = iter(
         program.graph.evaluate([node for node in nodes if node is not None], members.parameters)
     )
     values = [0.0 if node is None else next(found) for node in nodes]
-    values[period_column] = members.period
-    keys, width = stack([*values, *(members.parameters[name] for name in names)]), len(values)
+    values[period_column] = members.period if period is None else period
+    width, kinds = len(values), _kinds(marks, time_resolution(problem.end))
+    keys = stack([*values, *kinds, *(members.parameters[name] for name in names)])
 
     order, bounds = np.arange(members.count, dtype=np.int64), np.array([0, members.count])
     if keys.shape[1] > 1:
@@ -87,11 +103,13 @@ def timing_of(program: Program, members: Members) -> Timing:
             bounds = np.concatenate([[0], 1 + np.flatnonzero(changes), [members.count]])
         keys = keys[:, order[bounds[:-1]]]
     # One table reaches the longest delay and serves all, unless the densities themselves differ.
-    differ = bool(names) and (keys[width:] != keys[width:, :1]).any()
+    shaping = keys[width + len(kinds) :]
+    differ = bool(names) and (shaping != shaping[:, :1]).any()
     tables = [
         _densities(program, names, part) for part in (keys.T[:, :, None] if differ else [keys])
     ]
-    return Timing(program, np.ascontiguousarray(keys[:width].T), tables, order, bounds)
+    marks = marks[order[bounds[:-1]]] if kinds else marks[:1]
+    return Timing(program, np.ascontiguousarray(keys[:width].T), tables, marks, order, bounds)
 
 
 def _densities(program: Program, names: list[str], keys: Floats) -> list[_kernel.Density | None]:

@@ -82,7 +82,7 @@ def monte_carlo(
     else:
         check_summary_fits(count, _WIDEST_BLOCK * threads, size, outputs)
 
-    problem, study = pose(study, settings)
+    problem, study = pose(study, settings, judged=True)
     pilot = study.sample(PILOT_SIZE).draw()
     for message in doubts_about(problem, pilot):
         warn(message)
@@ -95,7 +95,7 @@ def monte_carlo(
                 members,
                 lambda size: study.sample(size).draw().members,
                 count,
-                settings.settle,
+                settings.settle and problem.forcing.repeats,
             )
         else:
             strategy = Strategy.fixed(solver, members, settings.step)

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from ..compiler.program import compile_system
-from ..engine.problem import Problem
+from ..engine.forcing import examine
+from ..engine.problem import Forcing, Problem
 from ..equations.model import system_of
 from ..histories.bases import merge_knots
 from ..histories.implied import reaches
@@ -17,8 +18,8 @@ from .study import Drawn, Study
 _LOOSEST_TOL = 1e-3
 
 
-def pose(study: Study, settings: Settings) -> tuple[Problem, Study]:
-    """The problem, and the study with its pasts made ready for it."""
+def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study]:
+    """The problem, and the study with its pasts made ready for it. Outcomes may be `judged`."""
     system, pasts, start = system_of(study.model), study.source.pasts, study.start
     parameters = study.extremes()
     program = compile_system(system)
@@ -41,15 +42,21 @@ def pose(study: Study, settings: Settings) -> tuple[Problem, Study]:
         if len(times):
             within = (times > pasts.end - reach) & (times < pasts.end)
             knots.append((times[within], orders[within]))
+    forcing, tol = Forcing(), min(settings.tol, _LOOSEST_TOL)
+    if program.depends_on_time:
+        period, population = study.period_and_population(parameters)
+        span, foresee = (pasts.end, settings.t_end), judged and bool(system.infectious)
+        forcing = examine(system, parameters, population, period, span, tol, foresee)
     problem = Problem(
         program,
         pasts.end,
         settings.t_end,
         # The run that this one continues left the pulses at its end unfired.
         settings.pulse_at_start or pasts.end > 0,
-        min(settings.tol, _LOOSEST_TOL),
+        tol,
         {index: pasts.bases[system.compartments[index]] for index in program.remembered},
         *merge_knots(knots),
+        forcing,
     )
     return problem, dataclasses.replace(study, source=study.source.with_pasts(pasts))
 
@@ -62,6 +69,7 @@ def doubts_about(problem: Problem, drawn: Drawn) -> list[str]:
             system, drawn.pasts, drawn.start, members.parameters, members.start, members.count
         ),
         _skipped_pulse(problem, drawn),
+        problem.forcing.doubt,
     ]
     return [message for message in found if message]
 

@@ -66,7 +66,7 @@ def run_one(
     study: Study, settings: Settings, times: Floats | None, earlier: Solution | None = None
 ) -> tuple[Solution, dict[str, str]]:
     """The solution, and the warnings about it by their kind."""
-    problem, posed = pose(study, settings)
+    problem, posed = pose(study, settings, judged=False)
     system, solver, drawn = problem.program.system, Solver(problem), posed.draw()
     members, start = drawn.members, drawn.start
     warnings = {message: message for message in doubts_about(problem, drawn)}

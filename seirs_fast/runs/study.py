@@ -100,8 +100,13 @@ class Study:
         system_of(self.model).check_bounds(parameters)
         return parameters
 
+    def period_and_population(self, parameters: Mapping[str, Any]) -> tuple[Any, Any]:
+        """Of members with these parameters: each one number or an array. The period may be None."""
+        own = {name: parameters[name] for name in self.varied}
+        period = None if self.model.period is None else self._property("period", own)
+        return period, self._property("population", own)
+
     def _property(self, name: str, own: Mapping[str, Floats]) -> Any:
-        """The model's `period` or `population`: one number, or one for each member."""
         if not own:
             return _checks.positive(name, getattr(self.model, name))
         try:
@@ -121,8 +126,7 @@ class Study:
         system, parameters = system_of(model), {**traced_values(model), **own}
         if own:
             system.check_bounds(parameters)
-        program, population = compile_system(system), self._property("population", own)
-        period = None if model.period is None else self._property("period", own)
+        program, (period, population) = compile_system(system), self.period_and_population(own)
         pasts, implied = self.source.draw(model, self.numbers, parameters, population)
         start = Start({**implied.values, **self.start.values}, self.start.implied)
         members = Members(

@@ -1,0 +1,115 @@
+"""How a model's rates depend on t: their seasons, their one-off changes, and their shapes."""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .derivative import differentiate
+from .graph import Graph
+from .tracing import System
+
+#: The parameter that stands for every compartment where t and the state meet in one function.
+LEVEL = "typical level"
+_CLOCKS = frozenset(("time", "segment_time"))
+
+
+class Shape(NamedTuple):
+    """A term that is not linear in t and its plain waves, so that it may hold a brief event."""
+
+    node: int
+    gaps: tuple[int, ...]  # it has a kink wherever one of these changes sign
+    parameters: tuple[str, ...]
+    is_seasonal: bool  # t enters through waves only
+    has_state: bool  # at LEVEL, so it shows only roughly what the rates will do
+
+
+class Clockwork:
+    """A wave is a sine or cosine whose angle advances steadily, give or take other waves.
+
+    `terms` are the largest expressions in t alone, on two clocks: waves read `time`, and all else
+    reads `segment_time`. `changing` are those in which t itself, not a piecewise, is outside waves,
+    each with its gaps.
+    """
+
+    def __init__(self, system: System) -> None:
+        graph = self.graph = Graph(system.nodes)
+        self.time, self.slow_time = graph.add("time"), graph.add("segment_time")
+        timed = [index for index in graph.reachable(system.rates) if self._is_timed(index)]
+        self._waves: dict[int, int] = {}  # each with its angular frequency
+        for index in timed:
+            self._note_wave(index)
+        self.frequencies = tuple(dict.fromkeys(self._waves.values()))
+        self.shapes = tuple(dict.fromkeys(self._shapes_under(system.rates)))
+
+        frozen = {wave: self._frozen(wave) for wave in self._waves}
+        self._waves.update({frozen[wave]: self._waves[wave] for wave in frozen})
+        under = graph.reachable(graph.substitute(system.rates, frozen), self._is_stateless)
+        terms = [index for index in under if self._is_timed(index) and self._is_stateless(index)]
+        slowed = {**{wave: wave for wave in self._waves}, self.time: self.slow_time}
+        self.terms = tuple(graph.substitute(terms, slowed))
+        self.changing = {
+            new: self._gaps_under(new)
+            for old, new in zip(terms, self.terms, strict=True)
+            if self._reads_t_itself(old)
+        }
+
+    def _gaps_under(self, node: int) -> tuple[int, ...]:
+        """For each minimum or maximum in a function of time, the difference of its two sides."""
+        graph = self.graph
+        kinks = [i for op in ("min", "max") for i in graph.leaves([node], op) if graph.inputs[i]]
+        return tuple(graph.apply("sub", *graph.nodes[kink][1]) for kink in kinks)
+
+    def _is_timed(self, index: int) -> bool:
+        return "time" in self.graph.inputs[index]
+
+    def _is_stateless(self, index: int) -> bool:
+        return self.graph.inputs[index] <= _CLOCKS
+
+    def _reads_t_itself(self, index: int) -> bool:
+        return self.time in self.graph.reachable([index], self._waves.__contains__)
+
+    def _pace(self, angle: int, held: Iterable[int]) -> int:
+        tangents = dict.fromkeys(held, self.graph.const(0.0))
+        return differentiate(self.graph, [angle], {**tangents, self.time: self.graph.const(1.0)})[0]
+
+    def _note_wave(self, index: int) -> None:
+        op, operands, _ = self.graph.nodes[index]
+        if op in ("sin", "cos"):
+            pace = self._pace(operands[0], self._waves)
+            if not self.graph.inputs[pace] and self.graph.value(pace) != 0:
+                self._waves[index] = pace
+
+    def _frozen(self, index: int) -> int:
+        graph = self.graph
+        reads = [
+            leaf for op in ("state", "delayed", "integral") for leaf in graph.leaves([index], op)
+        ]
+        return graph.substitute([index], dict.fromkeys(reads, graph.add("parameter", (), LEVEL)))[0]
+
+    def _is_shape(self, index: int) -> bool:
+        op, operands, _ = self.graph.nodes[index]
+        timed = [self._is_timed(operand) for operand in operands]
+        if index in self._waves:
+            return bool(self.graph.inputs[self._pace(operands[0], ())])
+        if op in ("mul", "div"):
+            return timed[1] and (op == "div" or timed[0])
+        return any(timed) and op not in ("add", "sub", "neg", "below")
+
+    def _shapes_under(self, rates: Iterable[int]) -> Iterable[Shape]:
+        graph = self.graph
+
+        def is_whole(index: int) -> bool:
+            return self._is_stateless(index) and self._is_shape(index)
+
+        for index in filter(self._is_shape, graph.reachable(rates, is_whole)):
+            node = self._frozen(index)
+            yield Shape(
+                node,
+                self._gaps_under(node),
+                tuple(graph.nodes[leaf][2] for leaf in graph.leaves([node], "parameter")),
+                graph.inputs[node] == {"time"} and not self._reads_t_itself(index),
+                node != index,
+            )
+
+
+clockwork_of = functools.lru_cache(maxsize=256)(Clockwork)
