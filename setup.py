@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import json
 import os
 import sys
 import types
@@ -14,44 +15,52 @@ from setuptools import Command, Extension, setup
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).parent
-# Fused multiply-adds are wanted. -ffast-math is not: it would break the tests for NaN.
-FLAGS = ["-std=c11", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
 WARNINGS = os.environ.get("SEIRS_FAST_WARNINGS", "").split()
 
 
-def generate_headers(folder: Path) -> list[str]:
+def source_module(name: str) -> types.ModuleType:
     # The package's __init__ needs the kernel, so load its sources under a name without one.
-    package = types.ModuleType("seirs_sources")
+    package = sys.modules.setdefault("seirs_sources", types.ModuleType("seirs_sources"))
     package.__path__ = [str(ROOT / "seirs_fast")]
-    sys.modules[package.__name__] = package
-    models, declaring, program, codegen = (
-        importlib.import_module(f"{package.__name__}.{name}")
-        for name in ("models", "equations.model", "compiler.program", "compiler.codegen")
+    return importlib.import_module(f"{package.__name__}.{name}")
+
+
+def embedded_headers() -> str:
+    """The kernel carries the text that run-time code is compiled from, so the two always match."""
+    headers = source_module("compiler.codegen").HEADERS
+    text = "".join((ROOT / "csrc" / name).read_text() for name in headers)
+    lines = (line for line in text.splitlines(keepends=True) if not line.startswith('#include "'))
+    return "const char sf_headers[] =\n" + "\n".join(map(json.dumps, lines)) + ";\n"
+
+
+def generate_sources(folder: Path) -> list[str]:
+    models, declaring, program, codegen = map(
+        source_module, ("models", "equations.model", "compiler.program", "compiler.codegen")
     )
-    programs = {}
+    programs = []
     for name in models.__all__:
         cls = getattr(models, name)
         declared = declaring.declared_parameters(cls)
         # Numbers stay symbolic, so any valid ones will do; each choice of flags is its own code.
         numbers = {key: 1.0 for key, spec in declared.items() if spec.kind == "float"}
         flags = [key for key, spec in declared.items() if spec.kind == "bool"]
-        for index, choice in enumerate(itertools.product((False, True), repeat=len(flags))):
+        for choice in itertools.product((False, True), repeat=len(flags)):
             model = cls(**numbers, **dict(zip(flags, choice, strict=True)))
-            programs[f"{name}_{index}"] = program.compile_system(declaring.system_of(model))
+            programs.append(program.compile_system(declaring.system_of(model)))
     folder.mkdir(parents=True, exist_ok=True)
-    headers = codegen.native_headers(programs)
-    for name, text in headers.items():
+    sources = {**codegen.catalogue_sources(programs), "headers.c": embedded_headers()}
+    for name, text in sources.items():
         path = folder / name
         if not path.exists() or path.read_text() != text:
             path.write_text(text)
-    return [str(folder / name) for name in headers]
+    return [str(folder / name) for name in sources]
 
 
 class BuildKernel(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        generated = Path(self.build_temp) / "generated"
-        extension.depends += generate_headers(generated)
-        extension.include_dirs.append(str(generated))
+        extension.sources += generate_sources(Path(self.build_temp) / "generated")
+        flags = [*source_module("compiler.codegen").FLAGS, "-fvisibility=hidden"]
+        extension.extra_compile_args = flags + os.environ.get("SEIRS_FAST_CFLAGS", "").split()
         (translated,) = cythonize([extension], build_dir=self.build_temp)
         extension.sources = translated.sources
         compile_some = self.compiler.compile
@@ -61,7 +70,7 @@ class BuildKernel(build_ext):
         ) -> list[str]:
             def compile_one(source: str) -> str:
                 # Cython's C is not ours to keep free of warnings.
-                flags = extra_postargs + (WARNINGS if source.startswith("csrc") else [])
+                flags = extra_postargs + ([] if source.endswith("_kernel.c") else WARNINGS)
                 return compile_some([source], extra_postargs=flags, **options)[0]
 
             with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -72,7 +81,7 @@ class BuildKernel(build_ext):
 
 
 class Generate(Command):
-    description = "write the generated headers, for a build by other means"
+    description = "write the generated sources, for a build by other means"
     user_options: ClassVar = [("folder=", None, "where to write them")]
 
     def initialize_options(self) -> None:
@@ -82,7 +91,7 @@ class Generate(Command):
         """There is nothing to check."""
 
     def run(self) -> None:
-        generate_headers(Path(self.folder))
+        generate_sources(Path(self.folder))
 
 
 def files(pattern: str) -> list[str]:
@@ -96,7 +105,6 @@ setup(
             ["seirs_fast/engine/_kernel.pyx", *files("csrc/**/*.c")],
             include_dirs=["csrc"],
             depends=files("csrc/**/*.h"),
-            extra_compile_args=FLAGS + os.environ.get("SEIRS_FAST_CFLAGS", "").split(),
             libraries=["m"],
         )
     ],

@@ -15,7 +15,7 @@ typedef struct {
     int64_t work;
 } sf_watch;
 
-enum { SF_WORK_PER_POLL = 1 << 21 };
+enum { SF_WORK_PER_POLL = 1 << 23 };
 bool sf_interrupted(sf_watch *watch);
 
 typedef struct {
@@ -23,8 +23,7 @@ typedef struct {
     sf_status (*run)(const sf_job *job, const sf_group *group, sf_watch *watch);
 } sf_flavour;
 
-extern const sf_flavour sf_baseline_narrow, sf_baseline_native, sf_baseline_tape;
-extern const sf_flavour sf_avx2_narrow, sf_avx2_native, sf_avx2_tape;
-extern const sf_flavour sf_avx512_native, sf_avx512_tape;
+extern const sf_flavour sf_baseline_narrow, sf_baseline_wide;
+extern const sf_flavour sf_avx2_narrow, sf_avx2_wide, sf_avx512_wide;
 
 #endif

@@ -166,8 +166,8 @@ static void lay_windows(builder *b)
         if (!whole || (alike && !has_same_steps(b, p, step))) alike = 0;
         if (alike > reach) {
             const sf_window *last = &b->windows.items[b->windows.count - 1];
-            window = (sf_window){start, last->longest_step, last->first_segment, last->segments,
-                                 window.zone};
+            window.longest_step = last->longest_step;
+            window.first_segment = last->first_segment, window.segments = last->segments;
         } else {
             build_window(b, &window, p, step);
             if (budget->status) return;
@@ -182,6 +182,7 @@ static void lay_windows(builder *b)
                 plan->steady_depth = b->tables.deepest;
         }
         alike += steady;
+        window.first_row = plan->rows, plan->rows += (size_t)(steps + window.segments);
         plan->whole_windows += whole;
         plan->facts.nodes += nodes;
         if ((plan->facts.steps += steps) > b->tables.mesh->max_steps)

@@ -40,12 +40,14 @@ typedef struct {
 typedef struct {
     double start, longest_step;
     int32_t first_segment, segments, zone;
+    size_t first_row; /* if no windows were shared */
 } sf_window;
 
 struct sf_plan {
     sf_plan_facts facts;
     double end, resolution, longest_delay;
     int32_t taps, zones;
+    size_t rows; /* if no windows were shared */
     bool has_short_delay;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
     bool follows_period;       /* each window is one period of some pulses or waves */

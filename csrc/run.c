@@ -1,9 +1,7 @@
 /* Choose the instruction set and the width of block, and set the floating-point mode. */
 #include <fenv.h>
-#include <string.h>
 
 #include "flavours.h"
-#include "native_names.h"
 
 #if SF_X86
 #include <xmmintrin.h>
@@ -40,13 +38,6 @@ sf_isa sf_best_isa(void)
     return SF_BASELINE;
 }
 
-int32_t sf_native_index(const char *fingerprint)
-{
-    for (int32_t i = 0; native_fingerprints[i]; i++)
-        if (!strcmp(native_fingerprints[i], fingerprint)) return i;
-    return -1;
-}
-
 bool sf_interrupted(sf_watch *watch)
 {
     watch->work = 0;
@@ -58,15 +49,15 @@ bool sf_interrupted(sf_watch *watch)
 
 static const sf_flavour *flavour_for(const sf_job *job, const sf_group *group)
 {
-    static const sf_flavour *const flavours[][3] = {
-        {&sf_baseline_narrow, &sf_baseline_native, &sf_baseline_tape},
+    static const sf_flavour *const flavours[][2] = {
+        {&sf_baseline_narrow, &sf_baseline_wide},
 #if SF_X86
-        {&sf_avx2_narrow, &sf_avx2_native, &sf_avx2_tape},
-        {&sf_avx2_narrow, &sf_avx512_native, &sf_avx512_tape},
+        {&sf_avx2_narrow, &sf_avx2_wide},
+        {&sf_avx2_narrow, &sf_avx512_wide},
 #endif
     };
     const sf_flavour *narrow = flavours[job->isa][0];
-    const sf_flavour *wide = flavours[job->isa][job->program->native < 0 ? 2 : 1];
+    const sf_flavour *wide = flavours[job->isa][1];
     double ring =
         2.0 * sizeof(double) * group->plan->deepest * job->program->channels * wide->lanes;
     return group->count <= narrow->lanes || ring > LARGEST_WIDE_RING ? narrow : wide;

@@ -127,26 +127,55 @@ typedef struct {
     int32_t op, out, a, b, c, d;
 } sf_instruction;
 
-/* Sections of a tape. Pulse p is section SF_PULSES + p, and writes the new state as the rates. */
-enum { SF_SWITCHES, SF_RATES, SF_CHANNELS, SF_SLOPES, SF_PULSES };
+/* Sections of a tape. SF_TERMS finds the terms in t alone. SF_NODE finds the rates, the channels
+ * and their slopes. Pulse p is section SF_PULSES + p, and writes the new state as the rates. */
+enum { SF_SWITCHES, SF_TERMS, SF_RATES, SF_CHANNELS, SF_NODE, SF_PULSES };
 /* Roles of a compartment. A driver feeds the infection; a cancelling one is a difference of flows
  * that can be far larger than itself, so that their rounding errors bound its accuracy. */
 enum { SF_INFECTIOUS = 1, SF_DRIVER = 2, SF_CANCELLING = 4 };
 
 /* A channel is a function of the state that has a history. A lag is a channel read by a tap.
- * Registers, in order: time, segment time, state, rates, lags, channels, their slopes, the
- * constants that the caller gives, and working space. */
+ * Registers, in order: state, rates, lags, channels, their slopes, terms, time, segment time, the
+ * constants that the caller gives, switches, and working space. */
 typedef struct {
-    int32_t compartments, channels, lags, taps, constants, registers;
-    int32_t native; /* the index of compiled code for this program, or -1 */
+    int32_t compartments, channels, lags, taps, terms, constants, registers;
     bool scale_free;
     const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
     const sf_instruction *code;
     const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */
 } sf_program;
 
-/* The index of the compiled code with this fingerprint, or -1. */
-int32_t sf_native_index(const char *fingerprint);
+/* ---- Compiled code ---- */
+
+/* The forms of the loop in lanes/rk4.h. They differ in how the stages read a discrete delay, and
+ * paced lanes each have steps of their own. */
+typedef enum {
+    SF_CLASSICAL,
+    SF_MATCHED,
+    SF_IMPLICIT,
+    SF_PACED,
+    SF_PACED_MATCHED,
+    SF_LOOPS
+} sf_loop;
+
+struct track;
+struct batch;
+typedef void sf_stepper(struct track *track, const struct batch *batch);
+
+/* A program's code, by [narrow or wide block][loop]. Where there is none, the tape is interpreted.
+ * An entry may be set, atomically, while runs are under way. */
+typedef sf_stepper *sf_steppers[2][SF_LOOPS];
+/* In the same order, about how many nanoseconds the tape took for its steps, or would have. */
+typedef int64_t sf_work[2][SF_LOOPS];
+
+typedef struct {
+    const char *name;
+    sf_stepper *stepper;
+} sf_entry;
+/* Generated at build time: the catalogue's code, up to an entry with no name, and the text of the
+ * headers that more can be compiled from. */
+extern const sf_entry sf_catalogue[];
+extern const char sf_headers[];
 
 /* ---- Runs ---- */
 
@@ -188,6 +217,8 @@ enum { SF_DEFECT, SF_DEFECT_RATE, SF_ROUGHNESS, SF_PROFILE_ROWS };
 typedef struct {
     const sf_program *program;
     sf_isa isa;
+    sf_steppers *steppers;
+    sf_work *work; /* added to */
     sf_poll poll;
     int64_t members;
     sf_rows start, constants, population;
@@ -195,7 +226,8 @@ typedef struct {
     const sf_past *pasts;
     double tol;
     bool settle;
-    bool match_lags; /* see lanes/rk4.h; false is the textbook method */
+    bool shares_terms; /* all members have the same terms in t */
+    bool match_lags;   /* see lanes/rk4.h; false is the textbook method */
     /* A member is suspect if its roughness or defect in some zone, or the factor by which its
      * infection rises, is above these; or if a compartment stays below its least scale, so that
      * an ordinary error is a large share of it. NULL turns the watch off. */

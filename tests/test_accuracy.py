@@ -30,7 +30,7 @@ def test_reference_trajectories_alone_and_in_lanes(name, tol, isa, backend):
 
 @pytest.mark.parametrize("name", sf.examples())
 def test_every_example_has_compiled_code(name):
-    assert machine.native_index(compile_system(sf.example(name).model._system)) >= 0
+    assert "catalogue" in machine.code_for(compile_system(sf.example(name).model._system)).sources
 
 
 @pytest.mark.parametrize(

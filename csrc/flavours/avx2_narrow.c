@@ -1,6 +1,4 @@
 #define FLAVOUR sf_avx2_narrow
-#define WIDTH 2
-#define GROUP 1
-#define WITH_NATIVE 1
-#define TARGET "avx2,fma"
+#define ISA 1
+#define WIDE 0
 #include "../lanes/flavour.h"

@@ -1,5 +1,4 @@
 #define FLAVOUR sf_baseline_narrow
-#define WIDTH 2
-#define GROUP 1
-#define WITH_NATIVE 1
+#define ISA 0
+#define WIDE 0
 #include "../lanes/flavour.h"

@@ -2,29 +2,18 @@
  * compartment, and a cell is one vector of it. */
 
 /* Steps of the shadow, or half as many as of the main track, between looks at the trail. */
-enum { BATCH = 16, TRAIL_NODES = 2 * BATCH + 1, UNWATCHED_BATCH = 256, LAPS_REMEMBERED = 3 };
+enum { BATCH = 16, TRAIL_NODES = 2 * BATCH + 1, LONG_BATCH = 128, LAPS_REMEMBERED = 3 };
 
-/* The solution on one mesh. */
+/* The terms in t that all members share, by the plan's row. `cells` is NULL if they do not. */
 typedef struct {
-    const sf_plan *plan;
-    vec *y, *k;
-    vec *lag;  /* [lag], as k read them; kept only if lags are matched */
-    vec *ring; /* [node][channel][value, slope] */
-    size_t ring_mask, head;
-    vec *high, *low, *roughness; /* since the window began; `low` is exact only below zero */
-    vec *trail;                  /* [node][values, slopes] of the last batch, if asked for */
-    vec peak[GROUP], peak_time[GROUP];
-} track;
+    vec *cells;
+    bool *is_known;
+} term_table;
 
 typedef struct block block;
-/* Take `count` steps of a segment that starts at `start`, from its step `first`. */
-typedef void stepper(block *b, track *tr, const sf_segment *segment, double start, int32_t first,
-                     int32_t count, bool keep_trail);
-
 struct block {
     const sf_job *job;
     const sf_program *program;
-    stepper *advance;
     int cells, infectious_count;
     int32_t *infectious;
     int64_t members[LANES]; /* spare lanes repeat the last member */
@@ -33,8 +22,10 @@ struct block {
     int64_t steps;
 
     /* The tape's registers, and the parts of them that the rest of the code uses. */
-    vec *registers, *state, *rates, *lags, *channels, *constants;
-    vec *scratch;      /* the interpreted stepper's locals */
+    vec *state, *rates, *channels, *terms, *times, *constants;
+    vec *scratch;   /* the interpreted loop's arrays, which the registers follow */
+    vec *own_terms; /* of one batch */
+    term_table main_terms, shadow_terms;
     vec *coefficients; /* of the past */
 
     sf_place *places;
@@ -59,11 +50,6 @@ struct block {
     vec *ratios; /* from one period to the next, for compartments then channels; 1 unless vanishing
                   */
 };
-
-INLINE vec *ring_node(const track *tr, int channels, size_t node)
-{
-    return tr->ring + (node & tr->ring_mask) * (size_t)(2 * channels * GROUP);
-}
 
 /* What rounding leaves in compartment i even where its true value is zero. */
 INLINE vec noise_in(const block *b, int i, int g)

@@ -5,6 +5,35 @@ INLINE const sf_segment *segment_of(const sf_plan *plan, int32_t w, int32_t inde
     return &plan->segments[plan->windows[w].first_segment + index];
 }
 
+static sf_loop loop_for(const block *b, const batch *in)
+{
+    if (in->within->implicit) return SF_IMPLICIT;
+    bool is_matched = false;
+    for (int32_t t = 0; t < b->program->taps && b->job->match_lags; t++)
+        is_matched |= !b->program->tap_distributed[t];
+    if (in->pace) return is_matched ? SF_PACED_MATCHED : SF_PACED;
+    return is_matched ? SF_MATCHED : SF_CLASSICAL;
+}
+
+/* About how many nanoseconds the tape takes for a step. */
+INLINE int64_t step_work(const sf_program *program)
+{
+    int64_t rates = program->sections[SF_RATES + 1] - program->sections[SF_RATES];
+    return (rates + 2 * program->compartments) * (WIDE ? 8 : 4);
+}
+
+static void run_batch(block *b, track *tr, term_table *shared, batch *in)
+{
+    sf_loop loop = loop_for(b, in);
+    sf_stepper *compiled = __atomic_load_n(&(*b->job->steppers)[WIDE][loop], __ATOMIC_ACQUIRE);
+    in->steps = tr->plan->steps + in->within->row + 1 + in->first;
+    provide_terms(b, tr->plan, shared, in);
+    if (compiled) compiled(tr, in);
+    else interpret(b, loop, tr, in);
+    b->steps += in->count;
+    (*b->job->work)[WIDE][loop] += in->count * step_work(b->program);
+}
+
 static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_watch *watch)
 {
     const sf_plan *plan = b->main.plan, *shadow = b->shadow.plan;
@@ -19,20 +48,25 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
     if (segment->pulses) fire_pulses(b, &b->main, segment->pulses);
     if (segment->pulses && shadow) fire_pulses(b, &b->shadow, segment->pulses);
 
-    batch in = {w, index, 0, observed ? 2 * BATCH : UNWATCHED_BATCH, NULL};
+    batch in = {.window = w,
+                .segment = index,
+                .count = observed ? 2 * BATCH : LONG_BATCH,
+                .within = segment,
+                .start = start,
+                .keeps_trail = observed,
+                .constants = b->constants};
+    set_switches(b, &in);
     for (; in.first < segment->steps; in.first += in.count) {
         if (in.count > segment->steps - in.first) in.count = segment->steps - in.first;
-        b->advance(b, &b->main, segment, start, in.first, in.count, observed);
-        b->steps += in.count;
-        watch->work += (int64_t)in.count *
-                       (b->program->sections[SF_PULSES] + 4 + (plan->deepest >> 4)) * GROUP;
+        run_batch(b, &b->main, &b->main_terms, &in);
+        watch->work += in.count * (step_work(b->program) + plan->deepest / 4);
         if (watch->work > SF_WORK_PER_POLL && sf_interrupted(watch)) return false;
         if (!observed) continue;
-        in.steps = plan->steps + segment->row + 1 + in.first;
         if (shadow) {
-            b->advance(b, &b->shadow, segment_of(shadow, w, index), start, in.first / 2,
-                       in.count / 2, true);
-            b->steps += in.count / 2;
+            batch coarse = in;
+            coarse.within = segment_of(shadow, w, index), coarse.shares_terms = false;
+            coarse.first /= 2, coarse.count /= 2;
+            run_batch(b, &b->shadow, &b->shadow_terms, &coarse);
             compare_with_shadow(b, in, start);
         }
         if (watched) estimate_defect(b, in);
@@ -133,13 +167,14 @@ static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *w
 {
     block b = {.job = job,
                .program = job->program,
-               .advance = stepper_for(job->program),
                .cells = job->program->compartments * GROUP,
                .main.plan = group->plan,
                .shadow.plan = group->shadow};
     vec *memory = aligned_alloc(sizeof(vec), lay_out(&b, NULL) * sizeof(vec));
     b.places = malloc(((size_t)job->output_count + 1) * sizeof *b.places);
     b.infectious = malloc((size_t)job->program->compartments * sizeof *b.infectious);
+    b.main_terms = new_term_table(job, group, group->plan);
+    b.shadow_terms = new_term_table(job, group, group->shadow);
     sf_status status = memory && b.places && b.infectious ? SF_OK : SF_NO_MEMORY;
     if (!status) {
         lay_out(&b, memory);
@@ -154,6 +189,8 @@ static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *w
     }
     free(memory);
     free(b.places);
+    free(b.main_terms.cells);
+    free(b.shadow_terms.cells);
     free(b.infectious);
     return status;
 }

@@ -15,15 +15,16 @@ static size_t lay_out(block *b, vec *memory)
     size_t coefficients = 0;
     for (int32_t p = 0; p < b->job->past_count; p++)
         coefficients += (size_t)b->job->pasts[p].coefficient_count;
-#define TAKE(pointer, rows)                                                                        \
-    (pointer = memory ? memory + used : NULL, used += (size_t)(rows) * GROUP)
-    TAKE(b->registers, 2);
+#define TAKE(pointer, rows) (pointer = memory ? memory + used : NULL, used += (size_t)(rows)*GROUP)
+    TAKE(b->scratch, 3 * n + 3 * (size_t)program->lags);
+    size_t first_register = used / GROUP;
     TAKE(b->state, n);
-    TAKE(b->rates, n);
-    TAKE(b->lags, program->lags);
+    TAKE(b->rates, n + (size_t)program->lags);
     TAKE(b->channels, 2 * channels);
-    TAKE(b->constants, (size_t)program->registers - used / GROUP);
-    TAKE(b->scratch, 3 * n + 4 * (size_t)program->lags);
+    TAKE(b->terms, program->terms);
+    TAKE(b->times, 2);
+    TAKE(b->constants, first_register + (size_t)program->registers - used / GROUP);
+    TAKE(b->own_terms, (2 * LONG_BATCH + 1) * program->terms);
     vec **per_compartment[] = {&b->size,    &b->scale, &b->lowest,     &b->before, &b->minimum,
                                &b->maximum, &b->area,  &b->difference, &b->defect};
     for (size_t i = 0; i < sizeof per_compartment / sizeof *per_compartment; i++)
@@ -42,6 +43,8 @@ static size_t lay_out(block *b, vec *memory)
         TAKE(tr->high, n);
         TAKE(tr->low, n);
         TAKE(tr->roughness, n);
+        TAKE(tr->peak, 1);
+        TAKE(tr->peak_time, 1);
         TAKE(tr->trail, TRAIL_NODES * 2 * n);
         TAKE(tr->ring, ring_nodes(tr->plan) * 2 * channels);
         tr->ring_mask = ring_nodes(tr->plan) - 1;
@@ -75,12 +78,13 @@ static void load_past(const block *b, track *tr, int64_t first_sample)
                 coefficients + (past->first ? past->first[first_sample + j] : 0) * GROUP;
             FOR_GROUP {
                 vec value = spread(0);
-                for (int32_t k = 0; k < past->width; k++) value += weights[k] * rows[AT(k)];
+                for (int32_t k = 0; k < past->width; k++)
+                    value = fused(spread(weights[k]), rows[AT(k)], value);
                 b->state[AT(past->compartment)] = value;
             }
             coefficients += past->coefficient_count * GROUP;
         }
-        run_tape(b, SF_CHANNELS);
+        run_tape(b->program, b->state, SF_CHANNELS);
         vec *node = ring_node(tr, channels, ~(size_t)j);
         for (int i = 0; i < channels; i++)
             FOR_GROUP

@@ -1,11 +1,5 @@
 /* What the caller asked to see: outputs, the closing periods, and the nodes of a single run. */
 
-/* The steps that the trail holds. */
-typedef struct {
-    int32_t window, segment, first, count;
-    const sf_step *steps;
-} batch;
-
 INLINE const vec *trail_node(const block *b, const track *tr, int32_t node)
 {
     return tr->trail + 2 * node * b->cells;
@@ -105,7 +99,7 @@ static void observe_closing(block *b, batch in)
             if (__builtin_expect(any_sign((bits)k0 ^ (bits)k1), 0)) {
                 vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
                 vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1,
-                                        in.steps[j - 1].h, &share);
+                                        spread(in.steps[j - 1].h), &share);
                 turn = pick(less(k0 * sign, spread(0)) | less(spread(0), k1 * sign), y1, turn);
                 least = smaller(turn, least), most = larger(turn, most);
             }

@@ -1,256 +1,510 @@
-/* The one RK4 loop. Each inclusion makes MODEL_advance: on the tape if INTERPRETED, else from the
- * generated MODEL_program, MODEL_rates, MODEL_channels and MODEL_slopes. In the second case every
- * size is a constant, so that the loops unroll and the local arrays become registers. */
+/* The one RK4 loop: for the tape, for the catalogue, and for code that is compiled at run time.
+ *
+ * Compiled code passes constants for the equations and the loop, so that all of this is inlined,
+ * the loops over rows unroll, and the stage's arrays become registers. Every rounding is spelt out,
+ * so it gives the same bits as the tape. */
 
-/* clang-format off */
-#if INTERPRETED
-#define PROGRAM (*b->program)
-#define REGISTERS(name, home, rows) vec *const name = home
-#define LOCAL(name, rows) vec *const name = (scratch += (rows) * GROUP) - (rows) * GROUP
-#define FOR(i, count) for (int i = 0; i < (count); i++)
-#define RUN_RATES(time) (fill(b->registers, GROUP, time), run_tape(b, SF_RATES))
-#define RUN_CHANNELS() run_tape(b, SF_CHANNELS)
-#define RUN_SLOPES() run_tape(b, SF_SLOPES)
+#if UNROLLS_ROWS
+#define FOR_ROWS(i, count)                                                                         \
+    UNROLLED                                                                                       \
+    for (int i = 0; i < (count); i++)
 #else
-#define PROGRAM NAMED(MODEL, program)
-#define REGISTERS(name, home, rows) vec name[NAMED(MODEL, most_rows) * GROUP] = {0}
-#define LOCAL(name, rows) REGISTERS(name, , rows)
-#define FOR(i, count) UNROLLED for (int i = 0; i < (count); i++)
-#define RUN_RATES(time) FOR_PART NAMED(MODEL, rates)(g, constants, x, lag, k)
-#define RUN_CHANNELS() FOR_PART NAMED(MODEL, channels)(g, constants, x, channel)
-#define RUN_SLOPES() FOR_PART NAMED(MODEL, slopes)(g, constants, x, k, channel)
+#define FOR_ROWS(i, count) for (int i = 0; i < (count); i++)
 #endif
+#define FOR_VECTORS(g, s)                                                                          \
+    UNROLLED                                                                                       \
+    for (int g = 0; g < (s)->width; g++)
+#define FOR_PARTS(first, s) ROLLED for (ptrdiff_t first = 0; first < GROUP; first += (s)->width)
 
-/* Left alone, the compiler keeps the constants in registers and spills the stages instead. */
-#define FORGET_MEMORY() if (GROUP > 1) __asm__ volatile("" ::: "memory")
-#define FOR_CELLS FOR(i, n) UNROLLED for (int g = p.first, c = AT(i); g < p.end; g++, c++)
-#define READS_STAGE(l) (implicit || PROGRAM.tap_distributed[PROGRAM.lag_tap[l]])
-#define IS_MATCHED(l) (how == MATCHED && !READS_STAGE(l))
-#define FOR_MATCHED FOR(l, PROGRAM.lags) if (IS_MATCHED(l)) FOR_PART
+/* `width` vectors of a block, on their way through a step. */
+typedef struct {
+    const sf_program *program;
+    sf_loop loop;
+    int width;
+    track tr; /* copies, whose rows begin at the first of those vectors */
+    batch in;
+    const sf_lookup *lookups; /* this step's: [midpoint, end][tap] */
+    const double *weights;
+    const vec *terms; /* at the time of the stage */
+    /* Rows of `width` vectors. The equations read x and lag, and write k and channel. */
+    vec *x, *k, *lag, *channel;
+    vec *kept;          /* the slopes of the stage before */
+    vec *known, *chord; /* [lag] */
+    /* What the first half of a step leaves for the second, in rows as wide as the block. */
+    vec *sum, *fourth_x, *last_lag;
+} stage;
 
-/* The part of each lag that the ring holds, at a step's midpoint (0) or end (1). */
-#define READ_RING(half, where)                                                                     \
-    FOR(l, PROGRAM.lags) {                                                                         \
-        const sf_lookup *lookup = lookups + (half) * PROGRAM.taps + PROGRAM.lag_tap[l];            \
-        if (!(where)) continue;                                                                    \
-        if (READS_STAGE(l)) {                                                                      \
-            read_span(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
-                      known + l * GROUP, p);                                                       \
-            self[l] = lookup->self;                                                                \
-        } else                                                                                     \
-            read_step(&ring, channels, head, lookup, weights, PROGRAM.lag_channel[l],              \
-                      lag + l * GROUP, p);                                                         \
+/* A section of the tape, interpreted or compiled. It is not given the stage, since a compiler
+ * would then forget which of its fields are constants. */
+typedef void section_code(const sf_program *program, vec *registers, const vec *constants,
+                          const vec *terms, bool shares_terms);
+typedef struct {
+    section_code *rates, *channels, *node;
+} equations;
+
+typedef enum { MIDPOINT, END } place_in_step;
+
+/* A vector in one of the stage's own arrays. AT finds one in the block's. */
+INLINE int own(const stage *s, int row, int g) { return row * s->width + g; }
+
+INLINE void run(const stage *s, section_code *code)
+{
+    code(s->program, s->x, s->in.constants, s->terms, s->in.shares_terms);
+}
+
+INLINE bool is_paced(const stage *s) { return s->loop >= SF_PACED; }
+
+INLINE vec duration(const stage *s, double planned, int g)
+{
+    return is_paced(s) ? planned * s->in.pace[g] : spread(planned);
+}
+
+INLINE vec time_at(const stage *s, double offset, int g)
+{
+    if (!is_paced(s)) return spread(s->in.start + offset);
+    return fused(spread(offset), s->in.pace[g], s->in.origin[g]);
+}
+
+/* ---- Reading the past ---- */
+
+/* A distributed delay, or one shorter than the step, takes in the stage's own value. */
+INLINE bool reads_stage(const stage *s, int l)
+{
+    return s->loop == SF_IMPLICIT || s->program->tap_distributed[s->program->lag_tap[l]];
+}
+
+INLINE bool is_matched(const stage *s, int l)
+{
+    return (s->loop == SF_MATCHED || s->loop == SF_PACED_MATCHED) && !reads_stage(s, l);
+}
+
+INLINE const sf_lookup *lookup_of(const stage *s, int l, place_in_step place)
+{
+    return s->lookups + (int)place * s->program->taps + s->program->lag_tap[l];
+}
+
+/* The row of values that lag l finds at a node. The row of slopes follows it. */
+INLINE const vec *recorded(const stage *s, int l, size_t node)
+{
+    return ring_node(&s->tr, s->program->channels, node) + 2 * s->program->lag_channel[l] * GROUP;
+}
+
+INLINE void read_cubic(const stage *s, int l, const sf_lookup *lookup, vec *out)
+{
+    const size_t node = s->tr.head - (size_t)lookup->back;
+    const double *w = s->weights + lookup->weights;
+    const vec *from = recorded(s, l, node), *to = recorded(s, l, node + 1);
+    if (lookup->count == 1)
+        FOR_VECTORS(g, s) out[g] = from[g];
+    else
+        FOR_VECTORS(g, s) {
+            vec value = fused(spread(w[1]), from[GROUP + g], w[0] * from[g]);
+            out[g] = fused(spread(w[3]), to[GROUP + g], fused(spread(w[2]), to[g], value));
+        }
+}
+
+INLINE void read_span(const stage *s, int l, const sf_lookup *lookup, vec *out)
+{
+    vec values[GROUP], slopes[GROUP];
+    FOR_VECTORS(g, s) values[g] = slopes[g] = spread(0);
+    for (size_t j = 0; j < (size_t)lookup->count; j++) {
+        const double *w = s->weights + lookup->weights + 2 * j;
+        const vec *node = recorded(s, l, s->tr.head - (size_t)lookup->back + j);
+        FOR_VECTORS(g, s) {
+            values[g] = fused(spread(w[0]), node[g], values[g]);
+            slopes[g] = fused(spread(w[1]), node[GROUP + g], slopes[g]);
+        }
     }
+    FOR_VECTORS(g, s) out[g] = values[g] + slopes[g];
+}
+
+INLINE vec node_time(const stage *s, size_t node, int g) { return ring_time(&s->tr, node)[g]; }
+
+INLINE vec cubic_after(const stage *s, int l, size_t node, vec time, int g)
+{
+    const vec *from = recorded(s, l, node) + g, *to = recorded(s, l, node + 1) + g;
+    vec ahead = time - node_time(s, node, g), h = node_time(s, node + 1, g) - node_time(s, node, g);
+    vec share = ahead / h, rest = 1 - share, rise = to[0] - from[0];
+    vec bend =
+        fused(rest, fused_less(h, from[GROUP], rise), share * less_fused(h, to[GROUP], rise));
+    return fused(share, fused(rest, bend, rise), from[0]);
+}
+
+/* Each paced lane finds its own step of the past, near the one that the plan names. Within rounding
+ * of a jump, a segment's start takes the right limit, and any other time the left. */
+INLINE void read_paced(const stage *s, int l, const sf_lookup *lookup, double offset, vec *out)
+{
+    const size_t head = s->tr.head, planned = head - (size_t)lookup->back;
+    if ((size_t)lookup->back > head) { /* the history, which each lane sampled at its own times */
+        FOR_VECTORS(g, s) out[g] = recorded(s, l, planned)[g];
+        return;
+    }
+    const size_t newest = offset == 0 ? head - 1 : head;
+    const double nudge = (offset == 0 ? 2 : -2) * s->tr.plan->resolution;
+    FOR_VECTORS(g, s) {
+        vec time = time_at(s, offset, g) - s->in.delays[AT(s->program->lag_tap[l])];
+        vec sought = time + nudge;
+        size_t node = planned < newest ? planned : newest - 1;
+        while (node && any(at_most(sought, node_time(s, node, g)))) node--;
+        out[g] = cubic_after(s, l, node, time, g);
+        for (mask later; ++node < newest && any(later = less(node_time(s, node, g), sought));)
+            out[g] = pick(later, cubic_after(s, l, node, time, g), out[g]);
+    }
+}
+
+/* All that the ring holds of lag l, at `offset` into the segment. */
+INLINE void read_lag(const stage *s, int l, place_in_step place, double offset)
+{
+    const sf_lookup *lookup = lookup_of(s, l, place);
+    if (reads_stage(s, l)) read_span(s, l, lookup, s->known + own(s, l, 0));
+    else if (is_paced(s)) read_paced(s, l, lookup, offset, s->lag + own(s, l, 0));
+    else read_cubic(s, l, lookup, s->lag + own(s, l, 0));
+}
+
+/* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots by as much.
+ * Matched lags do the same, so where a delayed inflow nearly balances a quick outflow, their errors
+ * cancel. The mean and the order are unchanged. */
+INLINE void lags_for_second_stage(const stage *s, const sf_step *step)
+{
+    FOR_ROWS(l, s->program->lags) {
+        if (is_matched(s, l)) {
+            read_lag(s, l, END, step->offset + step->h);
+            FOR_VECTORS(g, s) {
+                s->last_lag[AT(l)] = s->lag[own(s, l, g)];
+                s->chord[own(s, l, g)] = 0.5 * (s->tr.lag[AT(l)] + s->lag[own(s, l, g)]);
+            }
+        }
+        read_lag(s, l, MIDPOINT, step->offset + step->half);
+        if (is_matched(s, l))
+            FOR_VECTORS(g, s)
+                s->lag[own(s, l, g)] =
+                    fused_less(spread(2), s->lag[own(s, l, g)], s->chord[own(s, l, g)]);
+    }
+}
+
+INLINE void lags_for_third_stage(const stage *s)
+{
+    FOR_ROWS(l, s->program->lags)
+        if (is_matched(s, l))
+            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = s->chord[own(s, l, g)];
+}
+
+INLINE void lags_for_last_stage(const stage *s, const sf_step *step)
+{
+    FOR_ROWS(l, s->program->lags) {
+        if (!is_matched(s, l)) read_lag(s, l, END, step->offset + step->h);
+        else
+            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = s->last_lag[AT(l)];
+    }
+}
+
+/* Finish the lags that take in the stage, now that x holds it. */
+INLINE void add_stage_to_lags(const stage *s, const equations *f, place_in_step place)
+{
+    bool is_read = false;
+    FOR_ROWS(l, s->program->lags) is_read |= reads_stage(s, l);
+    if (!is_read) return;
+    run(s, f->channels);
+    FOR_ROWS(l, s->program->lags)
+        if (reads_stage(s, l))
+            FOR_VECTORS(g, s)
+                s->lag[own(s, l, g)] = fused(spread(lookup_of(s, l, place)->self),
+                                             s->channel[own(s, s->program->lag_channel[l], g)],
+                                             s->known[own(s, l, g)]);
+}
+
+/* ---- The step ---- */
 
 /* k becomes the rates at x. */
-#define STAGE(time)                                                                                \
-    if (reads_stage) {                                                                             \
-        RUN_CHANNELS();                                                                            \
-        FOR(l, PROGRAM.lags)                                                                       \
-            if (READS_STAGE(l))                                                                    \
-                FOR_PART                                                                           \
-                    lag[AT(l)] = known[AT(l)] + self[l] * channel[AT(PROGRAM.lag_channel[l])];     \
-    }                                                                                              \
-    RUN_RATES(time)
-
-#define WRITE_RING(index)                                                                          \
-    RUN_SLOPES();                                                                                  \
-    FOR(i, channels)                                                                               \
-        FOR_PART {                                                                                 \
-            vec *node = ring_node(&ring, channels, index);                                         \
-            node[AT(2 * i)] = channel[AT(i)];                                                      \
-            node[AT(2 * i + 1)] = channel[AT(channels + i)];                                       \
-        }
-
-/* Adding to minus zero is exact, so the compiler drops the first addition. */
-#define SUM_INFECTIOUS(total, rows)                                                                \
-    FOR_PART total[g] = -spread(0);                                                                \
-    FOR(i, n) if (PROGRAM.roles[i] & SF_INFECTIOUS) FOR_PART total[g] += rows[AT(i)]
-/* clang-format on */
-
-SPECIALISED void NAMED(MODEL, steps)(block *b, track *tr, const sf_segment *segment, double start,
-                                     int32_t first, int32_t count, bool keep_trail,
-                                     const scheme how, const row_part p)
+INLINE void evaluate(const stage *s, const equations *f, place_in_step place)
 {
-    const bool implicit = how == IMPLICIT;
-    const int n = PROGRAM.compartments, channels = PROGRAM.channels;
-    const sf_plan *plan = tr->plan;
-    /* A private copy, which the compiler knows that no store can change. */
-    const track ring = {.ring = tr->ring, .ring_mask = tr->ring_mask};
-    vec *const high = tr->high, *const low = tr->low, *const roughness = tr->roughness;
-    vec *trail = tr->trail;
-    __attribute__((unused)) const vec *constants = b->constants;
-    __attribute__((unused)) vec *scratch = b->scratch;
-    REGISTERS(x, b->state, n);
-    REGISTERS(k, b->rates, n);
-    REGISTERS(lag, b->lags, PROGRAM.lags);
-    REGISTERS(channel, b->channels, 2 * channels);
-    LOCAL(own_y, n);
-    LOCAL(sum, n);
-    LOCAL(first_slope, n);
-    LOCAL(known, PROGRAM.lags);
-    LOCAL(chord, PROGRAM.lags);
-    LOCAL(last_lag, PROGRAM.lags);
-#if INTERPRETED
-    double *self = lanes_of(scratch);
-#else
-    double self[NAMED(MODEL, most_rows)] = {0};
-#endif
-    bool reads_stage = false;
-    FOR(l, PROGRAM.lags) reads_stage |= READS_STAGE(l);
+    add_stage_to_lags(s, f, place);
+    run(s, f->rates);
+}
 
-    size_t head = tr->head, row = segment->row + (size_t)first;
-    const sf_lookup *lookups = PROGRAM.taps ? plan->lookups + 2 * row * (size_t)PROGRAM.taps : NULL;
-    const double *const weights = plan->weights;
-    vec total[GROUP], growth[GROUP], next_total[GROUP], next_growth[GROUP];
-    /* A wide block needs its registers for the stages, and reads y from memory. */
-    vec *const y = GROUP > 1 ? tr->y : own_y;
-    FOR_CELLS
-        x[c] = y[c] = tr->y[c];
-    SUM_INFECTIOUS(total, y);
-    if (first == 0 && sf_restarts(segment)) {
-        head++;
-        if (INTERPRETED) {
-            fill(b->registers + GROUP, GROUP, start + segment->length / 2);
-            run_tape(b, SF_SWITCHES);
+/* The same, where x is a node of the solution: it goes into the ring too. */
+INLINE void evaluate_node(const stage *s, const equations *f, size_t node, double offset)
+{
+    const int channels = s->program->channels;
+    add_stage_to_lags(s, f, END);
+    run(s, f->node);
+    vec *record = ring_node(&s->tr, channels, node);
+    FOR_ROWS(i, channels)
+        FOR_VECTORS(g, s) {
+            record[AT(2 * i)] = s->channel[own(s, i, g)];
+            record[AT(2 * i + 1)] = s->channel[own(s, channels + i, g)];
         }
-        READ_RING(1, true)
-        STAGE(start);
-        WRITE_RING(head)
-        FOR_CELLS
-            high[c] = larger(y[c], high[c]), low[c] = smaller(y[c], low[c]);
-        FOR_PART
-            raise_peak(tr, g, total[g], spread(start));
-    } else {
-        FOR_CELLS
-            k[c] = tr->k[c];
-        FOR_MATCHED
-            lag[AT(l)] = tr->lag[AT(l)];
+    if (is_paced(s))
+        FOR_VECTORS(g, s) ring_time(&s->tr, node)[g] = time_at(s, offset, g);
+}
+
+INLINE void load_cells(const stage *s, vec *to, const vec *from, int rows)
+{
+    FOR_ROWS(i, rows)
+        FOR_VECTORS(g, s) to[own(s, i, g)] = from[AT(i)];
+}
+
+INLINE void store_cells(const stage *s, vec *to, const vec *from, int rows)
+{
+    FOR_ROWS(i, rows)
+        FOR_VECTORS(g, s) to[AT(i)] = from[own(s, i, g)];
+}
+
+INLINE int terms_at_a_time(const stage *s)
+{
+    return s->program->terms * (s->in.shares_terms ? 1 : GROUP);
+}
+
+/* The first stage is the track's k, which the last step left. These are the second and third. */
+INLINE void midpoint_stages(stage s, const equations *f, const sf_step *step)
+{
+    const int n = s.program->compartments;
+    const vec *y = s.tr.y, *k1 = s.tr.k;
+    s.terms += terms_at_a_time(&s);
+    lags_for_second_stage(&s, step);
+    FOR_ROWS(i, n)
+        FOR_VECTORS(g, &s)
+            s.x[own(&s, i, g)] = fused(duration(&s, step->half, g), k1[AT(i)], y[AT(i)]);
+    evaluate(&s, f, MIDPOINT);
+
+    lags_for_third_stage(&s);
+    FOR_ROWS(i, n)
+        FOR_VECTORS(g, &s) {
+            vec k2 = s.kept[own(&s, i, g)] = s.k[own(&s, i, g)];
+            s.x[own(&s, i, g)] = fused(duration(&s, step->half, g), k2, y[AT(i)]);
+        }
+    evaluate(&s, f, MIDPOINT);
+
+    FOR_ROWS(i, n)
+        FOR_VECTORS(g, &s) {
+            vec k2 = s.kept[own(&s, i, g)], k3 = s.k[own(&s, i, g)];
+            s.sum[AT(i)] = fused(spread(2), k2 + k3, k1[AT(i)]);
+            s.fourth_x[AT(i)] = fused(duration(&s, step->h, g), k3, y[AT(i)]);
+        }
+}
+
+/* The fourth stage, and then the next node: x becomes the new state, and k its slope. */
+INLINE void end_stages(stage s, const equations *f, const sf_step *step)
+{
+    const int n = s.program->compartments;
+    s.terms += 2 * terms_at_a_time(&s);
+    lags_for_last_stage(&s, step);
+    load_cells(&s, s.x, s.fourth_x, n);
+    evaluate(&s, f, END);
+
+    FOR_ROWS(i, n)
+        FOR_VECTORS(g, &s) {
+            vec k4 = s.kept[own(&s, i, g)] = s.k[own(&s, i, g)];
+            s.x[own(&s, i, g)] =
+                fused(duration(&s, step->sixth, g), s.sum[AT(i)] + k4, s.tr.y[AT(i)]);
+        }
+    evaluate_node(&s, f, s.tr.head + 1, step->offset + step->h);
+}
+
+/* A step that reads its own result is taken several times. The first pass reads a straight line
+ * where the step's cubic will be. */
+INLINE void guess_node(stage s, const sf_step *step)
+{
+    const int channels = s.program->channels;
+    const vec *now = ring_node(&s.tr, channels, s.tr.head);
+    vec *guess = ring_node(&s.tr, channels, s.tr.head + 1);
+    FOR_ROWS(i, channels)
+        FOR_VECTORS(g, &s) {
+            guess[AT(2 * i)] = fused(spread(step->h), now[AT(2 * i + 1)], now[AT(2 * i)]);
+            guess[AT(2 * i + 1)] = now[AT(2 * i + 1)];
+        }
+}
+
+/* ---- Monitors ---- */
+
+/* Of rows that are `stride` vectors apart. */
+INLINE vec infectious_sum(const stage *s, const vec *rows, int stride)
+{
+    vec total = spread(-0.0); /* adding to it is exact, so the compiler drops the first addition */
+    FOR_ROWS(i, s->program->compartments)
+        if (s->program->roles[i] & SF_INFECTIOUS) total += rows[i * stride];
+    return total;
+}
+
+INLINE void raise_peak(const stage *s, int g, vec value, vec time)
+{
+    vec *peak = s->tr.peak + g, *peak_time = s->tr.peak_time + g;
+    *peak_time = pick(less(*peak, value), time, *peak_time);
+    *peak = larger(value, *peak);
+}
+
+/* No point of the step is above this. */
+INLINE vec infection_bound(const stage *s, const sf_step *step, int g)
+{
+    vec tangent = fused(duration(s, step->h, g), infectious_sum(s, s->tr.k + g, GROUP),
+                        infectious_sum(s, s->tr.y + g, GROUP));
+    return larger(infectious_sum(s, s->x + g, s->width), tangent);
+}
+
+INLINE void seek_peak(const stage *s, const sf_step *step, int g)
+{
+    vec y0 = infectious_sum(s, s->tr.y + g, GROUP), k0 = infectious_sum(s, s->tr.k + g, GROUP);
+    vec y1 = infectious_sum(s, s->x + g, s->width), k1 = infectious_sum(s, s->k + g, s->width);
+    vec h = duration(s, step->h, g), time = time_at(s, step->offset, g);
+    /* The last test is the caller's, so that a lane owes nothing to those beside it. */
+    mask turns = less(spread(0), k0) & less(k1, spread(0)) &
+                 less(s->tr.peak[g], infection_bound(s, step, g));
+    if (any(turns)) {
+        vec share, top = crest(y0, k0, y1, k1, h, &share);
+        raise_peak(s, g, pick(turns, top, y0), fused(h, share, time));
     }
-    SUM_INFECTIOUS(growth, k);
-    if (keep_trail)
-        FOR_CELLS
-            trail[c] = y[c], trail[n * GROUP + c] = k[c];
+    raise_peak(s, g, y1, time + h);
+}
 
-    int32_t taken = first;
-    const sf_step *step = plan->steps + row + 1;
-    for (const sf_step *end = step + count; step < end; step++, head++) {
-        const vec h = spread(step->h), half = spread(step->half), sixth = spread(step->sixth);
-        if (PROGRAM.taps) lookups += 2 * PROGRAM.taps;
-        if (implicit) {
-            /* The first pass reads a straight line where the step's own cubic will be. */
-            const vec *now = ring_node(&ring, channels, head);
-            vec *guess = ring_node(&ring, channels, head + 1);
-            FOR(i, channels)
-                FOR_PART {
-                    guess[AT(2 * i)] = now[AT(2 * i)] + h * now[AT(2 * i + 1)];
-                    guess[AT(2 * i + 1)] = now[AT(2 * i + 1)];
-                }
-            FOR_CELLS
-                first_slope[c] = k[c];
-        }
-        for (int32_t passes = implicit ? step->passes : 1;;) {
-            FORGET_MEMORY();
-            /* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots
-             * by as much. Matched lags do the same, so where a delayed inflow nearly balances a
-             * quick outflow, their errors cancel. The mean and the order are unchanged. */
-            FOR_MATCHED
-                chord[AT(l)] = lag[AT(l)];
-            READ_RING(1, IS_MATCHED(l))
-            FOR_MATCHED
-                last_lag[AT(l)] = lag[AT(l)], chord[AT(l)] = 0.5 * (chord[AT(l)] + lag[AT(l)]);
-            READ_RING(0, true)
-            FOR_MATCHED
-                lag[AT(l)] = 2 * lag[AT(l)] - chord[AT(l)];
-            FOR_CELLS
-                sum[c] = k[c], x[c] = y[c] + half * k[c];
-            STAGE(start + (step->offset + step->half));
-            FOR_CELLS
-                sum[c] += 2 * k[c], x[c] = y[c] + half * k[c];
-            FOR_MATCHED
-                lag[AT(l)] = chord[AT(l)];
-            STAGE(start + (step->offset + step->half));
-            FORGET_MEMORY();
-            READ_RING(1, !IS_MATCHED(l))
-            FOR_MATCHED
-                lag[AT(l)] = last_lag[AT(l)];
-            FOR_CELLS
-                sum[c] += 2 * k[c], x[c] = y[c] + h * k[c];
-            STAGE(start + (step->offset + step->h));
-            FOR_CELLS
-                x[c] = y[c] + sixth * sum[c] + sixth * k[c], sum[c] = k[c];
-            STAGE(start + (step->offset + step->h));
-            WRITE_RING(head + 1)
-            FORGET_MEMORY();
-            if (--passes == 0) break;
-            FOR_CELLS
-                k[c] = first_slope[c];
-        }
-        FOR_CELLS
-            y[c] = x[c];
-        /* These only need the order of magnitude: every fourth step, counted from the last, and
-         * the first, since a jump may set off a transient that is over in a step or two. */
-        if ((++taken - segment->steps) % 4 == 0 || taken == 1)
-            FOR_CELLS {
-                /* The last stage against the next step's first: a free estimate of the error. */
-                vec gap = k[c] - sum[c];
-                roughness[c] += gap * gap;
-                high[c] = larger(x[c], high[c]);
+/* One test of sign bits serves two rare events: a new peak, and a negative value. */
+INLINE void monitor_extremes(const stage *s, const sf_step *step)
+{
+    bits signs = {0};
+    FOR_VECTORS(g, s) signs |= (bits)(s->tr.peak[g] - infection_bound(s, step, g));
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) signs |= (bits)s->x[own(s, i, g)];
+    if (__builtin_expect(any_sign(signs), 0)) {
+        FOR_ROWS(i, s->program->compartments)
+            FOR_VECTORS(g, s) {
+                vec *low = s->tr.low + AT(i), x = s->x[own(s, i, g)];
+                *low = pick(less(x, smaller(*low, spread(0))), x, *low);
             }
-        /* One test of sign bits serves two rare events: a new peak, and a negative value. */
-        SUM_INFECTIOUS(next_total, x);
-        SUM_INFECTIOUS(next_growth, k);
-        bits signs = {0};
-        FOR_PART
-            signs |= (bits)(tr->peak[g] - larger(next_total[g], total[g] + h * growth[g]));
-        FOR_CELLS
-            signs |= (bits)x[c];
-        if (__builtin_expect(any_sign(signs), 0)) {
-            FOR_CELLS
-                low[c] = smaller(x[c], low[c]);
-            FOR_PART
-                watch_peak(tr, g, total[g], growth[g], next_total[g], next_growth[g],
-                           start + step->offset, step->h);
-        }
-        FOR_PART
-            total[g] = next_total[g], growth[g] = next_growth[g];
-        if (keep_trail) {
-            trail += 2 * n * GROUP;
-            FOR_CELLS
-                trail[c] = x[c], trail[n * GROUP + c] = k[c];
-        }
+        FOR_VECTORS(g, s) seek_peak(s, step, g);
     }
-    FOR_CELLS
-        tr->y[c] = y[c], tr->k[c] = k[c];
-    if (how != CLASSICAL)
-        FOR(l, PROGRAM.lags)
-            FOR_PART
-                tr->lag[AT(l)] = lag[AT(l)];
-    if (p.end == GROUP) tr->head = head;
 }
 
-static void NAMED(MODEL, advance)(block *b, track *tr, const sf_segment *segment, double start,
-                                  int32_t first, int32_t count, bool keep_trail)
+/* The last stage against the next step's first is a free estimate of the error. */
+INLINE void monitor_roughness(const stage *s)
 {
-    bool has_discrete_delay = false;
-    FOR(t, PROGRAM.taps) has_discrete_delay |= !PROGRAM.tap_distributed[t];
-    /* A large model has work enough to hide the latency, and too few registers for a whole row. */
-    const int width = !INTERPRETED && PROGRAM.compartments > 6 ? 1 : GROUP;
-    FOR(index, GROUP / width) {
-        const row_part p = {index * width, (index + 1) * width};
-        if (PROGRAM.lags && segment->implicit)
-            NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, IMPLICIT, p);
-        else if (has_discrete_delay && b->job->match_lags)
-            NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, MATCHED, p);
-        else NAMED(MODEL, steps)(b, tr, segment, start, first, count, keep_trail, CLASSICAL, p);
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) {
+            vec gap = s->k[own(s, i, g)] - s->kept[own(s, i, g)];
+            s->tr.roughness[AT(i)] = fused(gap, gap, s->tr.roughness[AT(i)]);
+            s->tr.high[AT(i)] = larger(s->x[own(s, i, g)], s->tr.high[AT(i)]);
+        }
+}
+
+/* Slopes on the trail are by the plan's time, so those who read it need not know the pace. */
+INLINE void extend_trail(const stage *s, int32_t node)
+{
+    const int n = s->program->compartments;
+    vec *trail = s->tr.trail + node * 2 * n * GROUP;
+    FOR_ROWS(i, n)
+        FOR_VECTORS(g, s) {
+            vec k = s->k[own(s, i, g)];
+            trail[AT(i)] = s->x[own(s, i, g)];
+            trail[AT(n + i)] = is_paced(s) ? k * duration(s, 1, g) : k;
+        }
+}
+
+/* ---- A batch of steps ---- */
+
+/* Make x the track's state, and node `node` of its trail. */
+INLINE void accept_node(const stage *s, int32_t node)
+{
+    store_cells(s, s->tr.y, s->x, s->program->compartments);
+    store_cells(s, s->tr.k, s->k, s->program->compartments);
+    if (s->loop != SF_CLASSICAL && s->loop != SF_PACED)
+        store_cells(s, s->tr.lag, s->lag, s->program->lags);
+    if (s->in.keeps_trail) extend_trail(s, node);
+}
+
+/* The value or the slope has jumped, so the right limit gets a node of its own. */
+INLINE void restart(stage s, const equations *f)
+{
+    load_cells(&s, s.x, s.tr.y, s.program->compartments);
+    FOR_ROWS(l, s.program->lags) read_lag(&s, l, END, 0);
+    evaluate_node(&s, f, s.tr.head, 0);
+    FOR_ROWS(i, s.program->compartments)
+        FOR_VECTORS(g, &s) {
+            s.tr.high[AT(i)] = larger(s.x[own(&s, i, g)], s.tr.high[AT(i)]);
+            s.tr.low[AT(i)] = smaller(s.x[own(&s, i, g)], s.tr.low[AT(i)]);
+        }
+    FOR_VECTORS(g, &s) {
+        raise_peak(&s, g, infectious_sum(&s, s.x + g, s.width), time_at(&s, 0, g));
+        /* The two limits must be at exactly one time. */
+        if (is_paced(&s)) ring_time(&s.tr, s.tr.head - 1)[g] = time_at(&s, 0, g);
+    }
+    accept_node(&s, 0);
+}
+
+INLINE void begin_trail(stage s)
+{
+    load_cells(&s, s.x, s.tr.y, s.program->compartments);
+    load_cells(&s, s.k, s.tr.k, s.program->compartments);
+    extend_trail(&s, 0);
+}
+
+INLINE void finish_step(stage s, int32_t j, bool is_sampled)
+{
+    if (is_sampled) monitor_roughness(&s);
+    monitor_extremes(&s, s.in.steps + j);
+    accept_node(&s, j + 1);
+}
+
+/* `registers` holds x, k, lag and channel, as the tape's do. `spare` holds kept, known and chord,
+ * and `carried` the three arrays that are as wide as the block. */
+INLINE stage stage_in(vec *registers, vec *spare, vec *carried, const sf_program *program,
+                      sf_loop loop, int width)
+{
+    const int n = program->compartments, lags = program->lags;
+    stage s = {.program = program, .loop = loop, .width = width};
+    s.x = registers, s.k = s.x + n * width, s.lag = s.k + n * width;
+    s.channel = s.lag + lags * width;
+    s.kept = spare, s.known = s.kept + n * width, s.chord = s.known + lags * width;
+    s.sum = carried, s.fourth_x = s.sum + n * GROUP, s.last_lag = s.fourth_x + n * GROUP;
+    return s;
+}
+
+/* The same stage, for the block's vectors from `first` on. */
+INLINE stage at_vector(stage s, ptrdiff_t first)
+{
+    s.tr.y += first, s.tr.k += first, s.tr.lag += first, s.tr.ring += first;
+    s.tr.high += first, s.tr.low += first, s.tr.roughness += first, s.tr.trail += first;
+    s.sum += first, s.fourth_x += first, s.last_lag += first;
+    s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
+    if (is_paced(&s))
+        s.tr.ring_times += first, s.in.origin += first, s.in.pace += first, s.in.delays += first;
+    if (!s.in.shares_terms) s.terms += first;
+    return s;
+}
+
+/* Each stage waits for the one before. Half a step is short enough that the processor meanwhile
+ * begins on the next vectors, which owe nothing to these. */
+INLINE void take_step(stage s, const equations *f, int32_t j)
+{
+    const sf_step *step = s.in.steps + j;
+    /* The roughness only needs the order of magnitude: every fourth step, counted from the last,
+     * and the first, since a jump may set off a transient that is over in a step or two. */
+    const int32_t taken = s.in.first + j + 1;
+    const bool is_sampled = ((s.in.within->steps - taken) % 4 == 0) | (taken == 1);
+    if (s.loop == SF_IMPLICIT)
+        FOR_PARTS(first, &s) guess_node(at_vector(s, first), step);
+    for (int passes = s.loop == SF_IMPLICIT ? step->passes : 1; passes--;) {
+        FOR_PARTS(first, &s) midpoint_stages(at_vector(s, first), f, step);
+        FOR_PARTS(first, &s) {
+            end_stages(at_vector(s, first), f, step);
+            if (!passes) finish_step(at_vector(s, first), j, is_sampled);
+        }
     }
 }
 
-#undef MODEL
-#undef PROGRAM
-#undef REGISTERS
-#undef LOCAL
-#undef FOR
-#undef RUN_RATES
-#undef RUN_CHANNELS
-#undef RUN_SLOPES
+/* Take a block through a batch. */
+INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
+{
+    const size_t row = in->within->row + (size_t)in->first, taps = (size_t)s.program->taps;
+    const bool restarts = in->first == 0 && sf_restarts(in->within);
+    s.tr = *tr, s.in = *in, s.terms = in->terms, s.weights = tr->plan->weights;
+    s.lookups = taps ? tr->plan->lookups + 2 * row * taps : NULL;
+    s.tr.head += restarts;
+    FOR_PARTS(first, &s) {
+        if (restarts) restart(at_vector(s, first), f);
+        else if (s.in.keeps_trail) begin_trail(at_vector(s, first));
+    }
+    for (int32_t j = 0; j < s.in.count; j++) {
+        if (taps) s.lookups += 2 * taps;
+        take_step(s, f, j);
+        s.tr.head++, s.terms += 2 * terms_at_a_time(&s);
+    }
+    tr->head = s.tr.head;
+}

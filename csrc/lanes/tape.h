@@ -1,23 +1,8 @@
 /* The interpreter. Each instruction works on a whole row, which spreads the cost of dispatch. */
 
-/* Seasonal terms are the same in every lane, and then cost one call. */
-static void map_row(double (*function)(double), vec *out, const vec *a)
+static void run_tape(const sf_program *program, vec *rows, int section)
 {
-    double first = a[0][0];
-    bool uniform = true;
-    FOR_GROUP
-        uniform &= is_uniform(a[g], first);
-    if (uniform) fill(out, GROUP, function(first));
-    else
-        FOR_GROUP
-            out[g] = each_lane(function, a[g]);
-}
-
-static void run_tape(const block *owner, int section)
-{
-    const sf_program *program = owner->program;
     const sf_instruction *end = program->code + program->sections[section + 1];
-    vec *rows = owner->registers;
     for (const sf_instruction *next = program->code + program->sections[section]; next < end;
          next++) {
         vec *out = rows + next->out * GROUP;
@@ -50,15 +35,15 @@ static void run_tape(const block *owner, int section)
             break;
         case SF_MULADD:
             FOR_GROUP
-                out[g] = a[g] * b[g] + c[g];
+                out[g] = fused(a[g], b[g], c[g]);
             break;
         case SF_MULSUB:
             FOR_GROUP
-                out[g] = a[g] * b[g] - c[g];
+                out[g] = fused_less(a[g], b[g], c[g]);
             break;
         case SF_SUBMUL:
             FOR_GROUP
-                out[g] = c[g] - a[g] * b[g];
+                out[g] = less_fused(a[g], b[g], c[g]);
             break;
         case SF_MIN:
             FOR_GROUP
@@ -80,12 +65,55 @@ static void run_tape(const block *owner, int section)
             FOR_GROUP
                 out[g] = vec_sqrt(a[g]);
             break;
-        case SF_LOG: map_row(log, out, a); break;
-        case SF_EXP: map_row(exp, out, a); break;
-        case SF_SIN: map_row(sin, out, a); break;
-        case SF_COS: map_row(cos, out, a); break;
+        case SF_LOG:
+            FOR_GROUP
+                out[g] = vec_log(a[g]);
+            break;
+        case SF_EXP:
+            FOR_GROUP
+                out[g] = vec_exp(a[g]);
+            break;
+        case SF_SIN:
+            FOR_GROUP
+                out[g] = vec_sin(a[g]);
+            break;
+        case SF_COS:
+            FOR_GROUP
+                out[g] = vec_cos(a[g]);
+            break;
         }
     }
+}
+
+INLINE void load_terms(const sf_program *program, vec *registers, const vec *terms, bool are_shared)
+{
+    vec *rows =
+        registers + (2 * program->compartments + program->lags + 2 * program->channels) * GROUP;
+    for (int i = 0; i < program->terms; i++)
+        FOR_GROUP
+            rows[AT(i)] = term(terms, are_shared, i, g);
+}
+
+/* The tape finds the constants among its registers. */
+#define TAPE_SECTION(name, index)                                                                  \
+    INLINE void name(const sf_program *program, vec *registers,                                    \
+                     __attribute__((unused)) const vec *constants, const vec *terms,               \
+                     bool shares_terms)                                                            \
+    {                                                                                              \
+        load_terms(program, registers, terms, shares_terms);                                       \
+        run_tape(program, registers, index);                                                       \
+    }
+TAPE_SECTION(tape_rates, SF_RATES)
+TAPE_SECTION(tape_channels, SF_CHANNELS)
+TAPE_SECTION(tape_node, SF_NODE)
+
+static __attribute__((noinline)) void interpret(const block *b, sf_loop loop, track *tr,
+                                                const batch *in)
+{
+    static const equations tape = {tape_rates, tape_channels, tape_node};
+    const sf_program program = *b->program;
+    vec *carried = b->scratch + (program.compartments + 2 * program.lags) * GROUP;
+    advance(stage_in(b->state, b->scratch, carried, &program, loop, GROUP), &tape, tr, in);
 }
 
 static void fire_pulses(const block *b, track *tr, uint32_t trains)
@@ -93,7 +121,7 @@ static void fire_pulses(const block *b, track *tr, uint32_t trains)
     for (int train = 0; trains; trains >>= 1, train++) {
         if (!(trains & 1)) continue;
         copy(b->state, tr->y, b->cells);
-        run_tape(b, SF_PULSES + train);
+        run_tape(b->program, b->state, SF_PULSES + train);
         copy(tr->y, b->rates, b->cells);
     }
 }

@@ -7,19 +7,20 @@ typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 #define INLINE static inline __attribute__((always_inline, unused))
 #ifdef SF_ROLLED /* for the sanitizers, which take minutes to instrument unrolled code */
 #define UNROLLED
-#define SPECIALISED static __attribute__((noinline))
 #else
-#define UNROLLED _Pragma("GCC unroll 16")
-#define SPECIALISED INLINE
+#define UNROLLED _Pragma("GCC unroll 64")
 #endif
-#define FOR_GROUP UNROLLED for (int g = 0; g < GROUP; g++)
-#define AT(row) ((row) * GROUP + g)
+#define ROLLED _Pragma("GCC unroll 1")
+#define FOR_GROUP                                                                                  \
+    UNROLLED                                                                                       \
+    for (int g = 0; g < GROUP; g++)
+#define AT(row) ((row)*GROUP + g)
 
 #if WIDTH == 8
 #define X86(name) _mm512_##name##_pd
 #elif WIDTH == 4
 #define X86(name) _mm256_##name##_pd
-#elif SF_X86
+#elif defined(__x86_64__)
 #define X86(name) _mm_##name##_pd
 #endif
 
@@ -61,14 +62,24 @@ INLINE vec smaller(vec a, vec b) { return pick(less(a, b), a, b); }
 INLINE vec vec_sqrt(vec a) { return (vec){sqrt(a[0]), sqrt(a[1])}; }
 #endif
 
-/* Keeps a product out of fused multiply-adds, so that two stages can share it. */
-INLINE vec unfused(vec a)
-{
-#ifdef TARGET
-    __asm__("" : "+v"(a));
+/* a b + c, a b - c and c - a b. The compiler is told to fuse nothing by itself, so that all code
+ * rounds alike. */
+#if ISA > 0
+#define HAS_FUSED 1
+INLINE vec fused(vec a, vec b, vec c) { return X86(fmadd)(a, b, c); }
+INLINE vec fused_less(vec a, vec b, vec c) { return X86(fmsub)(a, b, c); }
+INLINE vec less_fused(vec a, vec b, vec c) { return X86(fnmadd)(a, b, c); }
+#elif defined(__aarch64__)
+#define HAS_FUSED 1
+INLINE vec fused(vec a, vec b, vec c) { return vfmaq_f64(c, a, b); }
+INLINE vec fused_less(vec a, vec b, vec c) { return vfmaq_f64(-c, a, b); }
+INLINE vec less_fused(vec a, vec b, vec c) { return vfmsq_f64(c, a, b); }
+#else
+#define HAS_FUSED 0
+INLINE vec fused(vec a, vec b, vec c) { return a * b + c; }
+INLINE vec fused_less(vec a, vec b, vec c) { return a * b - c; }
+INLINE vec less_fused(vec a, vec b, vec c) { return c - a * b; }
 #endif
-    return a;
-}
 
 /* A model's own minimum and maximum keep a NaN, so that the member fails. */
 INLINE vec vec_min(vec a, vec b) { return pick(at_most(a, a), smaller(a, b), a); }
@@ -80,32 +91,8 @@ INLINE bool is_uniform(vec a, double x)
     return all(at_most(a, spread(x)) & at_most(spread(x), a));
 }
 
-static __attribute__((unused)) vec each_lane(double (*function)(double), vec a)
-{
-    if (is_uniform(a, a[0])) return spread(function(a[0]));
-    for (int lane = 0; lane < WIDTH; lane++) a[lane] = function(a[lane]);
-    return a;
-}
-
-INLINE vec vec_log(vec a) { return each_lane(log, a); }
-
-INLINE vec whole_power(vec base, int64_t exponent)
-{
-    vec result = spread(1);
-    for (; exponent; exponent >>= 1, base *= base)
-        if (exponent & 1) result *= base;
-    return result;
-}
-
-static __attribute__((unused)) vec vec_pow(vec a, vec b)
-{
-    if (b[0] >= 0 && b[0] <= 16 && is_uniform(b, (int)b[0])) return whole_power(a, (int)b[0]);
-    for (int lane = 0; lane < WIDTH; lane++) a[lane] = pow(a[lane], b[lane]);
-    return a;
-}
-
 /* The top of the cubic on a step whose slope turns from rising to falling, and its share of it. */
-INLINE vec crest(vec y0, vec k0, vec y1, vec k1, double h, vec *share)
+INLINE vec crest(vec y0, vec k0, vec y1, vec k1, vec h, vec *share)
 {
     vec a = h * k0, rise = y1 - y0;
     vec b = 3 * rise - 2 * a - h * k1, c = a + h * k1 - 2 * rise;

@@ -1,38 +1,104 @@
-"""Write the catalogue's tapes as C. The build runs this; an installed package never does."""
+"""Write a tape as C. Only numbers and our own names go in, never a user's text."""
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from .lowering import OPCODES
-from .program import CHANNELS, RATES, SLOPES, SWITCHES, Program
+from .program import CHANNELS, NODE, RATES, Program
 
-_ARRAYS = {"state": "x", "rate": "k", "lag": "lag", "channel": "channel", "constant": "constants"}
-_FUNCTIONS = {
-    RATES: ("rates", "const vec *lag, vec *k"),
-    CHANNELS: ("channels", "vec *channel"),
-    SLOPES: ("slopes", "const vec *k, vec *channel"),
-}
+#: What compiled code is made from, in order, within csrc/.
+HEADERS = (
+    "seirs.h",
+    "plan.h",
+    *(f"lanes/{name}.h" for name in ("target", "vectors", "maths", "track", "rk4")),
+)
+#: The rounding of every operation is spelt out in the source, and the compiler must keep to it.
+FLAGS = ("-std=c11", "-O2", "-g0", "-fno-fast-math", "-ffp-contract=off", "-fno-math-errno")
+#: As sf_loop in csrc/seirs.h.
+LOOPS = ("CLASSICAL", "MATCHED", "IMPLICIT", "PACED", "PACED_MATCHED")
+ENTRY = "sf_compiled_stepper"
 
-
-def native_headers(programs: Mapping[str, Program]) -> dict[str, str]:
-    """The text of each generated header, by its file name."""
-    distinct = {program.fingerprint: name for name, program in programs.items()}
-    steppers = ", ".join(f"{name}_advance" for name in distinct.values())
-    fingerprints = "".join(f'    "{fingerprint}",\n' for fingerprint in distinct)
-    notice = "/* Generated from the models' declarations. */\n"
-    return {
-        "native_names.h": f"{notice}static const char *const native_fingerprints[] = "
-        f"{{\n{fingerprints}    0}};\n",
-        "native_models.h": notice
-        + "".join(_model(name, programs[name]) for name in distinct.values())
-        + f"static stepper *const native_steppers[] = {{{steppers}}};\n",
-    }
+# Beyond this many instructions, one copy of the rates is as quick as five, and compiles sooner.
+_MOST_INLINED = 400
+_MOST_UNROLLED = 32  # compartments
+# The time to compile grows faster than the size: about ten seconds at this one.
+MOST_INSTRUCTIONS = 6000
+_SECTIONS = {"rates": RATES, "channels": CHANNELS, "node": NODE}
 
 
-def _model(name: str, program: Program) -> str:
-    if program.depends_on_time or program.sections[SWITCHES]:
-        raise ValueError(f"{name} depends on t, which only the tape supports.")
+class Variant(NamedTuple):
+    """One of the functions that a program can be compiled to."""
+
+    isa: int
+    wide: bool
+    loop: int
+
+    @classmethod
+    def on(cls, isa: int, wide: bool, loop: int) -> "Variant":
+        """Two members fill no more than half of an AVX2 vector."""
+        return cls(isa if wide else min(isa, 1), wide, loop)
+
+    def name(self, program: Program) -> str:
+        return f"sf_{program.fingerprint[:32]}_{self.isa}{self.wide:d}{self.loop}"
+
+
+def size_of(program: Program) -> int:
+    return len(program.sections[NODE])
+
+
+def run_time_source(program: Program, variant: Variant, headers: str) -> str:
+    """A whole unit, which defines `ENTRY`. `headers` is the text of `HEADERS`."""
+    parts = [_equations("model", program), _stepper(ENTRY, "model", program, variant)]
+    return _unit(variant, headers, parts, len(program.roles) <= _MOST_UNROLLED)
+
+
+def catalogue_sources(programs: Iterable[Program]) -> dict[str, str]:
+    """The text of each generated file, by its name. Rarer loops are left for run time."""
+    distinct = {program.fingerprint: program for program in programs}.values()
+    includes = "".join(f'#include "{header}"\n' for header in HEADERS)
+    files, declarations, entries = {}, [], []
+
+    def guarded(flavour: Variant, text: str) -> str:
+        return f"#ifdef __x86_64__\n{text}#endif\n" if flavour.isa else text
+
+    for flavour in sorted({Variant.on(i, wide, 0) for i in range(3) for wide in (False, True)}):
+        parts = []
+        for index, program in enumerate(distinct):
+            parts.append(_equations(f"model{index}", program))
+            may_match = flavour.wide and any(tap.decay is None for tap in program.reads.taps)
+            for loop in range(1 + may_match):
+                variant = flavour._replace(loop=loop)
+                name = variant.name(program)
+                declarations.append(f"sf_stepper {name};\n")
+                entries.append(guarded(flavour, f'    {{"{name}", {name}}},\n'))
+                parts.append(_stepper(name, f"model{index}", program, variant))
+        name = f"catalogue_{flavour.isa}{flavour.wide:d}.c"
+        files[name] = '#include "seirs.h"\n' + guarded(flavour, _unit(flavour, includes, parts))
+    table = ["const sf_entry sf_catalogue[] = {\n", *entries, "    {0, 0}};\n"]
+    files["catalogue.c"] = "".join(['#include "seirs.h"\n', *declarations, *table])
+    return files
+
+
+def _unit(variant: Variant, headers: str, parts: list[str], unrolls_rows: bool = True) -> str:
+    settings = {"UNROLLS_ROWS": unrolls_rows, "ISA": variant.isa, "WIDE": variant.wide}
+    defines = "".join(f"#define {name} {value:d}\n" for name, value in settings.items())
+    return "\n".join([defines, headers, *parts, "END_TARGET\n"])
+
+
+def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
+    size, lags, loop = len(program.roles), len(program.reads.lags), f"SF_{LOOPS[variant.loop]}"
+    return f"""void {name}(track *tr, const batch *in)
+{{
+    vec registers[{program.first_register["term"]}], spare[{size + 2 * lags}];
+    vec carried[{2 * size + lags} * GROUP];
+    advance(stage_in(registers, spare, carried, &{model}_program, {loop}, 1), &{model}, tr, in);
+}}
+"""
+
+
+def _equations(model: str, program: Program) -> str:
     reads = program.reads
-    tables: dict[str, Iterable[int]] = {
+    tables: Mapping[str, Iterable[int]] = {
         "roles": program.roles,
         "lag_channel": [channel for channel, _ in reads.lags],
         "lag_tap": [tap for _, tap in reads.lags],
@@ -43,50 +109,45 @@ def _model(name: str, program: Program) -> str:
         "channels": len(reads.channels),
         "lags": len(reads.lags),
         "taps": len(reads.taps),
+        "terms": len(program.terms),
     }
     fields = [f".{key} = {size}" for key, size in sizes.items()]
-    fields += [f".{key} = {name}_{key}" for key in tables]
+    fields += [f".{key} = {model}_{key}" for key in tables]
+    functions = {f"{model}_{name}": section for name, section in _SECTIONS.items()}
     lines = [
         *(
-            f"static const int32_t {name}_{key}[] = {{{', '.join(map(str, [*table, 0]))}}};"
+            f"static const int32_t {model}_{key}[] = {{{', '.join(map(str, [*table, 0]))}}};"
             for key, table in tables.items()
         ),
-        f"static const sf_program {name}_program = {{{', '.join(fields)}}};",
-        f"enum {{ {name}_most_rows = {max(*sizes.values(), 2 * len(reads.channels))} }};",
-        *(_function(name, program, section) for section in _FUNCTIONS),
-        f"#define MODEL {name}",
-        '#include "lanes/rk4.h"',
+        f"static const sf_program {model}_program = {{{', '.join(fields)}}};",
+        *(_function(name, program, section) for name, section in functions.items()),
+        f"static const equations {model} = {{{', '.join(functions)}}};",
     ]
-    return "\n".join(lines) + "\n\n"
+    return "\n".join(lines) + "\n"
 
 
 def _function(name: str, program: Program, section: int) -> str:
-    suffix, arguments = _FUNCTIONS[section]
     first = program.first_register
-    temporaries: dict[int, str] = {}
+    values: dict[int, str] = {}
 
     def cell(register: int) -> str:
-        if register in temporaries:
-            return temporaries[register]
-        part = [part for part in _ARRAYS if first[part] <= register][-1]
-        return f"{_ARRAYS[part]}[AT({register - first[part]})]"
+        if register >= first["constant"]:
+            return f"constants[{register - first['constant']} * GROUP]"
+        if register >= first["term"]:
+            return f"term(terms, shares_terms, {register - first['term']}, 0)"
+        return f"registers[{register}]"
 
-    names = [
-        "g",
-        "constants",
-        "x",
-        *(argument.rpartition("*")[2] for argument in arguments.split(",")),
-    ]
-    body = [", ".join(f"(void){argument}" for argument in names)]
+    body = []
     for at, (op, out, operands) in enumerate(program.sections[section]):
-        value = OPCODES[op].format(*map(cell, operands))
-        if op == "mul" and all(cell(i).startswith(("lag", "constants")) for i in operands):
-            value = f"unfused({value})"
-        if out >= first["free"]:
-            temporaries[out] = f"v{at}"
-        body.append(f"{'const vec ' * (out in temporaries)}{cell(out)} = {value}")
-    statements = "".join(f"    {statement};\n" for statement in body)
-    return (
-        f"INLINE void {name}_{suffix}(int g, const vec *constants, const vec *x, "
-        f"{arguments})\n{{\n{statements}}}"
-    )
+        value = OPCODES[op].format(*(values.get(i) or cell(i) for i in operands))
+        body.append(f"const vec v{at} = {value};")
+        values[out] = f"v{at}"
+        if out < first["free"]:
+            body.append(f"{cell(out)} = v{at};")
+    statements = "".join(f"    {statement}\n" for statement in body)
+    kind = "INLINE" if size_of(program) <= _MOST_INLINED else "static __attribute__((noinline))"
+    return f"""{kind} void {name}(const sf_program *program, vec *restrict registers,
+    const vec *constants, const vec *terms, bool shares_terms)
+{{
+    (void)program, (void)registers, (void)constants, (void)terms, (void)shares_terms;
+{statements}}}"""

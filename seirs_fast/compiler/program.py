@@ -9,11 +9,13 @@ from typing import Any
 from ..equations.derivative import differentiate
 from ..equations.graph import Graph
 from ..equations.tracing import System
+from .algebra import simplified
 from .lags import Lags, extract_lags
 from .lowering import Instruction, lower
+from .terms import terms_in_time
 
 # As in csrc/seirs.h.
-SWITCHES, RATES, CHANNELS, SLOPES, PULSES = range(5)
+SWITCHES, TERMS, RATES, CHANNELS, NODE, PULSES = range(6)
 INFECTIOUS, DRIVER, CANCELLING = 1, 2, 4
 
 
@@ -26,6 +28,8 @@ class Program:
     reads: Lags
     roles: tuple[int, ...]
     constants: tuple[int, ...]
+    terms: tuple[int, ...]  # in t alone
+    term_constants: tuple[int, ...]  # the places in `constants` of those that the terms read
     first_register: dict[str, int]
     registers: int
     sections: tuple[tuple[Instruction, ...], ...]
@@ -36,7 +40,7 @@ class Program:
     def fingerprint(self) -> str:
         """Covers all that compiled code is made from, so only the same equations can match it."""
         shape = (
-            self.sections[:PULSES],
+            self.sections[RATES:PULSES],
             self.first_register,
             self.reads.lags,
             [tap.decay is None for tap in self.reads.taps],
@@ -89,10 +93,14 @@ def _roles(system: System) -> tuple[int, ...]:
 def compile_system(system: System) -> Program:
     graph = Graph(system.nodes)
     reads = extract_lags(graph, system)
+    simpler = simplified(graph, [*reads.rates, *reads.channels])
+    reads = dataclasses.replace(
+        reads, rates=simpler[: len(reads.rates)], channels=simpler[len(reads.rates) :]
+    )
     count, channel_count = len(system.compartments), len(reads.channels)
     states = [graph.add("state", (), index) for index in range(count)]
     rates = [graph.add("rate", (), index) for index in range(count)]
-    slopes = differentiate(graph, reads.channels, dict(zip(states, rates, strict=True)))
+    slopes = differentiate(graph, reads.channels, dict(zip(states, reads.rates, strict=True)))
     pulses = [
         [dict(train.updates).get(i, states[i]) for i in range(count)] for train in system.pulses
     ]
@@ -105,13 +113,17 @@ def compile_system(system: System) -> Program:
         i for i in graph.reachable(roots, holds_still) if graph.inputs[i] == {"segment_time"}
     ]
     under = graph.reachable(roots, lambda index: not graph.inputs[index])
+    constants = [index for index in under if not graph.inputs[index]]
+    terms = terms_in_time(graph, reads.rates)
+    under_terms = set(graph.reachable(terms, lambda index: not graph.inputs[index]))
     layout = {
-        "time": [graph.add("time"), graph.add("segment_time")],
         "state": states,
         "rate": rates,
         "lag": [graph.add("lag", (), index) for index in range(len(reads.lags))],
         "channel": [graph.add("channel", (), index) for index in range(2 * channel_count)],
-        "constant": [index for index in under if not graph.inputs[index]],
+        "term": [graph.add("term", (), index) for index in range(len(terms))],
+        "time": [graph.add("time"), graph.add("segment_time")],
+        "constant": constants,
     }
     homes: dict[int, int] = {}
     first: dict[str, int] = {}
@@ -126,10 +138,16 @@ def compile_system(system: System) -> Program:
 
     sections = [section("switch", switched)]
     homes.update({node: register for register, node in enumerate(switched, first["switch"])})
+    sections.append(section("term", terms))
+    homes.update({node: register for register, node in enumerate(terms, first["term"])})
+    node = {
+        **dict(enumerate(reads.rates, first["rate"])),
+        **dict(enumerate([*reads.channels, *slopes], first["channel"])),
+    }
     sections += [
         section("rate", reads.rates),
         section("channel", reads.channels),
-        section("channel", [*reads.channels, *slopes]),
+        tuple(lower(graph, node, homes, first["free"])),
         *(section("rate", pulse) for pulse in pulses),
     ]
     return Program(
@@ -137,7 +155,9 @@ def compile_system(system: System) -> Program:
         graph=graph,
         reads=reads,
         roles=_roles(system),
-        constants=tuple(layout["constant"]),
+        constants=tuple(constants),
+        terms=tuple(terms),
+        term_constants=tuple(at for at, index in enumerate(constants) if index in under_terms),
         first_register=first,
         registers=max(first["free"], *(out + 1 for code in sections for _, out, _ in code)),
         sections=tuple(sections),

@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from threading import Event
 from typing import Any
 
@@ -8,14 +8,23 @@ from numpy.typing import NDArray
 from .._checks import Floats
 
 DENSITY_TERMS: int
+HEADERS: str
 
 class Stopped(Exception): ...
 class Refused(Exception): ...
 
 def best_isa() -> int: ...
-def native_index(fingerprint: str) -> int: ...
+def catalogue_code(name: str) -> int: ...
 def common_period(periods: Sequence[float]) -> float: ...
 def time_resolution(end: float) -> float: ...
+
+class Steppers:
+    def __init__(
+        self,
+        review: Callable[[float, list[tuple[float, bool, int]]], None] | None = None,
+        interval: float = 0,
+    ) -> None: ...
+    def adopt(self, wide: bool, loop: int, address: int) -> None: ...
 
 class Tape:
     def __init__(
@@ -26,9 +35,9 @@ class Tape:
         code: Sequence[Sequence[int]],
         sections: Sequence[int],
         channels: int,
+        terms: int,
         constants: int,
         registers: int,
-        native: int,
         scale_free: bool,
     ) -> None: ...
 
@@ -74,8 +83,10 @@ def run(
     population: Floats,
     pasts: Sequence[Any],
     isa: int,
+    steppers: Steppers,
     tol: float,
     settle: bool,
+    shares_terms: bool,
     match_lags: bool,
     watch: tuple[Floats, float, Floats] | None,
     output_times: Floats | None,

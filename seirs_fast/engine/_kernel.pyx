@@ -5,7 +5,7 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int8_t, int32_t, int64_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memset, strcmp
 
 import numpy as np
 
@@ -17,7 +17,7 @@ cdef extern from "seirs.h" nogil:
     ctypedef enum sf_isa:
         pass
     enum:
-        SF_DENSITY_TERMS, SF_PULSES, SF_SCALARS, SF_PROFILE_ROWS
+        SF_DENSITY_TERMS, SF_PULSES, SF_SCALARS, SF_PROFILE_ROWS, SF_LOOPS
     ctypedef struct sf_poll:
         int (*interrupted)(void *) noexcept nogil
         void *context
@@ -60,7 +60,7 @@ cdef extern from "seirs.h" nogil:
     ctypedef struct sf_instruction:
         pass
     ctypedef struct sf_program:
-        int32_t compartments, channels, lags, taps, constants, registers, native
+        int32_t compartments, channels, lags, taps, terms, constants, registers
         bint scale_free
         const int32_t *roles
         const int32_t *lag_channel
@@ -68,6 +68,9 @@ cdef extern from "seirs.h" nogil:
         const int32_t *tap_distributed
         const sf_instruction *code
         const int32_t *sections
+    ctypedef struct sf_entry:
+        const char *name
+        void *stepper
     ctypedef struct sf_rows:
         const double *data
         Py_ssize_t row, member
@@ -79,13 +82,15 @@ cdef extern from "seirs.h" nogil:
     ctypedef struct sf_job:
         const sf_program *program
         sf_isa isa
+        void *steppers
+        void *work
         sf_poll poll
         int64_t members, output_count
         sf_rows start, constants, population
         int32_t past_count
         const sf_past *pasts
         double tol, rise_limit
-        bint settle, match_lags
+        bint settle, shares_terms, match_lags
         const double *limits
         const double *least_scales
         const double *output_times
@@ -103,19 +108,25 @@ cdef extern from "seirs.h" nogil:
         int64_t first_sample, first_shadow_sample, count
         const int64_t *members
 
+    const sf_entry sf_catalogue[]
+    const char sf_headers[]
     sf_status sf_plan_make(const sf_mesh *, sf_poll, sf_plan **)
     const sf_plan_facts *sf_plan_describe(const sf_plan *)
     void sf_plan_free(sf_plan *)
     double sf_common_period(const double *, int32_t)
     double sf_time_resolution(double)
-    int32_t sf_native_index(const char *)
     sf_isa sf_best_isa()
     sf_status sf_run(const sf_job *, const sf_group *, int64_t)
+
+cdef extern from *:
+    void store_pointer "__atomic_store_n"(void **, void *, int)
+    int RELEASE "__ATOMIC_RELEASE"
 
 cdef enum:
     MOST = 32  # taps, and trains
 
 DENSITY_TERMS = SF_DENSITY_TERMS
+HEADERS = sf_headers.decode()
 
 
 class Stopped(Exception):
@@ -126,8 +137,44 @@ class Refused(Exception):
     """No plan was made. The argument is the name of the cause."""
 
 
+cdef class Steppers:
+    """A program's compiled loops. `review` hears of each `interval` of work that lacked one."""
+
+    cdef void *table[2][SF_LOOPS]
+    cdef double seconds[2][SF_LOOPS]
+    cdef double total, unreviewed, interval
+    cdef object review
+
+    def __cinit__(self, review=None, double interval=0):
+        self.review, self.interval = review, interval
+
+    def adopt(self, bint wide, int loop, size_t address):
+        _require(0 <= loop < SF_LOOPS)
+        store_pointer(&self.table[wide][loop], <void *>address, RELEASE)
+
+    cdef take_work(self, int64_t[SF_LOOPS] *work):
+        cdef int wide, loop
+        cdef double seconds
+        for wide in range(2):
+            for loop in range(<int>SF_LOOPS):
+                seconds, work[wide][loop] = 1e-9 * work[wide][loop], 0
+                self.total += seconds
+                if not self.table[wide][loop]:
+                    self.seconds[wide][loop] += seconds
+                    self.unreviewed += seconds
+        if self.review is not None and self.unreviewed > self.interval:
+            self.unreviewed = 0
+            self.review(self.total, [
+                (self.seconds[wide][loop], wide == 1, loop)
+                for wide in range(2) for loop in range(<int>SF_LOOPS)
+                if self.seconds[wide][loop] and not self.table[wide][loop]
+            ])
+
+
 cdef class _Poller:
     cdef object stop, error
+    cdef Steppers steppers
+    cdef int64_t work[2][SF_LOOPS]
 
     def __cinit__(self, stop):
         self.stop = stop
@@ -153,6 +200,8 @@ cdef int _interrupted(void *context) noexcept with gil:
         PyErr_CheckSignals()
         if poller.stop is not None and poller.stop.is_set():
             raise Stopped
+        if poller.steppers is not None:
+            poller.steppers.take_work(poller.work)
     except BaseException as error:
         poller.error = error
         return 1
@@ -189,8 +238,13 @@ def best_isa():
     return <int>sf_best_isa()
 
 
-def native_index(str fingerprint):
-    return sf_native_index(fingerprint.encode())
+def catalogue_code(str name):
+    """The address of the stepper of this name, or 0."""
+    cdef bytes wanted = name.encode()
+    cdef const sf_entry *entry = sf_catalogue
+    while entry.name and strcmp(entry.name, wanted):
+        entry += 1
+    return <size_t>entry.stepper
 
 
 def common_period(periods):
@@ -208,8 +262,8 @@ cdef class Tape:
     cdef object arrays
     cdef Py_ssize_t trains
 
-    def __cinit__(self, roles, lags, distributed, code, sections, channels, constants, registers,
-                  native, scale_free):
+    def __cinit__(self, roles, lags, distributed, code, sections, channels, terms, constants,
+                  registers, scale_free):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
         self.trains = len(sections) - 1 - SF_PULSES
@@ -221,7 +275,7 @@ cdef class Tape:
         self.c.sections = _integers(self.arrays[5])
         self.c.compartments, self.c.lags, self.c.taps = len(roles), len(lags), len(distributed)
         self.c.channels, self.c.constants, self.c.registers = channels, constants, registers
-        self.c.native, self.c.scale_free = native, scale_free
+        self.c.terms, self.c.scale_free = terms, scale_free
 
 
 cdef class Density:
@@ -338,7 +392,8 @@ cdef class Plans:
 
 
 def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int64_t[::1] bounds,
-        start, constants, population, pasts, int isa, double tol, bint settle, bint match_lags,
+        start, constants, population, pasts, int isa, Steppers steppers not None, double tol,
+        bint settle, bint shares_terms, bint match_lags,
         watch, output_times, outputs, summary, profile, scales, nodes, stop):
     """Run members ``order[bounds[g]:bounds[g + 1]]`` on plan g.
 
@@ -360,7 +415,8 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
     cdef sf_job job
     memset(&job, 0, sizeof(job))
     job.program, job.isa, job.members, job.tol, job.settle = program, <sf_isa>isa, members, tol, settle
-    job.match_lags = match_lags
+    job.match_lags, job.shares_terms = match_lags, shares_terms
+    poller.steppers, job.steppers, job.work = steppers, <void *>steppers.table, <void *>poller.work
     job.poll = sf_poll(_interrupted, <void *>poller)
     job.start = _rows(start, n, members)
     job.constants = _rows(constants, program.constants, members)
@@ -411,6 +467,7 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
                     groups[i].first_shadow_sample = own_samples + shadows.first_sample[i]
             status = sf_run(&job, groups, count)
         poller.check(status)
+        steppers.take_work(poller.work)
     finally:
         free(past_list)
         free(groups)

@@ -11,9 +11,11 @@ import numpy as np
 from .. import _checks
 from .._resources import cores
 from .._version import VERSION
+from ..compiler import building, cache
 from ..compiler.lowering import OPCODES
 from ..compiler.program import Program
 from . import _kernel
+from .code import Code
 
 AVAILABLE = ("baseline", "avx2", "avx512")[: _kernel.best_isa() + 1]
 
@@ -29,12 +31,31 @@ def _chosen_isa() -> int:
 
 
 isa = _chosen_isa()
-#: Tests and benchmarks turn this off to put the catalogue on the tape.
+#: Tests and benchmarks turn this off to put every model on the tape.
 use_native = True
+_NO_STEPPERS = _kernel.Steppers()
+_REMEMBERED_PROGRAMS = 256
+_codes: dict[tuple[str, int], Code] = {}
 
 
 def build_info() -> dict[str, Any]:
-    """The version, the instruction set in use (`isa`), the others at hand, and the cores."""
+    """What this installation runs on, and which code runs each model.
+
+    Returns
+    -------
+    dict
+        Among others: `version`; `isa`, the instruction set in use; `threads`; `compiler`;
+        `compiling`, which is "on", or "off" and why; `cache`, the folder of compiled code; and
+        `models`. That lists the compartments of each model run so far, with "catalogue",
+        "compiled", or "tape" and why.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> sf.build_info()["isa"] in ("baseline", "avx2", "avx512")
+    True
+    """
+    obstacle = building.obstacle()
     return {
         "version": VERSION,
         "isa": AVAILABLE[isa],
@@ -43,19 +64,32 @@ def build_info() -> dict[str, Any]:
         "machine": platform.machine(),
         "python": platform.python_version(),
         "numpy": np.__version__,
+        "compiler": " ".join(building.find_compiler() or ()) or None,
+        "compiling": f"off: {obstacle}" if obstacle else "on",
+        "cache": str(cache.folder()),
+        "models": [
+            (" ".join(code.program.system.compartments), code.status())
+            for code in list(_codes.values())
+        ],
     }
 
 
-def native_index(program: Program) -> int:
-    return _kernel.native_index(program.fingerprint) if use_native else -1
+def steppers_for(program: Program) -> _kernel.Steppers:
+    return code_for(program).steppers if use_native else _NO_STEPPERS
 
 
+def code_for(program: Program) -> Code:
+    """Models with the same equations share it, whatever their parameters and pulses."""
+    key = program.fingerprint, isa
+    if (code := _codes.get(key)) is None:
+        code = _codes.setdefault(key, Code(program, isa))
+        for oldest in list(_codes)[:-_REMEMBERED_PROGRAMS]:
+            _codes.pop(oldest, None)
+    return code
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_PROGRAMS)
 def tape_for(program: Program) -> _kernel.Tape:
-    return _tape(program, native_index(program))
-
-
-@functools.lru_cache(maxsize=256)
-def _tape(program: Program, native: int) -> _kernel.Tape:
     opcodes = list(OPCODES)
     return _kernel.Tape(
         program.roles,
@@ -67,8 +101,8 @@ def _tape(program: Program, native: int) -> _kernel.Tape:
         ],
         [0, *itertools.accumulate(map(len, program.sections))],
         len(program.reads.channels),
+        len(program.terms),
         len(program.constants),
         program.registers,
-        native,
         program.system.scale_free,
     )

@@ -148,6 +148,9 @@ class Solver:
         """
         problem, size = self.problem, len(self.problem.program.roles)
         timing, constants = self.prepared(members)
+        shares_terms = constants.shape[1] == 1 or all(
+            (constants[row] == constants[row, 0]).all() for row in problem.program.term_constants
+        )
         solved = Solved(np.empty((Row.STATES + 4 * size, members.count)), outputs)
         if output_times is not None and outputs is None:
             solved.outputs = np.empty((members.count, size, len(output_times)))
@@ -164,7 +167,8 @@ class Solver:
             ]
             _kernel.run(
                 route.plans, route.shadows, timing.order, bounds, members.start, constants,
-                members.population, pasts, machine.isa, problem.tol, settle, mesh.match_lags,
+                members.population, pasts, machine.isa, machine.steppers_for(problem.program),
+                problem.tol, settle, shares_terms, mesh.match_lags,
                 watch, output_times, solved.outputs, solved.summary, solved.profile, solved.scales,
                 solved.nodes, self.stop,
             )  # fmt: skip

@@ -1,0 +1,174 @@
+/* exp, log, pow, sin and cos in lanes, to three ulp. The polynomials are Chebyshev fits. A lane
+ * outside a function's ordinary range goes to the C library, which knows the special cases. */
+
+/* Adding this rounds to a whole number, and leaves it in the lowest bits. */
+static const double ROUNDER = 0x1.8p52;
+/* The first part ends in zeros, so that its whole multiples are exact. */
+static const double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
+
+/* Unsigned, so that shifts and sums wrap. */
+typedef uint64_t word __attribute__((vector_size(sizeof(vec))));
+
+/* c[0] + c[1] x + ..., for an even count. Two chains halve the wait. */
+INLINE vec polynomial(const double *c, int count, vec x)
+{
+    vec square = x * x, even = spread(c[count - 2]), odd = spread(c[count - 1]);
+    UNROLLED
+    for (int k = count - 4; k >= 0; k -= 2) {
+        even = fused(even, square, spread(c[k]));
+        odd = fused(odd, square, spread(c[k + 1]));
+    }
+    return fused(odd, x, even);
+}
+
+static __attribute__((cold, noinline, unused)) vec by_library(double (*function)(double), vec x,
+                                                              vec result, vec needed)
+{
+    for (int lane = 0; lane < WIDTH; lane++)
+        if (needed[lane] != 0) result[lane] = function(x[lane]);
+    return result;
+}
+
+INLINE vec mended(vec result, mask ordinary, double (*function)(double), vec x)
+{
+    if (__builtin_expect(all(ordinary), 1)) return result;
+    return by_library(function, x, result, pick(ordinary, spread(0), spread(1)));
+}
+
+/* exp(x + tail), for a tail no larger than the rounding of x. */
+INLINE vec exp_of_sum(vec x, vec tail)
+{
+    static const double twice[] = {2,
+                                   2,
+                                   2 * 0.5000000000000001,
+                                   2 * 0.16666666666666669,
+                                   2 * 0.04166666666662413,
+                                   2 * 0.008333333333330062,
+                                   2 * 0.0013888888917213717,
+                                   2 * 0.00019841269863053618,
+                                   2 * 2.4801521295954376e-05,
+                                   2 * 2.7557268459997064e-06,
+                                   2 * 2.7620088445409746e-07,
+                                   2 * 2.510038549551032e-08};
+    /* At these bounds the scale below is zero, or the product overflows. A NaN passes. */
+    x = smaller(spread(710), larger(spread(-708.5), x));
+    vec rounded = fused(x, spread(0x1.71547652b82fep0), spread(ROUNDER + 1022));
+    vec n = rounded - (ROUNDER + 1022);
+    vec rest = fused(n, spread(-LN2_LOW), fused(n, spread(-LN2_HIGH), x)) + tail;
+    vec half_scale = (vec)((word)rounded << 52);
+    return fused(polynomial(twice + 2, 10, rest), rest * rest, fused(rest, spread(2), spread(2))) *
+           half_scale;
+}
+
+/* Adding minus zero changes nothing, so the compiler drops it. */
+INLINE vec vec_exp(vec x) { return exp_of_sum(x, spread(-0.0)); }
+
+INLINE mask is_positive_normal(vec x)
+{
+    return at_most(spread(0x1p-1022), x) & less(x, spread(INFINITY));
+}
+
+/* x is 2^exponent (1 + f), with 1 + f between the square roots of 1/2 and 2. Returns f. */
+INLINE vec split_exponent(vec x, vec *exponent)
+{
+    const uint64_t one = UINT64_C(1023) << 52, root_of_half = UINT64_C(0x3fe6a09e667f3bcd);
+    word biased = ((word)x + (one - root_of_half)) >> 52;
+    *exponent = (vec)(biased | (word)spread(ROUNDER)) - (ROUNDER + 1023);
+    return (vec)((word)x - (biased << 52) + one) - 1;
+}
+
+/* With s = f / (2 + f), log(1 + f) is 2 s + s^3 times this function of s^2. */
+INLINE vec log_series(vec square)
+{
+    static const double c[] = {0.6666666666666666,  0.4000000000000088,  0.28571428570803253,
+                               0.22222222391794727, 0.18181795631498243, 0.15386240172447838,
+                               0.13268760562036724, 0.1308675766695207};
+    return polynomial(c, 8, square);
+}
+
+INLINE vec vec_log(vec x)
+{
+    vec exponent, f = split_exponent(x, &exponent), s = f / (2 + f), square = s * s;
+    vec small = fused(s, fused_less(square, log_series(square), f), exponent * LN2_LOW);
+    return mended(fused(exponent, spread(LN2_HIGH), f + small), is_positive_normal(x), log, x);
+}
+
+/* What rounding took from `product`, which is a times b. */
+INLINE vec product_error(vec a, vec b, vec product)
+{
+#if HAS_FUSED
+    return fused_less(a, b, product);
+#else
+    vec a_big = a * (0x1p27 + 1), a_high = a_big - (a_big - a), a_low = a - a_high;
+    vec b_big = b * (0x1p27 + 1), b_high = b_big - (b_big - b), b_low = b - b_high;
+    return (a_high * b_high - product) + a_high * b_low + a_low * b_high + a_low * b_low;
+#endif
+}
+
+/* log(x) as the result plus `tail`, good to about 2e-18. */
+INLINE vec long_log(vec x, vec *tail)
+{
+    vec exponent, f = split_exponent(x, &exponent), inverse = 1 / (2 + f), s = f * inverse;
+    vec product = s * f, s_low = ((f - 2 * s) - product - product_error(s, f, product)) * inverse;
+    vec square = s * s, whole = exponent * LN2_HIGH, head = whole + 2 * s;
+    vec rest = fused(s * square, log_series(square), fused(exponent, spread(LN2_LOW), 2 * s_low));
+    rest += (whole - head) + 2 * s;
+    vec sum = head + rest;
+    *tail = (head - sum) + rest;
+    return sum;
+}
+
+INLINE vec whole_power(vec base, int64_t exponent)
+{
+    vec result = spread(1);
+    for (; exponent; exponent >>= 1, base *= base)
+        if (exponent & 1) result *= base;
+    return result;
+}
+
+static __attribute__((noinline, unused, const)) vec vec_pow(vec a, vec b)
+{
+    /* Beyond these, repeated products, or the logarithm's error times b, pass three ulp. */
+    const double most_products = 4, largest_exponent = 64;
+    if (b[0] >= 0 && b[0] <= most_products && is_uniform(b, (int)b[0]))
+        return whole_power(a, (int)b[0]);
+    vec tail, head = long_log(a, &tail), product = b * head;
+    vec result = exp_of_sum(product, fused(b, tail, product_error(b, head, product)));
+    mask ordinary = is_positive_normal(a) & at_most(magnitude(b), spread(largest_exponent));
+    for (int lane = 0; lane < WIDTH && !all(ordinary); lane++)
+        if (pick(ordinary, spread(0), spread(1))[lane] != 0) result[lane] = pow(a[lane], b[lane]);
+    return result;
+}
+
+/* The sine of what is left of x after an even or odd number of quarter turns. */
+INLINE vec sine_after(vec x, vec quarters)
+{
+    static const double quarter[] = {0x1.921fb544p0, 0x1.0b4611a6p-34, 0x1.3198a2ep-69,
+                                     0x1.b839a252049c1p-104};
+    static const double c[] = {-0.16666666666666666,    0.008333333333333316,
+                               -0.00019841269841254966, 2.7557319219160833e-06,
+                               -2.505210761669045e-08,  1.6058977292642743e-10,
+                               -7.643969663988074e-13,  2.7314368769379893e-15};
+    UNROLLED
+    for (int part = 0; part < 4; part++) x = less_fused(quarters, spread(quarter[part]), x);
+    vec square = x * x;
+    return x * fused(square, polynomial(c, 8, square), spread(1));
+}
+
+static const double INVERSE_PI = 0x1.45f306dc9c883p-2;
+/* Up to here the multiples of each part of a quarter turn are exact. */
+static const double LARGEST_ANGLE = 1e6;
+
+INLINE vec vec_sin(vec x)
+{
+    vec rounded = fused(x, spread(INVERSE_PI), spread(ROUNDER));
+    word sine = (word)sine_after(x, 2 * (rounded - ROUNDER)) ^ ((word)rounded << 63);
+    return mended((vec)sine, less(magnitude(x), spread(LARGEST_ANGLE)), sin, x);
+}
+
+INLINE vec vec_cos(vec x)
+{
+    vec rounded = fused(x, spread(INVERSE_PI), spread(0.5)) + ROUNDER;
+    word cosine = (word)sine_after(x, 2 * (rounded - ROUNDER) - 1) ^ ((word)rounded << 63);
+    return mended((vec)cosine, less(magnitude(x), spread(LARGEST_ANGLE)), cos, x);
+}

@@ -1,0 +1,87 @@
+"""Rewrite equations so that they take fewer operations, and differ only by rounding.
+
+What depends on parameters alone is computed once for each member, so it is gathered: `beta * S * I
+/ N` takes two products, and `gamma * I + mu * I` one.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from ..equations.graph import ARITHMETIC, Graph
+
+_SUMS = ("add", "sub", "neg")
+_PRODUCTS = ("mul", "div")
+
+
+def simplified(graph: Graph, roots: Sequence[int]) -> tuple[int, ...]:
+    order = graph.reachable(roots, lambda index: not graph.inputs[index])
+    varying = [i for i in order if graph.inputs[i] and graph.nodes[i][0] in ARITHMETIC]
+    users = Counter([*roots, *(operand for i in varying for operand in graph.nodes[i][1])])
+    # A sum or product takes in those of its kind that nothing else needs.
+    inner = {
+        operand
+        for index in varying
+        for kind in (_SUMS, _PRODUCTS)
+        if graph.nodes[index][0] in kind
+        for operand in graph.nodes[index][1][: 1 if graph.nodes[index][0] == "div" else 2]
+        if users[operand] == 1 and graph.inputs[operand] and graph.nodes[operand][0] in kind
+    }
+    new = {index: index for index in order}
+    for index in varying:
+        op, operands, _ = graph.nodes[index]
+        if index in inner:
+            continue
+        if op in _SUMS + _PRODUCTS:
+            parts = [(new[part], plus) for part, plus in _parts(graph, index, inner)]
+            new[index] = _sum(graph, parts) if op in _SUMS else _product(graph, parts)
+        else:
+            new[index] = graph.apply(op, *(new[operand] for operand in operands))
+    return tuple(new[root] for root in roots)
+
+
+def _parts(graph: Graph, root: int, inner: set[int]) -> list[tuple[int, bool]]:
+    """The terms or factors, each with False if it is subtracted or divides."""
+    parts, pending = [], [(root, True)]
+    while pending:
+        index, plus = pending.pop()
+        op, operands, _ = graph.nodes[index]
+        if index == root or index in inner:
+            pending.append((operands[-1], plus == (op in ("add", "mul"))))
+            pending += [(operand, plus) for operand in operands[:-1]]
+        else:
+            parts.append((index, plus))
+    return parts
+
+
+def _product(graph: Graph, factors: list[tuple[int, bool]]) -> int:
+    """The fixed factors make one, which comes first. Varying divisors come last."""
+    result = graph.const(1.0)
+    for index, multiplies in sorted(factors, key=lambda f: (bool(graph.inputs[f[0]]), not f[1])):
+        result = graph.apply("mul" if multiplies else "div", result, index)
+    return result
+
+
+def _scaled(graph: Graph, index: int) -> tuple[int, int]:
+    """A node as a fixed factor and the rest."""
+    op, operands, _ = graph.nodes[index]
+    if not graph.inputs[index]:
+        return index, graph.const(1.0)
+    if op == "mul":
+        for factor, rest in (operands, operands[::-1]):
+            if not graph.inputs[factor]:
+                return factor, rest
+    return graph.const(1.0), index
+
+
+def _sum(graph: Graph, terms: list[tuple[int, bool]]) -> int:
+    """Terms that differ by a fixed factor make one."""
+    alike: dict[int, list[tuple[int, bool]]] = {}
+    for index, plus in terms:
+        factor, rest = _scaled(graph, index)
+        alike.setdefault(rest, []).append((factor, plus))
+    total = graph.const(0.0)
+    for rest, ((factor, plus), *others) in alike.items():
+        for other, other_plus in others:
+            factor = graph.apply("add" if other_plus == plus else "sub", factor, other)
+        total = graph.apply("add" if plus else "sub", total, graph.apply("mul", factor, rest))
+    return total
