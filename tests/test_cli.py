@@ -215,3 +215,25 @@ def test_no_flag_for_a_picture_is_ignored_in_silence(cli):
     assert "--phase names an unknown" in cli("simulate zhang-teng-fig2 --phase S Q", 2).err
     with warnings.catch_warnings(action="default"):
         assert "--log has no effect" in cli("simulate zhang-teng-fig2 --t-end 9 --log").err
+
+
+def test_near_comes_from_the_scenario_or_a_flag(cli):
+    Path("closed.py").write_text(
+        "import seirs_fast as sf\n"
+        "class SIR(sf.Model):\n"
+        "    compartments, infectious, transmission = ('S', 'I', 'R'), ('I',), ('beta',)\n"
+        "    beta: float = 3\n"
+        "    def rates(self, t, x, past):\n"
+        "        new = self.beta * x.S * x.I / sum(x)\n"
+        "        return {'S': -new, 'I': new - x.I, 'R': x.I}\n"
+    )
+    Path("case.toml").write_text("t_end = 1\nnear = { S = 80, R = 20 }\n")
+
+    def result(command, flags=""):
+        return json.loads(cli(f"{command} case.toml --model closed.py:SIR --json {flags}").out)
+
+    assert result("montecarlo", "--members 2")["R0"] == pytest.approx(2.4)
+    found = result("thresholds", "--near R=80 --critical beta --plot R0.png")
+    assert (found["R0"], found["critical"]["beta"]) == pytest.approx((1.5, 2))
+    assert result("sweep", "--vary beta=1,2 --near S=20")["R0"] == pytest.approx([0.5, 1])
+    assert "unknown compartment" in cli("montecarlo zhang-teng-fig2 --near Q=1", 2).err

@@ -13,6 +13,7 @@ import numpy as np
 from .. import _checks, models
 from .._errors import warn
 from ..analysis.critical import critical
+from ..analysis.free_state import read_near
 from ..analysis.sweep import sweep as run_sweep
 from ..analysis.thresholds import entries_of
 from ..analysis.thresholds import thresholds as find_thresholds
@@ -141,6 +142,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
 def montecarlo(arguments: Namespace) -> None:
     """Solve a model from many random histories, and count the outcomes."""
     case = read_case(arguments)
+    read_near(case.model, case.options.get("near"))  # a mistake in it should not wait for the run
     is_bare = not (arguments.out or arguments.json or arguments.no_plot)
     picture = _picture(arguments, "montecarlo.png" if is_bare else None)
     out = destination("--out", arguments.out, _RESULTS)
@@ -165,7 +167,7 @@ def montecarlo(arguments: Namespace) -> None:
         ensemble.save(out)
         wrote(out)
     try:
-        R0 = find_thresholds(case.model)["R0"]
+        R0 = find_thresholds(case.model, **case.picked("near"))["R0"]
         threshold = f"R0 = {R0:.6g}"
     except ValueError as error:
         R0, threshold = math.nan, f"No R0. {error}"
@@ -206,18 +208,19 @@ def montecarlo(arguments: Namespace) -> None:
 
 def thresholds(arguments: Namespace) -> None:
     """Find R0 and the paper's bounds, and give a verdict."""
-    model = read_case(arguments).model
+    case = read_case(arguments)
+    model, near = case.model, case.options.get("near")
     out, picture = (
         destination("--out", arguments.out, (".csv",)),
         _picture(arguments),
     )
-    found, crossings = find_thresholds(model), {}
+    found, crossings = find_thresholds(model, near=near), {}
     for request in arguments.critical:
         name, _, ends = request.partition("=")
         bounds: Any = (
             numbers_in("--critical", ends, ":", "NAME or NAME=LOW:HIGH", 2) if ends else None
         )
-        crossings[name] = critical(model, name, bounds)
+        crossings[name] = critical(model, name, bounds, near=near)
     if out:
         rows = {**found, **{f"critical_{name}": value for name, value in crossings.items()}}
         write_table(out, {"name": list(rows), "value": list(rows.values())})
@@ -230,7 +233,9 @@ def thresholds(arguments: Namespace) -> None:
         )
         ends = (max(spec.low, middle / 20), min(spec.high, 2 * max(middle, model.parameters[name])))
         with drawing(picture) as (ax,):
-            run_sweep(model, {name: np.linspace(*ends, 41)}).plot(ax=ax, log=arguments.log)
+            run_sweep(model, {name: np.linspace(*ends, 41)}, near=near).plot(
+                ax=ax, log=arguments.log
+            )
     if arguments.json:
         theorems = {
             entry.name: {
@@ -261,7 +266,8 @@ def thresholds(arguments: Namespace) -> None:
 
 def sweep(arguments: Namespace) -> None:
     """Find the thresholds over a grid of one or two parameters."""
-    model, axes = read_case(arguments).model, dict(map(axis, arguments.vary))
+    case = read_case(arguments)
+    model, axes = case.model, dict(map(axis, arguments.vary))
     if len(axes) < len(arguments.vary):
         raise ValueError(
             f"--vary must name each parameter once, got {' and '.join(arguments.vary)}."
@@ -274,6 +280,7 @@ def sweep(arguments: Namespace) -> None:
     result = run_sweep(
         model,
         axes,
+        near=case.options.get("near"),
         progress=(is_long or None) if arguments.progress is None else arguments.progress,
     )
     table = table_of(result)

@@ -133,7 +133,7 @@ def read_case(arguments: argparse.Namespace) -> Case:
         dict(scenario.parameters),
         dict(scenario.options),
     )
-    option_names = ("t_end", *RUN_OPTIONS, *ENSEMBLE_OPTIONS)
+    option_names = ("t_end", "near", *RUN_OPTIONS, *ENSEMBLE_OPTIONS)
     for setting in arguments.set:
         name, value = split_setting("--set", setting, "NAME=VALUE")
         (options if name in option_names and name not in declared_parameters(cls) else parameters)[
@@ -146,6 +146,10 @@ def read_case(arguments: argparse.Namespace) -> Case:
             if (given := getattr(arguments, name, None)) is not None
         }
     )
+    for setting in getattr(arguments, "near_settings", ()):
+        name, value = split_setting("--near", setting, "COMPARTMENT=NUMBER")
+        given = _checks.mapping("near", options.get("near", {}), "compartments to numbers")
+        options["near"] = {**given, name: _value(value)}
     try:
         return Case(cls(**parameters), scenario.history, options)
     except Exception as error:

@@ -73,6 +73,17 @@ def _parser() -> argparse.ArgumentParser:
         )
         return add
 
+    def with_near(add: Any) -> Any:
+        add(
+            "--near",
+            action="append",
+            default=[],
+            dest="near_settings",
+            metavar="COMPARTMENT=NUMBER",
+            help="for R0, a size that the equations leave open; repeat it for each compartment",
+        )
+        return add
+
     def with_progress(add: Any) -> Any:
         add(
             "--progress",
@@ -101,6 +112,7 @@ def _parser() -> argparse.ArgumentParser:
             on_a_case("montecarlo", commands.montecarlo, "write a .csv table or a .npz result")
         )
     )
+    with_near(add)
     add(
         "--members",
         type=_whole_number,
@@ -122,7 +134,7 @@ def _parser() -> argparse.ArgumentParser:
         help="draw nothing; without --plot, --out or --json it draws montecarlo.png",
     )
 
-    add = on_a_case("thresholds", commands.thresholds, "write a .csv table")
+    add = with_near(on_a_case("thresholds", commands.thresholds, "write a .csv table"))
     add(
         "--critical",
         action="append",
@@ -130,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="also find where R0 = 1; NAME=LOW:HIGH bounds it",
     )
-    add = with_progress(on_a_case("sweep", commands.sweep, "write a .csv table"))
+    add = with_progress(with_near(on_a_case("sweep", commands.sweep, "write a .csv table")))
     add(
         "--vary",
         action="append",

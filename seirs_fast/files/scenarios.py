@@ -28,6 +28,7 @@ _KEYS = (
     "parameters",
     "history",
     "time_unit",
+    "near",
     *RUN_OPTIONS,
     *ENSEMBLE_OPTIONS,
 )
