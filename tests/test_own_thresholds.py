@@ -1,8 +1,11 @@
 """Thresholds of models as researchers write them, against closed forms and SciPy."""
 
+import itertools
+
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from declared import declare
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import seirs_fast as sf
@@ -350,3 +353,53 @@ def test_a_seasonal_stay_has_the_growth_rate_of_its_renewal_equation():
     found = sf.thresholds(model_of("S I", rates, settings={"period": 10}, beta=0.1))
     assert found["R0"] == pytest.approx(radius(0), rel=1e-7)
     assert found["growth_rate"] == pytest.approx(brentq(lambda z: radius(z) - 1, -2, 1), rel=1e-7)
+
+
+BRIEF = {
+    "kinked": lambda angle: sf.maximum(0, sf.cos(angle) - np.cos(0.01)) / 5e-5,
+    "bell": lambda angle: sf.exp(4e4 * (sf.cos(angle) - 1)),
+    "ramps": lambda angle: 1 / (1 + sf.exp(sf.minimum(4e5 * (np.cos(0.01) - sf.cos(angle)), 500))),
+    "power": lambda angle: sf.cos(angle / 2) ** 100_000,
+}
+
+
+@pytest.mark.parametrize("day", [0.4, 397.3, 1180])
+@pytest.mark.parametrize("shape", BRIEF)
+def test_brief_campaigns_and_bursts_count_at_any_phase(shape, day):
+    def event(t):
+        return BRIEF[shape](2 * np.pi * (t - day) / 1461)
+
+    def rates(p, t, x, past):
+        infected = p.beta * (1 + 20 * event(t - 300)) * x.S * x.I
+        return {"S": MU * (1 - x.S) - 0.4 * event(t) * x.S, "I": infected - 0.125 * x.I}
+
+    def through_a_period(start):
+        def slope(t, y):
+            return [MU * (1 - y[0]) - 0.4 * event(t) * y[0], (1 + 20 * event(t - 300)) * y[0]]
+
+        y, edges = [start, 0], day + np.array([-15, 0, 15, 285, 300, 315, 1446])
+        for span in itertools.pairwise(edges):
+            y = solve_ivp(slope, span, y, "DOP853", rtol=1e-11, atol=1e-14).y[:, -1]
+        return y
+
+    empty, full = through_a_period(0), through_a_period(1)
+    exposure = (empty + (full - empty) * empty[0] / (1 - full[0] + empty[0]))[1] / 1461
+    found = sf.thresholds(model_of("S I", rates, settings={"period": 1461}, beta=1.5))
+    assert found["R0"] == pytest.approx(12 * exposure, rel=1e-7)
+    assert found["growth_rate"] == pytest.approx(1.5 * exposure - 0.125, rel=1e-6)
+
+
+@pytest.mark.parametrize("shape", BRIEF)
+def test_briefly_imported_cases_are_seen(shape):
+    def rates(p, t, x, past):
+        arriving = BRIEF[shape](2 * np.pi * (t - 100.3) / 365)
+        return {"S": 1 - x.S, "E": arriving - x.E, "I": x.E + (p.beta * x.S - 1) * x.I}
+
+    with pytest.raises(ValueError, match="imported"):
+        R0(model_of("S E I", rates, settings={"period": 365}, beta=0.5))
+
+
+def test_a_period_that_the_rates_lack_is_refused():
+    model = declare(lambda t, x, past: {"y": sf.cos(2 * np.pi * t / 365) - x.y}, period=1.0)
+    with pytest.raises(ValueError, match="repeat after 365"):
+        sf.infection_free(model)

@@ -14,8 +14,10 @@ from numpy.polynomial import legendre
 from .. import _checks
 from .._checks import Floats
 from ..compiler.program import Program, compile_system
+from ..engine.seasons import periodic_breaks
 from ..engine.tabulate import density_values, tabulate_density
 from ..engine.timing import common_period
+from ..equations.clockwork import LEVEL, clockwork_of
 from ..equations.graph import Graph
 from ..equations.model import Model, system_of, traced_values
 from ..equations.tracing import System
@@ -196,8 +198,39 @@ def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
     shared([firings.index(own) for own in firings])
     period, times = np.array(periods), np.array(phases)
     shared(times[:, :1] == 0)
-    features = np.zeros((1, 0))
+    features = _features(variants, program, forcing, period)
     return Cycle(variants, program, period, forcing, features, times, firings[0])
+
+
+def _features(variants: Variants, program: Program, forcing: Floats, period: Floats) -> Floats:
+    """Refuses a `period` that the rates do not have."""
+    if not forcing[0]:
+        return np.zeros((1, 0))
+    names, count = sorted(_shaping_parameters(program.system)), len(variants)
+    known: dict[tuple[float, ...], Floats] = {}
+    rows = []
+    for member, population, season, whole in zip(
+        variants.members,
+        variants.populations.tolist(),
+        np.broadcast_to(forcing, count).tolist(),
+        np.broadcast_to(period, count).tolist(),
+        strict=True,
+    ):
+        values = {**traced_values(member), LEVEL: population}
+        key = (season, whole, *(values[name] for name in names))
+        if key not in known:
+            breaks = np.union1d(*periodic_breaks(program.system, values, population, season))
+            known[key] = (breaks + season * np.arange(round(whole / season))[:, None]).ravel()
+        rows.append(known[key])
+    return padded(rows[: 1 if len(known) == 1 else None])
+
+
+@functools.lru_cache(maxsize=64)
+def _shaping_parameters(system: System) -> set[str]:
+    """Those that can move an event in time. A plain wave's amplitude and phase cannot."""
+    clockwork = clockwork_of(system)
+    roots = [*clockwork.frequencies, *clockwork.changing, *(s.node for s in clockwork.shapes)]
+    return parameters_under(clockwork.graph, roots)
 
 
 def parameters_under(graph: Graph, roots: Iterable[int | None]) -> set[str]:
@@ -214,7 +247,8 @@ def delay_parameters(program: Program) -> set[str]:
 
 def timing_parameters(model: Model) -> set[str]:
     """Those that shape the grid."""
-    return delay_parameters(compile_system(system_of(model)))
+    system = system_of(model)
+    return delay_parameters(compile_system(system)) | _shaping_parameters(system)
 
 
 def _schedule(

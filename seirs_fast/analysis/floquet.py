@@ -18,8 +18,9 @@ from .linearise import Linear
 from .spectra import perron, spectral_radius
 from .variants import shared
 
-# Past this many numbers of history, long delays are folded back by whole periods.
-_LARGEST_HISTORY = 500
+# Past this many numbers of history, long delays are folded back by whole periods. That keeps only
+# the mode of one sign, so where any mode counts, Arnoldi's method takes over past the second.
+_LARGEST_HISTORY, _LARGEST_WHOLE_HISTORY = 60, 400
 # With more compartments than this, the monodromy matrix costs more than its action on a vector.
 _MOST_COMPARTMENTS = 10
 _RESCALE_EVERY = 8
@@ -27,25 +28,46 @@ _ARNOLDI_TOLERANCE, _ARNOLDI_VECTORS, _ARNOLDI_RESTARTS = 1e-11, 16, 200
 
 
 def floquet(
-    grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
+    grid: Grid,
+    delays: Sequence[Delay],
+    pattern: Linear,
+    stays: Sequence[int] = (),
+    is_positive: bool = True,
 ) -> "ByMatrix | ByAction":
-    method = ByMatrix if len(pattern.now) <= _MOST_COMPARTMENTS else ByAction
-    return method(grid, delays, pattern, stays)
+    """For equations with the entries of `pattern`, and 0 in place of the `stays`' derivatives.
+
+    `is_positive` says that a mode of one sign, if there is one, is the one that counts.
+    """
+    size = len(pattern.now)
+    history = _depth(grid, delays) * grid.shape[1] * size
+    if size > _MOST_COMPARTMENTS or (history > _LARGEST_WHOLE_HISTORY and not is_positive):
+        return ByAction(grid, delays, pattern, stays)
+    return ByMatrix(grid, delays, pattern, stays, is_positive)
+
+
+def _depth(grid: Grid, delays: Sequence[Delay]) -> int:
+    """How many elements before t = 0 are read."""
+    return max([1, *(-int(grid.reading(delay).elements.min()) for delay in set(delays))])
 
 
 class ByMatrix:
     """Builds the map from one period's history to the next, for all members at once."""
 
     def __init__(
-        self, grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
+        self,
+        grid: Grid,
+        delays: Sequence[Delay],
+        pattern: Linear,
+        stays: Sequence[int],
+        is_positive: bool,
     ) -> None:
-        self.grid = grid
+        self.grid, self._is_positive = grid, is_positive
         self._collocation = matrix = Collocation(grid, [*map(grid.reading, delays)], pattern, stays)
         elements, members = grid.shape[0], pattern.now.shape[2]
         block = self._block = grid.shape[1] * matrix.size
         back = matrix.rows // block - matrix.columns // block
         depth = int(back.max(initial=1))
-        self.is_folded = depth > elements and depth * block > _LARGEST_HISTORY
+        self.is_folded = is_positive and depth > elements and depth * block > _LARGEST_HISTORY
         if self.is_folded:
             depth, back = elements, np.where(back > 0, (back - 1) % elements + 1, 0)
         # An element's window holds the `depth` elements before it, and then itself.
@@ -68,11 +90,8 @@ class ByMatrix:
         self._kept = np.flatnonzero(needed[: self._history])
         check_size(members * len(needed) * len(self._kept))
 
-    def exponent(self, linear: Linear, shift: Floats, is_positive: bool = True) -> Floats:
-        """That of x exp(-shift t). With folded delays only its sign and its zero are exact.
-
-        `is_positive` says that a mode of one sign, if there is one, is the one that counts.
-        """
+    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+        """That of x exp(-shift t). With folded delays only its sign and its zero are exact."""
         values = self._collocation.values(linear, shift).ravel()
         rows = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
         try:
@@ -80,7 +99,9 @@ class ByMatrix:
         except np.linalg.LinAlgError:
             raise OutOfReach from None
         monodromy, logarithm = self._march(steps)
-        radius = perron(monodromy, self.is_folded) if is_positive else spectral_radius(monodromy)
+        radius = (
+            perron(monodromy, self.is_folded) if self._is_positive else spectral_radius(monodromy)
+        )
         return (np.log(radius.clip(1e-300, 1e300)) + logarithm) / self.grid.period
 
     def _march(self, steps: Floats) -> tuple[Floats, Floats]:
@@ -122,7 +143,7 @@ class ByAction:
             parts = (reading.parts * is_own[..., None, None])[:, :, pieces]
             ages = reading.ages if len(pieces) == 1 else reading.ages[:, :, pieces]
             within[delay] = Reading(reading.elements[..., pieces], ages, parts)
-        self._depth = max([1, *(-int(grid.reading(d).elements.min()) for d in self._lags)])
+        self._depth = _depth(grid, delays)
         check_size(_ARNOLDI_VECTORS * self._depth * width * len(pattern.now))
         self._collocation = matrix = Collocation(grid, [within[d] for d in delays], pattern, stays)
         block = width * matrix.size
@@ -180,7 +201,7 @@ class ByAction:
 
         return sweep, size + depth * width * lags
 
-    def exponent(self, linear: Linear, shift: Floats, is_positive: bool = True) -> Floats:
+    def exponent(self, linear: Linear, shift: Floats) -> Floats:
         """That of x exp(-shift t)."""
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 

@@ -11,7 +11,7 @@ from ..compiler.program import closure
 from ..equations.model import Model
 from .block import Block
 from .cycle import Delay, delay_parameters, parameters_under, side_by_side
-from .floquet import ByAction, floquet
+from .floquet import floquet
 from .free_state import FreeState
 from .grid import Grid, OutOfReach, echoes
 from .invasion import GENERIC, Equations, Factor
@@ -234,10 +234,7 @@ def _growth(
     breaks = side_by_side(grid.split(parts.astype(np.int64)).edges, echoes(orbit.cycle, delays, 1))
     grid = Grid.over(orbit.cycle, grid.period, breaks, _DEGREE)
     linear = orbit.on(grid).linearised(rows, lags).part(group, range(len(lags)))
-    method = floquet(grid, delays, linear)
-    if method.is_folded:
-        method = ByAction(grid, delays, linear)
-    growth = method.exponent(linear, np.zeros(1), is_positive=False)
+    growth = floquet(grid, delays, linear, is_positive=False).exponent(linear, np.zeros(1))
     return np.where(growth * grid.period > _NEUTRAL, growth, 0)
 
 

@@ -15,11 +15,11 @@ from .. import _checks, _progress
 from .._checks import Floats
 from .._errors import warn
 from .._resources import cores
-from ..engine.problem import Indices
 from ..equations.model import Model, check_model, traced_values
 from ..models.records import Printed
 from ..runs.frames import Named, optional_module, table_of
-from .cycle import cycle_of, timing_parameters
+from .batches import batches_of
+from .cycle import cycle_of
 from .free_state import FreeState, read_near
 from .stability import Invasion, check_has_infection
 from .thresholds import Finding, findings
@@ -32,8 +32,6 @@ _MOST_POINTS = 1_000_000
 # Starting processes costs about a second, so short sweeps stay in this one.
 _SECONDS_WORTH_PROCESSES = 4.0
 _PARTS_AFTER_A_FAILURE = 4
-# More points at once would spread Python's overhead no further, and outgrow the caches.
-_POINTS_AT_ONCE = 128
 _ONE_THREAD_EACH = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
@@ -166,20 +164,6 @@ def _solve(model: Model, varied: Mapping[str, Floats], near: Floats | None) -> l
     return [found[member] for member in range(len(variants))]
 
 
-def _batches(model: Model, axes: Mapping[str, Floats]) -> list[Indices]:
-    """The points' flat indices. Those with the same delays and periods share a grid."""
-    shape, timing = [len(values) for values in axes.values()], timing_parameters(model)
-    slowest_first = sorted(range(len(shape)), key=lambda axis: list(axes)[axis] not in timing)
-    lines = np.arange(math.prod(shape)).reshape(shape).transpose(slowest_first)
-    if lines.shape[-1] < _POINTS_AT_ONCE / 2 or len(timing & axes.keys()) != 1:
-        lines = lines.ravel()
-    return [
-        batch
-        for line in lines.reshape(-1, lines.shape[-1])
-        for batch in np.array_split(line, math.ceil(len(line) / _POINTS_AT_ONCE))
-    ]
-
-
 def _in_processes(
     tasks: Sequence[Callable[[], list[Finding]]], workers: int
 ) -> Generator[list[Finding], None, None]:
@@ -261,10 +245,11 @@ def sweep(
     for name, values in axes.items():
         for extreme in (values.min(), values.max()):
             model.replace(**{name: extreme})
-    state, batches = read_near(model, near), _batches(model, axes)
-    columns = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    grids = np.meshgrid(*axes.values(), indexing="ij")
+    columns = {name: values.ravel() for name, values in zip(axes, grids, strict=True)}
+    state, batches = read_near(model, near), batches_of(model, columns)
     tasks = [
-        functools.partial(_solve, model, {n: c.flat[batch] for n, c in columns.items()}, state)
+        functools.partial(_solve, model, {n: c[batch] for n, c in columns.items()}, state)
         for batch in batches
     ]
     found: dict[int, Finding] = {}
@@ -286,7 +271,7 @@ def _report(points: Sequence[Finding], columns: Mapping[str, Floats]) -> None:
     for kind, indices in by_kind.items():
         message, count = points[indices[0]].warnings[kind], f"{len(indices):,} of {len(points):,}"
         if kind != "undefined":
-            place = ", ".join(f"{n} = {c.flat[indices[0]]:g}" for n, c in columns.items())
+            place = ", ".join(f"{n} = {c[indices[0]]:g}" for n, c in columns.items())
             warn(f"At {count} points, the first of which has {place}: {message}")
         elif len(indices) < len(points):
             warn(f"{count} points have no threshold, and are NaN. The first: {message}")

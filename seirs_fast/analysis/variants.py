@@ -34,6 +34,11 @@ def once_if_equal(values: ArrayLike) -> Floats:
     return flat if len(flat) == 1 or (flat != flat[0]).any() else flat[:1]
 
 
+def kind_of(value: Any) -> Any:
+    """A parameter's sign, or 2 where it is 1: only these take a flow away, or reverse it."""
+    return 1 * (value > 0) - (value < 0) + (value == 1)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variants:
     """The model with other values of some parameters, without tracing it again."""
@@ -72,6 +77,6 @@ class Variants:
 
     @functools.cached_property
     def pattern(self) -> tuple[int, ...]:
-        """Each parameter's sign, or 2 if it is 1: only these take a flow away, or reverse it."""
-        kinds = [1 * (value > 0) - (value < 0) + (value == 1) for value in self.parameters.values()]
-        return tuple(k if isinstance(k, int) else int(shared(k)[0]) for k in kinds)
+        """Each parameter's kind."""
+        kinds = map(kind_of, self.parameters.values())
+        return tuple(kind if isinstance(kind, int) else int(shared(kind)[0]) for kind in kinds)

@@ -1,5 +1,6 @@
 """Xu and Yang (2015)."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ class XuYang2015(Model):
         mu, k, q = self.mu, self.k, self.q
         per_susceptible = self.beta / (self.gamma + mu)
         deficit = self.m * mu / -np.expm1(-mu * self.T)
-        S_star, T_tau = 1 - k - deficit, self._surviving_share()
+        S_star, T_tau = 1 - k - deficit, _surviving_share(self.density, self.tau, mu)
         R1 = per_susceptible * (1 - k - deficit * (1 - q))
         R2 = per_susceptible * T_tau * S_star
         corrected = per_susceptible * (1 - k - deficit * (1 - q) * np.exp(-mu * self.T))
@@ -110,30 +111,22 @@ class XuYang2015(Model):
             Printed("S_star", S_star, "the orbit's S after a pulse"),
         ]
 
-    def _surviving_share(self) -> float:
-        from scipy.integrate import quad
 
-        density = ArrayFunction(self.density, "density")
+@functools.lru_cache(maxsize=256)
+def _surviving_share(shape: Any, tau: float, mu: float) -> float:
+    from scipy.integrate import quad
 
-        def integral(decay: float) -> float:
-            def weight(age: float) -> float:
-                return density(np.array([age]))[0] * np.exp(-decay * age)
+    density = ArrayFunction(shape, "density")
 
-            points = self.tau * np.array([1e-4, 1e-3, 1e-2, 0.1, 0.5])
-            return np.float64(
-                quad(
-                    weight,
-                    0,
-                    self.tau,
-                    points=points,
-                    epsabs=0,
-                    epsrel=1e-12,
-                    limit=400,
-                    full_output=1,
-                )[0]
-            )
+    def integral(decay: float) -> float:
+        def weight(age: float) -> float:
+            return density(np.array([age]))[0] * np.exp(-decay * age)
 
-        return integral(self.mu) / integral(0) if self.tau else 1.0
+        points = tau * np.array([1e-4, 1e-3, 1e-2, 0.1, 0.5])
+        options = {"epsabs": 0, "epsrel": 1e-12, "limit": 400, "full_output": 1}
+        return np.float64(quad(weight, 0, tau, points=points, **options)[0])
+
+    return integral(mu) / integral(0) if tau else 1.0
 
 
 def examples() -> list[Example]:

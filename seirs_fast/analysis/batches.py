@@ -1,0 +1,59 @@
+"""Which points of a sweep are analysed together."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._checks import Floats
+from ..compiler.program import compile_system
+from ..engine.problem import Indices
+from ..equations.model import Model, system_of, traced_values
+from .cycle import timing_parameters
+from .variants import kind_of
+
+#: More points at once would spread Python's overhead no further, and outgrow the caches.
+_POINTS_AT_ONCE = 96
+#: So many points with the same delays and periods are worth a batch, in which they share one grid.
+#: Fewer are where a delay is distributed, since reading it costs more than all else.
+_WORTH_A_GRID, _WORTH_A_DISTRIBUTED_GRID = 48, 12
+
+
+def _turns(model: Model, points: Mapping[str, Floats]) -> Floats:
+    """How many intervals between pulses the longest delay spans, which sets a point's cost."""
+    program, parameters = compile_system(system_of(model)), {**traced_values(model), **points}
+    lengths, intervals = (
+        program.graph.evaluate([node for node in nodes if node is not None], parameters)
+        for nodes in (
+            [tap.length for tap in program.reads.taps],
+            [train.every for train in program.system.pulses],
+        )
+    )
+    zeros = np.zeros(len(next(iter(points.values()))))
+    if not (lengths and intervals):
+        return zeros
+    longest, slowest = (
+        np.max([v + zeros for v in values], axis=0) for values in (lengths, intervals)
+    )
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(longest / slowest)
+
+
+def _runs(order: Indices, keys: list[Floats]) -> list[Indices]:
+    changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    return np.split(order, 1 + np.flatnonzero(changes))
+
+
+def batches_of(model: Model, points: Mapping[str, Floats]) -> list[Indices]:
+    """The points' indices, in batches whose members have like equations and like grids."""
+    turns, shaping = _turns(model, points), timing_parameters(model)
+    timing = [values for name, values in points.items() if name in shaping]
+    kinds = [*map(kind_of, points.values()), turns > 1]
+    taps = compile_system(system_of(model)).reads.taps
+    enough = _WORTH_A_GRID if all(t.decay is None for t in taps) else _WORTH_A_DISTRIBUTED_GRID
+    batches = []
+    for alike in _runs(np.lexsort([*timing, turns, *kinds]), kinds):
+        runs = _runs(alike, timing) if timing else [alike]
+        for run in runs if len(alike) >= enough * len(runs) else [alike]:
+            batches += np.array_split(run, math.ceil(len(run) / _POINTS_AT_ONCE))
+    return batches
