@@ -4,31 +4,40 @@
 
 #include "seirs.h"
 
-enum { SF_SPANS = 4, SF_MARKS = 3 };
+enum { SF_SPANS = 4 };
 
-/* Infections as shares of the population. */
-#define SF_SMALL_INFECTION 1e-4
-#define SF_VISIBLE_INFECTION 1e-12
 /* Below this, increments underflow and the values stop meaning anything. */
 #define SF_UNDERFLOW 1e-290
 
-/* Three evenly spaced looks at a member: the size of its infection, and its state, with
- * compartment i of mark m at states[(m * compartments + i) * stride]. */
+/* A number for each span and row, at data[(span * rows + row) * stride]. The rows are the
+ * compartments, then the infection: the infectious total as a share of the population. */
 typedef struct {
-    double infection[SF_MARKS];
-    const double *states;
-    size_t stride;
-} sf_marks;
+    const double *data;
+    size_t rows, stride;
+} sf_table;
 
+/* One member's run. Its second half is cut into spans of whole windows. */
 typedef struct {
-    double heights[SF_SPANS]; /* the largest infection in each eighth of the second half */
-    double final, upturns;    /* upturns of the infection, sampled once a window, in that half */
-    bool periodic, outlasts_delays;
-    sf_marks marks; /* at the ends of the last three eighths */
+    const sf_program *program;
+    double tol;
+    sf_table least, most, last; /* in each span */
+    sf_table fading;            /* at the ends of the last windows before an underflow, or 0 */
+    sf_table scale, final;      /* one span: the largest size in the run, and the end */
+    double swing;               /* the infection's greatest value over its least */
+    double upturns;             /* of the infection, in the second half */
+    double higher_peaks, lower_peaks; /* how many of its peaks are clearly so, after the last */
+    bool has_underflowed;
+    bool is_off_season; /* the windows do not follow the seasons or pulses that there are */
 } sf_trend;
 
-/* Whether the infection falls, and still will once the rest of the state has stopped drifting. */
-bool sf_keeps_falling(const sf_program *program, const sf_marks *marks);
-sf_outcome sf_judge(const sf_program *program, const sf_trend *trend);
+typedef struct {
+    sf_outcome outcome;
+    sf_doubt doubt;
+} sf_verdict;
+
+sf_verdict sf_judge_trend(const sf_trend *trend);
+sf_verdict sf_judge_underflow(const sf_trend *trend);
+/* Of a member in a periodic state, whose infection has this height and does not vanish. */
+sf_verdict sf_judge_steady(const sf_trend *trend, double height);
 
 #endif

@@ -129,17 +129,26 @@ typedef struct {
 
 /* Sections of a tape. SF_TERMS finds the terms in t alone. SF_NODE finds the rates, the channels
  * and their slopes. Pulse p is section SF_PULSES + p, and writes the new state as the rates. */
-enum { SF_SWITCHES, SF_TERMS, SF_RATES, SF_CHANNELS, SF_NODE, SF_PULSES };
-/* Roles of a compartment. A driver feeds the infection; a cancelling one is a difference of flows
- * that can be far larger than itself, so that their rounding errors bound its accuracy. */
-enum { SF_INFECTIOUS = 1, SF_DRIVER = 2, SF_CANCELLING = 4 };
+enum { SF_SWITCHES, SF_TERMS, SF_RATES, SF_CHANNELS, SF_NODE, SF_FLOWS, SF_PULSES };
+/* Roles of a compartment. */
+enum {
+    SF_INFECTIOUS = 1,
+    SF_DRIVER = 2, /* the infection depends on it */
+    /* A difference of flows that can be far larger than itself, so that their rounding errors bound
+     * its accuracy. Section SF_FLOWS writes their size as its rate. */
+    SF_CANCELLING = 4,
+    SF_COUNTER = 8,
+    SF_CARRIER = 16, /* it is infectious, or infection can come back from it */
+    SF_TIMED = 32    /* a carrier with a delayed outflow */
+};
 
 /* A channel is a function of the state that has a history. A lag is a channel read by a tap.
  * Registers, in order: state, rates, lags, channels, their slopes, terms, time, segment time, the
  * constants that the caller gives, switches, and working space. */
 typedef struct {
     int32_t compartments, channels, lags, taps, terms, constants, registers;
-    bool scale_free;
+    int32_t sensors; /* the last compartments, which no input or result has: see lanes/kinks.h */
+    bool scale_free, integrates_kink;
     const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
     const sf_instruction *code;
     const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */
@@ -198,6 +207,18 @@ typedef struct {
 
 typedef enum { SF_EXTINCT, SF_PERSISTENT, SF_UNDECIDED, SF_FAILED } sf_outcome;
 
+/* Why a member is undecided. */
+typedef enum {
+    SF_NO_DOUBT,
+    SF_TOO_SHORT,
+    SF_CHANGING,
+    SF_GROWING,
+    SF_FALLING,
+    SF_TROUGH,
+    SF_SWINGING,
+    SF_UNDERFLOWED
+} sf_doubt;
+
 /* Rows of the summary: these, then final, minimum, maximum and mean of each compartment. */
 enum {
     SF_OUTCOME,
@@ -209,6 +230,9 @@ enum {
     SF_SUSPECT,
     SF_RISE,
     SF_FAILURE_TIME,
+    SF_DOUBT,
+    SF_ROUNDING, /* the relative error that rounding may leave, where that is above tol */
+    SF_KINKED,
     SF_SCALARS
 };
 /* Rows of the profile, which the choice of mesh reads. */
@@ -234,6 +258,7 @@ typedef struct {
     const double *limits; /* [zone][roughness, defect] */
     double rise_limit;
     const double *least_scales;
+    const double *floors; /* of the sizes that each compartment's local errors count against, or NULL */
     int64_t output_count;
     const double *output_times; /* ascending */
     double *outputs;            /* [member][compartment][time] */

@@ -320,3 +320,72 @@ def test_a_trough_of_1e_minus_60_keeps_its_digits():
 def test_the_floating_point_mode_is_left_as_found():
     sf.simulate(FIG2.model, FIG2.history, 4)
     assert np.float64(1e-308) / 100 > 0
+
+
+@pytest.mark.parametrize("big", [1e14, 1e30])
+def test_a_huge_compartment_does_not_spoil_a_small_one(big):
+    model = declare(lambda t, x, past: {"big": 0, "y": 2.5 * x.y * (1 - past(1).y)}, "big y")
+    times = np.linspace(0, 30, 601)
+    truth = method_of_steps(lambda t, y, old: 2.5 * y * (1 - old), lambda u: [0.1], [0.1], 30, [1])
+    solution = sf.simulate(model, {"big": big, "y": 0.1}, 30, t_eval=times)
+    assert gap(solution["y"], truth(times)) <= solution.error <= 1e-6
+    histories = sf.Histories.constant({"big": big, "y": [0.1] * 70})
+    assert gap(sf.monte_carlo(model, histories, 30, t_eval=times).y[:, 1], truth(times)) <= 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:P goes negative:seirs_fast.SeirsWarning")
+def test_a_laser_in_si_units():
+    def flows(now, old):
+        (field, _, carriers), turn = now, now[1] - old[1]
+        gain = 8.4e-22 * (carriers - 1.4e24)
+        net = gain - 1e3 / 1.927
+        return [
+            net * field / 2 + 6 * old[0] * np.cos(turn),
+            1.5 * net - 6 * old[0] / field * np.sin(turn),
+            1.098e24 - carriers / 2.04 - gain * field**2,
+        ]
+
+    start, times = [1.3e10, 0, 1.9e24], np.linspace(0, 3, 1000)
+    model = declare(
+        lambda t, x, past: dict(zip("EPN", flows([*x], [*past(1.5)]), strict=True)), "E P N"
+    )
+    truth = method_of_steps(
+        lambda t, y, old: flows(y, old), lambda u: start, start, 3, [1.5], rtol=1e-12
+    )
+    solution = sf.simulate(model, dict(zip("EPN", start, strict=True)), 3, t_eval=times)
+    assert gap(solution.y, truth(times)) <= 1e-6
+
+
+def test_the_error_says_when_rounding_in_a_compartments_own_flows_limits_it():
+    delay, times = 1e-11, np.linspace(1, 20, 20)
+    model = declare(lambda t, x, past: {"u": x.u / 10, "E": x.u - past(delay).u}, "u E")
+    history = {"u": lambda u: np.exp(u / 10), "E": delay}
+    for run in (sf.simulate, sf.monte_carlo):
+        result = run(model, history, 20, t_eval=times, tol=1e-9)
+        assert 1e-9 < gap(result.y[..., 1, :], delay * np.exp(times / 10)) <= result.error < 0.1
+
+
+def test_a_blow_up_names_the_negative_compartment_that_caused_it():
+    def leaky(t, x, past):
+        def infected(z):
+            return 0.3 * z.S * z.I / 8e7
+
+        return {"S": -infected(x), "I": infected(x) - infected(past(14)) - 0.01 * x.I}
+
+    model, history, start = declare(leaky, "S I"), {"S": 8e7, "I": 0}, {"I": 100}
+    with pytest.warns(sf.SeirsWarning, match="I goes negative") as caught:
+        sf.simulate(model, history, 100, start=start)
+    cause = str(caught[0].message).partition(",")[0][:-1]
+    with pytest.raises(
+        sf.IntegrationError, match=f"Before that, {cause}.*delayed outflow"
+    ) as error:
+        sf.simulate(model, history, 300, start=start)
+    assert "stiff" not in str(error.value)
+    with pytest.warns(sf.SeirsWarning, match=f"1 of 1 members blow up.*{cause}"):
+        sf.monte_carlo(model, history, 300, start=start)
+
+
+def test_a_root_of_a_negative_compartment_names_it():
+    model = declare(lambda t, x, past: {"y": -1, "z": sf.sqrt(1 + x.y)}, "y z")
+    with pytest.raises(sf.IntegrationError, match=r"y goes negative at t = 1\b"):
+        sf.simulate(model, {"y": 1, "z": 0}, 5)

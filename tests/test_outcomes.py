@@ -133,3 +133,105 @@ def test_both_fates_of_the_bistable_model_agree_with_an_independent_solver():
         truth = zhang_chen(model, past, ensemble.y[member, :, 0], 100)(100)[:, 0]
         assert ensemble.y[member, :, 1] == pytest.approx(truth, abs=1e-6)
         assert (truth[2] > 0.1) if outcome == "persistent" else (truth[2] < 1e-3)
+
+
+def fates(model, history, ends, **options):
+    return [str(sf.monte_carlo(model, history, t_end, **options).outcome[0]) for t_end in ends]
+
+
+@pytest.mark.parametrize("R0", [0.9, 0.97])
+@pytest.mark.parametrize("infected", [1e-6, 1e-2])
+def test_the_echoes_of_a_long_latent_period_are_not_outbreaks(R0, infected):
+    model = at_ratio(
+        sf.models.GaoSEIR2008(mu=1e-3, beta=1, r=0.5, omega=21, theta=0.002, tau=7), R0
+    )
+    level = sf.infection_free(model)["S"].mean()
+    history, ends = {"S": level, "I": 0, "R": 1 - level}, [200, 500, 730, 1000, 1460, 3650, 40_000]
+    found = fates(model, history, ends, start={"I": infected})
+    assert ("persistent" in found, found[-1]) == (False, "extinct")
+
+
+def test_one_strain_that_grows_is_not_hidden_by_another_that_falls():
+    def strains(t, x, past):
+        first, second = 0.08 * x.S * x.I1 / 8e7, 0.105 * x.S * x.I2 / 8e7
+        return {
+            "S": (8e7 - x.S) / 29200 - first - second,
+            "I1": first - 0.1 * x.I1,
+            "I2": second - 0.1 * x.I2,
+        }
+
+    model = declare(strains, "S I1 I2", infectious=("I1", "I2"), population=8e7)
+    assert "extinct" not in fates(model, {"S": 7.99e7, "I1": 1e5, "I2": 1}, [200, 365, 730])
+    assert fates(model, {"S": 8e7, "I1": 1e3, "I2": 0}, [730]) == ["extinct"]
+
+
+def test_a_latent_reservoir_that_fills_is_not_extinction():
+    def tuberculosis(t, x, past):
+        return {"S": -3 * x.S * x.I, "L": 3 * x.S * x.I - 1e-6 * x.L, "I": 1e-6 * x.L - x.I}
+
+    model = declare(tuberculosis, "S L I", infectious=("I",))
+    assert "extinct" not in fates(model, {"S": 1, "L": 0, "I": 1e-6}, [4, 6, 10, 30])
+
+
+@pytest.mark.parametrize(
+    ("contacts", "period"),
+    [
+        (lambda t: 0.22 * (1 - 0.3 * sf.sin(2 * np.pi * t / 365)), 365.0),
+        (lambda t: 0.22 * (1 - 0.3 * sf.sin(2 * np.pi * t / 365)), None),
+        (lambda t: 0.1 + 0.2 / (1 + sf.exp((900 - t) / 10)), None),
+        (lambda t: 0.1 + 1e-4 * t, None),
+    ],
+    ids=["a season", "an undeclared season", "a lockdown that is lifted", "a trend"],
+)
+def test_a_lull_in_the_rates_is_not_extinction(contacts, period):
+    def flu(t, x, past):
+        infected = contacts(t) * x.S * x.I
+        return {"S": (1 - x.S - x.I) / 1460 - infected, "I": infected - 0.2 * x.I}
+
+    model = declare(flu, "S I", infectious=("I",), period=period)
+    assert "extinct" not in fates(model, {"S": 1 - 1e-5, "I": 1e-5}, [60, 120, 170, 500])
+
+
+def test_a_lockdown_that_has_come_to_stay_decides():
+    model = declare(
+        lambda t, x, past: {"y": x.y * (0.3 / (1 + sf.exp((t - 20) / 3)) - 0.2)}, infectious=("y",)
+    )
+    assert fates(model, {"y": 1e-3}, [30, 300]) == ["undecided", "extinct"]
+
+
+def test_what_a_stay_of_fixed_length_leaves_behind_is_not_an_infection():
+    def sir(t, x, past):
+        return {"S": -0.3 * x.S * x.I, "I": 0.3 * (x.S * x.I - past(7).S * past(7).I)}
+
+    def implied_start(self, past):
+        return {"I": past.integral(lambda x: 0.3 * x.S * x.I, 7)}
+
+    model = declare(sir, "S I", infectious=("I",), implied_start=implied_start)
+    history = {"S": 0.99, "I": 1e-3}
+    assert fates(model, history, [1000, 5000], start="implied") == ["extinct"] * 2
+
+
+@both_ways
+def test_a_limit_cycle_is_persistent_whatever_the_length_of_the_run(settle):
+    hutchinson = declare(lambda t, x, past: {"y": 1.9 * x.y * (1 - past(1).y)}, infectious=("y",))
+    # Among these are the runs whose 61 windows each hold one cycle of 4.3, or two.
+    ends = [60, 100, *np.linspace(255, 275, 9), *np.linspace(515, 545, 9)]
+    assert set(fates(hutchinson, {"y": 0.5}, ends, settle=settle)) == {"persistent"}
+
+    def sirs(t, x, past):
+        infected = 0.4 * x.S * x.I / 1e6
+        return {"S": 0.2 * past(100).I - infected, "I": infected - 0.2 * x.I}
+
+    model = declare(sirs, "S I", infectious=("I",), population=1e6)
+    found = fates(model, {"S": 1e6, "I": 0}, [2000, 3650, 9000], start={"I": 100}, settle=settle)
+    assert found == ["persistent"] * 3
+
+
+@pytest.mark.parametrize("keep", ["members", "summary"])
+def test_an_undecided_ensemble_says_why_and_how_long_to_run(keep):
+    model, histories = at_ratio(FIG2.model, 0.9), sf.Histories.random(300, seed=1)
+    report = str(sf.monte_carlo(model, histories, 100, keep=keep))
+    assert "undecided: the infection is falling" in report
+    t_end = float(report.rpartition("t_end = ")[2].rstrip("."))
+    assert sf.monte_carlo(model, histories, t_end).share("extinct")[0] > 0.95
+    assert sf.monte_carlo(model, histories, t_end / 4).share("extinct")[0] < 0.95

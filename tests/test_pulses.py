@@ -128,3 +128,16 @@ def test_a_calendar_that_names_the_start_or_a_time_twice_is_not_passed_over():
     assert sf.simulate(model([0, 1]), {"y": 0}, 2, pulse_at_start=True)["y"][-1] == 2
     with pytest.raises(ValueError, match="got one twice"):
         sf.simulate(model([1, 1]), {"y": 0}, 2)
+
+
+def test_a_train_that_begins_at_zero_warns_unless_it_fires_then():
+    model = declare(
+        lambda t, x, past: {"y": -x.y},
+        pulses=lambda self: [sf.Pulse(lambda x: {"y": x.y + 1}, every=1, first=0)],
+    )
+    for run in (sf.simulate, sf.monte_carlo):
+        with pytest.warns(sf.SeirsWarning, match="`first` is 0.*pulse_at_start=True"):
+            run(model, {"y": 0}, 3)
+    assert sf.simulate(model, {"y": 0}, 3, pulse_at_start=True)(3) == pytest.approx(
+        0.553002, abs=1e-6
+    )

@@ -1,20 +1,57 @@
 /* Measure a block's error against its shadow, or watch for members harder than the pilot. */
 
-/* The rounding left by a difference of flows, as a share of the largest compartment. */
-static const double CANCELLATION = 3e-15;
+/* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
+static const double SHORT_DELAY_CAUTION = 4;
+/* A kink's echoes are of order 3, and halving can show as little as the error itself. */
+static const double KINK_CAUTION = 2;
+/* The shadow is not unbalanced for a kink inside an integral, so there its error may cancel. */
+static const double INTEGRATED_KINK_CAUTION = 32;
+/* Past this share a value is nothing but noise, and any change in it is within rounding. */
+static const double ALL_NOISE = 100;
 
 static void begin_accuracy(block *b)
 {
-    for (int c = 0; c < b->cells; c++)
-        b->scale[c] = b->lowest[c] = b->difference[c] = b->defect[c] = spread(0);
+    for (int c = 0; c < b->cells; c++) {
+        b->scale[c] = b->lowest[c] = b->difference[c] = b->defect[c] = b->bend[c] = spread(0);
+        b->noise_share[c] = spread(0);
+    }
     FOR_GROUP
-        b->failure_time[g] = spread(INFINITY), b->suspect[g] = spread(0);
+        b->failure_time[g] = spread(INFINITY), b->suspect[g] = b->kinked[g] = spread(0);
+}
+
+/* Leaves in `rates` what rounding may have left in each compartment, if the state has had these
+ * sizes for so long. At worst, every rounding of its own flows has gone the same way. */
+static void measure_noise(block *b, const vec *sizes, double elapsed)
+{
+    if (b->roles & SF_CANCELLING) {
+        copy(b->state, sizes, b->cells);
+        run_tape(b->program, b->state, SF_FLOWS);
+    }
+    for (int c = 0; c < b->cells; c++) {
+        bool cancels = b->program->roles[c / GROUP] & SF_CANCELLING;
+        vec noise = cancels ? 2 * DBL_EPSILON * elapsed * b->rates[c] : spread(0);
+        b->rates[c] = pick(is_finite(noise), noise, spread(0));
+    }
+}
+
+/* As a share, it stays true in a trough and changes slowly, so it need not be measured often. */
+static void update_noise_shares(block *b, double elapsed)
+{
+    measure_noise(b, b->size, elapsed);
+    for (int c = 0; c < b->cells; c++)
+        b->noise_share[c] = smaller(b->rates[c] / (b->size[c] + SF_UNDERFLOW), spread(ALL_NOISE));
+}
+
+/* What rounding leaves in a compartment in this window, even where its true value is zero. */
+INLINE vec noise_in(const block *b, int cell)
+{
+    return fused(b->noise_share[cell], b->size[cell], spread(SF_UNDERFLOW));
 }
 
 static mask finite_lanes(const block *b, const vec *rows, int g)
 {
     vec total = spread(0);
-    for (int i = 0; i < b->program->compartments; i++) total += rows[AT(i)];
+    for (int i = 0; i < b->shown; i++) total += rows[AT(i)];
     return is_finite(total);
 }
 
@@ -44,7 +81,7 @@ static void compare_with_shadow(block *b, batch in, double start)
         double first = in.steps[2 * j].h, h = first + in.steps[2 * j + 1].h;
         sf_hermite(first / h, h, weights[j]);
     }
-    for (int c = 0; c < cells; c++) {
+    for (int c = 0; c < b->shown * GROUP; c++) {
         const vec *coarse = b->shadow.trail + c, *fine = b->main.trail + c;
         vec difference = b->difference[c], defect = b->defect[c];
         for (int32_t j = 0; j < in.count / 2; j++, coarse += 2 * cells, fine += 4 * cells) {
@@ -79,7 +116,7 @@ static void estimate_defect(block *b, batch in)
         inverses[j] = 2 / h;
         factors[j] = j && in.steps[j].order == SF_SMOOTH ? h * h * h / 256 : 0;
     }
-    for (int c = 0; c < cells; c++) {
+    for (int c = 0; c < b->shown * GROUP; c++) {
         const vec *node = b->main.trail + c;
         vec defect = b->defect[c], before = spread(0);
         for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
@@ -113,50 +150,54 @@ static void raise_profile(const block *b, int row, int32_t zone, const vec *valu
  * infection keeps its relative error when it grows. */
 INLINE vec local_size(const block *b, int i, int g)
 {
-    return b->size[AT(i)] + noise_in(b, i, g) * (1 / b->job->tol);
+    double floor = b->job->floors ? b->job->floors[i] : 0;
+    return b->size[AT(i)] + floor + noise_in(b, AT(i)) * (1 / b->job->tol);
 }
 
 static void record_profile(block *b, int32_t w)
 {
     const sf_window *window = &b->shadow.plan->windows[w];
-    vec defect[GROUP], roughness[GROUP];
+    vec defect[GROUP], bend[GROUP], roughness[GROUP];
     FOR_GROUP {
-        defect[g] = roughness[g] = spread(0);
-        for (int i = 0; i < b->program->compartments; i++) {
+        defect[g] = bend[g] = roughness[g] = spread(0);
+        for (int i = b->shown; i < b->program->compartments; i++)
+            bend[g] = larger(b->bend[AT(i)] / b->scale[AT(i)], bend[g]);
+        for (int i = 0; i < b->shown; i++) {
             vec inverse = 1 / local_size(b, i, g);
+            bend[g] = larger(b->bend[AT(i)] * inverse, bend[g]);
             defect[g] = larger(b->defect[AT(i)] * inverse, defect[g]);
             roughness[g] = larger(b->shadow.roughness[AT(i)] * inverse * inverse, roughness[g]);
         }
-        roughness[g] = vec_sqrt(roughness[g]);
+        defect[g] = larger(bend[g], defect[g]), roughness[g] = vec_sqrt(roughness[g]);
     }
     double h = window->longest_step;
     raise_profile(b, SF_DEFECT, window->zone, defect, 1);
-    /* The inverse of the step that would make a defect of 1. */
+    /* The inverse of the step that would make a defect of 1, at order 4. A bend is of order 2, and
+     * counts as the defect that would ask for the same step at tol. */
     FOR_GROUP
-        defect[g] = vec_sqrt(vec_sqrt(defect[g]));
+        defect[g] = vec_sqrt(vec_sqrt(larger(bend[g] * bend[g] / b->job->tol, defect[g])));
     /* A window cut short has shorter steps than its zone, and must not ask for a finer mesh. */
     bool shares_zone = w && w >= b->main.plan->whole_windows && window[-1].zone == window->zone;
     double zone_step = shares_zone ? fmax(h, window[-1].longest_step) : h;
     raise_profile(b, SF_DEFECT_RATE, window->zone, defect, 1 / zone_step);
     raise_profile(b, SF_ROUGHNESS, window->zone, roughness, h);
     fill(b->defect, b->cells, 0);
+    fill(b->bend, b->cells, 0);
 }
 
 static void measure_window(block *b, int32_t w, double end)
 {
     const sf_window *window = &b->main.plan->windows[w];
-    const int n = b->program->compartments;
+    const int n = b->shown;
     note_failures(b, b->main.y, end);
-    FOR_GROUP {
-        vec largest = spread(0);
-        for (int i = 0; i < n; i++) {
-            vec size = b->size[AT(i)] = larger(b->main.high[AT(i)], -b->main.low[AT(i)]);
-            b->scale[AT(i)] = larger(size, b->scale[AT(i)]);
-            b->lowest[AT(i)] = smaller(b->main.low[AT(i)], b->lowest[AT(i)]);
-            largest = larger(size, largest);
-        }
-        b->noise[g] = CANCELLATION * largest + SF_UNDERFLOW;
+    for (int c = 0; c < n * GROUP; c++) {
+        b->size[c] = larger(b->main.high[c], -b->main.low[c]);
+        b->scale[c] = larger(b->size[c], b->scale[c]);
+        b->lowest[c] = smaller(b->main.low[c], b->lowest[c]);
     }
+    bool has_doubled = !(w & (w + 1));
+    if (has_doubled && b->roles & SF_CANCELLING)
+        update_noise_shares(b, (w + 1) * b->main.plan->facts.window);
     if (b->job->profile && b->shadow.plan) record_profile(b, w);
     if (!b->job->limits) return;
     const double *limits = b->job->limits + 2 * window->zone;
@@ -175,25 +216,34 @@ static void measure_window(block *b, int32_t w, double end)
     fill(b->defect, b->cells, 0);
 }
 
-/* The largest difference from the shadow, relative to each compartment's largest size; and
- * whether a compartment went further below zero than the error can explain. */
-static void finish_accuracy(const block *b, vec *difference, vec *negative)
+static vec caution_for(const block *b, int g)
 {
-    double tol = b->job->tol;
-    /* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
-    double caution = b->shadow.plan && b->shadow.plan->has_short_delay ? 4 : 1;
+    double anyway = b->shadow.plan->has_short_delay ? SHORT_DELAY_CAUTION : 1;
+    if (b->program->integrates_kink) return spread(anyway * INTEGRATED_KINK_CAUTION);
+    return anyway * pick(less(spread(0), b->kinked[g]), spread(KINK_CAUTION), spread(1));
+}
+
+/* Errors relative to each compartment's largest size; and whether one went further below zero than
+ * they can explain. */
+static void finish_accuracy(block *b, vec *scalars)
+{
+    const double tol = b->job->tol;
+    measure_noise(b, b->scale, b->main.plan->end - b->main.plan->windows[0].start);
     FOR_GROUP {
-        vec largest = spread(0);
-        difference[g] = negative[g] = spread(0);
-        for (int i = 0; i < b->program->compartments; i++)
-            largest = larger(b->scale[AT(i)], largest);
-        for (int i = 0; i < b->program->compartments; i++) {
-            vec size = b->scale[AT(i)] + SF_UNDERFLOW / tol;
-            if (b->program->roles[i] & SF_CANCELLING) size += CANCELLATION / tol * largest;
-            if (b->shadow.plan)
-                difference[g] = larger(caution * b->difference[AT(i)] / size, difference[g]);
-            negative[g] =
-                pick(less(b->lowest[AT(i)], -4 * tol * size), spread((double)i + 1), negative[g]);
+        vec difference = spread(0), negative = spread(0), rounding = spread(0);
+        for (int i = b->program->compartments; i--;) {
+            vec scale = b->scale[AT(i)], noise = b->rates[AT(i)],
+                size = scale + (noise + SF_UNDERFLOW) / tol;
+            difference = larger(b->difference[AT(i)] / size, difference);
+            negative = pick(less(b->lowest[AT(i)], -4 * tol * size), spread(i + 1), negative);
+            mask binds = less(spread(0), scale) & less(tol * scale, noise);
+            if (any(binds))
+                rounding =
+                    pick(binds, larger(smaller(noise / scale, spread(1)), rounding), rounding);
         }
+        scalars[AT(SF_DIFFERENCE)] = b->shadow.plan ? caution_for(b, g) * difference : spread(0);
+        scalars[AT(SF_NEGATIVE)] = negative;
+        scalars[AT(SF_ROUNDING)] = rounding;
+        scalars[AT(SF_KINKED)] = b->kinked[g];
     }
 }

@@ -10,11 +10,28 @@ typedef struct {
     bool *is_known;
 } term_table;
 
+/* See trend.h. */
+typedef struct {
+    vec infection[GROUP], least_infection[GROUP], most_infection[GROUP], rise[GROUP];
+    vec seen[GROUP], slope[GROUP], upturns[GROUP];
+    vec last_peak[GROUP], higher_peaks[GROUP], lower_peaks[GROUP];
+    vec *least, *most, *last, *fading, *scale, *final; /* the tables of sf_trend */
+    int32_t open_span;
+} trend;
+
+/* A track's counters at the end of the last window, and their gains in that and the one before.
+ * Once settled, a period takes each value to its ratio times itself, plus its drift. */
+typedef struct {
+    vec *count, *gain, *earlier_gain, *drift;
+} tally;
+
 typedef struct block block;
 struct block {
     const sf_job *job;
     const sf_program *program;
     int cells, infectious_count;
+    int shown; /* the compartments, without the sensors */
+    int roles; /* all that any compartment has */
     int32_t *infectious;
     int64_t members[LANES]; /* spare lanes repeat the last member */
     int used;
@@ -36,12 +53,12 @@ struct block {
 
     vec *size, *scale,
         *lowest; /* the largest magnitude in the window and so far; the least value */
-    vec *difference, *defect;
-    vec per_head[GROUP], noise[GROUP], failure_time[GROUP], suspect[GROUP];
+    vec *difference, *defect, *bend; /* the last is the defect made at kinks */
+    vec *noise_share;
+    vec per_head[GROUP], kinked[GROUP], failure_time[GROUP], suspect[GROUP];
 
-    vec infection[GROUP], least_infection[GROUP], most_infection[GROUP], rise[GROUP];
-    vec falling[GROUP], upturns[GROUP], heights[SF_SPANS * GROUP], *marks;
-    vec last_heights[SF_MARKS * GROUP], *last_marks; /* the last windows before an underflow */
+    trend trend;
+    tally main_tally, shadow_tally;
 
     /* Laps in a row in which every lane was near a periodic state. */
     int calm_laps;
@@ -50,12 +67,6 @@ struct block {
     vec *ratios; /* from one period to the next, for compartments then channels; 1 unless vanishing
                   */
 };
-
-/* What rounding leaves in compartment i even where its true value is zero. */
-INLINE vec noise_in(const block *b, int i, int g)
-{
-    return b->program->roles[i] & SF_CANCELLING ? b->noise[g] : spread(SF_UNDERFLOW);
-}
 
 INLINE vec infectious_total(const block *b, const vec *rows, int g)
 {

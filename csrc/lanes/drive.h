@@ -40,7 +40,8 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
     const sf_segment *segment = segment_of(plan, w, index);
     double start = plan->windows[w].start + segment->offset;
     bool closing = repeats || w >= b->closing_from, watched = watches_defect(b, w);
-    bool observed = closing || watched || shadow || b->job->node_times;
+    bool senses = b->program->sensors && (shadow || b->job->limits), follows = follows_nodes(b, w);
+    bool observed = closing || watched || senses || follows || shadow || b->job->node_times;
     if (b->next_output < b->job->output_count) {
         const sf_place *next = &b->places[b->next_output];
         observed |= next->window == w && next->segment == index;
@@ -68,7 +69,10 @@ static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_wat
             coarse.first /= 2, coarse.count /= 2;
             run_batch(b, &b->shadow, &b->shadow_terms, &coarse);
             compare_with_shadow(b, in, start);
+            if (senses) unbalance_shadow(b, coarse.steps, coarse.count);
         }
+        if (senses) sense_kinks(b, in);
+        if (follows) follow_nodes(b, in);
         if (watched) estimate_defect(b, in);
         if (repeats) observe_repeats(b, in);
         else observe_outputs(b, in);
@@ -90,8 +94,8 @@ static void write_rows(const block *b, double *table, vec *rows, int count)
 static mask is_unlike_pilot(const block *b, int g)
 {
     const sf_job *job = b->job;
-    mask unlike = less(spread(job->rise_limit), b->rise[g]);
-    for (int i = 0; i < b->program->compartments && job->limits; i++)
+    mask unlike = less(spread(job->rise_limit), b->trend.rise[g]) | less(spread(0), b->kinked[g]);
+    for (int i = 0; i < b->shown && job->limits; i++)
         unlike |= less(b->scale[AT(i)], spread(job->least_scales[i]));
     return unlike;
 }
@@ -99,21 +103,25 @@ static mask is_unlike_pilot(const block *b, int g)
 static void write_summary(block *b)
 {
     const sf_job *job = b->job;
-    const int n = b->program->compartments;
+    const int n = b->shown;
     vec scalars[SF_SCALARS * GROUP];
-    finish_accuracy(b, scalars + SF_DIFFERENCE * GROUP, scalars + SF_NEGATIVE * GROUP);
+    finish_accuracy(b, scalars);
+    finish_trend(b);
     FOR_GROUP {
         mask no_peak = has_failed(b, g) | less(spread(b->infectious_count), spread(1));
-        scalars[AT(SF_OUTCOME)] = spread(SF_UNDECIDED);
+        scalars[AT(SF_OUTCOME)] = spread(SF_UNDECIDED), scalars[AT(SF_DOUBT)] = spread(SF_NO_DOUBT);
         scalars[AT(SF_PEAK)] = pick(no_peak, spread(NAN), b->main.peak[g]);
         scalars[AT(SF_PEAK_TIME)] = pick(no_peak, spread(NAN), b->main.peak_time[g]);
         scalars[AT(SF_STEPS)] = spread((double)b->steps);
         scalars[AT(SF_SUSPECT)] = pick(is_unlike_pilot(b, g), spread(1), b->suspect[g]);
-        scalars[AT(SF_RISE)] = b->rise[g];
+        scalars[AT(SF_RISE)] = b->trend.rise[g];
         scalars[AT(SF_FAILURE_TIME)] = b->failure_time[g];
     }
-    for (int lane = 0; lane < b->used && !job->node_times; lane++)
-        lanes_of(scalars)[SF_OUTCOME * LANES + lane] = judge_lane(b, lane);
+    for (int lane = 0; lane < b->used && !job->node_times; lane++) {
+        sf_verdict verdict = judge_lane(b, lane);
+        lanes_of(scalars)[SF_OUTCOME * LANES + lane] = verdict.outcome;
+        lanes_of(scalars)[SF_DOUBT * LANES + lane] = verdict.doubt;
+    }
     write_rows(b, job->summary, scalars, SF_SCALARS);
     if (job->scales) write_rows(b, job->scales, b->scale, n);
 
@@ -168,6 +176,7 @@ static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *w
     block b = {.job = job,
                .program = job->program,
                .cells = job->program->compartments * GROUP,
+               .shown = job->program->compartments - job->program->sensors,
                .main.plan = group->plan,
                .shadow.plan = group->shadow};
     vec *memory = aligned_alloc(sizeof(vec), lay_out(&b, NULL) * sizeof(vec));
@@ -179,8 +188,10 @@ static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *w
     if (!status) {
         lay_out(&b, memory);
         memset(memory, 0, (size_t)(b.coefficients - memory) * sizeof(vec));
-        for (int32_t i = 0; i < job->program->compartments; i++)
+        for (int32_t i = 0; i < b.shown; i++) {
+            b.roles |= job->program->roles[i];
             if (job->program->roles[i] & SF_INFECTIOUS) b.infectious[b.infectious_count++] = i;
+        }
         sf_plan_locate(group->plan, job->output_times, job->output_count, b.places);
     }
     for (int64_t first = 0; first < group->count && !status; first += LANES) {

@@ -1,5 +1,6 @@
 /* One flavour of the kernel. The including file defines FLAVOUR, the name of its sf_flavour, and
  * what target.h asks for. */
+#include <float.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -19,8 +20,10 @@
 #include "terms.h"
 #include "load.h"
 #include "observe.h"
+#include "kinks.h"
 #include "accuracy.h"
 #include "trend.h"
+#include "counters.h"
 #include "settle.h"
 #include "drive.h"
 END_TARGET

@@ -25,14 +25,25 @@ static size_t lay_out(block *b, vec *memory)
     TAKE(b->times, 2);
     TAKE(b->constants, first_register + (size_t)program->registers - used / GROUP);
     TAKE(b->own_terms, (2 * LONG_BATCH + 1) * program->terms);
-    vec **per_compartment[] = {&b->size,    &b->scale, &b->lowest,     &b->before, &b->minimum,
-                               &b->maximum, &b->area,  &b->difference, &b->defect};
+    vec **per_compartment[] = {&b->size,    &b->scale,   &b->lowest,     &b->before,
+                               &b->minimum, &b->maximum, &b->area,       &b->difference,
+                               &b->defect,  &b->bend,    &b->noise_share};
     for (size_t i = 0; i < sizeof per_compartment / sizeof *per_compartment; i++)
         TAKE(*per_compartment[i], n);
     TAKE(b->changes, LAPS_REMEMBERED * n);
     TAKE(b->ratios, n + channels);
-    TAKE(b->marks, SF_MARKS * n);
-    TAKE(b->last_marks, SF_MARKS * n);
+    vec **per_span[] = {&b->trend.least, &b->trend.most, &b->trend.last, &b->trend.fading};
+    for (size_t i = 0; i < sizeof per_span / sizeof *per_span; i++)
+        TAKE(*per_span[i], SF_SPANS * (n + 1));
+    TAKE(b->trend.scale, n + 1);
+    TAKE(b->trend.final, n + 1);
+    for (int is_shadow = 0; is_shadow < 2; is_shadow++) {
+        tally *counters = is_shadow ? &b->shadow_tally : &b->main_tally;
+        TAKE(counters->count, n);
+        TAKE(counters->gain, n);
+        TAKE(counters->earlier_gain, n);
+        TAKE(counters->drift, n);
+    }
     TAKE(b->coefficients, coefficients);
     TAKE(b->snapshot, b->job->settle ? ((size_t)b->main.plan->steady_depth + 1) * channels : 0);
     for (int is_shadow = 0; is_shadow <= (b->shadow.plan != NULL); is_shadow++) {
@@ -100,7 +111,8 @@ static void open_window(const block *b, track *tr)
 
 static void load_track(block *b, track *tr, int64_t first_sample)
 {
-    load_rows(b, tr->y, b->job->start, b->program->compartments);
+    fill(tr->y, b->cells, 0);
+    load_rows(b, tr->y, b->job->start, b->shown);
     fill(tr->k, b->cells, 0);
     load_past(b, tr, first_sample);
     tr->head = SIZE_MAX;

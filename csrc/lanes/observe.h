@@ -13,7 +13,7 @@ INLINE vec cubic_at(const double weights[4], const vec *node, int cells)
 
 static void write_output(const block *b, int64_t output, vec *rows)
 {
-    int64_t times = b->job->output_count, n = b->program->compartments;
+    int64_t times = b->job->output_count, n = b->shown;
     for (int lane = 0; lane < b->used; lane++) {
         double *out = b->job->outputs + b->members[lane] * n * times + output;
         for (int64_t i = 0; i < n; i++) out[i * times] = lanes_of(rows)[i * LANES + lane];
@@ -41,15 +41,32 @@ INLINE bool holds(batch in, const sf_place *place)
            place->step < in.first + in.count;
 }
 
-/* `periods` later than the trail, where a vanishing compartment is smaller. */
+/* The sum of the first `count` powers of the ratio, from the power 0. */
+INLINE vec series(vec ratio, int32_t count)
+{
+    return pick(less(ratio, spread(1)), (1 - whole_power(ratio, count)) / (1 - ratio),
+                spread(count));
+}
+
+/* A settled value some periods later: smaller if it is vanishing, larger if it is a count. */
+INLINE vec periods_later(const block *b, const tally *counters, int cell, vec value,
+                         int32_t periods)
+{
+    vec ratio = b->ratios[cell];
+    if (any(less(ratio, spread(1)))) value *= whole_power(ratio, periods);
+    if (b->program->roles[cell / GROUP] & SF_COUNTER)
+        value += counters->drift[cell] * series(ratio, periods);
+    return value;
+}
+
+/* `periods` later than the trail. */
 static void interpolate_output(const block *b, batch in, int64_t output, int32_t periods)
 {
     const sf_place *place = &b->places[output];
     const vec *node = trail_node(b, &b->main, place->step - in.first);
     for (int c = 0; c < b->cells; c++) {
         b->scratch[c] = cubic_at(place->weights, node + c, b->cells);
-        if (periods && any(less(b->ratios[c], spread(1))))
-            b->scratch[c] *= whole_power(b->ratios[c], periods);
+        if (periods) b->scratch[c] = periods_later(b, &b->main_tally, c, b->scratch[c], periods);
     }
     write_output(b, output, b->scratch);
 }
@@ -115,7 +132,7 @@ static void observe_closing(block *b, batch in)
  * would have to assume that they change every pointer. */
 INLINE int64_t write_node(block *b, double time, const vec *values, const vec *slopes)
 {
-    int64_t node = b->next_node++, n = b->program->compartments;
+    int64_t node = b->next_node++, n = b->shown;
     double *states = b->job->node_states + 2 * node * n;
     b->job->node_times[node] = time;
     for (int64_t i = 0; i < n; i++)

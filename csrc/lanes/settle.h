@@ -18,13 +18,17 @@ static void begin_settling(block *b)
     b->settled = b->has_snapshot = false;
     b->calm_laps = 0;
     fill(b->before, b->cells, INFINITY);
+    fill(b->ratios, b->cells, 1);
+    if (!(b->roles & SF_COUNTER)) return;
+    begin_tally(b, &b->main_tally, &b->main);
+    if (b->shadow.plan) begin_tally(b, &b->shadow_tally, &b->shadow);
 }
 
 /* A compartment that has become tiny is held to its present size, since it may be growing again. */
 INLINE vec allowed_change(const block *b, int i, int g, double allowance)
 {
     vec size = b->size[AT(i)];
-    return allowance * smaller(b->scale[AT(i)], NEARLY * size) + JITTER * size + noise_in(b, i, g);
+    return allowance * smaller(b->scale[AT(i)], NEARLY * size) + JITTER * size + noise_in(b, AT(i));
 }
 
 INLINE mask is_negligible(const block *b, int i, int g, double margin)
@@ -35,7 +39,8 @@ INLINE mask is_negligible(const block *b, int i, int g, double margin)
 
 static bool is_nearly_periodic(const block *b, double allowance)
 {
-    for (int i = 0; i < b->program->compartments; i++) {
+    for (int i = 0; i < b->shown; i++) {
+        if (is_counter(b, i)) continue;
         FOR_GROUP {
             vec change = magnitude(b->main.y[AT(i)] - b->before[AT(i)]);
             mask near = at_most(change, allowed_change(b, i, g, NEARLY * allowance));
@@ -51,7 +56,8 @@ INLINE mask is_fall(vec ratio) { return less(spread(0), ratio) & less(ratio, spr
 static bool compartments_have_settled(block *b, double allowance)
 {
     bool settled = b->calm_laps >= LAPS_REMEMBERED;
-    for (int i = 0; i < b->program->compartments; i++) {
+    for (int i = 0; i < b->shown; i++) {
+        if (is_counter(b, i)) continue;
         FOR_GROUP {
             vec y = b->main.y[AT(i)], before = b->before[AT(i)], change = magnitude(y - before);
             vec *changes = b->changes + AT(i), ratio = spread(1);
@@ -67,7 +73,7 @@ static bool compartments_have_settled(block *b, double allowance)
                 settled = all(fine);
             }
             b->ratios[AT(i)] = ratio;
-            roll(changes, b->cells, change, at_most(spread(0), spread(0)));
+            roll(changes, LAPS_REMEMBERED, b->cells, change, at_most(spread(0), spread(0)));
         }
     }
     return settled;
@@ -93,7 +99,7 @@ static bool history_has_settled(block *b, double allowance)
     size_t depth = (size_t)b->main.plan->steady_depth;
     FOR_GROUP {
         mask some_vanish = has_failed(b, g);
-        for (int i = 0; i < n; i++) some_vanish |= is_negligible(b, i, g, 1);
+        for (int i = 0; i < b->shown; i++) some_vanish |= is_negligible(b, i, g, 1);
         for (int i = 0; i < channels; i++) {
             vec ratio = ring_node(&b->main, channels, b->main.head)[AT(2 * i)] / b->snapshot[AT(i)];
             vec size = spread(0), change = spread(0), misfit = spread(0);
@@ -118,6 +124,10 @@ static bool history_has_settled(block *b, double allowance)
 static bool has_settled(block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
+    if (b->roles & SF_COUNTER) {
+        update_tally(b, &b->main_tally, &b->main);
+        if (b->shadow.plan) update_tally(b, &b->shadow_tally, &b->shadow);
+    }
     if (!plan->periodic || w < plan->repeat_from || w + 2 >= b->closing_from) return false;
     int32_t lap =
         (int32_t)fmin(fmax(ceil(plan->longest_delay / plan->facts.window - 1e-9), 1), INT32_MAX);
@@ -128,13 +138,17 @@ static bool has_settled(block *b, int32_t w)
         bool near = is_nearly_periodic(b, allowance);
         promising = near && compartments_have_settled(b, allowance);
         b->calm_laps = near ? b->calm_laps + 1 : 0;
-        if (promising && b->has_snapshot && history_has_settled(b, allowance)) {
-            for (int i = 0; i < b->program->compartments; i++)
+        if (promising && b->has_snapshot && history_has_settled(b, allowance) &&
+            counters_have_settled(b, SHARE_OF_TOL * b->job->tol, plan->whole_windows - w)) {
+            for (int i = 0; i < b->shown; i++)
                 FOR_GROUP
-                    b->ratios[AT(i)] = pick(is_negligible(b, i, g, 1) & is_fall(b->ratios[AT(i)]),
-                                            b->ratios[AT(i)], spread(1));
+                    if (!is_counter(b, i))
+                        b->ratios[AT(i)] =
+                            pick(is_negligible(b, i, g, 1) & is_fall(b->ratios[AT(i)]),
+                                 b->ratios[AT(i)], spread(1));
             FOR_GROUP
-                b->settled_infection[g] = infectious_total(b, b->size, g) * per_head(b, g);
+                b->settled_infection[g] =
+                    infectious_total(b, b->size, g) * per_head(b, b->main.y, g);
             return true;
         }
         promising = b->calm_laps >= LAPS_REMEMBERED;
@@ -147,12 +161,12 @@ static bool has_settled(block *b, int32_t w)
     return false;
 }
 
-static void shrink_track(const block *b, track *tr, int32_t periods)
+static void skip_track(const block *b, track *tr, const tally *counters, int32_t periods)
 {
     int channels = b->program->channels;
     for (int c = 0; c < b->cells; c++) {
-        vec factor = whole_power(b->ratios[c], periods);
-        tr->y[c] *= factor, tr->k[c] *= factor;
+        tr->y[c] = periods_later(b, counters, c, tr->y[c], periods);
+        tr->k[c] *= whole_power(b->ratios[c], periods);
     }
     for (int l = 0; l < b->program->lags; l++)
         FOR_GROUP
@@ -170,6 +184,24 @@ static void shrink_track(const block *b, track *tr, int32_t periods)
     }
 }
 
+/* From the statistics of one period to those of the periods from `first` to `last` after it. */
+static void extend_closing(block *b, int cell, int32_t first, int32_t last)
+{
+    const tally *counters = &b->main_tally;
+    vec least = b->minimum[cell], most = b->maximum[cell], ratio = b->ratios[cell];
+    b->minimum[cell] = smaller(periods_later(b, counters, cell, least, first),
+                               periods_later(b, counters, cell, least, last));
+    b->maximum[cell] = larger(periods_later(b, counters, cell, most, first),
+                              periods_later(b, counters, cell, most, last));
+    int32_t count = last - first + 1;
+    vec mean_power = whole_power(ratio, first) * series(ratio, count) / (double)count;
+    b->area[cell] *= mean_power;
+    if (!is_counter(b, cell / GROUP)) return;
+    vec mean_series = pick(less(ratio, spread(1)), (1 - mean_power) / (1 - ratio),
+                           spread((first + (double)last) / 2));
+    b->area[cell] += counters->drift[cell] * mean_series * b->closing_time;
+}
+
 /* Window `w` has stood for all the whole ones that were left: go to the end of the last. */
 static void skip_periods(block *b, int32_t w)
 {
@@ -178,18 +210,19 @@ static void skip_periods(block *b, int32_t w)
     while (b->next_output < b->job->output_count &&
            b->places[b->next_output].window < plan->whole_windows)
         b->next_output++;
-    bool some_vanish = false;
+    bool some_change = false;
     for (int c = 0; c < b->cells; c++) {
-        vec ratio = b->ratios[c];
-        if (!any(less(ratio, spread(1)))) continue;
-        some_vanish = true;
-        vec first = whole_power(ratio, skipped + 1 - closing), last = whole_power(ratio, skipped);
-        b->minimum[c] = smaller(b->minimum[c] * first, b->minimum[c] * last);
-        b->maximum[c] = larger(b->maximum[c] * first, b->maximum[c] * last);
-        b->area[c] *= pick(less(ratio, spread(1)),
-                           (first - last * ratio) / ((1 - ratio) * (double)closing), ratio);
+        if (!any(less(b->ratios[c], spread(1))) && !is_counter(b, c / GROUP)) continue;
+        some_change = true;
+        extend_closing(b, c, skipped + 1 - closing, skipped);
     }
-    if (!some_vanish) return;
-    shrink_track(b, &b->main, skipped);
-    if (b->shadow.plan) shrink_track(b, &b->shadow, skipped);
+    if (!some_change) return;
+    skip_track(b, &b->main, &b->main_tally, skipped);
+    if (b->shadow.plan) skip_track(b, &b->shadow, &b->shadow_tally, skipped);
+    for (int c = 0; c < b->cells; c++) {
+        if (!is_counter(b, c / GROUP)) continue;
+        b->scale[c] = larger(magnitude(b->main.y[c]), b->scale[c]);
+        if (b->shadow.plan)
+            b->difference[c] = larger(magnitude(b->main.y[c] - b->shadow.y[c]), b->difference[c]);
+    }
 }

@@ -1,131 +1,234 @@
-/* Follow the infection from window to window, for the outcome. */
+/* Follow the infection through the run, for the outcome. Tables here have a row for each
+ * compartment that is shown, and then one for the infection. */
 
-/* What turns an amount into a share of the population. */
-INLINE vec per_head(const block *b, int g)
+/* A peak counts as higher or lower than the last by this factor, well past the error in finding it.
+ */
+static const double CLEARLY = 1.1;
+/* A change by less than this share is rounding, and no turn. */
+static const double STILL = 1e-9;
+
+/* What turns an amount into a share of the population, in this state. */
+INLINE vec per_head(const block *b, const vec *state, int g)
 {
     if (!b->program->scale_free) return b->per_head[g];
     vec total = spread(0);
-    for (int i = 0; i < b->program->compartments; i++) total += b->main.y[AT(i)];
+    for (int i = 0; i < b->shown; i++)
+        if (!(b->program->roles[i] & SF_COUNTER)) total += state[AT(i)];
     return 1 / total;
 }
+
+/* What turns a compartment into the unit of the tables. */
+INLINE vec table_unit(const block *b, vec share)
+{
+    return b->program->scale_free ? share : spread(1);
+}
+
+INLINE int table_cells(const block *b) { return (b->shown + 1) * GROUP; }
 
 INLINE int32_t windows_per_span(const sf_plan *plan)
 {
     return plan->whole_windows < 2 * SF_SPANS ? 1 : plan->whole_windows / (2 * SF_SPANS);
 }
 
-static void begin_trend(block *b)
+/* The span that holds window w, or -1. */
+INLINE int32_t span_of(const sf_plan *plan, int32_t w)
 {
-    FOR_GROUP {
-        b->infection[g] = b->most_infection[g] = infectious_total(b, b->main.y, g) * per_head(b, g);
-        b->least_infection[g] =
-            pick(less(spread(0), b->infection[g]), b->infection[g], spread(INFINITY));
-        b->falling[g] = b->upturns[g] = spread(0);
-        b->rise[g] = spread(1);
-    }
-    fill(b->heights, SF_SPANS * GROUP, 0);
-    fill(b->last_heights, SF_MARKS * GROUP, 0);
-    fill(b->last_marks, SF_MARKS * b->cells, 0);
+    int32_t length = windows_per_span(plan), place = w - (plan->whole_windows - SF_SPANS * length);
+    return place < 0 || w >= plan->whole_windows ? -1 : place / length;
 }
 
-/* Push `newest` onto the three rows that are `stride` apart, in the lanes of `where`. */
-INLINE void roll(vec *rows, int stride, vec newest, mask where)
+/* One look a window could fall in step with a cycle of the model's own, so look at every node. */
+INLINE bool follows_nodes(const block *b, int32_t w)
 {
-    rows[0] = pick(where, rows[stride], rows[0]);
-    rows[stride] = pick(where, rows[2 * stride], rows[stride]);
-    rows[2 * stride] = pick(where, newest, rows[2 * stride]);
+    const sf_plan *plan = b->main.plan;
+    return !plan->follows_period && b->infectious_count && !b->job->node_times && !b->settled &&
+           span_of(plan, w) >= 0;
+}
+
+static void begin_trend(block *b)
+{
+    trend *t = &b->trend;
+    FOR_GROUP {
+        t->infection[g] = t->most_infection[g] =
+            infectious_total(b, b->main.y, g) * per_head(b, b->main.y, g);
+        t->least_infection[g] =
+            pick(less(spread(0), t->infection[g]), t->infection[g], spread(INFINITY));
+        t->seen[g] = t->last_peak[g] = spread(NAN);
+        t->slope[g] = t->upturns[g] = t->higher_peaks[g] = t->lower_peaks[g] = spread(0);
+        t->rise[g] = spread(1);
+    }
+    fill(t->fading, SF_SPANS * table_cells(b), 0);
+    t->open_span = -1;
+}
+
+/* Push `newest` onto `count` rows that are `stride` apart, in the lanes of `where`. */
+INLINE void roll(vec *rows, int count, int stride, vec newest, mask where)
+{
+    for (int i = 0; i < count; i++, rows += stride)
+        rows[0] = pick(where, i + 1 < count ? rows[stride] : newest, rows[0]);
+}
+
+INLINE vec one_where(mask m) { return pick(m, spread(1), spread(0)); }
+
+INLINE void count_turns(trend *t, int g, vec infection)
+{
+    vec seen = t->seen[g];
+    mask rises = less(seen * (1 + STILL), infection), falls = less(infection * (1 + STILL), seen);
+    mask is_peak = falls & less(spread(0), t->slope[g]);
+    t->upturns[g] += one_where(rises & less(t->slope[g], spread(0)));
+    if (any(is_peak)) {
+        t->higher_peaks[g] += one_where(is_peak & less(t->last_peak[g] * CLEARLY, seen));
+        t->lower_peaks[g] += one_where(is_peak & less(seen * CLEARLY, t->last_peak[g]));
+        t->last_peak[g] = pick(is_peak, seen, t->last_peak[g]);
+    }
+    t->slope[g] = pick(rises, spread(1), pick(falls, spread(-1), t->slope[g]));
+    t->seen[g] = infection;
+}
+
+/* Widen a span's ranges by one look, at the carriers in `infected` and at the others in `state`. */
+INLINE void look(block *b, int32_t span, const vec *state, const vec *infected)
+{
+    trend *t = &b->trend;
+    vec *least = t->least + span * table_cells(b), *most = t->most + span * table_cells(b);
+    if (span != t->open_span) {
+        fill(least, table_cells(b), INFINITY);
+        fill(most, table_cells(b), -INFINITY);
+        t->open_span = span;
+    }
+    FOR_GROUP {
+        vec share = per_head(b, state, g), unit = table_unit(b, share);
+        for (int i = 0; i < b->shown; i++) {
+            if (!(b->program->roles[i] & SF_DRIVER)) continue;
+            vec value = (b->program->roles[i] & SF_CARRIER ? infected : state)[AT(i)] * unit;
+            least[AT(i)] = smaller(value, least[AT(i)]), most[AT(i)] = larger(value, most[AT(i)]);
+        }
+        vec infection = infectious_total(b, infected, g) * share;
+        least[AT(b->shown)] = smaller(infection, least[AT(b->shown)]);
+        most[AT(b->shown)] = larger(infection, most[AT(b->shown)]);
+        count_turns(t, g, infection);
+    }
+}
+
+static void follow_nodes(block *b, batch in)
+{
+    for (int32_t j = 0; j <= in.count; j++) {
+        const vec *node = trail_node(b, &b->main, j);
+        look(b, span_of(b->main.plan, in.window), node, node);
+    }
+}
+
+/* The present state, as one span of a table. */
+static void tabulate_state(const block *b, vec *rows)
+{
+    FOR_GROUP {
+        vec share = per_head(b, b->main.y, g);
+        for (int i = 0; i < b->shown; i++) rows[AT(i)] = b->main.y[AT(i)] * table_unit(b, share);
+        rows[AT(b->shown)] = infectious_total(b, b->main.y, g) * share;
+    }
+}
+
+/* An infection that is about to underflow leaves nothing in the spans, so keep its last windows. */
+static void keep_fading(block *b, int g, mask fading)
+{
+    tabulate_state(b, b->trend.final);
+    b->trend.final[AT(b->shown)] = magnitude(b->trend.final[AT(b->shown)]);
+    for (int i = 0; i <= b->shown; i++)
+        roll(b->trend.fading + AT(i), SF_SPANS, table_cells(b), b->trend.final[AT(i)], fading);
 }
 
 static void follow_trend(block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
-    const int n = b->program->compartments;
-    int32_t span = windows_per_span(plan), position = w - (plan->whole_windows - SF_SPANS * span);
-    int32_t index = position < 0 ? 0 : position / span;
-    bool is_mark = index && position + 1 == (index + 1) * span;
+    trend *t = &b->trend;
     FOR_GROUP {
-        vec unit = per_head(b, g), total = magnitude(infectious_total(b, b->main.y, g));
-        vec infection = total * unit, height = infectious_total(b, b->size, g) * unit;
+        vec share = per_head(b, b->main.y, g), total = magnitude(infectious_total(b, b->main.y, g));
+        vec infection = total * share;
         mask measurable = less(spread(SF_UNDERFLOW), total);
-        b->most_infection[g] = larger(height, b->most_infection[g]);
+        t->most_infection[g] =
+            larger(infectious_total(b, b->size, g) * share, t->most_infection[g]);
         /* An infection that grows from very little multiplies its early errors. */
-        if (any(less(b->rise[g] * b->least_infection[g], infection)))
-            b->rise[g] = larger(infection / b->least_infection[g], b->rise[g]);
-        b->least_infection[g] =
-            pick(measurable, smaller(infection, b->least_infection[g]), b->least_infection[g]);
-
-        vec state_unit = b->program->scale_free ? unit : spread(1);
+        if (any(less(t->rise[g] * t->least_infection[g], infection)))
+            t->rise[g] = larger(infection / t->least_infection[g], t->rise[g]);
+        t->least_infection[g] =
+            pick(measurable, smaller(infection, t->least_infection[g]), t->least_infection[g]);
         mask fading =
-            measurable & (less(total, spread(1e-200)) | less(infection, 1e-5 * b->infection[g]));
-        if (w < plan->whole_windows && any(fading)) {
-            roll(b->last_heights + g, GROUP, infection, fading);
-            for (int i = 0; i < n; i++)
-                roll(b->last_marks + AT(i), b->cells, b->main.y[AT(i)] * state_unit, fading);
-        }
-        if (position >= 0 && w < plan->whole_windows) {
-            mask rises = less(b->infection[g] * (1 + 1e-9), infection);
-            b->upturns[g] += pick(rises, b->falling[g], spread(0));
-            b->falling[g] = pick(less(infection * (1 + 1e-9), b->infection[g]), spread(1),
-                                 pick(rises, spread(0), b->falling[g]));
-            b->heights[AT(index)] = larger(height, b->heights[AT(index)]);
-            for (int i = 0; i < n && is_mark; i++)
-                b->marks[(index - 1) * b->cells + AT(i)] = b->main.y[AT(i)] * state_unit;
-        }
-        b->infection[g] = infection;
+            measurable & (less(total, spread(1e-200)) | less(infection, 1e-5 * t->infection[g]));
+        if (w < plan->whole_windows && any(fading)) keep_fading(b, g, fading);
+        t->infection[g] = infection;
+    }
+    int32_t span = span_of(plan, w);
+    if (span < 0 || b->settled || !b->infectious_count) return;
+    if (plan->follows_period) look(b, span, b->main.y, b->size);
+    if (span_of(plan, w + 1) != span) tabulate_state(b, t->last + span * table_cells(b));
+}
+
+static void finish_trend(block *b)
+{
+    trend *t = &b->trend;
+    tabulate_state(b, t->final);
+    FOR_GROUP {
+        for (int i = 0; i < b->shown; i++)
+            t->scale[AT(i)] = b->program->scale_free ? spread(1) : b->scale[AT(i)];
+        t->scale[AT(b->shown)] = t->most_infection[g];
     }
 }
 
-static sf_marks marks_of(vec *heights, vec *states, int lane)
+static sf_table table_of(const block *b, vec *rows, int lane)
 {
-    const double *size = lanes_of(heights) + lane;
-    return (sf_marks){{size[0], size[LANES], size[2 * LANES]}, lanes_of(states) + lane, LANES};
+    return (sf_table){lanes_of(rows) + lane, (size_t)b->shown + 1, LANES};
 }
 
-static sf_outcome judge_lane(block *b, int lane)
+static sf_trend trend_of(block *b, int lane)
 {
-    const sf_program *program = b->program;
+    trend *t = &b->trend;
     const sf_plan *plan = b->main.plan;
-    if (isfinite(lanes_of(b->failure_time)[lane])) return SF_FAILED;
-    double total = 0;
-    bool vanishes = b->settled;
-    for (int j = 0; j < b->infectious_count; j++) {
-        int i = b->infectious[j];
-        double value = lanes_of(b->main.y)[i * LANES + lane];
-        total += value;
-        vanishes =
-            vanishes && (lanes_of(b->ratios)[i * LANES + lane] < 1 || fabs(value) <= SF_UNDERFLOW);
-    }
-    double half = (plan->windows[0].start + plan->end) / 2,
-           infection = lanes_of(b->infection)[lane];
-    if (!b->infectious_count) return SF_UNDECIDED;
-    if (lanes_of(b->most_infection)[lane] == 0)
-        return half - plan->windows[0].start >= plan->longest_delay && plan->last_event < half
-                   ? SF_EXTINCT
-                   : SF_UNDECIDED;
-    /* What follows a late or pending one-off event has not been seen. */
-    if (plan->last_event > (b->settled ? plan->end : half)) return SF_UNDECIDED;
+    return (sf_trend){
+        .program = b->program,
+        .tol = b->job->tol,
+        .least = table_of(b, t->least, lane),
+        .most = table_of(b, t->most, lane),
+        .last = table_of(b, t->last, lane),
+        .fading = table_of(b, t->fading, lane),
+        .scale = table_of(b, t->scale, lane),
+        .final = table_of(b, t->final, lane),
+        .swing = lanes_of(t->most_infection)[lane] / lanes_of(t->least_infection)[lane],
+        .upturns = lanes_of(t->upturns)[lane],
+        .higher_peaks = lanes_of(t->higher_peaks)[lane],
+        .lower_peaks = lanes_of(t->lower_peaks)[lane],
+        .is_off_season = !plan->follows_period && plan->season > 0,
+    };
+}
 
-    if (fabs(total) <= SF_UNDERFLOW &&
-        !(b->settled && lanes_of(b->settled_infection)[lane] > SF_UNDERFLOW)) {
-        sf_marks last = marks_of(b->last_heights, b->last_marks, lane);
-        return last.infection[0] > 0 && sf_keeps_falling(program, &last) ? SF_EXTINCT
-                                                                         : SF_UNDECIDED;
+static sf_verdict undecided(sf_doubt doubt) { return (sf_verdict){SF_UNDECIDED, doubt}; }
+
+static sf_verdict judge_lane(block *b, int lane)
+{
+    const sf_plan *plan = b->main.plan;
+    const sf_verdict extinct = {SF_EXTINCT, SF_NO_DOUBT};
+    if (isfinite(lanes_of(b->failure_time)[lane])) return (sf_verdict){SF_FAILED, SF_NO_DOUBT};
+    if (!b->infectious_count) return undecided(SF_NO_DOUBT);
+    double start = plan->windows[0].start, half = (start + plan->end) / 2, carried = 0;
+    bool vanishes = b->settled;
+    for (int i = 0; i < b->shown; i++) {
+        double value = fabs(lanes_of(b->main.y)[i * LANES + lane]);
+        if (b->program->roles[i] & SF_CARRIER) carried += value;
+        if (b->program->roles[i] & SF_INFECTIOUS)
+            vanishes &= lanes_of(b->ratios)[i * LANES + lane] < 1 || value <= SF_UNDERFLOW;
     }
-    if (b->settled) {
-        if (vanishes) return SF_EXTINCT;
-        return total > 0 && lanes_of(b->settled_infection)[lane] > SF_VISIBLE_INFECTION
-                   ? SF_PERSISTENT
-                   : SF_UNDECIDED;
-    }
-    /* Within one delay, the infection may only be replaying what is already on its way. */
-    double span_length = windows_per_span(plan) * plan->facts.window + plan->resolution;
-    if (plan->whole_windows < SF_SPANS || span_length < plan->longest_delay) return SF_UNDECIDED;
-    sf_trend trend = {.final = copysign(infection, total),
-                      .upturns = lanes_of(b->upturns)[lane],
-                      .periodic = plan->periodic,
-                      .outlasts_delays = plan->end - half >= 10 * plan->longest_delay,
-                      .marks = marks_of(b->heights + GROUP, b->marks, lane)};
-    for (int span = 0; span < SF_SPANS; span++)
-        trend.heights[span] = lanes_of(b->heights)[span * LANES + lane];
-    return sf_judge(program, &trend);
+    /* What follows a late or pending one-off event has not been seen. */
+    if (plan->last_event > (b->settled ? plan->end : half)) return undecided(SF_CHANGING);
+    /* Within one delay, the infection may only be replaying what is already on its way; and within
+     * one season it may only be out of season. */
+    double memory = fmax(plan->longest_delay, plan->season) - plan->resolution;
+    if (lanes_of(b->trend.most_infection)[lane] == 0 && carried == 0)
+        return half - start >= memory ? extinct : undecided(SF_TOO_SHORT);
+
+    sf_trend seen = trend_of(b, lane);
+    double settled_infection = lanes_of(b->settled_infection)[lane];
+    if (carried <= SF_UNDERFLOW && !(b->settled && settled_infection > SF_UNDERFLOW))
+        return half - start >= memory ? sf_judge_underflow(&seen) : undecided(SF_TOO_SHORT);
+    if (b->settled) return vanishes ? extinct : sf_judge_steady(&seen, settled_infection);
+    if (plan->whole_windows < SF_SPANS || windows_per_span(plan) * plan->facts.window < memory)
+        return undecided(SF_TOO_SHORT);
+    return sf_judge_trend(&seen);
 }

@@ -34,8 +34,13 @@ INLINE bool any_sign(bits a) { return _mm512_movepi64_mask((__m512i)a) != 0; }
 INLINE vec magnitude(vec a) { return _mm512_abs_pd(a); }
 #else
 typedef bits mask;
+#if defined(X86) && WIDTH == 2 /* GCC 12 can crash where it combines plain comparisons for SSE2 */
+INLINE mask less(vec a, vec b) { return (mask)_mm_cmplt_pd(a, b); }
+INLINE mask at_most(vec a, vec b) { return (mask)_mm_cmple_pd(a, b); }
+#else
 INLINE mask less(vec a, vec b) { return (mask)(a < b); }
 INLINE mask at_most(vec a, vec b) { return (mask)(a <= b); }
+#endif
 INLINE vec pick(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE vec magnitude(vec a) { return (vec)((mask)a & INT64_MAX); }
 #ifdef X86

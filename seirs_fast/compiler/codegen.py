@@ -49,7 +49,7 @@ def size_of(program: Program) -> int:
 def run_time_source(program: Program, variant: Variant, headers: str) -> str:
     """A whole unit, which defines `ENTRY`. `headers` is the text of `HEADERS`."""
     parts = [_equations("model", program), _stepper(ENTRY, "model", program, variant)]
-    return _unit(variant, headers, parts, len(program.roles) <= _MOST_UNROLLED)
+    return _unit(variant, headers, parts, len(program.stepped_roles) <= _MOST_UNROLLED)
 
 
 def catalogue_sources(programs: Iterable[Program]) -> dict[str, str]:
@@ -86,7 +86,11 @@ def _unit(variant: Variant, headers: str, parts: list[str], unrolls_rows: bool =
 
 
 def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
-    size, lags, loop = len(program.roles), len(program.reads.lags), f"SF_{LOOPS[variant.loop]}"
+    size, lags, loop = (
+        len(program.stepped_roles),
+        len(program.reads.lags),
+        f"SF_{LOOPS[variant.loop]}",
+    )
     return f"""void {name}(track *tr, const batch *in)
 {{
     vec registers[{program.first_register["term"]}], spare[{size + 2 * lags}];
@@ -99,13 +103,13 @@ def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
 def _equations(model: str, program: Program) -> str:
     reads = program.reads
     tables: Mapping[str, Iterable[int]] = {
-        "roles": program.roles,
+        "roles": program.stepped_roles,
         "lag_channel": [channel for channel, _ in reads.lags],
         "lag_tap": [tap for _, tap in reads.lags],
         "tap_distributed": [int(tap.decay is not None) for tap in reads.taps],
     }
     sizes = {
-        "compartments": len(program.roles),
+        "compartments": len(program.stepped_roles),
         "channels": len(reads.channels),
         "lags": len(reads.lags),
         "taps": len(reads.taps),

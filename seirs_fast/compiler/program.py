@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
 from ..equations.derivative import differentiate
-from ..equations.graph import Graph
+from ..equations.flows import carriers, timed_stays
+from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
 from .algebra import simplified
 from .lags import Lags, extract_lags
@@ -15,8 +17,8 @@ from .lowering import Instruction, lower
 from .terms import terms_in_time
 
 # As in csrc/seirs.h.
-SWITCHES, TERMS, RATES, CHANNELS, NODE, PULSES = range(6)
-INFECTIOUS, DRIVER, CANCELLING = 1, 2, 4
+SWITCHES, TERMS, RATES, CHANNELS, NODE, FLOWS, PULSES = range(7)
+INFECTIOUS, DRIVER, CANCELLING, COUNTER, CARRIER, TIMED = 1, 2, 4, 8, 16, 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Program:
     graph: Graph
     reads: Lags
     roles: tuple[int, ...]
+    sensors: int  # hidden compartments after the model's own: see csrc/lanes/kinks.h
+    integrates_kink: bool
     constants: tuple[int, ...]
     terms: tuple[int, ...]  # in t alone
     term_constants: tuple[int, ...]  # the places in `constants` of those that the terms read
@@ -36,6 +40,21 @@ class Program:
     remembered: tuple[int, ...]  # the compartments whose past the rates read
     depends_on_time: bool  # other than through piecewise
 
+    @property
+    def stepped_roles(self) -> tuple[int, ...]:
+        """Of all that the RK4 loop steps."""
+        return self.roles + (0,) * self.sensors
+
+    @functools.cached_property
+    def judged_roles(self) -> tuple[int, ...]:
+        """With those that only outcomes need, which take longer to find."""
+        infected = carriers(self.system)
+        timed = infected & timed_stays(self.system) if infected and self.reads.lags else set()
+        return tuple(
+            role | CARRIER * (index in infected) | TIMED * (index in timed)
+            for index, role in enumerate(self.stepped_roles)
+        )
+
     @functools.cached_property
     def fingerprint(self) -> str:
         """Covers all that compiled code is made from, so only the same equations can match it."""
@@ -44,24 +63,12 @@ class Program:
             self.first_register,
             self.reads.lags,
             [tap.decay is None for tap in self.reads.taps],
-            [role & INFECTIOUS for role in self.roles],
+            [role & INFECTIOUS for role in self.stepped_roles],
         )
         return hashlib.sha256(repr(shape).encode()).hexdigest()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return compile_system, (self.system,)
-
-
-def compartments_under(graph: Graph, roots: Iterable[int]) -> set[int]:
-    """The compartments that the nodes read, now or in the past."""
-    found = set()
-    for index in graph.reachable(roots):
-        op, operands, data = graph.nodes[index]
-        if op in ("state", "delayed"):
-            found.add(data)
-        elif op == "integral":
-            found |= compartments_under(graph, operands[:1])
-    return found
 
 
 def closure(start: Iterable[int], neighbours: list[set[int]]) -> set[int]:
@@ -84,9 +91,35 @@ def _roles(system: System) -> tuple[int, ...]:
         INFECTIOUS | DRIVER
         if index in system.infectious
         else DRIVER * (index in drivers)
+        | COUNTER * (index in system.counters)
         | CANCELLING * bool(graph.inputs[rate] & {"delayed", "integral"})
         for index, rate in enumerate(system.rates)
     )
+
+
+def _kink_gaps(graph: Graph, roots: Iterable[int]) -> list[int]:
+    """The difference of the two sides of each minimum or maximum that reads the state."""
+    kinks = [
+        index
+        for index in graph.reachable(roots)
+        if graph.nodes[index][0] in ("min", "max") and graph.inputs[index] & {"state", "lag"}
+    ]
+    return list(dict.fromkeys(graph.apply("sub", *graph.nodes[kink][1]) for kink in kinks))
+
+
+def _delayed_flows(graph: Graph, reads: Lags, rate: int) -> int:
+    """The size of the delayed flows in a rate, if the past were as the present."""
+    total, present = graph.const(0.0), {}
+    for index in graph.leaves([rate], "lag"):
+        (slope,) = differentiate(graph, [rate], {index: graph.const(1.0)})
+        flow = graph.apply("mul", slope, index)
+        total = graph.apply("add", total, graph.apply("max", flow, graph.apply("neg", flow)))
+        channel, tap = reads.lags[graph.nodes[index][2]]
+        is_summed = reads.taps[tap].decay is not None and reads.taps[tap].density is None
+        weight = reads.taps[tap].length if is_summed else graph.const(1.0)
+        present[index] = graph.apply("mul", weight, reads.channels[channel])
+    clocks = dict.fromkeys((graph.add("time"), graph.add("segment_time")), graph.const(0.0))
+    return graph.substitute([total], {**present, **clocks})[0]
 
 
 @functools.lru_cache(maxsize=256)
@@ -97,14 +130,21 @@ def compile_system(system: System) -> Program:
     reads = dataclasses.replace(
         reads, rates=simpler[: len(reads.rates)], channels=simpler[len(reads.rates) :]
     )
-    count, channel_count = len(system.compartments), len(reads.channels)
+    roles, gaps = _roles(system), _kink_gaps(graph, [*reads.rates, *reads.channels])
+    stepped = [*reads.rates, *gaps]
+    flows = {
+        index: _delayed_flows(graph, reads, rate)
+        for index, rate in enumerate(reads.rates)
+        if roles[index] & CANCELLING
+    }
+    count, channel_count = len(stepped), len(reads.channels)
     states = [graph.add("state", (), index) for index in range(count)]
     rates = [graph.add("rate", (), index) for index in range(count)]
-    slopes = differentiate(graph, reads.channels, dict(zip(states, reads.rates, strict=True)))
+    slopes = differentiate(graph, reads.channels, dict(zip(states, stepped, strict=True)))
     pulses = [
         [dict(train.updates).get(i, states[i]) for i in range(count)] for train in system.pulses
     ]
-    roots = [*reads.rates, *reads.channels, *slopes, *(node for pulse in pulses for node in pulse)]
+    roots = [*stepped, *reads.channels, *slopes, *flows.values(), *itertools.chain(*pulses)]
 
     def holds_still(index: int) -> bool:
         return graph.inputs[index] <= {"segment_time"}
@@ -114,7 +154,7 @@ def compile_system(system: System) -> Program:
     ]
     under = graph.reachable(roots, lambda index: not graph.inputs[index])
     constants = [index for index in under if not graph.inputs[index]]
-    terms = terms_in_time(graph, reads.rates)
+    terms = terms_in_time(graph, stepped)
     under_terms = set(graph.reachable(terms, lambda index: not graph.inputs[index]))
     layout = {
         "state": states,
@@ -141,20 +181,23 @@ def compile_system(system: System) -> Program:
     sections.append(section("term", terms))
     homes.update({node: register for register, node in enumerate(terms, first["term"])})
     node = {
-        **dict(enumerate(reads.rates, first["rate"])),
+        **dict(enumerate(stepped, first["rate"])),
         **dict(enumerate([*reads.channels, *slopes], first["channel"])),
     }
     sections += [
-        section("rate", reads.rates),
+        section("rate", stepped),
         section("channel", reads.channels),
         tuple(lower(graph, node, homes, first["free"])),
+        tuple(lower(graph, {first["rate"] + i: flows[i] for i in flows}, homes, first["free"])),
         *(section("rate", pulse) for pulse in pulses),
     ]
     return Program(
         system=system,
         graph=graph,
         reads=reads,
-        roles=_roles(system),
+        roles=roles,
+        sensors=len(gaps),
+        integrates_kink=bool(_kink_gaps(graph, reads.channels)),
         constants=tuple(constants),
         terms=tuple(terms),
         term_constants=tuple(at for at, index in enumerate(constants) if index in under_terms),

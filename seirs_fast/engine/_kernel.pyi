@@ -39,6 +39,8 @@ class Tape:
         constants: int,
         registers: int,
         scale_free: bool,
+        sensors: int,
+        integrates_kink: bool,
     ) -> None: ...
 
 class Density:
@@ -89,6 +91,7 @@ def run(
     shares_terms: bool,
     match_lags: bool,
     watch: tuple[Floats, float, Floats] | None,
+    floors: Floats | None,
     output_times: Floats | None,
     outputs: Floats | None,
     summary: Floats,

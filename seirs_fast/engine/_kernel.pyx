@@ -61,7 +61,8 @@ cdef extern from "seirs.h" nogil:
         pass
     ctypedef struct sf_program:
         int32_t compartments, channels, lags, taps, terms, constants, registers
-        bint scale_free
+        int32_t sensors
+        bint scale_free, integrates_kink
         const int32_t *roles
         const int32_t *lag_channel
         const int32_t *lag_tap
@@ -93,6 +94,7 @@ cdef extern from "seirs.h" nogil:
         bint settle, shares_terms, match_lags
         const double *limits
         const double *least_scales
+        const double *floors
         const double *output_times
         double *outputs
         double *summary
@@ -263,7 +265,7 @@ cdef class Tape:
     cdef Py_ssize_t trains
 
     def __cinit__(self, roles, lags, distributed, code, sections, channels, terms, constants,
-                  registers, scale_free):
+                  registers, scale_free, sensors, integrates_kink):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
         self.trains = len(sections) - 1 - SF_PULSES
@@ -276,6 +278,7 @@ cdef class Tape:
         self.c.compartments, self.c.lags, self.c.taps = len(roles), len(lags), len(distributed)
         self.c.channels, self.c.constants, self.c.registers = channels, constants, registers
         self.c.terms, self.c.scale_free = terms, scale_free
+        self.c.sensors, self.c.integrates_kink = sensors, integrates_kink
 
 
 cdef class Density:
@@ -394,14 +397,15 @@ cdef class Plans:
 def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int64_t[::1] bounds,
         start, constants, population, pasts, int isa, Steppers steppers not None, double tol,
         bint settle, bint shares_terms, bint match_lags,
-        watch, output_times, outputs, summary, profile, scales, nodes, stop):
+        watch, floors, output_times, outputs, summary, profile, scales, nodes, stop):
     """Run members ``order[bounds[g]:bounds[g + 1]]`` on plan g.
 
     Each of `pasts` is (compartment, coefficients, first, weights), sampled at the plans' past
     times and then the shadows'.
     """
     cdef const sf_program *program = &plans.tape.c
-    cdef Py_ssize_t members = summary.shape[1], n = program.compartments, count = bounds.shape[0] - 1, i
+    cdef Py_ssize_t members = summary.shape[1], count = bounds.shape[0] - 1, i
+    cdef Py_ssize_t n = program.compartments - program.sensors
     cdef Py_ssize_t own_samples = len(plans.past_times)
     cdef Py_ssize_t samples = own_samples + (0 if shadows is None else len(shadows.past_times))
     _require(0 <= isa <= <int>sf_best_isa() and 0 < count <= plans.count)
@@ -426,6 +430,8 @@ def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int
     if watch is not None:
         job.limits, job.rise_limit = _doubles(watch[0], 2 * plans.zones), watch[1]
         job.least_scales = _doubles(watch[2], n)
+    if floors is not None:
+        job.floors = _doubles(floors, n)
     if output_times is not None:
         job.output_count = len(output_times)
         job.output_times = _doubles(output_times, job.output_count)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import _limits
 from .._checks import Floats
+from ..compiler.program import CARRIER, COUNTER, DRIVER
 from .problem import Members, Problem
 from .solver import Mesh, Row, Solved, Solver, TooLarge
 from .timing import Timing
@@ -24,6 +25,8 @@ _FREE_WINDOWS, _FIRST_STEPS, _FIRST_STEPS_IF_FORCED = 61, 3, 23
 _SINGLE_WINDOW_ZONES = 128
 _ROUNDING_DEFECT = 2e-15
 _ATTEMPTS = 60
+#: A compartment that starts empty is held to at least this share of its largest size.
+_FILLED_FLOOR = 1e-2
 _STEPS_TO_CONFIRM_FAILURE = 20_000
 
 
@@ -68,6 +71,19 @@ def starting_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float
     steps = np.minimum(ceilings, window / (_FIRST_STEPS if windows < 5000 else 1))
     ends[-1] = problem.end
     return Mesh(free_window, ends, steps), ceilings, window
+
+
+def _floors(problem: Problem, members: Members, solved: Solved) -> Floats:
+    """Only a compartment that may grow again from very little needs digits while it is small."""
+    assert solved.scales is not None
+    roles = np.array(problem.program.judged_roles[: len(members.start)])
+    follows = roles & DRIVER == 0 if problem.program.system.infectious else roles & COUNTER > 0
+    is_filled = (roles & CARRIER == 0) & ~members.start.any(axis=1)
+    scales = np.sort(solved.scales[:, solved.alive], axis=1)
+    # The lower quartile of the members in which the compartment is not empty throughout.
+    empty = np.count_nonzero(scales == 0, axis=1)
+    places = np.minimum(empty + (scales.shape[1] - empty) // 4, scales.shape[1] - 1)
+    return scales[np.arange(len(scales)), places] * np.where(follows, 1, _FILLED_FLOOR * is_filled)
 
 
 def with_neighbours(values: Floats) -> Floats:
@@ -191,6 +207,9 @@ def choose_mesh(
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
     search = _Search(problem, timing, thrifty)
     first_mesh, plain_mesh, may_fail = search.mesh, None, False
+    # Where a compartment starts to fill abruptly, it is at first no larger than its own error.
+    program, is_marked = problem.program, timing.marks.size or problem.forcing.changes
+    needs_floors = program.sensors or program.system.counters or is_marked
     best: Choice | None = None
     last: Choice | None = None
     for _ in range(_ATTEMPTS):
@@ -219,6 +238,11 @@ def choose_mesh(
             search, may_fail = _Search(problem, timing, thrifty), True
             continue
 
+        if needs_floors:
+            is_first = mesh.floors is None
+            search.mesh = dataclasses.replace(mesh, floors=_floors(problem, members, solved))
+            if is_first:
+                continue
         defects, rates = (profile if survivors == members.count else profile[:, alive]).max(axis=1)
         defect, error = max(float(defects.max()), _ROUNDING_DEFECT), estimate(solved)
         plain_mesh = plain_mesh or (mesh if is_resolved(defect, tol) else None)

@@ -92,7 +92,7 @@ def code_for(program: Program) -> Code:
 def tape_for(program: Program) -> _kernel.Tape:
     opcodes = list(OPCODES)
     return _kernel.Tape(
-        program.roles,
+        program.judged_roles,
         program.reads.lags,
         [tap.decay is not None for tap in program.reads.taps],
         [
@@ -105,4 +105,6 @@ def tape_for(program: Program) -> _kernel.Tape:
         len(program.constants),
         program.registers,
         program.system.scale_free,
+        program.sensors,
+        program.integrates_kink,
     )

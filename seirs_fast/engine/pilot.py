@@ -36,6 +36,7 @@ class _Errors:
         has_tail = 0 < upper < math.inf and self.largest > 1e-14
         self.tail = float(self.largest / upper) if has_tail else 1.0
         self.has_both_fates = solved.has_both_fates
+        self.is_kinked = bool(solved.summary[Row.KINKED].any())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +49,8 @@ class _Judge:
     may_match: bool = True
 
     def measures_all(self, errors: _Errors) -> bool:
-        return (self.one_model and errors.has_both_fates) or errors.tail > self.longest_tail
+        is_divided = self.one_model and errors.has_both_fates
+        return is_divided or errors.is_kinked or errors.tail > self.longest_tail
 
     def estimate(self, errors: _Errors) -> float:
         if self.measures_all(errors):  # the mesh on which most members pass at once

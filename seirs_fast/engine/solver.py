@@ -16,6 +16,8 @@ from .problem import Indices, Members, Problem, Samples, stack
 from .timing import Timing, timing_of
 
 OUTCOMES = ("extinct", "persistent", "undecided", "failed")
+# Why a member is undecided, as in csrc/seirs.h. Saved results hold these names.
+DOUBTS = ("none", "short", "changing", "growing", "falling", "trough", "swinging", "underflow")
 # Members with meshes of their own are planned in batches that stay in cache.
 _BATCH_BYTES = 1 << 22
 
@@ -32,7 +34,10 @@ class Row(enum.IntEnum):
     SUSPECT = 6
     RISE = 7
     FAILURE_TIME = 8
-    STATES = 9
+    DOUBT = 9  # why it is undecided
+    ROUNDING = 10
+    KINKED = 11
+    STATES = 12
 
 
 class TooLarge(ValueError):
@@ -48,6 +53,7 @@ class Mesh:
     zone_steps: Floats
     match_lags: bool = False  # see csrc/lanes/rk4.h
     fineness: float = 1.0  # multiplies the steps in the rates' brief pieces
+    floors: Floats | None = None  # added to the sizes that local errors count against
 
     def zone_lengths(self, start: float) -> Floats:
         return self.zone_ends - np.concatenate([[start], self.zone_ends[:-1]])
@@ -169,8 +175,8 @@ class Solver:
                 route.plans, route.shadows, timing.order, bounds, members.start, constants,
                 members.population, pasts, machine.isa, machine.steppers_for(problem.program),
                 problem.tol, settle, shares_terms, mesh.match_lags,
-                watch, output_times, solved.outputs, solved.summary, solved.profile, solved.scales,
-                solved.nodes, self.stop,
+                watch, mesh.floors, output_times, solved.outputs, solved.summary, solved.profile,
+                solved.scales, solved.nodes, self.stop,
             )  # fmt: skip
         return solved
 

@@ -66,7 +66,8 @@ class Strategy:
         failed = ~solved.alive[members]
         missed = failed | (self.can_refine & ~(excess <= 1))
         excess = np.where(failed, 100, np.fmin(excess, 100))[missed]
-        levels[members[missed]] += np.ceil(np.log2(1.2 * excess) / 4).astype(int)
+        orders = np.where(solved.summary[Row.KINKED, members[missed]] > 0, 2, 4)
+        levels[members[missed]] += np.ceil(np.log2(1.2 * excess) / orders).astype(int)
         return members[missed]
 
     def _refine(

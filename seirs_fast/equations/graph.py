@@ -157,3 +157,15 @@ class Graph:
                 elif op == "call":
                     values[index] = data(values[operands[0]])
         return [values[root] for root in roots]
+
+
+def compartments_under(graph: Graph, roots: Iterable[int]) -> set[int]:
+    """The compartments that the nodes read, now or in the past."""
+    found = set()
+    for index in graph.reachable(roots):
+        op, operands, data = graph.nodes[index]
+        if op in ("state", "delayed"):
+            found.add(data)
+        elif op == "integral":
+            found |= compartments_under(graph, operands[:1])
+    return found

@@ -9,7 +9,8 @@ import numpy as np
 from .. import _checks, _limits
 from .._pickling import by_value
 from .densities import as_density
-from .graph import Graph
+from .derivative import differentiate
+from .graph import Graph, compartments_under
 from .pulse import Pulse
 from .symbols import Recording, Symbol, TraceError
 
@@ -47,6 +48,11 @@ class System:
     bounds: tuple[tuple[int, float, bool, str], ...]
     graph: Graph = dataclasses.field(compare=False)
 
+    @property
+    def people(self) -> list[int]:
+        """The compartments that are not counters."""
+        return [index for index in range(len(self.compartments)) if index not in self.counters]
+
     def check_bounds(self, parameters: Mapping[str, Any]) -> None:
         """Refuse a negative delay and the like; a parameter may be an array over members."""
         values = self.graph.evaluate([bound[0] for bound in self.bounds], parameters)
@@ -61,10 +67,12 @@ class System:
 
 
 class _State:
-    """The compartments, as ``x.S`` or ``x["S"]``."""
+    """The compartments, as ``x.S`` or ``x["S"]``. Iterating leaves the counters out."""
 
-    def __init__(self, names: tuple[str, ...], symbol: Callable[[int], Symbol]) -> None:
-        self.__names, self.__symbol = names, symbol
+    def __init__(
+        self, names: tuple[str, ...], counters: tuple[str, ...], symbol: Callable[[int], Symbol]
+    ) -> None:
+        self.__names, self.__counters, self.__symbol = names, counters, symbol
 
     def __getitem__(self, name: str) -> Symbol:
         if name not in self.__names:
@@ -77,18 +85,20 @@ class _State:
         return self[name]
 
     def __iter__(self) -> Iterator[Symbol]:
-        return map(self.__getitem__, self.__names)
+        return (self[name] for name in self.__names if name not in self.__counters)
 
 
 class _Past:
     """What `rates` and `implied_start` know as ``past``."""
 
-    def __init__(self, graph: Recording, names: tuple[str, ...]) -> None:
-        self._graph, self._names = graph, names
+    def __init__(self, graph: Recording, names: tuple[str, ...], counters: tuple[str, ...]) -> None:
+        self._graph, self._names, self._counters = graph, names, counters
 
     def _state(self, op: str, *operands: int) -> _State:
         graph = self._graph
-        return _State(self._names, lambda index: Symbol(graph, graph.add(op, operands, index)))
+        return _State(
+            self._names, self._counters, lambda index: Symbol(graph, graph.add(op, operands, index))
+        )
 
     def __call__(self, delay: Any) -> _State:
         """The state `delay` ago."""
@@ -214,6 +224,35 @@ def _train(graph: Recording, names: tuple[str, ...], now: _State, pulse: Pulse) 
     return PulseTrain(updates, every, first, ())
 
 
+def _check_counters(system: System) -> None:
+    graph, names = Graph(system.nodes), system.compartments
+    if not system.people or set(system.counters) & set(system.infectious):
+        raise ValueError(
+            "counters must leave some people, and the infectious among them, got "
+            f"{tuple(names[index] for index in system.counters)}."
+        )
+    updates = [update for train in system.pulses for update in train.updates]
+    readers: list[tuple[str, int, int | None]]
+    readers = [(f"The rate of {names[i]}", node, None) for i, node in enumerate(system.rates)]
+    readers += [(f"The implied start of {names[i]}", node, None) for i, node in system.implied]
+    readers += [(f"A pulse's value of {names[i]}", node, i) for i, node in updates]
+    for what, node, own in readers:
+        for index in compartments_under(graph, [node]) & set(system.counters) - {own}:
+            raise ValueError(
+                f"{what} must not read a counter, got {names[index]}. If it acts on the model, "
+                "take it out of `counters`."
+            )
+    for index, node in updates:
+        if index in system.counters:
+            (slope,) = differentiate(graph, [node], {graph.add("state", (), index): graph.const(1)})
+            if graph.value(slope) != 1:
+                name = names[index]
+                raise ValueError(
+                    f"A pulse may only add to the counter {name}, as in x.{name} + doses. For the "
+                    "count in each interval, take np.diff of its values."
+                )
+
+
 def trace(
     model: "Model", traced: Collection[str], stand_in: Callable[[Mapping[str, Any]], "Model"]
 ) -> System:
@@ -231,7 +270,7 @@ def trace(
 
     graph = Recording()
     symbolic = stand_in({n: Symbol(graph, graph.add("parameter", (), n)) for n in traced})
-    past = _Past(graph, names)
+    past = _Past(graph, names, counters)
     now = past._state("state")
     rates = dict(
         _by_compartment(
@@ -260,7 +299,7 @@ def trace(
             f"A declaration may have at most {_limits.OPERATIONS:,} "
             f"operations, got {len(graph.nodes):,}."
         )
-    return System(
+    system = System(
         compartments=names,
         infectious=tuple(map(names.index, infectious)),
         counters=tuple(sorted(map(names.index, counters))),
@@ -273,3 +312,6 @@ def trace(
         bounds=tuple(dict.fromkeys(graph.bounds)),
         graph=graph,
     )
+    if counters:
+        _check_counters(system)
+    return system

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .. import _checks, _limits, models
-from ..engine.solver import OUTCOMES
+from ..engine.solver import DOUBTS, OUTCOMES
 from ..equations.model import declared_parameters
 from ..runs.tally import FAILED
 
@@ -192,6 +192,8 @@ def _ensemble(record: Entry, names: list[str], times: Any) -> None:
     tally["negative"].whole(0, total)
     tally["steps"].whole(0, _MOST**2)
     tally["error"].error()
+    for name in DOUBTS if "doubts" in record.value else ():
+        record["doubts"][name].whole(0, total)
     keys = tally["sketch"]["keys"].array("integer", None)
     binned = tally["sketch"]["counts"].array("integer", len(keys))
     _histories(record["histories"], names, record["model"], total)

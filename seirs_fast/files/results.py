@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.solver import Nodes
+from ..engine.solver import DOUBTS, Nodes
 from ..equations.model import system_of, traced_values
 from ..histories.implied import reaches
 from ..histories.trajectory import trajectory_of
@@ -144,6 +144,7 @@ def _ensemble_record(ensemble: Ensemble) -> dict[str, Any]:
         "t_eval": ensemble.t,
         "histories": study_record(study),
         "tally": {**_record_of(tally, _TALLY), "sketch": _record_of(tally.sketch, _SKETCH)},
+        "doubts": dict(zip(DOUBTS, tally.doubts, strict=True)),
         "members": None if records is None else _record_of(records, _MEMBERS),
     }
 
@@ -151,7 +152,8 @@ def _ensemble_record(ensemble: Ensemble) -> dict[str, Any]:
 def _read_ensemble(record: dict[str, Any]) -> Ensemble:
     model, times = read_model(record["model"]), record["t_eval"]
     sketch = Sketch(**_entries(record["tally"]["sketch"], _SKETCH))
-    tally = Tally(**_entries(record["tally"], _TALLY), sketch=sketch)
+    doubts = [record.get("doubts", {}).get(name, 0) for name in DOUBTS]
+    tally = Tally(**_entries(record["tally"], _TALLY), doubts=doubts, sketch=sketch)
     kept = record["members"]
     records = None if kept is None else Records(**_entries(kept, _MEMBERS))
     settings = Settings(**_entries(record["settings"], _SETTINGS))

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .._checks import Floats
-from ..compiler.program import compartments_under
 from ..engine.problem import columns
 from ..engine.tabulate import density_values, tabulate_density
+from ..equations.graph import compartments_under
 from ..equations.tracing import System
 from .bases import merge_knots
 from .pasts import Pasts

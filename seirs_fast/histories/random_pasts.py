@@ -26,7 +26,7 @@ def random_basis(model: Model) -> Basis:
     intervals = system.graph.evaluate(
         [train.every for train in system.pulses if train.every is not None], parameters
     )
-    delays = reaches(system, list(system.rates), parameters).values()
+    delays = reaches(system, [system.rates[i] for i in system.people], parameters).values()
     # Not below the interval between pulses, so that a short delay does not mean a wild past.
     return Bernstein(float(max([min(intervals, default=0.0), *delays])))
 
@@ -42,14 +42,18 @@ def draw_random_pasts(
 ) -> tuple[Pasts, Start]:
     system, count = system_of(model), len(members)
     names = system.compartments
-    numbers = uniforms(seed, "history", members, len(names) * (2 + _CONTROL_POINTS))
-    numbers = numbers.reshape(len(names), 2 + _CONTROL_POINTS, count)
+    numbers = uniforms(seed, "history", members, len(system.people) * (2 + _CONTROL_POINTS))
+    numbers = numbers.reshape(len(system.people), 2 + _CONTROL_POINTS, count)
+    for index in system.counters:  # they draw nothing, so the members are as without them
+        numbers = np.insert(numbers, index, 1.0, axis=0)
     wiggles = numbers[:, 2:] * (2 * _WIGGLE) + (1 - _WIGGLE)
     levels = -np.log(numbers[:, 0])
     for index in system.infectious:
         levels[index] *= np.exp(-_INFECTION_DECADES * np.log(10) * numbers[index, 1])
     points = levels[:, None] * wiggles  # [compartment, control point, member]
 
+    counted = {name: ends for name, ends in ranges.items() if names.index(name) in system.counters}
+    ranges = {name: ends for name, ends in ranges.items() if name not in counted}
     ranged = [names.index(name) for name in ranges]
     points[ranged] = 0
     total, room = np.maximum(points.sum(axis=0), 1e-300), population
@@ -63,12 +67,17 @@ def draw_random_pasts(
         points[index] = own
 
     pasts = Pasts(bases, dict(zip(names, points, strict=True)))
-    if not system.implied:
-        return pasts, Start()
-    start = _make_room(
-        system, pasts, points, ranges, parameters, np.broadcast_to(population, count)
-    )
-    return pasts, Start({names[index]: start[index] for index, _ in system.implied})
+    starts = {}
+    if system.implied:
+        start = _make_room(
+            system, pasts, points, ranges, parameters, np.broadcast_to(population, count)
+        )
+        starts = {names[index]: start[index] for index, _ in system.implied}
+    for name, (low, high) in counted.items():
+        points[names.index(name)] = low + (high - low) * uniforms(
+            seed, f"counter {name}", members, 1
+        )
+    return pasts, Start(starts)
 
 
 def _make_room(
@@ -82,15 +91,16 @@ def _make_room(
     """Change `points` until the start, with its implied values, has the population's total."""
     names, count = system.compartments, points.shape[-1]
     movable = [index for index in system.infectious if names[index] not in ranged]
-    tied = sorted({*dict(system.implied), *system.infectious})
+    tied = sorted({*dict(system.implied), *system.infectious} - set(system.counters))
+    is_people = np.isin(np.arange(len(names)), system.people)[:, None]
     start, pending = np.empty((len(names), count)), np.arange(count)
     for attempt in range(_MOST_SHRINKINGS + 1):
         own = {name: columns(value, pending) for name, value in parameters.items()}
         found = starting_values(system, pasts.take(pending), Start(implied=True), own, len(pending))
         start[:, pending] = found
-        held = np.maximum(start[:, pending], 0)
+        held = np.maximum(found, 0) * is_people
         excess = held.sum(axis=0) - population[pending]
-        crowded = (found.min(axis=0) < 0) | (excess > 1e-12 * population[pending])
+        crowded = (found[system.people].min(axis=0) < 0) | (excess > 1e-12 * population[pending])
         pending = pending[crowded]
         if not (len(pending) and movable) or attempt == _MOST_SHRINKINGS:
             break
@@ -99,13 +109,16 @@ def _make_room(
         for index in movable:
             points[index][:, pending] *= np.clip(fits, 0.01, 1) / 2
 
-    roots = [*system.rates, *(node for _, node in system.implied)]
+    roots = [
+        node for index, node in (*enumerate(system.rates), *system.implied) if is_people[index]
+    ]
+    total = start[system.people].sum(axis=0)
     read = {*reaches(system, roots, parameters), *ranged}
-    free = [index for index, name in enumerate(names) if name not in read and index not in tied]
+    free = [index for index in system.people if names[index] not in read and index not in tied]
     if free:
-        points[free[-1]] += np.maximum(population - start.sum(axis=0), 0)
+        points[free[-1]] += np.maximum(population - total, 0)
     elif system.scale_free and not ranged:
-        factor = population / start.sum(axis=0)
+        factor = population / total
         points *= factor
         start *= factor
     return start

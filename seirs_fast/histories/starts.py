@@ -92,6 +92,8 @@ def starting_values(
     for index, name in enumerate(system.compartments):
         if name in start.values:
             known[index] = start.values[name]
+        elif index in system.counters and index not in pending and name not in pasts.bases:
+            known[index] = 0.0
         elif index not in pending:
             pasts.require(name, 0.0, "nothing else gives its start")
             known[index] = pasts.at_end(name)
@@ -138,7 +140,10 @@ def shortfall(
             system, node, dict(enumerate(values)), pasts, parameters, count, reads
         )
         given, implied = np.broadcast_arrays(values[index], implied)
-        low = np.flatnonzero(given < implied * (1 - 1e-4) - 1e-14 * np.abs(values).max())
+        # A start that is what the others leave of a total has their rounding errors.
+        others = [system.nodes[leaf][2] for leaf in system.graph.leaves([node], "state")]
+        rounding = 1e-14 * np.abs(values[others]).max(axis=0, initial=0)
+        low = np.flatnonzero(given < implied * (1 - 1e-4) - rounding)
         if len(low):
             found.append(
                 f"{system.compartments[index]} starts at {given[low[0]]:.6g}, below the "

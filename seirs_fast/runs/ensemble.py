@@ -20,6 +20,7 @@ from .simulate import run_one
 from .solution import Solution
 from .study import Study
 from .tally import FAILED, Records, Tally
+from .undecided import TRIED_MEMBERS, explain_undecided
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -252,6 +253,15 @@ class Ensemble:
 
         save(self, path)
 
+    @functools.cached_property
+    def _about_undecided(self) -> list[str]:
+        """Found when first printed, since it takes some short runs."""
+        members = self.members_with("undecided")
+        some = np.unique(members[np.linspace(0, len(members) - 1, TRIED_MEMBERS).astype(int)])
+        if not isinstance(self._study.numbers, range):  # a saved summary
+            some = np.searchsorted(self._study.numbers, some)
+        return explain_undecided(self._study, self._settings, self._tally, some)
+
     def __repr__(self) -> str:
         lines = [
             f"{len(self):,} members of {type(self.model).__name__} to t = {self._settings.t_end:g}"
@@ -261,13 +271,10 @@ class Ensemble:
             if count or outcome != "failed":
                 share, low, high = self.share(outcome)
                 lines.append(f"  {outcome:<11}{share:10.4%}   95% interval {low:.4%} to {high:.4%}")
-        if counts["undecided"]:
-            lines.append(
-                "Undecided members had not shown their fate by then: "
-                "run longer, with a larger t_end."
-                if self.model.infectious
-                else "The model names no `infectious` compartments, so it has no outcomes."
-            )
+        if counts["undecided"] and self.model.infectious:
+            lines += self._about_undecided
+        elif counts["undecided"]:
+            lines.append("The model names no `infectious` compartments, so it has no outcomes.")
         return "\n".join(lines)
 
 

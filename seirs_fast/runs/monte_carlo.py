@@ -16,12 +16,12 @@ from ..equations.model import Model, check_model, system_of
 from ..histories.histories import Histories
 from .ensemble import Ensemble, rerun
 from .executors import check_executor
+from .explanations import BlowUp, missed_tol
 from .memory import check_members_fit, check_summary_fits
 from .posing import doubts_about, pose
 from .settings import read_output_times, read_settings
-from .simulate import missed_tol
 from .study import read_study
-from .tally import Records
+from .tally import FAILED, Records
 from .workers import Job, run_on_executor, run_on_threads
 
 _WIDEST_BLOCK = 64
@@ -84,7 +84,7 @@ def monte_carlo(
 
     problem, study = pose(study, settings, judged=True)
     pilot = study.sample(PILOT_SIZE).draw()
-    for message in doubts_about(problem, pilot):
+    for message in doubts_about(problem, study, pilot):
         warn(message)
 
     with _progress.bar(show, count, "members") as advance:
@@ -109,6 +109,9 @@ def monte_carlo(
     ensemble = Ensemble(study, settings, times, tally, records)
     if tally.error > settings.tol:
         warn(missed_tol(settings.tol, tally.error))
+    tally.error = max(tally.error, tally.rounding)
+    if tally.counts[FAILED] and (cause := _negative_failure(ensemble, tally.firsts[FAILED][0])):
+        warn(f"{tally.counts[FAILED]:,} of {count:,} members blow up. {cause}")
     if tally.negative:
         warn(_negative_members(ensemble, tally.negative, tally.firsts[-1][0]))
     return ensemble
@@ -122,6 +125,17 @@ def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
     if transient_outputs:
         members = min(members, _OUTPUT_BYTES_IN_A_CHUNK / (8 * transient_outputs))
     return _WIDEST_BLOCK * max(int(members) // _WIDEST_BLOCK, 1)
+
+
+def _negative_failure(ensemble: Ensemble, member: int) -> str | None:
+    """A failed member's numbers are NaN, so nothing else would show a negative cause."""
+    try:
+        rerun(ensemble, member)
+    except BlowUp as error:
+        return error.negative and f"Before that, in member {member}, {error.negative}"
+    except ValueError:  # the ensemble must not be lost for a detail
+        return None
+    return None
 
 
 def _negative_members(ensemble: Ensemble, count: int, first: int) -> str:

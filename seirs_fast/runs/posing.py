@@ -7,7 +7,9 @@ import numpy as np
 from ..compiler.program import compile_system
 from ..engine.forcing import examine
 from ..engine.problem import Forcing, Problem
-from ..equations.model import system_of
+from ..engine.timing import time_resolution
+from ..equations.flows import undeclared_counters
+from ..equations.model import system_of, traced_values
 from ..histories.bases import merge_knots
 from ..histories.implied import reaches
 from ..histories.starts import implied_in_use, shortfall
@@ -61,25 +63,45 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
     return problem, dataclasses.replace(study, source=study.source.with_pasts(pasts))
 
 
-def doubts_about(problem: Problem, drawn: Drawn) -> list[str]:
-    """Warnings about what was asked, before any solving."""
+def doubts_about(problem: Problem, study: Study, drawn: Drawn) -> list[str]:
+    """Warnings about what was asked, before any solving. `drawn` are some of the members."""
     system, members = problem.program.system, drawn.members
     found = [
         shortfall(
             system, drawn.pasts, drawn.start, members.parameters, members.start, members.count
         ),
-        _skipped_pulse(problem, drawn),
+        _skipped_pulse(problem, study),
         problem.forcing.doubt,
+        _peopled_counter(study),
     ]
     return [message for message in found if message]
 
 
-def _skipped_pulse(problem: Problem, drawn: Drawn) -> str | None:
+def _skipped_pulse(problem: Problem, study: Study) -> str | None:
     system = problem.program.system
     dates = [date for train in system.pulses for date in train.at]
-    firsts = [train.first for train in system.pulses if train.first is not None]
+    firsts = [train.first for train in system.pulses if train.first not in (None, train.every)]
     for nodes, what in ((dates, "calendar holds t = 0"), (firsts, "`first` is 0")):
-        times = system.graph.evaluate(nodes, drawn.members.parameters)
-        if not problem.pulse_at_start and not all(map(np.all, times)):
-            return f"A pulse's {what}, but pulses at the start fire only with pulse_at_start=True."
+        if nodes and not problem.pulse_at_start:
+            times = system.graph.evaluate(nodes, study.extremes())
+            if min(map(np.min, times)) <= time_resolution(problem.end):
+                return (
+                    f"A pulse's {what}, but pulses at the start fire only with pulse_at_start=True."
+                )
     return None
+
+
+def _peopled_counter(study: Study) -> str | None:
+    if study.source.seed is None:
+        return None
+    system, given = system_of(study.model), study.source.ranges
+    found = [
+        system.compartments[i] for i in undeclared_counters(system, traced_values(study.model))
+    ]
+    if not (names := tuple(name for name in found if name not in given)):
+        return None
+    return (
+        f"Random histories give a share of the population to {' and '.join(names)}, which only "
+        f"seems to count: it gains what no other compartment loses. If so, declare counters = "
+        f"{names}. If it holds people, give it `ranges`."
+    )

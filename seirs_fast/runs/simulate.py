@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Floats
-from .._errors import IntegrationError, warn
+from .._errors import warn
 from ..engine.control import choose_mesh, error_of_halved, fixed_mesh
 from ..engine.solver import Nodes, Row, Solver
 from ..equations.model import Model, check_model, system_of
@@ -17,7 +17,7 @@ from ..histories.pasts import read_history
 from ..histories.source import Source
 from ..histories.starts import read_start
 from ..histories.trajectory import Trajectory, trajectory_of
-from .negative import explain_negative
+from .explanations import blow_up, explain_negative, missed_tol
 from .posing import doubts_about, pose
 from .settings import Settings, read_output_times, read_settings
 from .solution import Solution
@@ -69,7 +69,7 @@ def run_one(
     problem, posed = pose(study, settings, judged=False)
     system, solver, drawn = problem.program.system, Solver(problem), posed.draw()
     members, start = drawn.members, drawn.start
-    warnings = {message: message for message in doubts_about(problem, drawn)}
+    warnings = {message: message for message in doubts_about(problem, posed, drawn)}
     if settings.step is None:
         choice = choose_mesh(solver, members, error_of_halved, nodes=True)
         solved, error = choice.solved, choice.error
@@ -79,13 +79,13 @@ def run_one(
     nodes = solved.nodes
     assert nodes is not None
     if solved.summary[Row.FAILURE_TIME, 0] < math.inf:
-        raise _blow_up(system.compartments, nodes, settings)
+        raise blow_up(problem.program, nodes, settings, list(warnings))
     if error > settings.tol:
         warnings["tol"] = missed_tol(settings.tol, error)
     if negative := int(solved.summary[Row.NEGATIVE, 0]):
         warnings["negative"] = explain_negative(problem.program, nodes, negative - 1, settings)
 
-    steps = solved.plan_steps
+    steps, error = solved.plan_steps, float(np.maximum(error, solved.summary[Row.ROUNDING, 0]))
     if earlier is not None:
         old = trajectory_of(earlier)
         nodes = _joined(old, nodes, system.compartments, jumps=bool(start.values) or start.implied)
@@ -96,28 +96,6 @@ def run_one(
         given = dataclasses.replace(drawn.pasts, bases=study.source.pasts.bases)
         before = {name: given.curve(name) for name in given.bases}
     return Solution(study.model, nodes, settings, error, steps, times, before), warnings
-
-
-def missed_tol(tol: float, error: float) -> str:
-    return (
-        f"tol={tol:g} could not be met: the error reached is about {error:.1e}. The solution is "
-        "very sensitive, as under chaos or near a basin boundary. "
-        "Use a smaller t_end or a larger tol."
-    )
-
-
-def _blow_up(names: tuple[str, ...], nodes: Nodes, settings: Settings) -> IntegrationError:
-    with np.errstate(all="ignore"):
-        node = int(np.isfinite(nodes.states[:, 0].sum(axis=1)).argmin())
-    name = names[int(np.isfinite(nodes.states[node, 0]).argmin())]
-    cause = (
-        "It blows up, the equations are undefined there, or they are too stiff for RK4."
-        if settings.step is None
-        else f"It blows up, or step={settings.step:g} is too long."
-    )
-    return IntegrationError(
-        f"The solution for {name} stops being finite near t = {nodes.times[node]:.6g}. {cause}"
-    )
 
 
 def _joined(earlier: Trajectory, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
-from ..engine.solver import OUTCOMES, Row, Solved
+from ..engine.solver import DOUBTS, OUTCOMES, Row, Solved
 from .sketch import Sketch
 
 _NAMED_MEMBERS = 16
@@ -25,6 +25,9 @@ class Tally:
     negative: int = 0
     steps: int = 0
     error: float = math.nan
+    rounding: float = 0.0
+    # How many members are undecided for each reason. Older files do not say.
+    doubts: list[int] = dataclasses.field(default_factory=lambda: [0] * len(DOUBTS))
     # Of the peak, then of each compartment at each output time, or else at the end.
     sketch: Sketch = dataclasses.field(default_factory=Sketch)
 
@@ -40,6 +43,8 @@ class Tally:
             len(found[-1]),
             int(summary[Row.STEPS].sum()),
             error,
+            float(summary[Row.ROUNDING].max(where=~kinds[FAILED], initial=0)),
+            np.bincount(summary[Row.DOUBT].astype(np.intp), minlength=len(DOUBTS)).tolist(),
         )
         if sketched:
             states = summary[Row.STATES : Row.STATES + (len(summary) - Row.STATES) // 4]
@@ -59,6 +64,8 @@ class Tally:
         self.negative += other.negative
         self.steps += other.steps
         self.error = float(np.fmax(self.error, other.error))
+        self.rounding = max(self.rounding, other.rounding)
+        self.doubts = [a + b for a, b in zip(self.doubts, other.doubts, strict=True)]
         if len(other.sketch.keys):
             self.sketch.add(other.sketch)
 

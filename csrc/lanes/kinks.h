@@ -1,0 +1,122 @@
+/* Keep the estimate of the error true at a minimum, maximum or absolute value of the state.
+ *
+ * Each has a sensor: a hidden compartment whose rate is the gap between its two sides. A step that
+ * holds a kink has an error of order 2, whose sign depends on where the kink falls, so it can
+ * cancel in the difference from the shadow. There the shadow takes the trapezoid rule instead. That
+ * errs to one side only, and by at least five times what the main track does. */
+
+/* On a step, the gap is near the parabola start + (end - start) u + bow u (1 - u). */
+typedef struct {
+    vec start, end, bow;
+} gap;
+
+INLINE gap gap_on(const block *b, const track *tr, int cell, int32_t j, double h)
+{
+    const vec *from = trail_node(b, tr, j) + cell, *to = trail_node(b, tr, j + 1) + cell;
+    vec start = from[b->cells], end = to[b->cells];
+    return (gap){start, end, (6 / h) * (to[0] - from[0]) - 3 * (start + end)};
+}
+
+INLINE mask crosses(gap s)
+{
+    return less(smaller(s.start, s.end), spread(0)) & less(spread(0), larger(s.start, s.end));
+}
+
+/* The stages stray from the solution by a quarter of the bow, so they may cross where it does not.
+ */
+INLINE mask is_near_kink(gap s)
+{
+    vec nearest = smaller(magnitude(s.start), magnitude(s.end));
+    return crosses(s) | (less(spread(0), nearest) & less(2 * nearest, magnitude(s.bow)));
+}
+
+/* How far the gap may dip through zero and back between the nodes, unseen. */
+INLINE vec hidden_dip(gap s)
+{
+    vec bow = pick(less(s.start + s.end, spread(0)), s.bow, -s.bow), rise = s.end - s.start;
+    vec closest = magnitude(s.start + s.end) / 2 - bow / 4 - rise * rise / (4 * bow);
+    mask turns = less(magnitude(rise), bow) & unless(crosses(s));
+    /* The parabola itself is good to a quarter of its sag. */
+    return pick(turns, larger(bow / 16 - closest, spread(0)), spread(0));
+}
+
+/* For each step of a batch, the lanes of vector g that are near some kink. */
+static bool find_kinks(const block *b, const track *tr, const sf_step *steps, int32_t count, int g,
+                       mask *near)
+{
+    bool found = false;
+    for (int32_t j = 0; j < count; j++) {
+        near[j] = less(spread(0), spread(0));
+        for (int i = b->shown; i < b->program->compartments; i++)
+            near[j] |= is_near_kink(gap_on(b, tr, AT(i), j, steps[j].h));
+        found |= any(near[j]);
+    }
+    return found;
+}
+
+/* A sensor's size is its gap's. Its value starts anew in each batch, which keeps its digits. */
+static void reset_sensors(block *b, track *tr)
+{
+    for (int c = b->shown * GROUP; c < b->cells; c++) {
+        b->scale[c] = larger(magnitude(tr->k[c]), b->scale[c]);
+        tr->y[c] = spread(0);
+    }
+}
+
+static void sense_kinks(block *b, batch in)
+{
+    mask near[2 * BATCH];
+    FOR_GROUP {
+        if (!find_kinks(b, &b->main, in.steps, in.count, g, near)) continue;
+        for (int32_t j = 0; j < in.count; j++) {
+            b->kinked[g] = pick(near[j], spread(1), b->kinked[g]);
+            for (int i = b->shown; i < b->program->compartments && any(near[j]); i++) {
+                gap s = gap_on(b, &b->main, AT(i), j, in.steps[j].h);
+                vec dip = pick(near[j], hidden_dip(s), spread(0));
+                b->difference[AT(i)] = larger(dip, b->difference[AT(i)]);
+                b->bend[AT(i)] = larger(dip, b->bend[AT(i)]);
+            }
+        }
+    }
+    reset_sensors(b, &b->main);
+}
+
+/* The trapezoid rule's step less the shadow's. */
+INLINE vec trapezoid_excess(const block *b, int cell, int32_t j, double h)
+{
+    const vec *from = trail_node(b, &b->shadow, j) + cell, *to = from + 2 * b->cells;
+    return h / 2 * (from[b->cells] + to[b->cells]) - (to[0] - from[0]);
+}
+
+/* Only the part that the kink makes is wanted, so take off what a smooth neighbour has too. */
+static vec kink_excess(const block *b, int cell, const sf_step *steps, int32_t count,
+                       const mask *near, int32_t j)
+{
+    vec smooth = spread(0);
+    for (int32_t other = j + 1; other >= j - 1; other -= 2) {
+        if (other < 0 || other == count || steps[other].h < steps[j].h / 4) continue;
+        double ratio = steps[j].h / steps[other].h;
+        vec scaled = trapezoid_excess(b, cell, other, steps[other].h) * (ratio * ratio * ratio);
+        smooth = pick(near[other], smooth, scaled);
+    }
+    return pick(near[j], trapezoid_excess(b, cell, j, steps[j].h) - smooth, spread(0));
+}
+
+/* After the shadow's batch has been compared. A few steps' delay changes little in the effect. */
+static void unbalance_shadow(block *b, const sf_step *steps, int32_t count)
+{
+    mask near[BATCH];
+    FOR_GROUP {
+        if (!find_kinks(b, &b->shadow, steps, count, g, near)) continue;
+        for (int32_t j = 0; j < count; j++) {
+            b->kinked[g] = pick(near[j], spread(1), b->kinked[g]);
+            for (int i = 0; i < b->shown && any(near[j]); i++) {
+                vec excess = kink_excess(b, AT(i), steps, count, near, j);
+                b->shadow.y[AT(i)] += excess;
+                b->difference[AT(i)] = larger(magnitude(excess), b->difference[AT(i)]);
+                b->bend[AT(i)] = larger(magnitude(excess), b->bend[AT(i)]);
+            }
+        }
+    }
+    reset_sensors(b, &b->shadow);
+}

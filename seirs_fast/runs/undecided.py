@@ -1,0 +1,70 @@
+"""Say why members are undecided, and about how long a run would decide them."""
+
+import dataclasses
+
+import numpy as np
+
+from ..engine.control import choose_mesh
+from ..engine.problem import Indices
+from ..engine.solver import DOUBTS, OUTCOMES, Row, Solver
+from .posing import pose
+from .settings import Settings
+from .study import Study
+from .tally import Tally
+
+_REASONS = {
+    "short": "the run is short for their delays, seasons or pulses",
+    "changing": "a one-off event or a trend in the rates lasts past the run's first half",
+    "growing": "some part of the infection is still growing",
+    "falling": "the infection is falling, but may yet level off",
+    "trough": "the infection is low, but the susceptibles are still changing, so it may return",
+    "swinging": "the infection rises and falls, in no lasting pattern yet",
+    "underflow": "the infection fell below 1e-290 while the susceptibles were still changing",
+}
+_UNDECIDED = OUTCOMES.index("undecided")
+#: With this share of undecided members, a few of them are run for longer.
+_MANY = 0.05
+TRIED_MEMBERS = 16
+#: The trials stop at a thousand times the run, or at about a second's work for the longest.
+_DOUBLINGS, _MOST_WORK = 10, 4e6
+_TRIAL_TOL = 1e-5
+#: Members outside the few that are tried may be slower.
+_ROOM = 1.5
+
+
+def _deciding_time(few: Study, settings: Settings) -> tuple[float, bool]:
+    """The last `t_end` tried, and whether it decides all of them, or all but one of many."""
+    start, t_end = few.source.pasts.end, settings.t_end
+    for _ in range(_DOUBLINGS):
+        t_end = start + 2 * (t_end - start)
+        trial = dataclasses.replace(settings, t_end=t_end, tol=max(settings.tol, _TRIAL_TOL))
+        problem, posed = pose(few, trial, judged=True)
+        # Steps that follow the solution will do, so a chaotic member costs no more than another.
+        solved = choose_mesh(Solver(problem), posed.draw().members, lambda _: 0.0).solved
+        if np.count_nonzero(solved.summary[Row.OUTCOME] == _UNDECIDED) <= len(few) // TRIED_MEMBERS:
+            return t_end, True
+        if solved.plan_steps * len(problem.program.roles) > _MOST_WORK:
+            break
+    return t_end, False
+
+
+def explain_undecided(study: Study, settings: Settings, tally: Tally, some: Indices) -> list[str]:
+    """Lines for a report. `some` are the places in `study` of a few undecided members."""
+    count = tally.counts[_UNDECIDED]
+    reasons = sorted(zip(tally.doubts[1:], DOUBTS[1:], strict=True), reverse=True)
+    lines = [
+        f"{n:,} undecided: {_REASONS[name]}." for n, name in reasons if n and n >= _MANY * count
+    ]
+    advice = "To decide them, run longer"
+    if count < _MANY * sum(tally.counts):
+        return [*lines, f"{advice}, with a larger t_end."]
+    try:
+        t_end, decides = _deciding_time(study.take(some), settings)
+    except ValueError:  # the model's code is not at hand, or a longer run is past a limit
+        return [*lines, f"{advice}, with a larger t_end."]
+    if decides:
+        return [*lines, f"{advice}, to about t_end = {float(f'{_ROOM * t_end:.2g}'):.15g}."]
+    return [
+        *lines,
+        f"A run longer than t_end = {float(f'{t_end:.2g}'):.15g} is needed, if any will do.",
+    ]

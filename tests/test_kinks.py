@@ -1,0 +1,124 @@
+"""A minimum, maximum or absolute value of the state, against closed forms and SciPy."""
+
+import numpy as np
+import pytest
+from declared import declare
+from references import gap
+from scipy.integrate import quad, solve_ivp
+
+import seirs_fast as sf
+
+N = 8e7
+
+
+def restarted_at_the_cap(rates, cap, start, times):
+    """`rates(y, is_above)` is smooth, and the solver stops wherever y[1] crosses the cap."""
+    now, is_above, pieces = 0.0, False, []
+
+    def crossing(t, y):
+        return y[1] - cap
+
+    while now < times[-1]:
+        crossing.terminal, crossing.direction = True, -1 if is_above else 1
+        run = solve_ivp(
+            lambda t, y, side=is_above: rates(y, side), (now, times[-1]), start, "DOP853",
+            rtol=1e-13, atol=1e-12, events=crossing, dense_output=True, max_step=2,
+        )  # fmt: skip
+        due = times[(times >= now) & ((times < run.t[-1]) | (run.status == 0))]
+        pieces += [run.sol(due)] if len(due) else []
+        now, start, is_above = run.t[-1], run.y[:, -1], not is_above
+    return np.hstack(pieces)
+
+
+@pytest.mark.parametrize(("beds", "tol"), [(0.013, 1e-6), (0.05, 1e-4), (0.11, 1e-8)])
+def test_a_cap_on_treatment(beds, tol):
+    def flows(S, I, R, treated):
+        infected, recovered = 0.49 * S * I / N, 0.1 * (I + treated)
+        return [R / 400 - infected, infected - recovered, recovered - R / 400]
+
+    model = declare(
+        lambda t, x, past: dict(zip("SIR", flows(*x, sf.minimum(x.I, beds * N)), strict=True)),
+        "S I R",
+        infectious=("I",),
+    )
+    times = np.linspace(0, 365, 731)
+    truth = restarted_at_the_cap(
+        lambda y, is_above: flows(*y, beds * N if is_above else y[1]),
+        beds * N,
+        [N - 1, 1, 0],
+        times,
+    )
+    solution = sf.simulate(model, {"S": N - 1, "I": 1, "R": 0}, 365, t_eval=times, tol=tol)
+    assert gap(solution.y, truth) <= solution.error <= tol
+
+
+def test_the_few_members_that_overflow_the_hospitals():
+    def flows(beta, S, I, excess):
+        infected = beta * S * I / N
+        return [-infected, infected - 0.1 * I, 0.001 * I + 0.002 * excess]
+
+    class Deaths(sf.Model):
+        compartments, infectious, population = ("S", "I", "D"), ("I",), N
+        beta: float = 0.2
+
+        def rates(self, t, x, past):
+            excess = sf.maximum(0, x.I - 0.19 * N)
+            return dict(zip("SID", flows(self.beta, x.S, x.I, excess), strict=True))
+
+    betas = 0.2 * np.exp(0.05 * np.random.default_rng(1).normal(size=5000))
+    times = np.linspace(0, 365, 74)
+    ensemble = sf.monte_carlo(
+        Deaths(), {"S": N, "I": 1e3, "D": 1}, 365, t_eval=times, parameters={"beta": betas}
+    )
+    for member in [1408, *np.flatnonzero(ensemble.peak > 0.19 * N)[:5]]:
+        truth = restarted_at_the_cap(
+            lambda y, is_above, beta=betas[member]: flows(
+                beta, *y[:2], is_above * (y[1] - 0.19 * N)
+            ),
+            0.19 * N,
+            [N, 1e3, 1],
+            times,
+        )
+        assert gap(ensemble.y[member], truth) <= 1e-6
+
+
+def test_errors_at_two_kinks_never_hide_one_another(isa):
+    """Each member crosses at its own places in the steps, and both errors then grow alike."""
+    model = declare(lambda t, x, past: {"u": 1, "y": x.y * abs(abs(x.u - 3) - 1)}, "u y")
+    starts = np.linspace(0, 1, 1500)
+    ensemble = sf.monte_carlo(model, sf.Histories.constant({"u": starts, "y": 1}), 5, tol=1e-5)
+    exact = np.exp((2 - starts) ** 2 / 2 + 1 + (1 + starts) ** 2 / 2)
+    assert ensemble.final["y"] == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize("depth", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("top", [1.234, 1.5077])
+def test_a_cap_that_is_only_grazed_between_two_nodes(depth, top):
+    def rates(t, x, past):
+        return {"u": 1, "over": sf.maximum(0, depth - (past(1).u - top) ** 2)}
+
+    solution = sf.simulate(declare(rates, "u over"), {"u": lambda u: 1 + u, "over": 0}, 100)
+    assert solution(100)[1] == pytest.approx(4 / 3 * depth**1.5, rel=1e-6)
+
+
+def test_a_kink_under_an_integral():
+    def rates(t, x, past):
+        return {"u": 1, "y": past.integral(lambda z: sf.maximum(0, z.u - 3), 1)}
+
+    starts = np.linspace(1.05, 2, 200)
+    model = declare(rates, "u y")
+    ensemble = sf.monte_carlo(model, {"u": 0, "y": 0}, 4, start={"u": starts}, tol=1e-5)
+    exact = [quad(lambda s, u=u: (1 + u - s) ** 2 / 2, 0, 1)[0] for u in starts]
+    assert ensemble.final["y"] == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_guard_that_never_acts_costs_no_steps():
+    def sirs(guard):
+        def rates(t, x, past):
+            infected = 2 * guard(x.S) * guard(x.I)
+            return {"S": 0.1 * (1 - x.S) - infected, "I": infected - x.I}
+
+        histories = sf.Histories.constant({"S": np.linspace(0.6, 0.9, 600), "I": 0.01})
+        return sf.monte_carlo(declare(rates, "S I", infectious=("I",)), histories, 400)
+
+    assert sirs(lambda value: sf.maximum(value, 0)).steps <= 1.2 * sirs(lambda value: value).steps
