@@ -1,5 +1,8 @@
 """Delayed epidemic models with pulse vaccination.
 
+Take a model from `models`, or declare a `Model`. `simulate` solves it, `thresholds` and `critical`
+say whether the infection can spread, and `monte_carlo` runs it from many histories.
+
 The names in `__all__` are the public API. The subpackages that hold them are private.
 """
 
@@ -15,6 +18,7 @@ from .equations.model import Model
 from .equations.parameters import parameter
 from .equations.pulse import Pulse
 from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt
+from .equations.tracing import Past, State
 from .files.results import load
 from .histories.histories import Histories
 from .models.catalogue import example, examples
@@ -28,9 +32,11 @@ __all__ = [
     "Histories",
     "IntegrationError",
     "Model",
+    "Past",
     "Pulse",
     "SeirsWarning",
     "Solution",
+    "State",
     "Sweep",
     "Thresholds",
     "__version__",

@@ -98,7 +98,7 @@ class Sweep(Named[Floats]):
         return optional_module("pandas").DataFrame(table_of(self))
 
     def plot(self, *, ax: "Axes | None" = None, log: bool = False) -> "Axes":
-        """Draw R0 = 1 and the papers' bounds, and shade the range that those leave open.
+        """Draw R0 and the papers' bounds, and hatch the range that those leave open.
 
         Parameters
         ----------

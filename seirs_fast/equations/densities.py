@@ -23,7 +23,15 @@ def _settle(density: object, name: str, low: float, strict: bool = False) -> Non
 
 @dataclasses.dataclass(frozen=True)
 class Uniform:
-    """Every delay up to the length is equally likely."""
+    """Every delay up to the length is equally likely.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("xu-yang-endemic").model.replace(density=sf.densities.Uniform())
+    >>> model.density
+    Uniform()
+    """
 
     def __call__(self, age: Any) -> Any:
         return 0 * age + 1
@@ -31,7 +39,20 @@ class Uniform:
 
 @dataclasses.dataclass(frozen=True)
 class Exponential:
-    """Proportional to exp(-rate s)."""
+    """A density of the delay s, proportional to exp(-rate s).
+
+    Parameters
+    ----------
+    rate : float
+        At least 0.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("xu-yang-endemic").model.replace(density=sf.densities.Exponential(2))
+    >>> model.density
+    Exponential(rate=2.0)
+    """
 
     rate: float
 
@@ -44,7 +65,22 @@ class Exponential:
 
 @dataclasses.dataclass(frozen=True)
 class Gamma:
-    """Proportional to s^(shape - 1) exp(-rate s), for any shape from 1 up."""
+    """A density of the delay s, proportional to s^(shape - 1) exp(-rate s).
+
+    Parameters
+    ----------
+    shape : float
+        At least 1. It need not be whole.
+    rate : float
+        Above 0. The mean is shape / rate, before the density is cut off at the delay's length.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("xu-yang-endemic").model.replace(density=sf.densities.Gamma(3, 2))
+    >>> model.density
+    Gamma(shape=3.0, rate=2.0)
+    """
 
     shape: float
     rate: float

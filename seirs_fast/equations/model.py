@@ -10,40 +10,132 @@ from .. import _checks
 from .._pickling import by_value
 from .parameters import REQUIRED, Parameter, kind_of, parameter
 from .pulse import Pulse
-from .tracing import System, trace
+from .signatures import signature_of, with_parameters
+from .tracing import Past, State, System, trace
 
 _SETTINGS = ("compartments", "infectious", "transmission", "counters", "scale_free")
 _METHODS = ("rates", "pulses", "implied_start", "replace", "parameters")
 
 
+class _Signature:
+    """Made on request. A class with an `__init__` of its own keeps that one's."""
+
+    def __get__(self, instance: object, cls: type["Model"]) -> inspect.Signature | None:
+        return signature_of(cls._declared) if cls.__init__ is Model.__init__ else None
+
+
 @dataclass_transform(field_specifiers=(parameter,))
 class Model:
-    """Subclass this: name the `compartments`, annotate the parameters, and write `rates`.
+    """The base of every model: name the `compartments`, annotate the parameters, write `rates`.
 
-    An instance is frozen, hashable and picklable. See docs/declaring.md.
+    A model is made from its parameters, by name or in order, and cannot be changed afterwards;
+    `replace` makes another. Its methods are called with stand-ins for the numbers, so they may
+    use arithmetic, `exp`, `minimum` and the like, but no `if` on a compartment or a float.
+
+    Attributes
+    ----------
+    compartments : tuple of str
+        Their names, with the susceptible one first.
+    infectious : tuple of str
+        The compartments that carry the infection. Outcomes, peaks and thresholds need them.
+    transmission : tuple of str
+        The parameters that R0 is proportional to. Thresholds need them.
+    counters : tuple of str
+        Compartments that only accumulate, such as cases or doses. They start at 0, and are not
+        people.
+    scale_free : bool
+        True if the total has no fixed level, so that outcomes are judged on shares of it.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> class SIS(sf.Model):
+    ...     compartments = ("S", "I")
+    ...     infectious = ("I",)
+    ...
+    ...     beta: float = sf.parameter("contact rate", low=0)
+    ...     gamma: float = 1.0
+    ...
+    ...     def rates(self, t, x, past):
+    ...         net = self.beta * x.S * x.I - self.gamma * x.I
+    ...         return {"S": -net, "I": net}
+    >>> solution = sf.simulate(SIS(beta=4), {"S": 0.99, "I": 0.01}, t_end=20)
+    >>> print(f"{solution['I'][-1]:.3f}")
+    0.750
     """
 
     compartments: ClassVar[tuple[str, ...]] = ()
     infectious: ClassVar[tuple[str, ...]] = ()
     transmission: ClassVar[tuple[str, ...]] = ()
-    #: Compartments that only accumulate, such as cases or doses. They are not people.
     counters: ClassVar[tuple[str, ...]] = ()
-    #: True if the total has no fixed level, so that outcomes are judged on shares of it.
     scale_free: ClassVar[bool] = False
 
     _declared: ClassVar[dict[str, Parameter]] = {}
     _system: System
+    __signature__ = _Signature()
 
-    def rates(self, t: Any, x: Any, past: Any) -> Mapping[str, Any]:
-        """Each compartment's derivative, from the time, the state `x` and the `past`."""
+    def rates(self, t: Any, x: State, past: Past) -> Mapping[str, Any]:
+        """Give the equations.
+
+        Parameters
+        ----------
+        t : float
+            The time.
+        x : State
+            The compartments now, as ``x.S``.
+        past : Past
+            The compartments earlier, as ``past(delay).S``.
+
+        Returns
+        -------
+        dict
+            The derivative of every compartment, by name.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> def rates(self, t, x, past):
+        ...     infected, recovered = self.beta * x.S * x.I, self.gamma * x.I
+        ...     waned = self.gamma * past(self.omega).I
+        ...     return {"S": waned - infected, "I": infected - recovered, "R": recovered - waned}
+        """
         raise TypeError(f"{type(self).__name__} needs a method rates(self, t, x, past).")
 
     def pulses(self) -> Sequence[Pulse]:
-        """The pulses, in the order in which coincident ones fire."""
+        """Give the pulses. By default there are none.
+
+        Returns
+        -------
+        list of Pulse
+            Those that coincide fire in this order.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> def pulses(self):
+        ...     return [sf.Pulse(lambda x: {"S": 0.4 * x.S, "R": x.R + 0.6 * x.S}, every=self.T)]
+        """
         return ()
 
-    def implied_start(self, past: Any) -> Mapping[str, Any]:
-        """The values at t = 0 that the past forces. ``past(0)`` is the start itself."""
+    def implied_start(self, past: Past) -> Mapping[str, Any]:
+        """Give the values at t = 0 that follow from the past, as under a stay of fixed length.
+
+        Parameters
+        ----------
+        past : Past
+            The history. ``past(0)`` is the start itself.
+
+        Returns
+        -------
+        dict
+            Values by name. A history may then leave these compartments out.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> def implied_start(self, past):
+        ...     return {"R": past.integral(lambda x: self.gamma * x.I, self.omega)}
+        """
         return {}
 
     @property
@@ -80,6 +172,7 @@ class Model:
             declared[name] = dataclasses.replace(value, kind=kind)
             setattr(cls, name, declared[name])
         cls._declared = declared
+        cls.__doc__ = with_parameters(cls.__doc__, declared)
 
     def __init__(self, /, *args: Any, **values: Any) -> None:
         declared, title = self._declared, type(self).__name__
@@ -106,7 +199,24 @@ class Model:
         return {name: vars(self)[name] for name in self._declared}
 
     def replace(self, /, **changes: Any) -> Self:
-        """A model like this one, with some parameters changed."""
+        """Make a model like this one, with some parameters changed.
+
+        Parameters
+        ----------
+        **changes
+            New values, by name.
+
+        Returns
+        -------
+        Model
+            A new one, of the same class.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> sf.example("zhang-teng-fig2").model.replace(theta=0.8).theta
+        0.8
+        """
         # Users' equations may read globals that have changed since, so they are traced anew.
         is_catalogue = type(self).__module__.startswith("seirs_fast.")
         if not (is_catalogue and changes.keys() <= traced_values(self).keys()):

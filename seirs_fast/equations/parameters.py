@@ -34,6 +34,15 @@ class Parameter:
             return f"at most {self.high:g}"
         return f"between {self.low:g} and {self.high:g}"
 
+    @property
+    def meaning(self) -> str:
+        """The description, and the valid range if there is one."""
+        is_bounded = self.kind in ("float", "int") and self.rule != "finite"
+        return "; ".join(filter(None, [self.doc, self.rule * is_bounded])) or "any value"
+
+    def __repr__(self) -> str:
+        return f"<parameter: {self.meaning}>"
+
     def check(self, name: str, value: Any) -> Any:
         """The value in the form that a model keeps."""
         if self.kind == "bool":
@@ -61,7 +70,33 @@ def parameter(
     positive: bool = False,
     default: Any = REQUIRED,
 ) -> Any:
-    """Declare a parameter, valid from `low` to `high` inclusive; `positive` also refuses 0."""
+    """Describe and bound a parameter, in the body of a `Model`.
+
+    Parameters
+    ----------
+    doc : str
+        What it means, for `help`.
+    low, high : float, optional
+        The least and the greatest valid value.
+    positive : bool
+        Whether it must be above 0.
+    default : optional
+        Its value if none is given. Without one, it is required.
+
+    Returns
+    -------
+    object
+        A declaration, to assign to an annotated name. On a model, that name holds the value.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> class Vaccinated(sf.Model):
+    ...     theta: float = sf.parameter("share vaccinated", low=0, high=1, default=0.5)
+    >>> Vaccinated(theta=60)
+    Traceback (most recent call last):
+    ValueError: theta must be between 0 and 1, got 60. For 60%, pass 0.6.
+    """
     least = -math.inf if low in (None, -math.inf) else _checks.number("low", low)
     most = math.inf if high in (None, math.inf) else _checks.number("high", high)
     if least > most:

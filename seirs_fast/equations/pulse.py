@@ -7,10 +7,28 @@ from .. import _checks
 
 
 class Pulse:
-    """An instant change of the state.
+    """An instant change of the state, such as a vaccination campaign.
 
-    `map` takes the state before the pulse and returns the compartments that change. It fires
-    `every` so often from `first` (by default, one interval in), or `at` the times of a calendar.
+    A pulse that is due at t = 0 fires only if the run has ``pulse_at_start=True``.
+
+    Parameters
+    ----------
+    map : callable
+        Takes the `State` before the pulse, and returns the compartments that change, by name.
+    every : float, optional
+        The interval between pulses.
+    first : float, optional
+        The time of the first of them. By default, one interval after 0.
+    at : list of float, optional
+        The times of the pulses, instead of `every`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> def vaccinate(x):
+    ...     return {"S": 0.4 * x.S, "R": x.R + 0.6 * x.S}
+    >>> yearly = sf.Pulse(vaccinate, every=365, first=30)
+    >>> twice = sf.Pulse(vaccinate, at=[10, 40])
     """
 
     def __init__(

@@ -135,44 +135,181 @@ _UFUNCS: dict[Any, Callable[..., Any]] = {
 
 
 def exp(x: Any) -> Any:
-    """e to the power x, for traced values, numbers and arrays."""
+    """Take e to the power x. Unlike `math.exp`, this works in a model's equations.
+
+    Parameters
+    ----------
+    x : float or array
+        A number, or any term of the equations.
+
+    Returns
+    -------
+    float or array
+        Like `x`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.exp(0.0))
+    1.0
+    """
     return _apply("exp", x)
 
 
 def log(x: Any) -> Any:
-    """The natural logarithm."""
+    """Take the natural logarithm. Unlike `math.log`, this works in a model's equations.
+
+    Parameters
+    ----------
+    x : float or array
+        A number, or any term of the equations.
+
+    Returns
+    -------
+    float or array
+        Like `x`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.log(1.0))
+    0.0
+    """
     return _apply("log", x)
 
 
 def sqrt(x: Any) -> Any:
-    """The square root."""
+    """Take the square root. Unlike `math.sqrt`, this works in a model's equations.
+
+    Parameters
+    ----------
+    x : float or array
+        A number, or any term of the equations.
+
+    Returns
+    -------
+    float or array
+        Like `x`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.sqrt(9.0))
+    3.0
+    """
     return _apply("sqrt", x)
 
 
 def sin(x: Any) -> Any:
-    """The sine."""
+    """Take the sine, of radians. Unlike `math.sin`, this works in a model's equations.
+
+    Parameters
+    ----------
+    x : float or array
+        A number, or any term of the equations.
+
+    Returns
+    -------
+    float or array
+        Like `x`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.sin(0.0))
+    0.0
+    """
     return _apply("sin", x)
 
 
 def cos(x: Any) -> Any:
-    """The cosine."""
+    """Take the cosine, of radians. Unlike `math.cos`, this works in a model's equations.
+
+    Parameters
+    ----------
+    x : float or array
+        A number, or any term of the equations.
+
+    Returns
+    -------
+    float or array
+        Like `x`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.cos(0.0))
+    1.0
+    """
     return _apply("cos", x)
 
 
 def minimum(a: Any, b: Any) -> Any:
-    """The smaller of two values."""
+    """Take the smaller of two values. Unlike `min`, this works in a model's equations.
+
+    Parameters
+    ----------
+    a, b : float or array
+        Numbers, or any terms of the equations.
+
+    Returns
+    -------
+    float or array
+        The smaller.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.minimum(2.0, 3.0))
+    2.0
+    """
     return _apply("min", a, b)
 
 
 def maximum(a: Any, b: Any) -> Any:
-    """The larger of two values."""
+    """Take the larger of two values. Unlike `max`, this works in a model's equations.
+
+    Parameters
+    ----------
+    a, b : float or array
+        Numbers, or any terms of the equations.
+
+    Returns
+    -------
+    float or array
+        The larger.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.maximum(2.0, 3.0))
+    3.0
+    """
     return _apply("max", a, b)
 
 
 def piecewise(t: Any, times: Iterable[Any], values: Iterable[Any]) -> Any:
-    """``values[0]`` before ``times[0]``, then ``values[1]``, and so on.
+    """Switch a rate at given times, as for a lockdown. The solver steps exactly onto them.
 
-    The times join the mesh, so the switch is exact. `t` may be shifted, as in ``t - self.tau``.
+    Parameters
+    ----------
+    t : float
+        The time. It may be shifted, as in ``t - self.tau``.
+    times : list of float
+        The times of the switches, in order: numbers, or expressions in parameters.
+    values : list of float
+        One more than `times`: the value before the first, and then from each one on.
+
+    Returns
+    -------
+    float
+        The value at `t`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.piecewise(15, [10, 20], [1.0, 0.3, 0.8]))
+    0.3
     """
     try:
         times, values = list(times), list(values)

@@ -66,42 +66,85 @@ class System:
                 raise ValueError(f"{what}{source} must be finite{rule}, got {worst:g}.")
 
 
-class _State:
-    """The compartments, as ``x.S`` or ``x["S"]``. Iterating leaves the counters out."""
+class State:
+    """The type of `x` in a model's `rates`, and of what `past(delay)` returns.
+
+    A compartment is ``x.S`` or ``x["S"]``, and acts like a float. ``sum(x)`` is the total,
+    without the counters. The package makes these objects; you need the name only to annotate.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> def incidence(beta: float, x: sf.State) -> float:
+    ...     return beta * x.S * x.I / sum(x)
+    """
 
     def __init__(
         self, names: tuple[str, ...], counters: tuple[str, ...], symbol: Callable[[int], Symbol]
     ) -> None:
         self.__names, self.__counters, self.__symbol = names, counters, symbol
 
-    def __getitem__(self, name: str) -> Symbol:
+    def __getitem__(self, name: str) -> Any:
         if name not in self.__names:
             _checks.known_names("The declaration", "compartment", [name], self.__names)
         return self.__symbol(self.__names.index(name))
 
-    def __getattr__(self, name: str) -> Symbol:
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
         return self[name]
 
-    def __iter__(self) -> Iterator[Symbol]:
+    def __iter__(self) -> Iterator[Any]:
         return (self[name] for name in self.__names if name not in self.__counters)
 
 
-class _Past:
-    """What `rates` and `implied_start` know as ``past``."""
+class Past:
+    """The type of `past` in a model's `rates` and `implied_start`.
+
+    ``past(delay)`` is an earlier `State`, and `integral` is a distributed delay. The package
+    makes these objects; you need the name only to annotate.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> class Delayed(sf.Model):
+    ...     compartments = ("y",)
+    ...
+    ...     def rates(self, t: float, x: sf.State, past: sf.Past) -> dict[str, float]:
+    ...         return {"y": past(1).y}
+    >>> print(f"{sf.simulate(Delayed(), {'y': 1}, t_end=2)['y'][-1]:.3f}")
+    3.500
+    """
 
     def __init__(self, graph: Recording, names: tuple[str, ...], counters: tuple[str, ...]) -> None:
         self._graph, self._names, self._counters = graph, names, counters
 
-    def _state(self, op: str, *operands: int) -> _State:
+    def _state(self, op: str, *operands: int) -> State:
         graph = self._graph
-        return _State(
+        return State(
             self._names, self._counters, lambda index: Symbol(graph, graph.add(op, operands, index))
         )
 
-    def __call__(self, delay: Any) -> _State:
-        """The state `delay` ago."""
+    def __call__(self, delay: Any) -> State:
+        """Look back by a fixed delay.
+
+        Parameters
+        ----------
+        delay : float
+            A number or an expression in parameters. It may be 0.
+
+        Returns
+        -------
+        State
+            The compartments `delay` ago.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> def leaving_latency(self, past: sf.Past):
+        ...     then = past(self.omega)
+        ...     return self.beta * then.S * then.I * sf.exp(-self.mu * self.omega)
+        """
         index = self._graph.fixed(delay, "A delay", low=0)
         return (
             self._state("state") if self._graph.value(index) == 0 else self._state("delayed", index)
@@ -114,17 +157,39 @@ class _Past:
 
     def integral(
         self,
-        g: Callable[[Any], Any],
+        g: Callable[[State], Any],
         length: Any,
         decay: Any = 0,
         density: Any = None,
         *,
         survival: bool = False,
-    ) -> Symbol:
-        """The integral of g(state s ago) exp(-decay s) f(s) for s from 0 to `length`.
+    ) -> Any:
+        """Integrate g(the state s ago) exp(-decay s) f(s) over s from 0 to `length`.
 
-        f is 1, or the density scaled to integrate to 1. With `survival`, for implied starts,
-        f is the share of that density beyond s: those who are still waiting.
+        Parameters
+        ----------
+        g : callable
+            Takes a `State`. It may also use parameters, but not t or the present state.
+        length : float
+            How far back to look.
+        decay : float
+            The rate of loss on the way, such as the death rate.
+        density : density, mapping or callable, optional
+            The weight f, which is scaled to integrate to 1: one of `sf.densities`, a mapping such
+            as ``{"kind": "gamma", "shape": 3, "rate": 2}``, or a function of s. By default f is 1.
+        survival : bool
+            In `implied_start`, weigh by the share of the density beyond s: those still waiting.
+
+        Returns
+        -------
+        float
+            The integral, for use in the equations.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> def pressure(past: sf.Past):
+        ...     return past.integral(lambda x: x.I, 14, density=sf.densities.Gamma(3, 0.6))
         """
         graph = self._graph
         if not callable(g):
@@ -214,7 +279,7 @@ def _by_compartment(
     )
 
 
-def _train(graph: Recording, names: tuple[str, ...], now: _State, pulse: Pulse) -> PulseTrain:
+def _train(graph: Recording, names: tuple[str, ...], now: State, pulse: Pulse) -> PulseTrain:
     updates = _by_compartment(graph, names, "a pulse's map", pulse.map(now))
     if pulse.at is not None:
         at = tuple(graph.fixed(time, "A time in a pulse's calendar", low=0) for time in pulse.at)
@@ -270,7 +335,7 @@ def trace(
 
     graph = Recording()
     symbolic = stand_in({n: Symbol(graph, graph.add("parameter", (), n)) for n in traced})
-    past = _Past(graph, names, counters)
+    past = Past(graph, names, counters)
     now = past._state("state")
     rates = dict(
         _by_compartment(

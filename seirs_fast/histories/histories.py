@@ -27,9 +27,16 @@ def common_length(sizes: Mapping[str, int]) -> int:
 
 
 class Histories:
-    """The pasts of an ensemble's members. Make them with one of the four class methods.
+    """The pasts of an ensemble's members, for `monte_carlo`.
 
-    They are built block by block during a run, so a hundred million random ones take no memory.
+    Make them with `random`, `scaled`, `constant` or `sampled`. Random ones are drawn as the run
+    needs them, so a hundred million take no memory.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> len(sf.Histories.random(100_000_000, seed=1))
+    100000000
     """
 
     def __init__(self, source: Source, count: int) -> None:
@@ -58,10 +65,28 @@ class Histories:
         seed: int | None = None,
         ranges: Mapping[str, tuple[float, float]] | None = None,
     ) -> Self:
-        """Smooth, nonnegative pasts inside the model's domain, which start at the implied values.
+        """Draw smooth, nonnegative pasts that add up to the model's population.
 
-        `ranges` holds chosen compartments between (low, high); the others share what is left of
-        the population. Member i of a seed is the same whatever the number of members.
+        Parameters
+        ----------
+        members : int
+            How many.
+        seed : int, optional
+            Member i of a seed is the same whatever the number of members. By default a new seed
+            is chosen, which the ensemble keeps.
+        ranges : mapping, optional
+            Holds chosen compartments between ``(low, high)``. The others share what is left.
+
+        Returns
+        -------
+        Histories
+            For `monte_carlo`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> sf.Histories.random(1000, seed=1, ranges={"I": (0, 0.01)})
+        <1,000 Histories>
         """
         count = _checks.integer("members", members, 1, _limits.MEMBERS)
         seed = secrets.randbits(48) if seed is None else _checks.integer("seed", seed, 0, 2**128)
@@ -85,7 +110,26 @@ class Histories:
     def scaled(
         cls, history: Mapping[str, Any] | Continuable, factors: Mapping[str, ArrayLike]
     ) -> Self:
-        """One history, with each named compartment multiplied by a factor for each member."""
+        """Multiply one history by a factor for each member.
+
+        Parameters
+        ----------
+        history : mapping, DataFrame or Solution
+            As in `simulate`.
+        factors : mapping
+            For chosen compartments, a factor for each member.
+
+        Returns
+        -------
+        Histories
+            For `monte_carlo`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> sf.Histories.scaled({"S": 0.9, "I": 0.01}, {"I": [0.1, 1, 10]})
+        <3 Histories>
+        """
         pasts = read_history(history)
         factors = _checks.mapping("factors", factors, "compartments to a factor for each member")
         pasts = pasts.spelt_as(map(str, factors))
@@ -98,7 +142,24 @@ class Histories:
 
     @classmethod
     def constant(cls, values: Mapping[str, ArrayLike]) -> Self:
-        """Constant pasts: for each compartment a number, or one for each member."""
+        """Give each member a constant past.
+
+        Parameters
+        ----------
+        values : mapping
+            For each compartment, a number for all members or one for each.
+
+        Returns
+        -------
+        Histories
+            For `monte_carlo`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> sf.Histories.constant({"S": [0.5, 0.9], "I": 0.01})
+        <2 Histories>
+        """
         values = _checks.mapping("values", values, "compartments to a value for each member")
         numbers = {
             name: per_member_values(f"history of {name}", v)[None] for name, v in values.items()
@@ -107,9 +168,26 @@ class Histories:
 
     @classmethod
     def sampled(cls, times: ArrayLike, values: Mapping[str, ArrayLike]) -> Self:
-        """Tables at shared `times` that end at 0.
+        """Give each member a table, at times that all share.
 
-        Each compartment has values shaped (member, time), or (time,) or a number for all members.
+        Parameters
+        ----------
+        times : array_like
+            In order, up to 0.
+        values : mapping
+            For each compartment, an array shaped (member, time); or for all members, one shaped
+            (time,) or a number.
+
+        Returns
+        -------
+        Histories
+            For `monte_carlo`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> sf.Histories.sampled([-2, -1, 0], {"S": 0.9, "I": [[0, 1, 2], [0, 2, 4]]})
+        <2 Histories>
         """
         basis = table_basis("times", times)
         values = _checks.mapping("values", values, "compartments to arrays shaped (member, time)")

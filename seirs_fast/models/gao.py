@@ -9,6 +9,7 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
+from ..equations.tracing import Past, State
 from .common import refilled, vaccination
 from .records import (
     Example,
@@ -47,10 +48,10 @@ class GaoSEIR2008(Model):
     theta: float = parameter("share vaccinated at a pulse", low=0, high=1)
     tau: float = parameter("interval between pulses", positive=True)
 
-    def incidence(self, x: Any) -> Any:
+    def incidence(self, x: State) -> Any:
         return self.beta * x.S * x.I
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         infected = self.incidence(x)
         matured = exp(-self.mu * self.omega) * self.incidence(past(self.omega))
         return {
@@ -63,7 +64,7 @@ class GaoSEIR2008(Model):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.tau)]
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         return {"E": past.integral(self.incidence, self.omega, decay=self.mu)}
 
     def _printed(self) -> list[Printed]:
@@ -108,10 +109,10 @@ class CookeDriessche1996(Model):
     omega: float = parameter("latent period", low=0)
     tau: float = parameter("length of immunity", low=0)
 
-    def incidence(self, x: Any) -> Any:
+    def incidence(self, x: State) -> Any:
         return self.lam * x.S * x.I / sum(x)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         infected = self.incidence(x)
         matured = exp(-self.b * self.omega) * self.incidence(past(self.omega))
         waned = self.gamma * exp(-(self.b + self.d) * self.tau) * past(self.tau).I
@@ -122,7 +123,7 @@ class CookeDriessche1996(Model):
             "R": self.gamma * x.I - waned - (self.b + self.d) * x.R,
         }
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         return {
             "E": past.integral(self.incidence, self.omega, decay=self.b),
             "R": past.integral(lambda x: self.gamma * x.I, self.tau, decay=self.b + self.d),
@@ -150,7 +151,7 @@ class GaoSEIRS2008(CookeDriessche1996):
     theta: float = parameter("share vaccinated at a pulse", low=0, high=1)
     T: float = parameter("interval between pulses", positive=True)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         return {**super().rates(t, x, past), "V": -self.b * x.V}
 
     def pulses(self) -> list[Pulse]:

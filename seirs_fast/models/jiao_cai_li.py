@@ -8,6 +8,7 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp, log
+from ..equations.tracing import Past, State
 from .common import level
 from .records import (
     Example,
@@ -69,10 +70,10 @@ class JiaoCaiLi(Model):
     def _patch(self, patch: str, *names: str) -> list[Any]:
         return [getattr(self, name + patch) for name in names]
 
-    def incidence(self, x: Any, patch: str) -> Any:
+    def incidence(self, x: State, patch: str) -> Any:
         return getattr(self, "beta" + patch) * x["S" + patch] * x["I" + patch]
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         rates = {}
         for patch in "12":
             lam, d, r, b, latency = self._patch(patch, "lam", "d", "r", "b", "tau")
@@ -86,14 +87,14 @@ class JiaoCaiLi(Model):
         return rates
 
     def pulses(self) -> list[Pulse]:
-        def disperse(x: Any) -> dict[str, Any]:
+        def disperse(x: State) -> dict[str, Any]:
             return {
                 name + here: x[name + here] + self.D * (x[name + there] - x[name + here])
                 for name in "SER"
                 for here, there in ("12", "21")
             }
 
-        def vaccinate(x: Any) -> dict[str, Any]:
+        def vaccinate(x: State) -> dict[str, Any]:
             return {
                 "S1": (1 - self.mu1) * x.S1,
                 "R1": x.R1 + self.mu1 * x.S1,
@@ -106,7 +107,7 @@ class JiaoCaiLi(Model):
             Pulse(vaccinate, every=self.tau),
         ]
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         return {
             "E1": past.integral(lambda x: self.incidence(x, "1"), self.tau1, decay=self.d1),
             "E2": past.integral(lambda x: self.incidence(x, "2"), self.tau2, decay=self.d2),
@@ -179,7 +180,7 @@ class WangChenDispersal(Model):
     def population(self) -> float:
         return self.k1 + self.k2
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         # N ln N tends to 0 with N, so an empty patch stays empty until a pulse.
         tiny = 1e-300
         return {
@@ -188,7 +189,7 @@ class WangChenDispersal(Model):
         }
 
     def pulses(self) -> list[Pulse]:
-        def disperse(x: Any) -> dict[str, Any]:
+        def disperse(x: State) -> dict[str, Any]:
             gap = x.N2 - x.N1
             return {"N1": x.N1 + self.d1 * gap, "N2": x.N2 - self.d2 * gap}
 

@@ -6,6 +6,7 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
+from ..equations.tracing import Past, State
 from .common import level, vaccination
 from .records import Example, either_side
 
@@ -50,10 +51,10 @@ class Meng2007(Model):
     def population(self) -> float:
         return level(self.A, self.mu)
 
-    def incidence(self, x: Any) -> Any:
+    def incidence(self, x: State) -> Any:
         return self.beta * x.S * x.I / (1 + self.alpha * x.S)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         infected = self.incidence(x)
         matured = exp(-self.mu * self.tau) * self.incidence(past(self.tau))
         waned = self.r * exp(-self.mu * self.omega) * past(self.omega).I
@@ -68,7 +69,7 @@ class Meng2007(Model):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.delta, every=self.T)]
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         return {
             "E": past.integral(self.incidence, self.tau, decay=self.mu),
             "R": past.integral(lambda x: self.r * x.I, self.omega, decay=self.mu),

@@ -9,7 +9,7 @@ from ..equations.densities import Uniform
 from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
-from ..equations.tracing import ArrayFunction
+from ..equations.tracing import ArrayFunction, Past, State
 from .records import (
     Example,
     Printed,
@@ -57,13 +57,13 @@ class XuYang2015(Model):
     density: Any = parameter("density of the latent period", default=Uniform())
     saturate_delayed: bool = parameter("whether the delayed incidence saturates too", default=False)
 
-    def incidence(self, x: Any) -> Any:
+    def incidence(self, x: State) -> Any:
         return self.beta * x.S * x.I / (1 + self.alpha * x.S)
 
-    def delayed_incidence(self, x: Any) -> Any:
+    def delayed_incidence(self, x: State) -> Any:
         return self.incidence(x) if self.saturate_delayed else self.beta * x.S * x.I
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         mu, k, q = self.mu, self.k, self.q
         infected = self.incidence(x)
         matured = past.integral(self.delayed_incidence, self.tau, decay=mu, density=self.density)
@@ -75,13 +75,13 @@ class XuYang2015(Model):
         }
 
     def pulses(self) -> list[Pulse]:
-        def vaccinate(x: Any) -> dict[str, Any]:
+        def vaccinate(x: State) -> dict[str, Any]:
             moved = self.m * self.mu * (1 - self.q * x.I)
             return {"S": x.S - moved, "R": x.R + moved}
 
         return [Pulse(vaccinate, every=self.T)]
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         start = past(0)
         exposed = past.integral(
             self.delayed_incidence, self.tau, decay=self.mu, density=self.density, survival=True

@@ -8,6 +8,7 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
+from ..equations.tracing import Past, State
 from .common import level, refilled, vaccination
 from .records import (
     Example,
@@ -32,13 +33,13 @@ class _Crowded(Model):
     gamma: float = parameter("rate of losing immunity", low=0)
     p: float = parameter("share of infectious parents' newborns who are susceptible", low=0, high=1)
 
-    def incidence(self, x: Any) -> Any:
+    def incidence(self, x: State) -> Any:
         return self.beta * x.S * x.I / (1 + x.S * (self.a + self.b * x.S))
 
-    def _survivors(self, past: Any, delay: float) -> Any:
+    def _survivors(self, past: Past, delay: float) -> Any:
         return exp(-self.mu * delay) * self.incidence(past(delay))
 
-    def _susceptible_rate(self, x: Any) -> Any:
+    def _susceptible_rate(self, x: State) -> Any:
         born_infected = (1 - self.p) * self.mu * x.I
         return self.mu - self.mu * x.S - self.incidence(x) + self.gamma * x.R - born_infected
 
@@ -71,7 +72,7 @@ class ZhangChen2009(_Crowded):
     theta: float = parameter("share vaccinated at a pulse", low=0, high=1)
     T: float = parameter("interval between pulses", positive=True)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         matured = self._survivors(past, self.omega)
         recovered = self._survivors(past, self.omega + self.tau)
         return {
@@ -84,7 +85,7 @@ class ZhangChen2009(_Crowded):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.T)]
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         exposed = past.integral(self.incidence, self.omega, decay=self.mu)
         infected = past.integral(self.incidence, self.omega + self.tau, decay=self.mu)
         start = past(0)
@@ -144,7 +145,7 @@ class ZhangChenSIRS2009(_Crowded):
     theta: float = parameter("share vaccinated at a pulse", low=0, high=1)
     T: float = parameter("interval between pulses", positive=True)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         recovered = self._survivors(past, self.omega)
         return {
             "S": self._susceptible_rate(x),
@@ -155,7 +156,7 @@ class ZhangChenSIRS2009(_Crowded):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.T)]
 
-    def implied_start(self, past: Any) -> dict[str, Any]:
+    def implied_start(self, past: Past) -> dict[str, Any]:
         return {
             "I": past.integral(self.incidence, self.omega, decay=self.mu),
             "R": 1 - past(0).S - past(0).I,
@@ -197,7 +198,7 @@ class LiuSIRS(Model):
     def population(self) -> float:
         return level(self.B, self.d)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         infected = self.k * x.I**self.l * x.S / (1 + self.alpha * x.I**self.h)
         return {
             "S": self.B - infected - self.d * x.S + self.nu * x.R,

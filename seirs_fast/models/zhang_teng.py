@@ -8,6 +8,7 @@ from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
+from ..equations.tracing import Past, State
 from .common import level, refilled, vaccination
 from .records import (
     Example,
@@ -56,7 +57,7 @@ class ZhangTeng2008(Model):
     def population(self) -> float:
         return level(self.A, self.b)
 
-    def rates(self, t: Any, x: Any, past: Any) -> dict[str, Any]:
+    def rates(self, t: Any, x: State, past: Past) -> dict[str, Any]:
         infected = self.beta * x.S * x.I
         waned = self.eta * exp(-self.b * self.tau) * past(self.tau).R
         return {

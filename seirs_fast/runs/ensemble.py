@@ -33,7 +33,23 @@ class NotKept(ValueError, AttributeError):
 
 
 class Ensemble:
-    """Results of `monte_carlo`, as arrays over members. A failed member's numbers are NaN."""
+    """The results of `monte_carlo`, as arrays over members. A failed member's numbers are NaN.
+
+    With ``keep="summary"`` there are no such arrays, but the methods still work.
+
+    Attributes
+    ----------
+    t : ndarray or None
+        The output times, if `t_eval` was given.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("zhang-teng-fig2").model
+    >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+    >>> len(ensemble), ensemble.final["I"].shape
+    (100, (100,))
+    """
 
     def __init__(
         self,
@@ -55,10 +71,12 @@ class Ensemble:
 
     @property
     def model(self) -> Model:
+        """The model, with the parameters that the members share."""
         return self._study.model
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """The compartments' names, in the order of `y`."""
         return tuple(self.model.compartments)
 
     @property
@@ -116,6 +134,7 @@ class Ensemble:
 
     @property
     def peak_time(self) -> Floats:
+        """The time of `peak`."""
         return self._kept("peak_time").peaks[1]
 
     @property
@@ -125,7 +144,7 @@ class Ensemble:
 
     @functools.cached_property
     def outcome(self) -> NDArray[np.str_]:
-        """Each is "extinct", "persistent", "undecided" or "failed"."""
+        """Each member's fate: "extinct", "persistent", "undecided" or "failed"."""
         return np.array(OUTCOMES)[self._kept("outcome").outcomes]
 
     @property
@@ -144,7 +163,26 @@ class Ensemble:
         return OUTCOMES.index(outcome)
 
     def share(self, outcome: str) -> tuple[float, float, float]:
-        """The share of members with this outcome, and its exact (Clopper-Pearson) 95% interval."""
+        """Estimate the share of members with an outcome.
+
+        Parameters
+        ----------
+        outcome : {"extinct", "persistent", "undecided", "failed"}
+            The fate.
+
+        Returns
+        -------
+        estimate, low, high : float
+            The share, and its exact (Clopper-Pearson) 95% interval.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> [round(value, 3) for value in ensemble.share("persistent")]
+        [1.0, 0.964, 1.0]
+        """
         from scipy.special import betaincinv
 
         count, total = self._tally.counts[self._code(outcome)], len(self)
@@ -153,16 +191,53 @@ class Ensemble:
         return count / total, float(low), float(high)
 
     def members_with(self, outcome: str) -> Indices:
-        """The numbers of the members with this outcome; of a summary, the first few."""
+        """Find the members with an outcome.
+
+        Parameters
+        ----------
+        outcome : {"extinct", "persistent", "undecided", "failed"}
+            The fate.
+
+        Returns
+        -------
+        ndarray of int
+            Their numbers, for `member`. A summary knows only the first sixteen.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ensemble.members_with("persistent")[:3].tolist()
+        [0, 1, 2]
+        """
         if self._records is None:
             return np.array(self._tally.firsts[self._code(outcome)], dtype=np.int64)
         return np.flatnonzero(self._records.outcomes == self._code(outcome))
 
     def quantiles(self, q: ArrayLike, of: str = "state") -> Floats:
-        """Quantiles over the members that did not fail, shaped (q, compartment, time).
+        """Take quantiles over the members that did not fail. A summary's are within 0.4%.
 
-        The result also takes a compartment's name as its index. Without `t_eval` the one time is
-        `t_end`. ``of="peak"`` gives those of the peak. Those of a summary are within 0.4%.
+        Parameters
+        ----------
+        q : float or array_like
+            Levels between 0 and 1.
+        of : {"state", "peak"}
+            Of each compartment at each output time, or of the peak.
+
+        Returns
+        -------
+        ndarray
+            Those of the state are shaped (q, compartment, time), and also take a compartment's
+            name as an index. Without `t_eval`, the one time is `t_end`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ensemble.quantiles([0.025, 0.5, 0.975])["I"].shape
+        (3, 1)
         """
         levels = _checks.array("q", q)
         _checks.within("q", levels, 0, 1)
@@ -184,7 +259,25 @@ class Ensemble:
         return named
 
     def member(self, i: int) -> Solution:
-        """Solve member `i` again, for its whole trajectory."""
+        """Solve one member again, for its whole trajectory.
+
+        Parameters
+        ----------
+        i : int
+            Its number.
+
+        Returns
+        -------
+        Solution
+            Its model has that member's own parameters.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ax = ensemble.member(7).plot()
+        """
         return rerun(self, _checks.integer("i", i, -len(self), len(self) - 1) % len(self))[0]
 
     def _columns(self) -> dict[str, Any]:
@@ -202,13 +295,39 @@ class Ensemble:
         return {"count": np.array(self._tally.counts), "share": share, "low": low, "high": high}
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a row for each member; of a summary, a row for each outcome."""
+        """Convert to a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each member; of a summary, a row for each outcome.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ensemble.to_pandas()["final_I"].size
+        100
+        """
         return indexed_frame(table_of(self))
 
     def to_xarray(self) -> Any:
-        """A Dataset over `member`, with each compartment over `t` if `t_eval` was given.
+        """Convert to labelled arrays. This needs xarray.
 
-        A summary has the shares over `outcome`, and the compartments over `quantile` and `t`.
+        Returns
+        -------
+        xarray.Dataset
+            Results over `member`, with each compartment over `t` if `t_eval` was given. A summary
+            has the shares over `outcome`, and the compartments over `quantile` and `t`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ensemble.to_xarray()["peak"].dims
+        ('member',)
         """
         if self._records is None:
             levels = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
@@ -238,17 +357,54 @@ class Ensemble:
         ax: "Axes | None" = None,
         log: bool = False,
     ) -> "Axes":
-        """Draw "bands" of quantiles over time, the "shares" of outcomes, or the "basin".
+        """Draw the ensemble.
 
-        The default is "bands" if `t_eval` was given. For the basin, `compartments` names two
-        features: a compartment's mean past, or a parameter that varies.
+        Parameters
+        ----------
+        kind : {"bands", "shares", "basin"}, optional
+            Quantiles over time, the shares of the outcomes, or which histories lead to which
+            outcome. The default is "bands" if `t_eval` was given, and otherwise "shares".
+        compartments : str or list of str, optional
+            For bands, which to draw; by default the infectious. For the basin, its two axes: each
+            a compartment, for its mean past, or a parameter that varies.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        log : bool
+            Whether the vertical axis is logarithmic. If not, it includes 0.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Its `figure.savefig` writes the picture, and `pyplot.show` shows it.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ax = ensemble.plot("basin", ("S", "I"))
         """
         from ..plots.ensemble import plot_ensemble
 
         return plot_ensemble(self, kind, compartments, ax, log)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .npz file that `sf.load` reads, or a .csv table."""
+        """Write a file. An older one is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            A .npz file, which `load` reads, or a .csv table like that of `to_pandas`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> model = sf.example("zhang-teng-fig2").model
+        >>> ensemble = sf.monte_carlo(model, sf.Histories.random(100, seed=1), t_end=400)
+        >>> ensemble.save("ensemble.npz")
+        >>> len(sf.load("ensemble.npz"))
+        100
+        """
         from ..files.results import save
 
         save(self, path)

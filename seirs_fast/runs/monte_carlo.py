@@ -47,24 +47,57 @@ def monte_carlo(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Ensemble:
-    """Solve a model for every member of an ensemble.
+    """Solve a model from many histories, or with many values of its parameters.
 
-    `t_eval`, `tol`, `step`, `start` and `pulse_at_start` are as in `simulate`; `tol` holds for
-    each member, and `start` may give one value for each.
+    Each run is a member of the ensemble.
 
-    histories
-        `Histories`, or one history that all members share.
-    parameters
-        Maps a parameter to one value for each member, or to a frozen scipy.stats distribution.
-    settle
-        Stop stepping members that have reached a periodic state within `tol`.
-    keep
-        "members" keeps arrays over members; "summary" only counts and quantiles.
-    threads, executor
-        The number of threads, by default one for each core; or a `distributed.Client` or
-        `concurrent.futures` executor. The results are the same bits either way.
-    progress
+    Parameters
+    ----------
+    model : Model
+        The equations, with the parameters that the members share.
+    histories : Histories, or one history
+        Each member's past. One history, as in `simulate`, is shared by all.
+    t_end : float
+        The end of the runs.
+    parameters : mapping or DataFrame, optional
+        For each parameter that varies, one value for each member, or a scipy.stats distribution
+        such as ``norm(0.6, 0.05)``, ``Uniform(a=1, b=2)`` or an ``rv_histogram``.
+    t_eval : array_like, optional
+        Times at which to keep every compartment. Outcomes, peaks and final values need none.
+    tol : float
+        The error aimed at for each member, as in `simulate`. It is measured on a sample and on
+        the members that look hard. For the others it is an estimate.
+    step : float, optional
+        Fixes the longest step instead, with no control of the error.
+    start : mapping or "implied", optional
+        As in `simulate`, with one value for all members or one for each.
+    pulse_at_start : bool
+        Whether the pulses that are due at t = 0 fire.
+    settle : bool
+        Whether to save time by filling in the rest of a run that has become periodic.
+    keep : {"members", "summary"}
+        "members" keeps each member's results. "summary" keeps only counts and quantiles, so its
+        memory does not grow with the ensemble.
+    threads : int, optional
+        By default, one for each core that this process may use.
+    executor : distributed.Client or concurrent.futures.Executor, optional
+        Runs the members there instead. On processors of one kind, the results are the same.
+    progress : bool, optional
         Whether to show a bar. By default, only on a terminal or in a notebook.
+
+    Returns
+    -------
+    Ensemble
+        The results. Printing it gives the share of each outcome.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("zhang-teng-fig2").model
+    >>> coverages = {"theta": [0.2, 0.9]}
+    >>> histories = sf.Histories.random(2, seed=1)
+    >>> sf.monte_carlo(model, histories, t_end=1000, parameters=coverages).outcome.tolist()
+    ['persistent', 'extinct']
     """
     check_model(model)
     _checks.known_names("keep", "choice", [keep], ("members", "summary"))

@@ -35,21 +35,49 @@ def simulate(
     start: Mapping[str, float] | str | None = None,
     pulse_at_start: bool = False,
 ) -> Solution:
-    """Solve a model from one history up to `t_end`.
+    """Solve a model from one history.
 
-    history
-        For each compartment a number, a function of u <= 0, or ``(times, values)``. One whose
-        start the past implies may be left out. A `Solution` continues that run.
-    t_eval
-        The output times; by default, the mesh. They never change the solution.
-    tol
-        Bounds each compartment's global error, relative to the largest size that it reaches.
-    step
+    Parameters
+    ----------
+    model : Model
+        The equations, with their parameters.
+    history : mapping, DataFrame or Solution
+        For each compartment, its values up to the start: a number, a function of the time u <= 0,
+        or a pair ``(times, values)``. Counters, and compartments whose start the past implies, may
+        be left out. A DataFrame has the times in a column `t` or in its index. A `Solution`
+        continues that run.
+    t_end : float
+        The end of the run.
+    t_eval : array_like, optional
+        The output times. By default, the solver's own steps. They never change the solution.
+    tol : float
+        The error allowed in each compartment, relative to the largest size that it reaches. The
+        error is estimated by solving again with other steps, and a warning says if it is larger.
+    step : float, optional
         Fixes the longest step instead, with no control of the error.
-    start
-        Values at the start that differ from the past, or "implied".
-    pulse_at_start
-        Also fire the pulses that are due at t = 0.
+    start : mapping or "implied", optional
+        Values at t = 0 that differ from the history's, such as a first case. "implied" takes those
+        that the past implies.
+    pulse_at_start : bool
+        Whether the pulses that are due at t = 0 fire.
+
+    Returns
+    -------
+    Solution
+        The trajectory.
+
+    Raises
+    ------
+    IntegrationError
+        If the solution blows up.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> model = sf.example("zhang-teng-fig2").model
+    >>> solution = sf.simulate(model, {"S": 3, "E": 0.1, "I": 0.05, "R": 0.5}, 20, t_eval=[0, 20])
+    >>> print(solution["I"][0], solution.y.shape)
+    0.05 (4, 2)
     """
     pasts = read_history(history).spelt_as(check_model(model).compartments)
     settings = read_settings(t_end, tol, step, pulse_at_start, pasts.end)

@@ -23,15 +23,33 @@ if TYPE_CHECKING:
 
 
 class Solution(Continuable):
-    """A trajectory. ``sol["I"]`` is a compartment at the times `t`; ``sol(t)`` is any state.
+    """A trajectory, as `simulate` returns it.
 
-    t, y
-        The output times, and the values shaped (compartment, time). By default `t` is the mesh,
-        with each pulse time twice: before the pulse, then after it.
-    error
-        The estimated global error, on the scale of `tol`. NaN if `step` was given.
-    steps
-        The number of RK4 steps.
+    ``solution["I"]`` is a compartment at the times `t`, and ``solution(t)`` the state at any t.
+
+    Attributes
+    ----------
+    t : ndarray
+        The output times. Without `t_eval` they are the solver's steps, and each pulse time stands
+        twice: before the pulse, then after it.
+    y : ndarray
+        The values, shaped (compartment, time).
+    compartments : tuple of str
+        The names of the rows of `y`.
+    model : Model
+        The model that was solved.
+    error : float
+        The estimated error, on the scale of `tol`. NaN if `step` was given.
+    steps : int
+        The number of steps taken.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("zhang-teng-fig2")
+    >>> solution = sf.simulate(case.model, case.history, t_end=20)
+    >>> solution["I"].shape == solution.t.shape
+    True
     """
 
     def __init__(
@@ -75,7 +93,28 @@ class Solution(Continuable):
         return self.y[_checks.position(name, self.compartments)]
 
     def __call__(self, t: ArrayLike, side: str = "left") -> Floats:
-        """The state at `t`, compartments first. At a pulse, "right" gives the state after it."""
+        """Get the state at any time in the run.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The time or times.
+        side : {"left", "right"}
+            At a pulse, whether to give the state before it or after it.
+
+        Returns
+        -------
+        ndarray
+            The compartments are on the first axis.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> case = sf.example("zhang-teng-fig2")
+        >>> solution = sf.simulate(case.model, case.history, t_end=20)
+        >>> print(f"{solution(4, 'right')[0] / solution(4)[0]:.2f}")
+        0.80
+        """
         _checks.known_names("side", "limit", [side], ("left", "right"))
         times, (nodes, states, flags) = _checks.array("t", t), self._trajectory.nodes
         resolution = time_resolution(self._trajectory.end)
@@ -93,17 +132,69 @@ class Solution(Continuable):
         log: bool = False,
         phase: tuple[str, str] | None = None,
     ) -> "Axes":
-        """Draw the compartments over time, or with ``phase=("S", "I")`` a phase plane."""
+        """Draw the compartments over time, or a phase plane.
+
+        Parameters
+        ----------
+        compartments : str or list of str, optional
+            Which to draw. By default, all but the counters.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        log : bool
+            Whether the vertical axis is logarithmic. If not, it includes 0.
+        phase : (str, str), optional
+            Two compartments to draw against each other.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Its `figure.savefig` writes the picture, and `pyplot.show` shows it.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> case = sf.example("zhang-teng-fig2")
+        >>> solution = sf.simulate(case.model, case.history, t_end=20)
+        >>> ax = solution.plot(["E", "I"])
+        """
         from ..plots.solution import plot_solution
 
         return plot_solution(self, compartments, ax, log, phase)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with the index `t` and a column for each compartment."""
+        """Convert to a table. This needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The index is the time, and each compartment is a column.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> case = sf.example("zhang-teng-fig2")
+        >>> solution = sf.simulate(case.model, case.history, t_end=20)
+        >>> list(solution.to_pandas())
+        ['S', 'E', 'I', 'R']
+        """
         return indexed_frame(table_of(self))
 
     def to_xarray(self) -> Any:
-        """A Dataset with the coordinate `t` and a variable for each compartment."""
+        """Convert to labelled arrays. This needs xarray.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each compartment is a variable over the time.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> case = sf.example("zhang-teng-fig2")
+        >>> solution = sf.simulate(case.model, case.history, t_end=20)
+        >>> solution.to_xarray()["I"].dims
+        ('t',)
+        """
         time = time_name(self.compartments)
         variables = {name: (time, self[name]) for name in self.compartments}
         return optional_module("xarray").Dataset(
@@ -111,7 +202,22 @@ class Solution(Continuable):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .npz file that `sf.load` reads, or a .csv table."""
+        """Write a file. An older one is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            A .npz file, which `load` gives back as it was, or a .csv table of `t` and `y`.
+
+        Examples
+        --------
+        >>> import seirs_fast as sf
+        >>> case = sf.example("zhang-teng-fig2")
+        >>> solution = sf.simulate(case.model, case.history, t_end=20)
+        >>> solution.save("run.npz")
+        >>> sf.load("run.npz").model == case.model
+        True
+        """
         from ..files.results import save
 
         save(self, path)
