@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._checks import Floats
-from ..compiler.program import compile_system
 from ..engine.problem import Indices
 from ..equations.model import Model, system_of, traced_values
-from .cycle import timing_parameters
+from .cycle import shaping_parameters
+from .declaration import Declaration, declaration_of
 from .variants import kind_of
 
 #: More points at once would spread Python's overhead no further, and outgrow the caches.
@@ -19,14 +19,14 @@ _POINTS_AT_ONCE = 96
 _WORTH_A_GRID, _WORTH_A_DISTRIBUTED_GRID = 48, 12
 
 
-def _turns(model: Model, points: Mapping[str, Floats]) -> Floats:
+def _turns(declaration: Declaration, model: Model, points: Mapping[str, Floats]) -> Floats:
     """How many intervals between pulses the longest delay spans, which sets a point's cost."""
-    program, parameters = compile_system(system_of(model)), {**traced_values(model), **points}
+    parameters = {**traced_values(model), **points}
     lengths, intervals = (
-        program.graph.evaluate([node for node in nodes if node is not None], parameters)
+        declaration.graph.evaluate([node for node in nodes if node is not None], parameters)
         for nodes in (
-            [tap.length for tap in program.reads.taps],
-            [train.every for train in program.system.pulses],
+            [tap.length for tap in declaration.reads.taps],
+            [train.every for train in declaration.system.pulses],
         )
     )
     zeros = np.zeros(len(next(iter(points.values()))))
@@ -46,10 +46,12 @@ def _runs(order: Indices, keys: list[Floats]) -> list[Indices]:
 
 def batches_of(model: Model, points: Mapping[str, Floats]) -> list[Indices]:
     """The points' indices, in batches whose members have like equations and like grids."""
-    turns, shaping = _turns(model, points), timing_parameters(model)
+    declaration = declaration_of(system_of(model), False)
+    turns = _turns(declaration, model, points)
+    shaping = declaration.timing_parameters | shaping_parameters(declaration.system)
     timing = [values for name, values in points.items() if name in shaping]
     kinds = [*map(kind_of, points.values()), turns > 1]
-    taps = compile_system(system_of(model)).reads.taps
+    taps = declaration.reads.taps
     enough = _WORTH_A_GRID if all(t.decay is None for t in taps) else _WORTH_A_DISTRIBUTED_GRID
     batches = []
     for alike in _runs(np.lexsort([*timing, turns, *kinds]), kinds):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import Floats
 from .cycle import RESOLUTION, side_by_side
-from .floquet import ByAction, ByMatrix, floquet
+from .floquet import Method, floquet, is_scalar
 from .grid import Grid, OutOfReach, echoes
 from .invasion import GENERIC, Equations, Scaled
 from .linearise import Linear
@@ -43,14 +43,17 @@ class Block:
         self._delays, self._stays = equations.delays, [s.compartment for s in equations.stays]
         self._scaled = equations.on(orbit)
         self._mean = self._scaled.mean(orbit.grid)
-        identity = np.eye(len(equations.compartments))
+        identity = np.eye(len(self._scaled.one.now))
         self._is_pulsed = bool((self._scaled.generic.jumps != identity[..., None, None]).any())
         self._inertia = identity.copy()
         self._inertia[self._stays] = 0
-        self._zeros = np.zeros(len(self.cycle.variants))
-        self._systems: dict[object, tuple[ByMatrix | ByAction, Scaled]] = {}
-        #: For each result that is less accurate than promised, its relative error.
-        self.doubts: dict[str, Floats] = {}
+        self._zeros = np.zeros(self._scaled.one.now.shape[2])
+        self._systems: dict[object, tuple[Method, Scaled]] = {}
+        self._doubts: dict[str, Floats] = {}
+
+    def doubt(self, what: str) -> Floats:
+        """The relative error of a result so far, where that is above what is promised, else 0."""
+        return self._doubts.get(what, self._zeros)
 
     def _steady_exponent(self, steady: Linear, shift: Floats | None = None) -> Floats:
         """For constant coefficients. Its zero is exact, unless pulses act on the infection."""
@@ -125,6 +128,8 @@ class Block:
             lengths = (delay.length for delay in self._delays)
             period = functools.reduce(np.maximum, lengths, 1 / fastest.max(keepdims=True))
             return Grid.over(cycle, once_if_equal(period), np.zeros((1, 0)), 1), 0
+        if is_scalar(len(self._inertia), self._delays, self._stays):
+            return base, 0
         e_folds = (2 * base.halves * base.by_element(swings).max(axis=2)).max(axis=0)
         base = base.split(np.fmin(e_folds / _E_FOLDS_OF_A_SWING + 1, 1e6).astype(np.int64))
         # After a pulse comes a fast transient, or under a rough density a singularity.
@@ -135,7 +140,7 @@ class Block:
         grades = math.log(min(excess, 1 / RESOLUTION), _GRADING) if excess > 1 else 0
         return base, math.ceil(grades) * bool(cycle.firings)
 
-    def _system(self, level: int, base: Grid, grades: int) -> tuple[ByMatrix | ByAction, Scaled]:
+    def _system(self, level: int, base: Grid, grades: int) -> tuple[Method, Scaled]:
         key, cycle = (level, base.edges.tobytes(), grades), self.cycle
         if key not in self._systems:
             degree, halvings, depth = _LEVELS[level]
@@ -166,7 +171,7 @@ class Block:
                 return value
         if not (change < _WORST_AGREEMENT).all():
             raise OutOfReach
-        self.doubts[what] = np.where(change > 10 * _AGREEMENT, change, 0)
+        self._doubts[what] = np.where(change > 10 * _AGREEMENT, change, 0)
         return value
 
     def _log_ratio(self, guess: Floats, slope: Floats, frozen: Scaled | None = None) -> Floats:
@@ -208,14 +213,14 @@ class Block:
     def _extremes(self) -> tuple[Scaled, Scaled]:
         return self._scaled.extremes(self.orbit)
 
-    def rough_R0(self) -> float | None:
-        """A lone member's for the mean coefficients, if the bounds put R0 on that side of 1."""
-        mean = self._mean_log_ratio[0].item()
-        if abs(mean) > _CLEARLY and not self._is_pulsed:
-            bound = self._steady_log_ratio(self._extremes[mean < 0], self._zeros)[0].item()
-            if bound * math.copysign(1, mean) > _CLEARLY:
-                return math.exp(mean)
-        return None
+    def rough_R0(self) -> Floats:
+        """That of the mean coefficients if the bounds put R0 well on that side of 1, else NaN."""
+        mean = self._mean_log_ratio[0]
+        is_clear = (np.abs(mean) > _CLEARLY) & (not self._is_pulsed)
+        for upper in set((mean[is_clear] < 0).tolist()):
+            bound = self._steady_log_ratio(self._extremes[upper], self._zeros)[0]
+            is_clear &= ((mean < 0) != upper) | (bound * np.sign(mean) > _CLEARLY)
+        return np.where(is_clear, np.exp(mean), np.nan)
 
     def bound(self, upper: bool) -> Floats:
         """R_upper or R_lower."""

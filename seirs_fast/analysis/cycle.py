@@ -6,21 +6,20 @@ Arrays here and in the grid have a first axis over the members, of length 1 if t
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from .. import _checks
 from .._checks import Floats
-from ..compiler.program import Program, compile_system
 from ..engine.seasons import periodic_breaks
 from ..engine.tabulate import density_values, tabulate_density
 from ..engine.timing import common_period
 from ..equations.clockwork import LEVEL, clockwork_of
-from ..equations.graph import Graph
-from ..equations.model import Model, system_of, traced_values
+from ..equations.model import system_of, traced_values
 from ..equations.tracing import System
+from .declaration import Declaration, declaration_of, parameters_under
 from .variants import Variants, once_if_equal, shared
 
 GAUSS_ROOTS, GAUSS_WEIGHTS = legendre.leggauss(12)
@@ -86,7 +85,7 @@ class Delay:
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
     variants: Variants
-    program: Program
+    declaration: Declaration
     period: Floats  # 0 if nothing depends on time
     forcing: Floats  # the rates' own period, or 0
     features: Floats  # [member, any]: the phases of the rates' kinks and brief events
@@ -99,12 +98,12 @@ class Cycle:
 
     @functools.cached_property
     def delays(self) -> list[Delay]:
-        """One for each of the program's lags."""
-        by_tap = [self._delay(*tap) for tap in self.program.reads.taps]
-        return [by_tap[tap] for _, tap in self.program.reads.lags]
+        """One for each of the declaration's lags."""
+        by_tap = [self._delay(*tap) for tap in self.declaration.reads.taps]
+        return [by_tap[tap] for _, tap in self.declaration.reads.lags]
 
     def _delay(self, length_node: int, decay_node: int | None, density: int | None) -> Delay:
-        graph, parameters = self.program.graph, self.variants.parameters
+        graph, parameters = self.declaration.graph, self.variants.parameters
         length = once_if_equal(graph.evaluate([length_node], parameters)[0])
         if decay_node is None or (density is not None and shared(length == 0)):
             return Delay(length, length[:, None])
@@ -141,37 +140,12 @@ class Cycle:
         )
 
 
-@functools.lru_cache(maxsize=64)
-def _without_counters(system: System) -> System:
-    """Counters stand still, so that what only they read of t or the past does not matter."""
-    graph = Graph(system.nodes)
-    rates = [graph.const(0.0) if i in system.counters else r for i, r in enumerate(system.rates)]
-    trains = [
-        dataclasses.replace(train, updates=updates)
-        for train in system.pulses
-        if (updates := tuple(pair for pair in train.updates if pair[0] not in system.counters))
-    ]
-    return dataclasses.replace(
-        system,
-        nodes=tuple(graph.nodes),
-        graph=graph,
-        rates=tuple(rates),
-        pulses=tuple(trains),
-        switch_times=system.switch_times if graph.leaves(rates, "segment_time") else (),
-    )
-
-
 def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
     """Unless `counting`, the cycle is that of the model without its counters."""
-    system = system_of(variants.model)
     if variants.varied:
-        system.check_bounds(variants.parameters)
-    if system.counters and not counting:
-        system = _without_counters(system)
-    program, title = (
-        compile_system(system),
-        f"{type(variants.model).__name__} has no periodic orbit",
-    )
+        system_of(variants.model).check_bounds(variants.parameters)
+    declaration = declaration_of(system_of(variants.model), counting)
+    system, title = declaration.system, f"{type(variants.model).__name__} has no periodic orbit"
     if any(train.at for train in system.pulses):
         raise ValueError(
             f"{title}: a pulse follows a calendar. Use every= for a repeating campaign."
@@ -181,7 +155,7 @@ def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
             f"{title}: sf.piecewise switches a rate. Study each regime as a model of its own."
         )
     forcing = np.zeros(1)
-    if program.depends_on_time:
+    if declaration.depends_on_time:
         if variants.members[0].period is None:
             raise ValueError(
                 f"{title}: its rates depend on t. If they repeat, give it a `period` property."
@@ -198,15 +172,17 @@ def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
     shared([firings.index(own) for own in firings])
     period, times = np.array(periods), np.array(phases)
     shared(times[:, :1] == 0)
-    features = _features(variants, program, forcing, period)
-    return Cycle(variants, program, period, forcing, features, times, firings[0])
+    features = _features(variants, declaration, forcing, period)
+    return Cycle(variants, declaration, period, forcing, features, times, firings[0])
 
 
-def _features(variants: Variants, program: Program, forcing: Floats, period: Floats) -> Floats:
+def _features(
+    variants: Variants, declaration: Declaration, forcing: Floats, period: Floats
+) -> Floats:
     """Refuses a `period` that the rates do not have."""
     if not forcing[0]:
         return np.zeros((1, 0))
-    names, count = sorted(_shaping_parameters(program.system)), len(variants)
+    names, count = sorted(shaping_parameters(declaration.system)), len(variants)
     known: dict[tuple[float, ...], Floats] = {}
     rows = []
     for member, population, season, whole in zip(
@@ -219,36 +195,18 @@ def _features(variants: Variants, program: Program, forcing: Floats, period: Flo
         values = {**traced_values(member), LEVEL: population}
         key = (season, whole, *(values[name] for name in names))
         if key not in known:
-            breaks = np.union1d(*periodic_breaks(program.system, values, population, season))
+            breaks = np.union1d(*periodic_breaks(declaration.system, values, population, season))
             known[key] = (breaks + season * np.arange(round(whole / season))[:, None]).ravel()
         rows.append(known[key])
     return padded(rows[: 1 if len(known) == 1 else None])
 
 
 @functools.lru_cache(maxsize=64)
-def _shaping_parameters(system: System) -> set[str]:
+def shaping_parameters(system: System) -> set[str]:
     """Those that can move an event in time. A plain wave's amplitude and phase cannot."""
     clockwork = clockwork_of(system)
     roots = [*clockwork.frequencies, *clockwork.changing, *(s.node for s in clockwork.shapes)]
     return parameters_under(clockwork.graph, roots)
-
-
-def parameters_under(graph: Graph, roots: Iterable[int | None]) -> set[str]:
-    leaves = graph.leaves([root for root in roots if root is not None], "parameter")
-    return {graph.nodes[leaf][2] for leaf in leaves}
-
-
-def delay_parameters(program: Program) -> set[str]:
-    """Those in the delays, their densities, and the times of the pulses."""
-    nodes = [node for tap in program.reads.taps for node in tap]
-    nodes += [node for train in program.system.pulses for node in (train.every, train.first)]
-    return parameters_under(program.graph, nodes)
-
-
-def timing_parameters(model: Model) -> set[str]:
-    """Those that shape the grid."""
-    system = system_of(model)
-    return delay_parameters(compile_system(system)) | _shaping_parameters(system)
 
 
 def _schedule(

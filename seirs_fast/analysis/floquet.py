@@ -1,21 +1,22 @@
 """The dominant Floquet exponent of a linear periodic system with delays and pulses.
 
-Both methods step through the period element by element, which keeps the digits of a deep trough.
+Stepping through the period element by element keeps the digits of a deep trough.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from .._checks import Floats
+from ..engine.problem import Indices
 from .collocation import Collocation, Solver, factorise
 from .cycle import Delay
 from .grid import Grid, OutOfReach, Reading, check_size
 from .linearise import Linear
-from .spectra import perron, spectral_radius
+from .spectra import has_one_sign, perron, spectral_radius
 from .variants import shared
 
 # Past this many numbers of history, long delays are folded back by whole periods. That keeps only
@@ -23,8 +24,27 @@ from .variants import shared
 _LARGEST_HISTORY, _LARGEST_WHOLE_HISTORY = 60, 400
 # With more compartments than this, the monodromy matrix costs more than its action on a vector.
 _MOST_COMPARTMENTS = 10
+# Many members with long histories share the overhead of power iteration, and need no matrix.
+_MEMBERS_TO_ITERATE, _HISTORY_TO_ITERATE, _ITERATIONS, _RESIDUAL = 6, 40, 80, 1e-10
+# The monodromy matrices that are built together stay within the cache.
+_NUMBERS_AT_ONCE = 1 << 17
 _RESCALE_EVERY = 8
 _ARNOLDI_TOLERANCE, _ARNOLDI_VECTORS, _ARNOLDI_RESTARTS = 1e-11, 16, 200
+
+
+class Method(Protocol):
+    """Finds the dominant exponent on one grid."""
+
+    grid: Grid
+    is_folded: bool
+
+    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+        """That of x exp(-shift t). With folded delays only its sign and its zero are exact."""
+
+
+def is_scalar(size: int, delays: Sequence[Delay], stays: Sequence[int]) -> bool:
+    """Whether the exponent is a plain mean, so that a grid need not follow the solution."""
+    return size == 1 and not delays and not stays
 
 
 def floquet(
@@ -33,12 +53,14 @@ def floquet(
     pattern: Linear,
     stays: Sequence[int] = (),
     is_positive: bool = True,
-) -> "ByMatrix | ByAction":
+) -> Method:
     """For equations with the entries of `pattern`, and 0 in place of the `stays`' derivatives.
 
     `is_positive` says that a mode of one sign, if there is one, is the one that counts.
     """
     size = len(pattern.now)
+    if is_scalar(size, delays, stays):
+        return ByMean(grid)
     history = _depth(grid, delays) * grid.shape[1] * size
     if size > _MOST_COMPARTMENTS or (history > _LARGEST_WHOLE_HISTORY and not is_positive):
         return ByAction(grid, delays, pattern, stays)
@@ -48,6 +70,19 @@ def floquet(
 def _depth(grid: Grid, delays: Sequence[Delay]) -> int:
     """How many elements before t = 0 are read."""
     return max([1, *(-int(grid.reading(delay).elements.min()) for delay in set(delays))])
+
+
+class ByMean:
+    """For one compartment without delays."""
+
+    is_folded = False
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+
+    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+        kicks = np.log(np.abs(linear.jumps[0, 0]).clip(1e-300)).sum(axis=1)
+        return self.grid.mean(linear.now[0, 0]) + kicks / self.grid.period - shift
 
 
 class ByMatrix:
@@ -73,50 +108,86 @@ class ByMatrix:
         # An element's window holds the `depth` elements before it, and then itself.
         self._history = depth * block
         in_window = (depth - back) * block + matrix.columns % block
-        is_read = np.zeros((elements, self._history + block), bool)
-        is_read[matrix.rows // block, in_window] = is_read[:, self._history :] = True
-        is_used: Any = is_read.any(axis=0)
-        self._read = np.flatnonzero(is_used[: self._history])
-        self._shape = (members, elements, block, len(self._read) + block)
+        is_read = np.zeros((len(back), elements, self._history + block), bool)
+        entries = np.arange(len(back))[:, None], matrix.rows // block, in_window
+        is_read[entries], is_read[..., self._history :] = True, False
+        counts = is_read.cumsum(axis=2)
+        most = int(counts.max())
+        # [member, element, any]: the places in the history that each element reads
+        self._read = (~is_read).argsort(kind="stable")[..., :most]
+        self._read += block * np.arange(elements)[:, None]
+        self._shape = (members, elements, block, most + block)
         check_size(math.prod(self._shape))
-        places = matrix.rows * self._shape[3] + (is_used.cumsum() - 1)[in_window]
-        self._places = (places + math.prod(self._shape[1:]) * np.arange(members)[:, None]).ravel()
+        ranks = np.where(back > 0, counts[entries] - 1, most + matrix.columns % block)
+        firsts = math.prod(self._shape[1:]) * np.arange(members)[:, None]
+        self._places = (firsts + (matrix.rows * self._shape[3] + ranks)).ravel()
 
         needed = np.zeros(self._history + elements * block, bool)
-        for element in range(min(elements, depth)):
-            needed[element * block :][: self._history] |= is_read[element, : self._history]
+        needed[self._read[np.arange(most) < counts[..., -1:]]] = True
         for start in range(0, self._history - elements * block, block):  # older was once newer
             needed[start + elements * block :][:block] |= needed[start : start + block]
         self._kept = np.flatnonzero(needed[: self._history])
-        check_size(members * len(needed) * len(self._kept))
+        check_size(4 * len(needed) * len(self._kept))
+        self._iterates = members >= _MEMBERS_TO_ITERATE and len(self._kept) > _HISTORY_TO_ITERATE
+        self._mode = np.ones((members, len(self._kept), 1))
 
     def exponent(self, linear: Linear, shift: Floats) -> Floats:
-        """That of x exp(-shift t). With folded delays only its sign and its zero are exact."""
         values = self._collocation.values(linear, shift).ravel()
         rows = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
         try:
             steps = np.linalg.solve(rows[..., -self._block :], -rows[..., : -self._block])
         except np.linalg.LinAlgError:
             raise OutOfReach from None
-        monodromy, logarithm = self._march(steps)
-        radius = (
-            perron(monodromy, self.is_folded) if self._is_positive else spectral_radius(monodromy)
-        )
-        return (np.log(radius.clip(1e-300, 1e300)) + logarithm) / self.grid.period
+        logarithms = np.full(len(steps), np.nan)
+        if self._iterates and self._is_positive:
+            logarithms = self._by_iteration(steps)
+        pending, size = np.flatnonzero(np.isnan(logarithms)), len(self._kept)
+        at_once = max(_NUMBERS_AT_ONCE // size**2, 1) if size else len(steps)
+        for first in range(0, len(pending), at_once):
+            chosen = pending[first : first + at_once]
+            monodromy, scale = self._march(steps, chosen, np.eye(size))
+            radius = (
+                perron(monodromy, self.is_folded)
+                if self._is_positive
+                else spectral_radius(monodromy)
+            )
+            logarithms[chosen] = np.log(radius.clip(1e-300, 1e300)) + scale
+        return logarithms / self.grid.period
 
-    def _march(self, steps: Floats) -> tuple[Floats, Floats]:
-        """The map from one period's history to the next: a matrix, and the log of its scale."""
-        (members, elements, block, _), kept = self._shape, self._kept
-        states = np.zeros((members, self._history + elements * block, len(kept)))
-        states[:, kept, np.arange(len(kept))] = 1
-        logarithm = np.zeros(members)
+    def _by_iteration(self, steps: Floats) -> Floats:
+        """The multipliers' logarithms, from the last mode. NaN where that converges slowly."""
+        found, pending = np.full(len(steps), np.nan), np.arange(len(steps))
+        for _ in range(_ITERATIONS):
+            mode = self._mode[pending]
+            image, scale = self._march(steps, pending, mode)
+            largest = np.abs(image).max(axis=(1, 2), keepdims=True)
+            image /= largest
+            is_open = (np.abs(image - mode) > _RESIDUAL * (np.abs(image) + _RESIDUAL)).any(
+                axis=(1, 2)
+            )
+            is_found = ~is_open & has_one_sign(image[..., 0])
+            found[pending[is_found]] = (np.log(largest.ravel()) + scale)[is_found]
+            self._mode[pending], pending = np.where(np.isfinite(image), image, 1), pending[is_open]
+            if len(pending) < _MEMBERS_TO_ITERATE / 2:
+                break
+        return found
+
+    def _march(self, steps: Floats, chosen: Indices, start: Floats) -> tuple[Floats, Floats]:
+        """Histories [place, any] of some members one period on, and the log of their scale."""
+        (_, elements, block, _), kept = self._shape, self._kept
+        states = np.zeros((len(chosen), self._history + elements * block, start.shape[-1]))
+        states[:, kept] = start
+        logarithm, each = np.zeros(len(chosen)), np.arange(len(chosen))[:, None]
+        read = self._read[chosen] if len(self._read) > 1 else self._read
+        steps = steps if len(chosen) == len(steps) else steps[chosen]
         for element in range(elements):
-            start, end = element * block, element * block + self._history
+            end = element * block + self._history
             if element % _RESCALE_EVERY == _RESCALE_EVERY - 1:
-                largest = np.abs(states[:, start:end]).max(axis=(1, 2), initial=1e-300)
-                states[:, start:end] /= largest[:, None, None]
+                window = states[:, element * block : end]
+                largest = np.abs(window).max(axis=(1, 2), initial=1e-300)
+                window /= largest[:, None, None]
                 logarithm += np.log(largest)
-            states[:, end : end + block] = steps[:, element] @ states[:, start + self._read]
+            states[:, end : end + block] = steps[:, element] @ states[each, read[:, element]]
         return states[:, elements * block + kept], logarithm
 
 
@@ -202,7 +273,6 @@ class ByAction:
         return sweep, size + depth * width * lags
 
     def exponent(self, linear: Linear, shift: Floats) -> Floats:
-        """That of x exp(-shift t)."""
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
         sweep, length = self._sweeper(linear, shift)

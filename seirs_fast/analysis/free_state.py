@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Floats
-from ..compiler.program import DRIVER
 from ..equations.model import Model
 from .cycle import Cycle, side_by_side
 from .grid import Grid, echoes
@@ -66,11 +65,11 @@ class FreeState:
 
     @functools.cached_property
     def unknown(self) -> list[int]:
-        roles, support = self.cycle.program.roles, self.support
+        drivers, support = self.cycle.declaration.drivers, self.support
         return [
             index
             for index in support.healthy
-            if self.everything or roles[index] & DRIVER or index in support.idle_stays
+            if self.everything or index in drivers or index in support.idle_stays
         ]
 
     @property
@@ -105,7 +104,7 @@ class FreeState:
                 echoes(cycle, [cycle.delays[lag] for lag in lags], _ECHO_DEPTH),
             )
             grid = Grid.over(cycle, cycle.period, breaks, _DEGREE)
-        shape = len(cycle.program.roles), len(cycle.variants), grid.times.shape[1]
+        shape = cycle.declaration.size, len(cycle.variants), grid.times.shape[1]
         return Orbit(grid, np.zeros(shape), lags)
 
     def _constant(self, levels: Floats) -> Orbit:
@@ -168,7 +167,7 @@ class FreeState:
         infected = self.support.infected
         inflows = np.abs(orbit.equations.rates(infected, orbit.point(infected))) > 0
         if inflows.any():
-            name = self.cycle.program.system.compartments[
+            name = self.cycle.declaration.system.compartments[
                 infected[inflows.any(axis=(1, 2)).argmax()]
             ]
             raise no_infection_free_state(self.support.title, name)
@@ -226,7 +225,7 @@ class FreeState:
         open_seeds = [seed for seed, reach in seeds.items() if reach.intersection(moving)]
         is_declared = type(variants.model).population is not Model.population
         is_whole = len(open_seeds) == len(seeds) and (is_declared or self.support.is_homogeneous)
-        shares = np.zeros(len(self.cycle.program.roles))
+        shares = np.zeros(self.cycle.declaration.size)
         for group in (open_seeds, totals):
             weights = np.sqrt(1 + self.variation * np.arange(len(group)))
             shares[group] = weights / weights.sum()
@@ -281,7 +280,7 @@ class FreeState:
 
     def described(self, member: int) -> str:
         """The state at t = 0, as `near` would give it."""
-        names, state = self.cycle.program.system.compartments, self.orbit.states[:, member, 0]
+        names, state = self.cycle.declaration.system.compartments, self.orbit.states[:, member, 0]
         parts = [f'"{names[i]}": {state[i]:.6g}' for i in self.unknown if state[i]]
         return "{" + ", ".join(parts[:_MOST_NAMED] + ["..."] * (len(parts) > _MOST_NAMED)) + "}"
 
@@ -291,7 +290,7 @@ class FreeState:
             return None
         index = self._is_negative[:, member].argmax()
         return (
-            f"On the infection-free orbit {self.cycle.program.system.compartments[index]} is "
+            f"On the infection-free orbit {self.cycle.declaration.system.compartments[index]} is "
             f"negative, down to {self.orbit.states[index, member].min():.3g}: "
             "more leaves it than it holds."
         )

@@ -223,6 +223,8 @@ class Grid:
         return element + count * turns.astype(np.int64), self.rule.basis(x.clip(-1, 1))
 
     def _gathered(self, values: Floats, elements: Indices) -> Floats:
+        if len(elements) == 1:
+            return self.by_element(values).take(elements[0] % self.shape[0], axis=-2)
         members = np.arange(values.shape[-2]).reshape(-1, *[1] * (elements.ndim - 1))
         return self.by_element(values)[..., members, elements % self.shape[0], :]
 

@@ -107,7 +107,7 @@ def _counted(orbit: Orbit) -> tuple[Floats, Floats]:
 
     A pulse at t = 0 counts at the period's end, as it does in a run.
     """
-    grid, counters = orbit.grid, list(orbit.cycle.program.system.counters)
+    grid, counters = orbit.grid, list(orbit.cycle.declaration.system.counters)
     gains = np.zeros((len(counters), 1, grid.shape[0]))
     gains[..., grid.pulsed] = orbit.after_pulses()[counters]
     flows = grid.integral(orbit.equations.rates(counters, orbit.point(counters)))
@@ -120,7 +120,7 @@ def _counted(orbit: Orbit) -> tuple[Floats, Floats]:
 
 def _nodes(orbit: Orbit) -> Nodes:
     """Cubic pieces, short enough to follow the polynomials."""
-    grid, counters = orbit.grid, list(orbit.cycle.program.system.counters)
+    grid, counters = orbit.grid, list(orbit.cycle.declaration.system.counters)
     (counted, following), edges = _counted(orbit), grid.edges[0]
     rule, values = grid.rule, grid.by_element(counted)
     fourth = np.abs((values - values[..., :1]) @ np.linalg.matrix_power(rule.derivative, 4).T).max(

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,18 +84,27 @@ def _varies(values: Floats) -> Any:
     return np.ptp(values, axis=3) > _ROUNDING * np.abs(values[..., 0])
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Equations:
-    """Those of some infected compartments, on any grid.
-
-    A stay's row is 0 = its integral less itself, times a rate, with lags of its own at the end.
-    """
-
+class Group(NamedTuple):
     compartments: list[int]
     lags: list[int]
-    own_delays: list[Delay]
-    stays: list[Stay]  # by their place among the compartments
     jumps: Callable[[Factor], Floats]
+
+    def linearised(self, orbit: Orbit, factor: Factor) -> Linear:
+        at = orbit.point(self.compartments, orbit.cycle.variants.transmitting(factor))
+        return Linear(*orbit.equations.slopes(self.compartments, self.lags, at), self.jumps(factor))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equations:
+    """Those of a group of infected compartments, on any grid.
+
+    Several groups of a lone model, with as many compartments and the same delays, take the place of
+    members. A stay's row is 0 = its integral less itself, times a rate, with lags of its own.
+    """
+
+    groups: list[Group]
+    own_delays: list[Delay]
+    stays: list[Stay]  # by their place in the group
 
     @functools.cached_property
     def _exits(self) -> list[tuple[Stay, int]]:
@@ -111,9 +121,11 @@ class Equations:
 
     def on(self, orbit: Orbit, is_linear: bool | None = None) -> Scaled:
         def plain(factor: Factor) -> Linear:
-            at = orbit.point(self.compartments, orbit.cycle.variants.transmitting(factor))
-            slopes = orbit.equations.slopes(self.compartments, self.lags, at)
-            return Linear(*slopes, self.jumps(factor))
+            if len(self.groups) == 1:
+                return self.groups[0].linearised(orbit, factor)
+            factors = np.broadcast_to(factor, len(self.groups)).tolist()
+            parts = map(Group.linearised, self.groups, itertools.repeat(orbit), factors)
+            return Linear(*(np.concatenate(part, axis=2) for part in zip(*parts, strict=True)))
 
         if not self.stays:
             return Scaled(plain, is_linear)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from ..compiler.program import Program
 from ..equations.derivative import differentiate
 from ..equations.graph import ARITHMETIC, Graph
+from .declaration import Declaration
 
 # Where a term such as I^0.5 meets a factor that is exactly zero, the product's limit is zero.
 _AT_THE_BOUNDARY = {
@@ -67,11 +67,11 @@ class _Table(NamedTuple):
 class Linearisation:
     """Derivatives are taken when first wanted, and only along the terms that hold the variable."""
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._reads = program, program.reads
-        graph = self._graph = Graph(program.graph.nodes)
-        self._states = [graph.add("state", (), index) for index in range(len(program.roles))]
-        self._lags = [graph.add("lag", (), index) for index in range(len(program.reads.lags))]
+    def __init__(self, declaration: Declaration) -> None:
+        self._declaration, self._reads = declaration, declaration.reads
+        graph = self._graph = Graph(declaration.graph.nodes)
+        self._states = [graph.add("state", (), index) for index in range(declaration.size)]
+        self._lags = [graph.add("lag", (), index) for index in range(len(declaration.reads.lags))]
         self._time, self._zero = graph.add("time"), graph.const(0.0)
         # For each node, a bit for each state and lag under it.
         self._bits = {leaf: 1 << place for place, leaf in enumerate(self._states + self._lags)}
@@ -166,12 +166,12 @@ class Linearisation:
         return both[:, : len(rows)], both[:, len(rows) :].swapaxes(0, 1), inner
 
     def after_pulse(self, train: int, at: Point) -> Floats:
-        updates, states = dict(self._program.system.pulses[train].updates), at.states.copy()
+        updates, states = dict(self._declaration.system.pulses[train].updates), at.states.copy()
         states[list(updates)] = self._evaluate(self._table(tuple(updates.values()), None), at)[:, 0]
         return states
 
     def pulse_slopes(self, train: int, rows: Sequence[int], at: Point) -> Floats:
-        updates = dict(self._program.system.pulses[train].updates)
+        updates = dict(self._declaration.system.pulses[train].updates)
         states = tuple(self._states[row] for row in rows)
         roots = tuple(updates.get(row, self._states[row]) for row in rows)
         return self._evaluate(self._table(roots, states), at)

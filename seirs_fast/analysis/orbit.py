@@ -54,7 +54,7 @@ class Orbit:
 
     @functools.cached_property
     def equations(self) -> Linearisation:
-        return linearise(self.cycle.program)
+        return linearise(self.cycle.declaration)
 
     def with_states(self, states: Floats) -> "Orbit":
         return Orbit(self.grid, states, self.live_lags)
@@ -62,7 +62,10 @@ class Orbit:
     def on(self, grid: Grid) -> "Orbit":
         if self.cycle.is_steady:  # whatever the grid's length
             return Orbit(grid, self.states[..., :1].repeat(grid.times.shape[1], 2), self.live_lags)
-        return Orbit(grid, self.grid.transfer(self.states, grid), self.live_lags)
+        states = np.zeros((*self.states.shape[:2], grid.times.shape[1]))
+        filled = self.states.any(axis=(1, 2))
+        states[filled] = self.grid.transfer(self.states[filled], grid)
+        return Orbit(grid, states, self.live_lags)
 
     def point(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Point:
         """All that the rates of these compartments read."""
@@ -107,7 +110,9 @@ class Orbit:
     def jumps(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Floats:
         jumps = np.empty((self.states.shape[1], len(self.cycle.firings), len(rows), len(rows)))
         jumps[:] = np.eye(len(rows))
-        changed = {row for train in self.cycle.program.system.pulses for row, _ in train.updates}
+        changed = {
+            row for train in self.cycle.declaration.system.pulses for row, _ in train.updates
+        }
         for chosen, train, before, _ in (
             () if changed.isdisjoint(rows) else self.firings(parameters)
         ):

@@ -11,8 +11,8 @@ from .grid import OutOfReach
 _SMALL, _LARGEST_SPECTRUM = 10, 750
 _SQUARINGS, _PRODUCTS_AT_A_POWER = 24, 3
 _RESIDUAL = 1e-12
-# An entry of a mode counts as negative below this share of the largest.
-_CLEARLY_NEGATIVE = 1e-6
+# A mode has one sign if less than this share of it has the other.
+_MIXED_SIGNS = 1e-6
 
 
 def _eigenvalues(matrices: Floats) -> Any:
@@ -27,6 +27,11 @@ def _eigenvalues(matrices: Floats) -> Any:
     return np.where(
         is_finite, np.linalg.eigvals(np.where(is_finite[..., None], matrices, 0)), 1e300
     )
+
+
+def has_one_sign(modes: Any) -> Any:
+    """Of each row."""
+    return np.abs(modes.real.sum(axis=1)) > (1 - _MIXED_SIGNS) * np.abs(modes).sum(axis=1)
 
 
 def spectral_radius(matrices: Floats) -> Floats:
@@ -48,10 +53,7 @@ def _by_powers(matrices: Floats) -> Floats:
         # Entry by entry, since compartments differ in size.
         slack = _RESIDUAL * (np.abs(matrices) @ np.abs(mode) + _RESIDUAL * value)
         is_open = (np.abs(image - value * mode) > slack).any(axis=(1, 2))
-        is_found = ~is_open & (np.abs(mode.sum(axis=1)) > 0)[:, 0]
-        is_found &= (mode * np.sign(mode.sum(axis=1))[:, None]).min(
-            axis=(1, 2)
-        ) > -_CLEARLY_NEGATIVE
+        is_found = ~is_open & has_one_sign(mode[..., 0])
         found[pending[is_found]] = value[is_found, 0, 0]
         if not is_open.any():
             break
@@ -71,8 +73,7 @@ def perron(matrices: Floats, has_false_modes: bool) -> Floats:
         matrix = matrices[member]
         if has_false_modes and len(matrix) <= _LARGEST_SPECTRUM and np.isfinite(matrix).all():
             values, modes = np.linalg.eig(matrix)
-            sizes = np.abs(modes).sum(axis=0)
-            one_signed = np.abs(modes.real.sum(axis=0)) > (1 - _CLEARLY_NEGATIVE) * sizes
+            one_signed = has_one_sign(modes.T)
             found[member] = np.abs(values[one_signed] if one_signed.any() else values).max()
         else:
             found[member] = spectral_radius(matrix[None])[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,18 @@ from .._checks import Floats
 from ..compiler.program import closure
 from ..equations.model import Model
 from .block import Block
-from .cycle import Delay, delay_parameters, parameters_under, side_by_side
+from .cycle import Delay, side_by_side
+from .declaration import parameters_under
 from .floquet import floquet
 from .free_state import FreeState
 from .grid import Grid, OutOfReach, echoes
-from .invasion import GENERIC, Equations, Factor
+from .invasion import GENERIC, Equations, Factor, Group
 from .linearise import Linear
 from .orbit import Orbit
 from .spectra import abscissa
 from .stays import Stay, find_stays
 from .steady import masses, steady_matrix
-from .variants import shared
+from .variants import Unlike, shared
 
 #: Growth by less than this share in a period is the error of a neutral direction.
 _NEUTRAL = 1e-6
@@ -56,7 +58,7 @@ class Invasion:
 
     def __init__(self, free: FreeState) -> None:
         self.free, orbit, variants = free, free.orbit, free.cycle.variants
-        infected, system = free.support.infected, free.cycle.program.system
+        infected, system = free.support.infected, free.cycle.declaration.system
         lags = orbit.equations.lags_of(infected)
         active = variants.transmitting(GENERIC)
         whole = orbit.linearised(infected, lags, active)
@@ -79,7 +81,7 @@ class Invasion:
                 return whole.jumps[np.ix_(group, group)]
             return orbit.jumps(infected, variants.transmitting(factor))[np.ix_(group, group)]
 
-        self.blocks = []
+        self._parts: list[Equations] = []
         for group in groups:
             own = [lags[k] for k in whole.part(group, range(len(lags))).acting_lags()]
             within = [
@@ -87,14 +89,34 @@ class Invasion:
                 for stay in stays
                 if stay.compartment in group
             ]
-            equations = Equations(
-                [infected[row] for row in group],
-                own,
-                orbit.delays(own),
-                within,
-                functools.partial(jumps, group),
-            )
-            self.blocks.append(Block(orbit, equations))
+            members = Group([infected[row] for row in group], own, functools.partial(jumps, group))
+            self._parts.append(Equations([members], orbit.delays(own), within))
+        self.groups = [part.groups[0].compartments for part in self._parts]
+        alike: dict[object, list[int]] = {}
+        for index, part in enumerate(self._parts):
+            is_alone = len(variants) > 1 or part.stays
+            key = index if is_alone else (len(self.groups[index]), *part.own_delays)
+            alike.setdefault(key, []).append(index)
+        self._blocks = [(indices, self._block(indices)) for indices in alike.values()]
+
+    def _block(self, indices: list[int]) -> Block:
+        groups = [self._parts[index].groups[0] for index in indices]
+        return Block(self.free.orbit, dataclasses.replace(self._parts[indices[0]], groups=groups))
+
+    def each(self, value: Callable[[Block], Floats]) -> Floats:
+        """[group, member]. Groups that turn out to need different treatment get a block each."""
+        values = np.empty((len(self.groups), len(self.free.cycle.variants)))
+        pending, self._blocks = self._blocks, []
+        while pending:
+            indices, block = pending.pop()
+            try:
+                values[indices] = value(block).reshape(len(indices), -1)
+                self._blocks.append((indices, block))
+            except (Unlike, OutOfReach):
+                if len(indices) == 1:
+                    raise
+                pending += [([index], self._block([index])) for index in indices]
+        return values
 
     def _stays(self, orbit: Orbit, lags: list[int], whole: Linear, rows: list[int]) -> list[Stay]:
         variants, infected = orbit.cycle.variants, self.free.support.infected
@@ -117,7 +139,7 @@ class Invasion:
 
     def _no_slope(self) -> ValueError:
         free, title = self.free, self.free.support.title
-        names = free.cycle.program.system.compartments
+        names = free.cycle.declaration.system.compartments
         seeds, totals, _ = free.support.sources
         levels = np.abs(free.orbit.states).max(axis=2).min(axis=1)
         empty = [i for i, reach in seeds.items() if not levels[list(reach)].any()]
@@ -136,38 +158,36 @@ class Invasion:
             "at zero infection, as with I**l for l < 1."
         )
 
-    @property
-    def R0(self) -> Floats:
-        return np.max([block.R0 for block in self.blocks], axis=0)
+    @functools.cached_property
+    def ratios(self) -> Floats:
+        """Each group's R0."""
+        return self.each(lambda block: block.R0)
 
     def rough_R0(self) -> float:
         """A lone member's: exact near 1, and on the right side of it elsewhere, for far less."""
-        rough = [block.rough_R0() for block in self.blocks]
-        known = max(ratio or 0.0 for ratio in rough)
-        exact = (b.R0.item() for b, ratio in zip(self.blocks, rough, strict=True) if ratio is None)
-        return known if known > 1 else max([known, *exact])
+        rough = self.each(Block.rough_R0)
+        known = np.nan_to_num(rough, posinf=np.inf).max()
+        return float(self.ratios.max() if known < 1 and np.isnan(rough).any() else known)
 
     def depends_on_open_totals(self) -> Any:
         """For each member, whether any block's R0 would differ with other totals."""
-        same = np.ones(len(self.free.cycle.variants), bool)
+        everyone = np.ones(len(self.free.cycle.variants), bool)
         if (other := self.free.other_choice) is None:
-            return ~same
+            return ~everyone
         try:
-            blocks = Invasion(other).blocks
+            ratios = Invasion(other).ratios
         except ValueError:
-            shared(np.arange(len(same)))
-            return same
-        if len(blocks) != len(self.blocks):
-            return same
-        for ours, theirs in zip(self.blocks, blocks, strict=True):
-            same &= np.isclose(ours.R0, theirs.R0, rtol=_SAME_R0, atol=0)
-        return ~same
+            shared(np.arange(len(everyone)))
+            return everyone
+        if ratios.shape != self.ratios.shape:
+            return everyone
+        return ~np.isclose(self.ratios, ratios, rtol=_SAME_R0, atol=0).all(axis=0)
 
     @property
     def shapes_the_orbit(self) -> bool:
         """Whether transmission parameters also act on the orbit, or on a delay."""
         free, transmission = self.free, self.free.cycle.variants.model.transmission
-        in_delays = delay_parameters(free.cycle.program).intersection(transmission)
+        in_delays = free.cycle.declaration.timing_parameters.intersection(transmission)
         return bool(in_delays or free.support.driven.intersection(free.unknown))
 
 

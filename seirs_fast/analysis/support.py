@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
-from ..compiler.program import Program, closure
+from ..compiler.program import closure
 from ..equations.model import traced_values
 from .cycle import Cycle
+from .declaration import Declaration
 from .linearise import Point, linearise
 
 Flags = NDArray[np.bool_]
@@ -44,7 +45,7 @@ class Sources(NamedTuple):
 class Support:
     """Found by probing the equations at random states, and at times that miss no brief event."""
 
-    program: Program
+    declaration: Declaration
     title: str
     parameters: dict[str, Any]
     transmission: tuple[str, ...]
@@ -54,29 +55,29 @@ class Support:
     @functools.cached_property
     def _generic(self) -> Floats:
         """[compartment, probe]."""
-        count = len(self.program.roles)
+        count = self.declaration.size
         shares = np.random.default_rng(0).uniform(0.05, 1, (count, len(self.times))) / count
         return shares * self.population * np.resize(_LEVELS, len(self.times))
 
     def _point(self, states: Floats, parameters: dict[str, Any] | None = None) -> Point:
         at = Point(parameters or self.parameters, states, self.times)
-        lags = range(len(self.program.reads.lags))
+        lags = range(len(self.declaration.reads.lags))
         # Unlike the present, so that an inflow and its delayed outflow do not cancel.
         past = at._replace(states=states * np.linspace(0.6, 0.9, len(states))[:, None, None])
-        return at._replace(lags=dict(enumerate(linearise(self.program).channels(lags, past))))
+        return at._replace(lags=dict(enumerate(linearise(self.declaration).channels(lags, past))))
 
     def _filled(self, compartments: Sequence[int]) -> Floats:
         return (self._generic * self._flags([compartments]))[:, None]
 
     def _flags(self, sets: Sequence[Sequence[int]]) -> Flags:
-        flags = np.zeros((len(self.program.roles), len(sets)), bool)
+        flags = np.zeros((self.declaration.size, len(sets)), bool)
         for column, members in enumerate(sets):
             flags[list(members), column] = True
         return flags
 
     def _reached(self, filled: Flags) -> Flags:
         """For each column of filled compartments: those, and what they flow into."""
-        equations, system, parts = linearise(self.program), self.program.system, []
+        equations, system, parts = linearise(self.declaration), self.declaration.system, []
         step = max(_VALUES_AT_ONCE // len(self.times), 1)
         for first in range(0, filled.shape[1], step):
             at = self._point(self._generic[:, None] * filled[:, first : first + step, None])
@@ -89,7 +90,7 @@ class Support:
 
     def _closed(self, filled: Flags) -> Flags:
         """Filling stops at an infection."""
-        infectious, pending = list(self.program.system.infectious), np.arange(filled.shape[1])
+        infectious, pending = list(self.declaration.system.infectious), np.arange(filled.shape[1])
         while len(pending):
             more = self._reached(filled[:, pending])
             goes_on = (more != filled[:, pending]).any(axis=0) & ~more[infectious].any(axis=0)
@@ -99,7 +100,7 @@ class Support:
     @functools.cached_property
     def healthy(self) -> list[int]:
         """The compartments that may be nonzero."""
-        system = self.program.system
+        system = self.declaration.system
         infectious = list(system.infectious)
         filled = self._closed(self._flags([[]]))
         if filled[infectious].any():
@@ -118,8 +119,8 @@ class Support:
 
     @functools.cached_property
     def infected(self) -> list[int]:
-        others = {*self.healthy, *self.program.system.counters}
-        return [index for index in range(len(self.program.roles)) if index not in others]
+        others = {*self.healthy, *self.declaration.system.counters}
+        return [index for index in range(self.declaration.size) if index not in others]
 
     @functools.cached_property
     def live_lags(self) -> list[int]:
@@ -132,7 +133,7 @@ class Support:
         """At two states for each time."""
         states = self._filled(self.healthy)
         at = self._point(np.hstack([states, np.roll(states, 3, axis=2)]))
-        equations, trains = linearise(self.program), range(len(self.program.system.pulses))
+        equations, trains = linearise(self.declaration), range(len(self.declaration.system.pulses))
         return [
             *equations.slopes(self.healthy, self.live_lags, at),
             *(equations.pulse_slopes(train, self.healthy, at) for train in trains),
@@ -148,7 +149,7 @@ class Support:
 
     def _changes(self, at: Point) -> Floats:
         """The rates, and then what each pulse adds."""
-        equations, trains = linearise(self.program), range(len(self.program.system.pulses))
+        equations, trains = linearise(self.declaration), range(len(self.declaration.system.pulses))
         rates = equations.rates(range(len(at.states)), at)
         return np.array([rates, *(equations.after_pulse(k, at) - at.states for k in trains)])
 
@@ -183,9 +184,9 @@ class Support:
 
     @functools.cached_property
     def sources(self) -> Sources:
-        equations, healthy, count = linearise(self.program), self.healthy, len(self.program.roles)
-        everyone, lags = range(count), range(len(self.program.reads.lags))
-        trains = range(len(self.program.system.pulses))
+        equations, healthy, count = linearise(self.declaration), self.healthy, self.declaration.size
+        everyone, lags = range(count), range(len(self.declaration.reads.lags))
+        trains = range(len(self.declaration.system.pulses))
 
         def flows(at: Point) -> Flags:
             """[into, from]."""
@@ -224,13 +225,13 @@ def support_of(cycle: Cycle) -> Support:
     """Models whose parameters have one pattern share it, so a sweep finds it once."""
     variants, edges = cycle.variants, np.unique([0, *cycle.features[0], cycle.forcing[0]])
     magnitude = math.frexp(variants.populations[0])[1]
-    key = (cycle.program, type(variants.model), variants.pattern, magnitude, edges.tobytes())
+    key = (cycle.declaration, type(variants.model), variants.pattern, magnitude, edges.tobytes())
     if len(_KNOWN) > _MOST_KNOWN:
         _KNOWN.clear()
     if key not in _KNOWN:
         even = (np.arange(len(_LEVELS)) + 0.37) / len(_LEVELS) * edges[-1]
         _KNOWN[key] = Support(
-            cycle.program,
+            cycle.declaration,
             type(variants.model).__name__,
             traced_values(variants.members[0]),
             variants.model.transmission,

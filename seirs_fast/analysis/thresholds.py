@@ -1,5 +1,6 @@
 """The exact threshold, beside the printed ones."""
 
+import functools
 import html
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from .grid import OutOfReach
 from .stability import Invasion, check_has_infection, instability, own_growth
 from .variants import Variants
 
-_OF_THE_LARGEST_BLOCK: list[tuple[str, Callable[[Block], Floats], str]] = [
+_OF_THE_LARGEST: list[tuple[str, Callable[[Block], Floats], str]] = [
     ("growth_rate", lambda block: block.growth_rate, "of a small infection, per unit of time"),
     ("R_lower", lambda block: block.bound(False), "with the incidence at its least on the orbit"),
     ("R_upper", lambda block: block.bound(True), "with the incidence at its greatest"),
@@ -151,20 +152,17 @@ def warnings_of(invasion: Invasion) -> list[dict[str, str]]:
 
 
 def findings(invasion: Invasion) -> list[Finding]:
-    variants, blocks = invasion.free.cycle.variants, invasion.blocks
+    variants, ratios = invasion.free.cycle.variants, invasion.ratios
     columns = [
-        ("R0", invasion.R0, "the exact threshold"),
-        *(
-            (name, np.max([value(block) for block in blocks], axis=0), source)
-            for name, value, source in _OF_THE_LARGEST_BLOCK
-        ),
+        ("R0", ratios.max(axis=0), "the exact threshold"),
+        *((name, invasion.each(value).max(axis=0), text) for name, value, text in _OF_THE_LARGEST),
     ]
-    block_of = {index: block for block in blocks for index in block.equations.compartments}
-    patches = [block_of[index] for index in system_of(variants.model).infectious]
+    group_of = {index: k for k, group in enumerate(invasion.groups) for index in group}
+    patches = [group_of[index] for index in system_of(variants.model).infectious]
     if len(set(patches)) == len(patches) > 1:
         columns += [
-            (f"R0_{i + 1}", block.R0, f"for {variants.model.infectious[i]} alone")
-            for i, block in enumerate(patches)
+            (f"R0_{i + 1}", ratios[group], f"for {variants.model.infectious[i]} alone")
+            for i, group in enumerate(patches)
         ]
     warnings = warnings_of(invasion)
     for own in warnings if invasion.shapes_the_orbit else ():
@@ -173,7 +171,8 @@ def findings(invasion: Invasion) -> list[Finding]:
             "holds those as they are, so dividing the parameter by R0 does not reach the "
             "threshold: critical() finds the value that does."
         )
-    for what, errors in (doubt for block in blocks for doubt in block.doubts.items()):
+    for what in ("R0", "growth_rate"):
+        errors = invasion.each(functools.partial(Block.doubt, what=what)).max(axis=0)
         for member in np.flatnonzero(errors).tolist():
             warnings[member][what] = (
                 f"{what} is good only to about {errors[member]:.0e}. {OutOfReach.CAUSE}"
@@ -191,7 +190,7 @@ def findings(invasion: Invasion) -> list[Finding]:
 
 
 def _notes(invasion: Invasion, finding: Finding) -> list[str]:
-    free, system = invasion.free, invasion.free.cycle.program.system
+    free, system = invasion.free, invasion.free.cycle.declaration.system
     notes = [*finding.warnings.values(), *_paper_notes(finding.entries)]
     if message := free.negative(0):
         shows = any(entry.name == "S_star" and entry.value < 0 for entry in finding.entries)

@@ -1,0 +1,69 @@
+"""What the analysis reads of a model's equations. It needs no tape, which is slow to make."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+
+from ..compiler.lags import Lags, extract_lags
+from ..compiler.program import closure, compartments_under
+from ..equations.graph import Graph
+from ..equations.tracing import System
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Declaration:
+    system: System
+    graph: Graph
+    reads: Lags
+
+    @property
+    def size(self) -> int:
+        return len(self.system.compartments)
+
+    @functools.cached_property
+    def depends_on_time(self) -> bool:
+        return any("time" in self.graph.inputs[rate] for rate in self.reads.rates)
+
+    @functools.cached_property
+    def drivers(self) -> set[int]:
+        """The compartments on which the infectious ones depend."""
+        system = self.system
+        sources = [compartments_under(self.graph, [rate]) for rate in system.rates]
+        for compartment, value in (pair for train in system.pulses for pair in train.updates):
+            sources[compartment] |= compartments_under(self.graph, [value])
+        return closure(system.infectious, sources)
+
+    @functools.cached_property
+    def timing_parameters(self) -> set[str]:
+        """Those in the delays, their densities, and the times of the pulses."""
+        nodes = [node for tap in self.reads.taps for node in tap]
+        nodes += [node for train in self.system.pulses for node in (train.every, train.first)]
+        return parameters_under(self.graph, nodes)
+
+
+def parameters_under(graph: Graph, roots: Iterable[int | None]) -> set[str]:
+    leaves = graph.leaves([root for root in roots if root is not None], "parameter")
+    return {graph.nodes[leaf][2] for leaf in leaves}
+
+
+@functools.lru_cache(maxsize=64)
+def declaration_of(system: System, counting: bool) -> Declaration:
+    """Unless `counting`, counters stand still: what only they read of t or the past is gone."""
+    graph = Graph(system.nodes)
+    if system.counters and not counting:
+        counters = system.counters
+        rates = [graph.const(0.0) if i in counters else r for i, r in enumerate(system.rates)]
+        trains = [
+            dataclasses.replace(train, updates=updates)
+            for train in system.pulses
+            if (updates := tuple(pair for pair in train.updates if pair[0] not in counters))
+        ]
+        system = dataclasses.replace(
+            system,
+            nodes=tuple(graph.nodes),
+            graph=Graph(graph.nodes),
+            rates=tuple(rates),
+            pulses=tuple(trains),
+            switch_times=system.switch_times if graph.leaves(rates, "segment_time") else (),
+        )
+    return Declaration(system, graph, extract_lags(graph, system))
