@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def _turns(declaration: Declaration, model: Model, points: Mapping[str, Floats])
         return np.nan_to_num(longest / slowest)
 
 
-def _runs(order: Indices, keys: list[Floats]) -> list[Indices]:
+def _runs(order: Indices, keys: list[Any]) -> list[Indices]:
     changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
     return np.split(order, 1 + np.flatnonzero(changes))
 

@@ -27,6 +27,8 @@ _E_FOLDS_OF_A_TRANSIENT, _E_FOLDS_OF_A_SWING = 3.0, 1.5
 _GRADING = 3
 #: Under a density that is rough at 0, the grading starts at this share of the period.
 _FINEST_GRADE = 1e-3
+#: Past a few elements, members whose numbers of them differ by this factor go separately.
+_FEW_ELEMENTS, _UNEVEN = 12, 1.5
 _BALANCING_ROUNDS = 4
 _LARGEST_LOG_R0 = 80.0
 _CLEARLY = 0.02  # as a logarithm of R0
@@ -130,8 +132,12 @@ class Block:
             return Grid.over(cycle, once_if_equal(period), np.zeros((1, 0)), 1), 0
         if is_scalar(len(self._inertia), self._delays, self._stays):
             return base, 0
-        e_folds = (2 * base.halves * base.by_element(swings).max(axis=2)).max(axis=0)
-        base = base.split(np.fmin(e_folds / _E_FOLDS_OF_A_SWING + 1, 1e6).astype(np.int64))
+        e_folds = 2 * base.halves * base.by_element(swings).max(axis=2)
+        parts = np.fmin(e_folds / _E_FOLDS_OF_A_SWING + 1, 1e6).astype(np.int64)
+        counts = np.maximum(parts.sum(axis=1) - base.shape[0], _FEW_ELEMENTS)
+        if counts.max() > _UNEVEN**2 * counts.min():  # else all would pay for the hardest
+            shared(np.log(counts / counts.min()) // np.log(_UNEVEN))
+        base = base.split(parts.max(axis=0))
         # After a pulse comes a fast transient, or under a rough density a singularity.
         gap = base.halves.max(axis=1)
         excess = (gap * fastest).max() / _E_FOLDS_OF_A_TRANSIENT

@@ -5,6 +5,7 @@ Arrays here and in the grid have a first axis over the members, of length 1 if t
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -28,6 +29,9 @@ RESOLUTION = 1e-10
 #: Exponents are capped here, short of overflow.
 LARGEST_EXPONENT = 600
 _MOST_PULSES = 2000
+# An element may be this many times as long as a piece of the forcing in it. Its points then see
+# every piece, and it is halved if they must be closer.
+_PIECES_IN_AN_ELEMENT = 6
 # The Gauss rule integrates this many e-folds of a decay to rounding.
 _E_FOLDS_IN_A_PANEL = 4
 _MOST_PANELS = 200
@@ -75,6 +79,11 @@ class Delay:
     @functools.cached_property
     def total(self) -> Floats:
         return self.quadrature[1].sum(axis=1)
+
+    @functools.cached_property
+    def reversed(self) -> "Delay":
+        """A discrete delay's length into the future."""
+        return Delay(-self.length, self.lags)
 
     def mass(self, growth: Floats) -> Floats:
         """What it reads of exp(growth t) at t = 0."""
@@ -195,10 +204,25 @@ def _features(
         values = {**traced_values(member), LEVEL: population}
         key = (season, whole, *(values[name] for name in names))
         if key not in known:
-            breaks = np.union1d(*periodic_breaks(declaration.system, values, population, season))
+            breaks = _thinned(
+                *periodic_breaks(declaration.system, values, population, season), season
+            )
             known[key] = (breaks + season * np.arange(round(whole / season))[:, None]).ravel()
         rows.append(known[key])
     return padded(rows[: 1 if len(known) == 1 else None])
+
+
+def _thinned(kinks: Floats, edges: Floats, period: float) -> Floats:
+    """The kinks, and enough of the edges that every piece between them holds an element's point."""
+    kept, shortest, is_kink = [0.0], math.inf, set(kinks.tolist())
+    for start, end in itertools.pairwise(np.unique([0, *kinks, *edges, period]).tolist()):
+        shortest = min(shortest, end - start)
+        if start > kept[-1] and (
+            start in is_kink or end - kept[-1] > _PIECES_IN_AN_ELEMENT * shortest
+        ):
+            kept.append(start)
+            shortest = end - start
+    return np.array(kept if len(kinks) or len(edges) else [])
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,14 +14,14 @@ from .._checks import Floats
 from ..engine.problem import Indices
 from .collocation import Collocation, Solver, factorise
 from .cycle import Delay
-from .grid import Grid, OutOfReach, Reading, check_size
+from .grid import Grid, OutOfReach, check_size
 from .linearise import Linear
 from .spectra import has_one_sign, perron, spectral_radius
 from .variants import shared
 
-# Past this many numbers of history, long delays are folded back by whole periods. That keeps only
-# the mode of one sign, so where any mode counts, Arnoldi's method takes over past the second.
-_LARGEST_HISTORY, _LARGEST_WHOLE_HISTORY = 60, 400
+# Past this many numbers of history, long delays are folded back by whole periods, which keeps
+# only the mode of one sign. Past the second, Arnoldi's method takes over.
+_LARGEST_HISTORY, _LARGEST_MATRIX, _TURNS_WORTH_FOLDING = 60, 400, 6
 # With more compartments than this, the monodromy matrix costs more than its action on a vector.
 _MOST_COMPARTMENTS = 10
 # Many members with long histories share the overhead of power iteration, and need no matrix.
@@ -61,8 +61,11 @@ def floquet(
     size = len(pattern.now)
     if is_scalar(size, delays, stays):
         return ByMean(grid)
-    history = _depth(grid, delays) * grid.shape[1] * size
-    if size > _MOST_COMPARTMENTS or (history > _LARGEST_WHOLE_HISTORY and not is_positive):
+    elements, block, depth = grid.shape[0], grid.shape[1] * size, _depth(grid, delays)
+    # Arnoldi's method is slow where a delay spans many periods, and there folding pays most.
+    folds_well = is_positive and depth > _TURNS_WORTH_FOLDING * elements
+    history = block * (min(depth, elements) if is_positive else depth)
+    if size > _MOST_COMPARTMENTS or (history > _LARGEST_MATRIX and not folds_well):
         return ByAction(grid, delays, pattern, stays)
     return ByMatrix(grid, delays, pattern, stays, is_positive)
 
@@ -202,18 +205,10 @@ class ByAction:
         shared(np.arange(pattern.now.shape[2]))
         self.grid, self._stays = grid, list(stays)
         elements, width = grid.shape
-        own = (np.arange(elements * width) // width)[:, None]
         self._lags: dict[Delay, list[int]] = {}
         for lag, delay in enumerate(delays):
             self._lags.setdefault(delay, []).append(lag)
-        within = {}
-        for delay in self._lags:
-            reading = grid.reading(delay)
-            is_own = reading.elements == own
-            pieces = is_own.any(axis=(0, 1))
-            parts = (reading.parts * is_own[..., None, None])[:, :, pieces]
-            ages = reading.ages if len(pieces) == 1 else reading.ages[:, :, pieces]
-            within[delay] = Reading(reading.elements[..., pieces], ages, parts)
+        within = {delay: grid.reading(delay).within() for delay in self._lags}
         self._depth = _depth(grid, delays)
         check_size(_ARNOLDI_VECTORS * self._depth * width * len(pattern.now))
         self._collocation = matrix = Collocation(grid, [within[d] for d in delays], pattern, stays)

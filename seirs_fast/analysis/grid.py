@@ -31,6 +31,8 @@ from .cycle import (
 _MOST_ECHOES = 48
 _MOST_ELEMENTS = 5000
 _MOST_NUMBERS = 3e7
+# A piece within this share of the period of its element's length is the whole element.
+_WHOLE = 1e-14
 # With a parabola through the best three, this many samples find an extreme to about ten digits.
 _SAMPLES_FOR_EXTREMES = 257
 
@@ -74,20 +76,35 @@ def rule_of(degree: int) -> Rule:
 
 
 class Reading(NamedTuple):
-    """A delay at every point, in pieces that each draw on one element of some period."""
+    """A delay at every point, in pieces that each draw on one element of some period.
+
+    The first pieces have `bases` of their own. The others span whole earlier elements.
+    """
 
     elements: Indices  # [member, point, piece], negative in earlier periods
     ages: Floats  # [member, point, piece, quadrature point]
-    parts: Floats  # the same, and then the point of the element
+    masses: Floats  # the same
+    bases: Floats  # the same, and then the point of the element
 
     def weights(self, growth: Floats) -> Floats:
         """[member, point, piece, point of the element], for x(t) exp(growth t) with x periodic."""
-        if not growth.any():
-            return self.parts.sum(axis=3)
-        factors = np.exp(np.minimum(-growth[:, None, None, None] * self.ages, LARGEST_EXPONENT))
-        if factors.shape[-1] == 1:
-            return factors * self.parts[:, :, :, 0]
-        return (factors[:, :, :, None] @ self.parts)[:, :, :, 0]
+        masses, own = self.masses, self.bases.shape[2]
+        if growth.any():
+            exponents = -growth[:, None, None, None] * self.ages
+            masses = masses * np.exp(np.minimum(exponents, LARGEST_EXPONENT))
+        if masses.shape[-1] == 1:
+            return masses * self.bases[:, :, :, 0]
+        whole = masses[:, :, own:] @ _gauss_basis(self.bases.shape[-1] - 1)
+        return np.concatenate([(masses[:, :, :own, None] @ self.bases)[:, :, :, 0], whole], axis=2)
+
+    def within(self) -> "Reading":
+        """Only what each point reads of its own element."""
+        points, own, width = self.bases.shape[1], self.bases.shape[2], self.bases.shape[-1]
+        is_own = self.elements[..., :own] == (np.arange(points) // width)[:, None]
+        pieces = np.flatnonzero(is_own.any(axis=(0, 1)))
+        ages, masses, bases = (part[:, :, pieces] for part in self[1:])
+        masses = masses * is_own[:, :, pieces, None]
+        return Reading(self.elements[..., pieces], ages, masses, bases)
 
 
 def echoes(cycle: Cycle, delays: Iterable[Delay], depth: int) -> Floats:
@@ -203,24 +220,23 @@ class Grid:
         """The element at whose start each of the cycle's firings falls."""
         return self.edges[0].searchsorted(self.cycle.phases[0] - RESOLUTION * self.period[0] / 2)
 
-    def _locate(self, times: Floats, inside: Floats) -> tuple[Indices, Floats]:
-        """The elements that hold `inside`, counted through the periods; their bases at `times`.
-
-        `inside` is [member, any], and `times` has one more axis.
-        """
-        count, period = self.shape[0], self.period[:, None]
-        turns = np.floor(inside / period)
+    def _elements_at(self, times: Floats) -> Indices:
+        """Those that hold the times [member, ...], counted through the periods."""
+        count, shape = self.shape[0], (-1, *[1] * (times.ndim - 1))
+        turns, phases = np.divmod(times / self.period.reshape(shape), 1)
         # One search serves all members, whose periods are laid end to end with gaps.
-        members = np.arange(len(period))[:, None]
-        found = (
-            (self.edges / period + 2 * members)
-            .ravel()
-            .searchsorted(inside / period - turns + 2 * members, "right")
-        )
-        element = (found - 1 - (count + 1) * members).clip(0, count - 1)
-        offsets = times - (turns * period + self.edges[members, element])[..., None]
-        x = offsets / self.halves[members, element][..., None] - 1
-        return element + count * turns.astype(np.int64), self.rule.basis(x.clip(-1, 1))
+        members = np.arange(len(self.edges))
+        edges = (self.edges / self.period[:, None] + 2 * members[:, None]).ravel()
+        found = edges.searchsorted(phases + 2 * members.reshape(shape), "right")
+        elements = np.minimum(found - 1 - (count + 1) * members.reshape(shape), count - 1)
+        return elements + count * turns.astype(np.int64)
+
+    def _positions(self, elements: Indices, times: Floats) -> Floats:
+        """Of times [member, ..., any] in these elements, from -1 to 1."""
+        members = np.arange(len(self.edges)).reshape(-1, *[1] * (elements.ndim - 1))
+        turns, own = np.divmod(elements, self.shape[0])
+        starts = turns * self.period[members] + self.edges[members, own]
+        return ((times - starts[..., None]) / self.halves[members, own][..., None] - 1).clip(-1, 1)
 
     def _gathered(self, values: Floats, elements: Indices) -> Floats:
         if len(elements) == 1:
@@ -230,7 +246,8 @@ class Grid:
 
     def transfer(self, values: Floats, to: "Grid") -> Floats:
         """A function at the points of another grid."""
-        elements, basis = self._locate(to.times[..., None], to.inner_times)
+        elements = self._elements_at(to.inner_times)
+        basis = self.rule.basis(self._positions(elements, to.times[..., None]))
         return np.einsum("...mnp,mnp->...mn", self._gathered(values, elements), basis[:, :, 0])
 
     @functools.cached_property
@@ -248,8 +265,9 @@ class Grid:
         return self._readings[delay]
 
     def _discrete(self, delay: Floats) -> Reading:
-        elements, basis = self._locate((self.times - delay)[..., None], self.inner_times - delay)
-        return Reading(elements[..., None], delay[..., None, None], basis[:, :, None])
+        elements = self._elements_at(self.inner_times - delay)[..., None]
+        bases = self.rule.basis(self._positions(elements, (self.times - delay)[..., None, None]))
+        return Reading(elements, delay[..., None, None], np.ones((1, 1, 1, 1)), bases)
 
     def _distributed(self, delay: Delay, smooth_between: Floats) -> Reading:
         (count, width), times = self.shape, self.times[..., None]
@@ -263,18 +281,24 @@ class Grid:
         cuts.sort()
         is_empty = cuts[..., 1:] == cuts[..., :-1]
         pieces = is_empty.argsort(kind="stable")[..., : max((~is_empty).sum(axis=2).max(), 1)]
-        check_size(pieces.size * len(GAUSS_ROOTS) * width)
+        check_size(3 * pieces.size * len(GAUSS_ROOTS))
         young, old = (np.take_along_axis(cuts, pieces + side, axis=2) for side in (0, 1))
+        latest = self.by_element(self.inner_times)[..., -1].repeat(width, axis=1)[..., None]
+        elements = self._elements_at(np.minimum(times - (young + old) / 2, latest))
+        halves = self.halves[np.arange(len(times))[:, None, None], elements % count]
+        is_partial = np.abs(old - young - 2 * halves) > _WHOLE * self.period[:, None, None]
+        is_partial |= elements == (np.arange(count * width) // width)[:, None]
+        is_partial &= old > young
+        order, own = (~is_partial).argsort(kind="stable"), is_partial.sum(axis=2).max()
+        check_size(members * count * width * own * len(GAUSS_ROOTS) * width)
+        young, old, elements = (
+            np.take_along_axis(a, order, axis=2) for a in (young, old, elements)
+        )
         halves = (old - young)[..., None] / 2
         ages = young[..., None] + halves * (1 + GAUSS_ROOTS)
-        latest = self.by_element(self.inner_times)[..., -1].repeat(width, axis=1)[..., None]
-        elements, basis = self._locate(
-            (times[..., None] - ages).reshape(members, -1, len(GAUSS_ROOTS)),
-            np.minimum(times - (young + old) / 2, latest).reshape(members, -1),
-        )
         weights = delay.weight(ages.reshape(members, -1)).reshape(ages.shape)
-        parts = (halves * GAUSS_WEIGHTS * weights)[..., None] * basis.reshape(*ages.shape, width)
-        return Reading(elements.reshape(pieces.shape), ages, parts)
+        positions = self._positions(elements[..., :own], times[..., None] - ages[:, :, :own])
+        return Reading(elements, ages, halves * GAUSS_WEIGHTS * weights, self.rule.basis(positions))
 
     def read(self, delay: Delay, values: Floats) -> Floats:
         """A periodic function through a delay."""
@@ -314,6 +338,12 @@ def _divided(edges: Floats, parts: Indices) -> Floats:
     steps = (edges[:, 1:] - edges[:, :-1]).ravel().repeat(counts) / counts.repeat(counts)
     starts = edges[:, :-1].ravel().repeat(counts) + ranks * steps
     return np.hstack([starts.reshape(len(edges), -1), edges[:, -1:]])
+
+
+@functools.cache
+def _gauss_basis(degree: int) -> Floats:
+    """At a whole element's quadrature points, from the youngest age."""
+    return rule_of(degree).basis(-GAUSS_ROOTS)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from .cycle import Delay
 from .grid import Grid
 from .linearise import Linear
 from .orbit import Orbit
-from .stays import Stay, thinning
+from .stays import Stay, due, thinning
 from .steady import averaged
 
 Factor = Floats | float
@@ -112,7 +112,7 @@ class Equations:
             (stay, k)
             for stay in self.stays
             for k, delay in enumerate(self.own_delays)
-            if delay in stay.exits
+            if delay in stay.waiting
         ]
 
     @functools.cached_property
@@ -139,11 +139,11 @@ class Equations:
         entering = np.zeros_like(gathering)
         for place, (stay, k) in enumerate(self._exits):
             row = stay.compartment
-            due = stay.due(grid, self.own_delays[k], thinned[stay] * outer[k, row])
+            leaving = due(grid, self.own_delays[k], thinned[stay] * outer[k, row])
             # The sign goes outside, as in any other lag.
-            sign = np.where(grid.mean(due) > 0, -1.0, 1.0)[:, None]
+            sign = np.where(grid.mean(leaving) > 0, -1.0, 1.0)[:, None]
             gathering[place, row] = sign * _pace(stay) / thinned[stay]
-            entering[place] = -sign * due * inner[k]
+            entering[place] = -sign * leaving * inner[k]
         for stay in self.stays:
             now[stay.compartment] = outer[:, stay.compartment] = 0
             now[stay.compartment, stay.compartment] = -_pace(stay)
@@ -151,5 +151,5 @@ class Equations:
 
 
 def _pace(stay: Stay) -> Floats:
-    longest = functools.reduce(np.maximum, (delay.length for delay in stay.exits))
+    longest = functools.reduce(np.maximum, (delay.length for delay in stay.waiting))
     return 1 / np.where(longest > 0, longest, 1)[:, None]

@@ -214,7 +214,9 @@ class Newton:
             allowed = before.min(axis=2).clip(max=0) - _OVERSHOOT * np.maximum(
                 scales, np.abs(before).max(axis=2)
             )
-            fails |= (states[unknown].min(axis=2) < allowed).any(axis=0)
+            # A short step that goes below zero only follows the equations there.
+            is_long = damping < _CAUTIOUS_DAMPING * tangent.fastest_rate
+            fails |= is_long & (states[unknown].min(axis=2) < allowed).any(axis=0)
             # Half the residual's growth holds the damping at twice the rate of a growing mode.
             growth = np.abs(trial).max(axis=2) / np.abs(residual).max(axis=2).clip(1e-300)
             relief = np.where(changes > _STALLED * _STALLED, growth / 2, 0).max(axis=0).clip(max=1)

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from .._checks import Floats
 
 _MOST_STEPS = 200
+#: No slope is trusted to a smaller share than this.
+_BEST_SLOPE = 1e-4
 
 
 def falling_roots(
@@ -52,12 +54,15 @@ def _search(
     resolves the problem, so secant steps are held to a `stride` that doubles when they reach it.
     """
     low, high = -math.inf, math.inf
+    # A secant step errs by about itself times the last one, over the function's own scale.
+    scale, slope_error = stride, 1.0
     value = yield x
     for _ in range(_MOST_STEPS):
         low, high = (x, high) if value > 0 else (low, x)
         step = -value / slope if slope < 0 else math.copysign(math.inf, value)
-        if value == 0 or abs(step) <= tolerance or high - low <= tolerance:
-            return x + step if value and abs(step) <= tolerance else x, slope
+        is_close = abs(step) * slope_error <= tolerance
+        if value == 0 or is_close or high - low <= tolerance:
+            return x + step if value and is_close else x, slope
         if high - low < math.inf:
             step = step if low < x + step < high and abs(step) < stride else (low + high) / 2 - x
             stride = max(abs(step), (high - low) / 2)
@@ -69,4 +74,5 @@ def _search(
             return x, slope
         moved = yield x + step
         x, value, slope = x + step, moved, (moved - value) / step
+        slope_error = min(max(abs(step) / scale, _BEST_SLOPE), 1)
     return math.nan, slope

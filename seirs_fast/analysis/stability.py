@@ -94,8 +94,8 @@ class Invasion:
         self.groups = [part.groups[0].compartments for part in self._parts]
         alike: dict[object, list[int]] = {}
         for index, part in enumerate(self._parts):
-            is_alone = len(variants) > 1 or part.stays
-            key = index if is_alone else (len(self.groups[index]), *part.own_delays)
+            stay_rows = tuple(stay.compartment for stay in part.stays)
+            key = index if len(variants) > 1 else (len(self.groups[index]), stay_rows, *part.delays)
             alike.setdefault(key, []).append(index)
         self._blocks = [(indices, self._block(indices)) for indices in alike.values()]
 

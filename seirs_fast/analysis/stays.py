@@ -25,24 +25,15 @@ _ROUNDS = 100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stay:
-    """`exits` are the delays in its equation, and `death_rate` is a mean over the period."""
+    """`waiting` has, for each delay in its equation, one that reads those who have yet to leave."""
 
     compartment: int
-    death_rate: Floats
-    exits: tuple[Delay, ...]
+    waiting: dict[Delay, Delay]
 
-    @functools.cached_property
-    def waiting(self) -> dict[Delay, Delay]:
-        """For each exit, the delay that reads those who have yet to take it."""
-        return {delay: _waiting(delay, self.death_rate) for delay in self.exits}
 
-    @functools.cached_property
-    def _ahead(self) -> dict[Delay, Delay]:
-        return {delay: Delay(-delay.length, delay.lags) for delay in self.exits}
-
-    def due(self, grid: Grid, delay: Delay, outer: Floats) -> Floats:
-        """A lag's factor at the time when it will read the present."""
-        return outer if delay.edges is not None else grid.read(self._ahead[delay], outer)
+def due(grid: Grid, delay: Delay, outer: Floats) -> Floats:
+    """A lag's factor at the time when it will read the present."""
+    return outer if delay.edges is not None else grid.read(delay.reversed, outer)
 
 
 def _waiting(delay: Delay, rate: Floats) -> Delay:
@@ -89,10 +80,11 @@ def find_stays(
     if not (rows := [row for row in rows if is_negative[:, row].any()]):
         return []
     stays, quiet = [], without()
+    # Like stays share their delays, and so what a grid reads through them.
+    waiting = functools.cache(lambda delay, *rates: _waiting(delay, np.array(rates)))
     for row in rows:
         lags = np.flatnonzero(active.outer[:, row].any(axis=(1, 2))).tolist()
         rate = _death_rate(grid, delays, quiet, row, lags)
-        stay = Stay(row, once_if_equal(rate), tuple(delays[lag] for lag in lags))
         thinned = thinning(grid, quiet.now[row, row])
         # What enters from each compartment, less what will leave of it.
         balance = active.now[row].copy()
@@ -105,12 +97,13 @@ def find_stays(
             outer = thinned * active.outer[lag, row]
             if delays[lag].edges is not None:
                 holds &= np.ptp(outer, axis=1) <= _BALANCE * np.abs(outer).max(axis=1)
-            share = delays[lag].mass(-rate)[:, None] * stay.due(grid, delays[lag], outer) / thinned
+            share = delays[lag].mass(-rate)[:, None] * due(grid, delays[lag], outer) / thinned
             balance += share * active.inner[lag]
             gross += np.abs(share * active.inner[lag])
         holds &= (grid.mean(np.abs(balance)) <= _BALANCE * grid.mean(gross)).all(axis=0)
         if shared(holds):
-            stays.append(stay)
+            exits = (delays[lag] for lag in lags)
+            stays.append(Stay(row, {d: waiting(d, *once_if_equal(rate).tolist()) for d in exits}))
     return stays
 
 
