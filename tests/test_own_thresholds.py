@@ -158,6 +158,47 @@ def test_delayed_logistic_hosts_are_unstable_past_half_pi(delay, pulsed, recwarn
     assert len(recwarn) == 2 * (delay > np.pi / 2)
 
 
+@pytest.mark.parametrize("births", [50, 500, 5000])
+def test_birth_pulses_double_their_period_with_a_warning(births, recwarn):
+    def rates(p, t, x, past):
+        return {"S": -0.5 * x.S, "I": (p.beta * x.S - 0.1) * x.I}
+
+    pulse = sf.Pulse(lambda x: {"S": x.S + births * x.S * sf.exp(-x.S / 1e3)}, every=1)
+    level = np.log(births / np.expm1(0.5))
+    model = model_of("S I", rates, pulses=lambda p: [pulse], beta=1e-4)
+    assert R0(model) == pytest.approx(level * np.expm1(0.5) / 0.5, rel=1e-9)
+    assert len(recwarn) == (level * -np.expm1(-0.5) > 2)
+
+
+def test_a_population_that_grows_for_ever_is_refused():
+    def rates(p, t, x, past):
+        return {"S": 0.01 * x.S, "I": (p.beta * x.S - 0.1) * x.I}
+
+    with pytest.raises(ValueError, match="grow for ever"):
+        R0(model_of("S I", rates, beta=1))
+
+
+def test_very_slow_births_still_fix_the_total():
+    def rates(p, t, x, past):
+        moving = 50 * (x.S - x.V)
+        return {
+            "S": 1e-7 * (1e6 - x.S) - moving,
+            "V": moving - 1e-7 * x.V,
+            "I": (p.beta * x.S - 1) * x.I,
+        }
+
+    assert R0(model_of("S V I", rates, beta=6e-6)) == pytest.approx(3, rel=1e-6)
+
+
+def test_a_pulse_that_removes_all_cases_leaves_no_growth():
+    def rates(p, t, x, past):
+        return {"S": 1 - x.S, "I": (p.beta * x.S - 1) * x.I}
+
+    cull = sf.Pulse(lambda x: {"I": 0}, every=3)
+    found = sf.thresholds(model_of("S I", rates, pulses=lambda p: [cull], beta=5))
+    assert (found["R0"], found["growth_rate"]) == (0, -np.inf)
+
+
 def test_protection_of_fixed_length_in_a_closed_population():
     def rates(p, t, x, past):
         infected, waned = p.beta * x.S * x.I, 0.01 * past(200).S
@@ -204,6 +245,19 @@ def test_a_huge_compartment_does_not_spoil_a_small_one():
     orbit = sf.infection_free(vaccinated("B S I R", size=1e-3, population=1e14))
     left = np.exp(-MU * 365)
     assert orbit(365)[:2] == pytest.approx([1e14, 1e-3 * (1 - left) / (1 - 0.98 * left)], rel=1e-9)
+
+
+@pytest.mark.parametrize("waning", [0, MU])
+@pytest.mark.parametrize("size", [1, 1e9])
+def test_a_closed_total_keeps_its_digits_beside_a_huge_one(size, waning):
+    def rates(p, t, x, past):
+        infected = p.beta * x.S * x.I / size * x.B / 1e14
+        return {"B": 0, "S": waning * x.R - infected, "I": infected - x.I, "R": x.I - waning * x.R}
+
+    pulse = sf.Pulse(lambda x: {"S": 0.98 * x.S, "R": x.R + 0.02 * x.S}, every=365)
+    model = model_of("B S I R", rates, pulses=lambda p: [pulse], beta=3)
+    expected = 3 * mean_susceptible(MU, 0.02, 365) * bool(waning)
+    assert R0(model, near={"B": 1e14, "S": size}) == pytest.approx(expected, rel=1e-8, abs=0)
 
 
 def test_critical_gets_past_a_pole():

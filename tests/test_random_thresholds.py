@@ -151,7 +151,8 @@ class Case:
             "rate": 1 / (1 + z * self.tau),
             "fixed": np.exp(-z * self.tau),
             "spread": within(self.tau) / self.tau,
-        }[self.latency] * (within(self.stay) if self.recovery == "fixed" else 1 / (z + 1 / self.stay))
+        }[self.latency]
+        profile *= within(self.stay) if self.recovery == "fixed" else 1 / (z + 1 / self.stay)
         if self.vectors:
             profile *= 5 / (5 + own)
         radius = np.abs(np.linalg.eigvals(toeplitz(exposure) * profile)).max()
@@ -170,3 +171,22 @@ def test_a_random_model_has_the_thresholds_of_its_next_generation(seed):
     assert found["R0"] == pytest.approx(case.next_generation(exposure, 0), rel=tolerance)
     assert case.next_generation(exposure, growth) == pytest.approx(1, abs=tolerance)
     assert found["R_lower"] <= found["R0"] <= found["R_upper"]
+
+
+@pytest.mark.parametrize(
+    ("name", "axes"),
+    [
+        ("gao-seir-endemic", {"omega": [0, 0.4, 1.9, 4, 7], "tau": [0.7, 2]}),
+        ("zhang-chen-endemic", {"p": [0.5, 1], "tau": np.linspace(1, 2.9, 7)}),
+        ("xu-yang-endemic", {"tau": [0.5, 1, 3], "mu": [0.05, 0.2]}),
+        ("gao-seirs-endemic", {"T": [1, 2, 3], "b": [0.01, 0.05]}),
+        ("jiao-cai-li-endemic", {"l": [0, 0.3, 0.6, 1], "tau1": [0.2, 0.9]}),
+    ],
+)
+def test_points_with_grids_of_their_own_are_swept_as_if_alone(name, axes):
+    model = sf.example(name).model
+    swept = sf.sweep(model, axes)
+    for at in np.ndindex(swept.verdict.shape):
+        found = sf.thresholds(model.replace(**{k: axes[k][i] for k, i in zip(axes, at, strict=True)}))
+        assert {key: swept[key][at] for key in found} == pytest.approx(dict(found), rel=1e-7)
+        assert swept.verdict[at] == found.verdict

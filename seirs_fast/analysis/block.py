@@ -67,8 +67,8 @@ class Block:
     def _steady_log_ratio(self, steady: Scaled, guess: Floats) -> tuple[Floats, Floats]:
         """The logarithm of R0 for constant coefficients, and the exponent's slope there."""
         without, given = self._steady_exponent(steady.zero), self._steady_exponent(steady.one)
-        is_idle = given - without <= 1e-14 * self._fastest
         is_stuck = without >= 0  # nobody ever leaves the infection
+        is_idle = given - without <= 1e-14 * self._fastest * is_stuck
         if (is_idle & is_stuck).any():
             transmits = np.any(
                 [
@@ -267,16 +267,17 @@ class Block:
             nonlocal guess
             method, scaled = self._system(level, *layout)
             if method.is_folded:
-                guess = falling_roots(
+                found, _ = falling_roots(
                     lambda x: method.exponent(scaled.one, x),
                     guess,
                     -1.0,
                     stride / 8,
                     1e-10 * stride,
-                )[0]
+                )
             else:
-                guess = guess + method.exponent(scaled.one, guess)
-            return guess
+                found = guess + method.exponent(scaled.one, guess)
+            guess = np.where(np.isfinite(found), found, guess)  # a pulse may end all infection
+            return found
 
         return self._refined(root, lambda x: np.maximum(np.abs(x), 1e-2 * stride), "growth_rate")
 

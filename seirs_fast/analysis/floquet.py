@@ -84,7 +84,7 @@ class ByMean:
         self.grid = grid
 
     def exponent(self, linear: Linear, shift: Floats) -> Floats:
-        kicks = np.log(np.abs(linear.jumps[0, 0]).clip(1e-300)).sum(axis=1)
+        kicks = np.log(np.abs(linear.jumps[0, 0])).sum(axis=1)
         return self.grid.mean(linear.now[0, 0]) + kicks / self.grid.period - shift
 
 
@@ -154,7 +154,7 @@ class ByMatrix:
                 if self._is_positive
                 else spectral_radius(monodromy)
             )
-            logarithms[chosen] = np.log(radius.clip(1e-300, 1e300)) + scale
+            logarithms[chosen] = np.log(radius) + scale
         return logarithms / self.grid.period
 
     def _by_iteration(self, steps: Floats) -> Floats:
@@ -273,7 +273,7 @@ class ByAction:
         sweep, length = self._sweeper(linear, shift)
         start = sweep(np.linspace(1, 2, length)) if self._mode is None else self._mode
         if not 0 < (largest := np.abs(sweep(start)).max()) < np.inf:
-            return np.log([1e-300 if largest == 0 else 1e300]) / self.grid.period
+            return np.log([largest and 1e300]) / self.grid.period
         # Arnoldi's tolerance is absolute for tiny multipliers, so they are brought near 1.
         scale = largest / np.abs(start).max()
         try:
@@ -288,4 +288,4 @@ class ByAction:
         except ArpackError:
             raise OutOfReach from None
         self._mode = mode[:, 0].real
-        return np.log([max(abs(multiplier) * scale, 1e-300)]) / self.grid.period
+        return np.log([abs(multiplier) * scale]) / self.grid.period

@@ -13,20 +13,24 @@ from .cycle import Cycle, side_by_side
 from .grid import Grid, echoes
 from .linearise import Linear
 from .orbit import Converged, Newton, NoOrbit, Orbit
-from .steady import averaged, steady_matrix
+from .steady import averaged, mean_gains, steady_matrix
 from .support import Support, no_infection_free_state, support_of
 from .variants import shared
 
 _DEGREE = 12
 _ECHO_DEPTH = 5
 _ELEMENTS_IN_A_SEASON = 3
-#: Each round leaves less of what is merely slow. A response below the second number is none.
-_PROJECTIONS, _NO_RESPONSE = 8, 1e-7
+#: Each round leaves less of what is merely slow, until a response changes by less than the second
+#: share. One below the third is none.
+_PROJECTIONS, _STEADY_RESPONSE, _NO_RESPONSE = 60, 1e-3, 1e-7
 _CORRECTIONS, _TOTALS_ERROR = 200, 1e-10
 #: Rounding in Newton's steps moves a total by less than this share, which is put right linearly.
 _DRIFT = 1e-5
-#: Multiples of the population at which one that died out is tried again.
-_LADDER = 10 ** (np.arange(-48, 120) / 8)
+_ROUNDING = 1e-15
+#: A population is tried at these multiples of its size, which for an empty one is the share below
+#: of the model's. It grows there if its rate is above the last share of the fastest.
+_LADDER = 2 * 10 ** (np.arange(21 * 32) / 32)
+_SMALLEST_POPULATION, _SLOWEST_GROWTH = 1e-6, 1e-10
 _MOST_NAMED = 8
 
 
@@ -145,11 +149,11 @@ class FreeState:
                     found = newton.refine(found, lambda same: same)
                 orbit, linear = found.orbit, found.tangent.linear
         except NoOrbit:
-            raise self._no_orbit() from None
+            raise self.no_orbit() from None
         self._check_no_import(orbit)
         return orbit, moving, linear
 
-    def _no_orbit(self) -> ValueError:
+    def no_orbit(self) -> ValueError:
         title = type(self.cycle.variants.model).__name__
         start = None if self.near is None else self._constant(self._given)
         if start is not None and not np.isfinite(start.residual(self.unknown)).all():
@@ -176,40 +180,65 @@ class FreeState:
         count, populations = len(self.unknown), self.cycle.variants.populations
         start = self._given if self.near is not None else np.ones((count, 1)) * populations / count
         newton = Newton(self.unknown, self.support.is_affine, start.max(axis=0).clip(1e-200))
-        found = newton.converge(self._constant(start), cautious=True)
-        if self.near is None and not newton.is_affine:
-            found = self._revived(newton, found)
-        return newton, found
+        if self.near is not None or newton.is_affine:
+            return newton, newton.search(self._constant(start))
+        try:
+            return newton, self._revived(newton, newton.converge(self._constant(start), True))
+        except NoOrbit:  # the population may cycle: aim straight at where it stops growing
+            shared(np.arange(len(populations)))
+            start = self._larger(self._empty.states[..., 0], np.zeros(1))[self.unknown]
+            return newton, newton.converge(self._constant(start))
 
     def _revived(self, newton: Newton, found: Converged) -> Converged:
-        """A population that died out may thrive when larger, as under an Allee effect."""
-        levels = found.orbit.grid.mean(found.orbit.states[self.unknown])
-        is_lost = shared((np.abs(levels) < _NO_RESPONSE * found.scales).T)
-        lost = [index for index, flag in zip(self.unknown, is_lost, strict=True) if flag]
-        if not lost or not self.support.sources.seeds.keys() & set(lost):
+        """The state of a larger population if there is one, as under an Allee effect."""
+        if self.support.is_homogeneous:
             return found
-        best = np.zeros(levels.shape[1])
-        for level in _LADDER[:, None] * self.cycle.variants.populations:
-            orbit = self._constant(np.where(is_lost[:, None], level, levels))
-            rates = orbit.grid.mean(orbit.equations.rates(lost, orbit.point(lost)))
-            best = np.where((rates > 0).any(axis=0), level, best)
-        if not shared(best > 0):
+        levels = found.orbit.grid.mean(found.orbit.states)
+        levels[self.unknown] *= np.abs(levels[self.unknown]) > _NO_RESPONSE * found.scales
+        start = self._larger(levels, found.tangent.fastest_rate)
+        if not shared((start != levels).any(axis=0)):
             return found
         try:
-            return newton.converge(self._constant(np.where(is_lost[:, None], best, levels)), True)
+            other = newton.search(self._constant(start[self.unknown]))
         except NoOrbit:
-            shared(np.arange(len(best)))
             return found
+        seeds = list(self.support.sources.seeds)
+        gains = other.orbit.grid.mean(other.orbit.states[seeds]) > 2 * levels[seeds]
+        return other if shared(gains.any(axis=0)) else found
+
+    def _larger(self, levels: Floats, rate: Floats) -> Floats:
+        """The levels, with each population at the largest size at which it would still grow."""
+        states, populations = levels[..., None].repeat(len(_LADDER), axis=2), []
+        for seed, reach in self.support.sources.seeds.items():
+            rows = sorted(reach.intersection(self.unknown))
+            if rows and rows not in populations:
+                populations.append(rows)
+                shape = levels[rows]
+                is_empty = ~shape.any(axis=0) & (np.array(rows) == seed)[:, None]
+                shape = shape + is_empty * _SMALLEST_POPULATION * self.cycle.variants.populations
+                states[rows] = shape[..., None] * _LADDER
+        gains, larger = mean_gains(self.cycle, states), levels.copy()
+        for rows in populations:
+            grows = gains[rows].sum(axis=0) > _SLOWEST_GROWTH * rate[:, None] * states[rows].sum(
+                axis=0
+            )
+            for member in np.flatnonzero(grows.any(axis=1) & ~grows[:, -1]):
+                larger[rows, member] = states[rows, member, np.flatnonzero(grows[member])[-1]]
+        return larger
 
     def _projected(self, found: Converged, impulse: Floats, negligible: Floats) -> Floats:
         """What remains for ever of adding so many to each compartment at t = 0."""
         change = np.zeros_like(found.orbit.states[self.unknown])
-        change[..., 0] = impulse * found.tangent.least_damping * found.orbit.grid.period
+        change[..., 0] = impulse * found.damping * found.orbit.grid.period
         change = found.solve(change)
+        sizes = np.abs(change).max(axis=2)
         for _ in range(_PROJECTIONS):
-            if (np.abs(change).max(axis=2) <= negligible).all():
+            if (is_gone := sizes <= negligible).all():
                 break
-            change = found.neutral_part(change)
+            change, last = found.neutral_part(change), sizes
+            sizes = np.abs(change).max(axis=2)
+            if (is_gone | (np.abs(sizes - last) < _STEADY_RESPONSE * last)).all():
+                break
         return change
 
     def _moving(self, found: Converged) -> list[int]:
@@ -247,13 +276,15 @@ class FreeState:
         for _ in range(_CORRECTIONS):
             states = found.orbit.states.copy()
             impulse = self._releasing(found, target - states[self.unknown, :, 0])
-            scales = np.maximum(found.scales, _NO_RESPONSE * found.scales.max(axis=0))
+            sizes = np.maximum(np.abs(states[self.unknown]).max(axis=2), target)
+            is_empty = sizes <= _ROUNDING * sizes.max(axis=0)
+            scales = np.maximum(found.scales, sizes + is_empty * _NO_RESPONSE * sizes.max(axis=0))
             change = self._projected(found, impulse, _TOTALS_ERROR * scales)
             states[self.unknown] += change
             found = dataclasses.replace(found, orbit=found.orbit.with_states(states))
             size = (np.abs(change).max(axis=2) / scales).max()
-            if size <= _TOTALS_ERROR:
-                return found
+            if size <= _TOTALS_ERROR:  # what is left of an emptied compartment is now noise
+                return dataclasses.replace(found, scales=np.maximum(scales, np.abs(impulse)))
             if size > _DRIFT and not newton.is_affine:
                 found = newton.converge(found.orbit)
         raise NoOrbit

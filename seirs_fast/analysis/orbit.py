@@ -16,9 +16,11 @@ from .collocation import Collocation, Solver
 from .cycle import Cycle, Delay
 from .grid import Grid, OutOfReach
 from .linearise import Linear, Linearisation, Point, linearise
+from .variants import shared
 
-#: As a share of the fastest rate. What is slower than this counts as conserved.
-_LEAST_DAMPING = 1e-8
+#: As a share of the fastest rate. Where steps still shrink by less than `_EASING`, something is
+#: nearly as slow, and the damping falls by as much, down to the second number.
+_LEAST_DAMPING, _LAST_DAMPING, _EASING = 1e-8, 1e-12, 30
 #: Rates count as at least this over the period, or the damping would be lost in rounding.
 _SLOWEST_RATE = 1e-2
 #: A first step of a quarter of the fastest time scale follows the equations' own course.
@@ -147,8 +149,10 @@ class Tangent:
         slopes = grid.mean(np.abs(self.linear.now))
         slopes[~np.isfinite(slopes)] = 0
         own = np.maximum(slopes.diagonal().T, _SLOWEST_RATE / grid.period)
+        kicks = np.abs(np.einsum("iimk->imk", self.linear.jumps) - 1).sum(axis=2) / grid.period
         self.fastest_rate = own.max(axis=0)
-        self.least_damping = _LEAST_DAMPING * self.fastest_rate
+        #: With the pulses, which may multiply a population.
+        self.fastest_change = np.fmax(self.fastest_rate, kicks.max(axis=0))
         self._holding = slopes / own[:, None]
 
     def solver(self, damping: Floats) -> Solver:
@@ -165,12 +169,13 @@ class Tangent:
 class Converged:
     orbit: Orbit
     tangent: Tangent
-    solve: Solver  # at the least damping
+    damping: Floats
+    solve: Solver
     scales: Floats
 
     def neutral_part(self, change: Floats) -> Floats:
         """One round of projection on the directions that nothing restores."""
-        return self.solve(self.tangent.least_damping[:, None] * self.orbit.grid.scales * change)
+        return self.solve(self.damping[:, None] * self.orbit.grid.scales * change)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,60 +184,71 @@ class Newton:
     is_affine: bool
     largest: Floats  # each member's largest compartment at the start
 
+    def search(self, orbit: Orbit) -> Converged:
+        """From a poor guess: along the equations' course, or straight if that never settles."""
+        try:
+            return self.converge(orbit, cautious=True)
+        except NoOrbit:
+            if self.is_affine:
+                raise
+            shared(np.arange(orbit.states.shape[1]))
+            return self.converge(orbit)
+
     def converge(self, orbit: Orbit, cautious: bool = False) -> Converged:
         """The solution on the orbit's own grid. A `cautious` search follows the equations."""
         unknown, residual = self.unknown, orbit.residual(self.unknown)
-        tangent = Tangent(orbit, unknown)
-        damping = tangent.least_damping
+        tangent, count = Tangent(orbit, unknown), orbit.states.shape[1]
+        least, last = np.full(count, _LEAST_DAMPING), np.full(count, np.inf)
+        damping = least * tangent.fastest_rate
         if cautious and not self.is_affine:
-            damping = _CAUTIOUS_DAMPING * tangent.fastest_rate
-        solve, last = tangent.solver(damping), np.full(len(damping), np.inf)
-        is_done = np.zeros(orbit.states.shape[1], bool)
+            damping = _CAUTIOUS_DAMPING * tangent.fastest_change
+        solve, is_done = tangent.solver(damping), np.zeros(count, bool)
         for _ in range(_ITERATIONS if np.isfinite(residual).all() else 0):
             step, states = solve(residual), orbit.states.copy()
             step[:, is_done] = 0
             states[unknown] -= step
-            scales = tangent.scales(np.abs(states[unknown]).max(axis=2), self.largest)
-            changes = np.abs(step).max(axis=2) / scales
-            change = changes.max(axis=0)
+            sizes, steps = np.abs(states[unknown]).max(axis=2), np.abs(step).max(axis=2)
+            scales = tangent.scales(sizes, self.largest)
+            change, is_undamped = (
+                (steps / scales).max(axis=0),
+                damping <= least * tangent.fastest_rate,
+            )
             is_small = (change < _CONVERGED) | ((change < _STALLED) & (change > last / 2))
             if self.is_affine:  # each step shrinks by the same factor, so the next is known
                 is_small |= (last < np.inf) & (change < _STALLED) & (change**2 < _CONVERGED * last)
-                sizes = np.abs(states[unknown]).max(axis=2, keepdims=True)
-                states[unknown] *= sizes > _VANISHING * np.abs(step).max(axis=2, keepdims=True)
-            is_done |= is_small & (damping <= tangent.least_damping)
+                states[unknown] *= (sizes > _VANISHING * steps)[..., None]
+            is_done |= is_small & is_undamped
+            moved = orbit.with_states(states)
             if is_done.all():
-                return Converged(orbit.with_states(states), tangent, solve, scales)
-            trial = orbit.with_states(states).residual(unknown)
+                return Converged(moved, tangent, damping, solve, scales)
+            trial = moved.residual(unknown)
             fails = ~np.isfinite(trial).all(axis=(0, 2))
+            is_slow = is_undamped & (change > _STALLED) & (change > last / _EASING)
+            is_slow &= least > _EASING * _LAST_DAMPING
             if self.is_affine:
                 if fails.any():
                     break
-                orbit, residual, last = orbit.with_states(states), trial, change
-                continue
-            before = orbit.states[unknown]
-            allowed = before.min(axis=2).clip(max=0) - _OVERSHOOT * np.maximum(
-                scales, np.abs(before).max(axis=2)
-            )
-            # A short step that goes below zero only follows the equations there.
-            is_long = damping < _CAUTIOUS_DAMPING * tangent.fastest_rate
-            fails |= is_long & (states[unknown].min(axis=2) < allowed).any(axis=0)
-            # Half the residual's growth holds the damping at twice the rate of a growing mode.
-            growth = np.abs(trial).max(axis=2) / np.abs(residual).max(axis=2).clip(1e-300)
-            relief = np.where(changes > _STALLED * _STALLED, growth / 2, 0).max(axis=0).clip(max=1)
-            damping = np.where(
-                fails,
-                np.maximum(10 * damping, _OVERSHOOT * tangent.fastest_rate),
-                damping * relief * (change > _STALLED),
-            )
-            states[:, fails], trial[:, fails] = orbit.states[:, fails], residual[:, fails]
-            orbit, residual, last = (
-                orbit.with_states(states),
-                trial,
-                np.where(fails, np.inf, change),
-            )
-            tangent = Tangent(orbit, unknown)
-            damping = np.maximum(damping * ~is_done, tangent.least_damping)
+                orbit, residual, last = moved, trial, change
+                if not is_slow.any():
+                    continue
+                damping = 0 * damping
+            else:
+                # A short step that goes below zero only follows the equations there.
+                is_long = damping < _CAUTIOUS_DAMPING * tangent.fastest_change
+                fails |= is_long & _overshoots(orbit.states[unknown], states[unknown], scales)
+                # Half the residual's growth holds the damping at twice the rate of a growing mode.
+                growth = np.abs(trial).max(axis=2) / np.abs(residual).max(axis=2).clip(1e-300)
+                relief = np.where(steps > _STALLED**2 * scales, growth / 2, 0).max(axis=0)
+                damping = np.where(
+                    fails,
+                    np.maximum(10 * damping, _OVERSHOOT * tangent.fastest_change),
+                    damping * relief.clip(max=1) * (change > _STALLED),
+                )
+                states[:, fails], trial[:, fails] = orbit.states[:, fails], residual[:, fails]
+                orbit, residual, last = moved, trial, np.where(fails, np.inf, change)
+                tangent = Tangent(orbit, unknown)
+            least = np.where(is_slow & ~fails, least / _EASING, least)
+            damping = np.maximum(damping, least * tangent.fastest_rate)
             solve = tangent.solver(damping)
         raise NoOrbit
 
@@ -252,6 +268,12 @@ class Newton:
                 return dataclasses.replace(found, orbit=orbit.with_states(states))
             found = self.converge(orbit.on(grid.split(1 + rough)))
         raise OutOfReach
+
+
+def _overshoots(before: Floats, after: Floats, scales: Floats) -> Any:
+    """For each member, whether a step took some compartment well below zero."""
+    margin = _OVERSHOOT * np.maximum(scales, np.abs(before).max(axis=2))
+    return (after.min(axis=2) < before.min(axis=2).clip(max=0) - margin).any(axis=0)
 
 
 def _is_forcing_rough(orbit: Orbit) -> Any:

@@ -1,13 +1,16 @@
-"""Linear equations with constant coefficients: first guesses, bounds and equilibria."""
+"""Equations averaged over the period: first guesses, bounds and equilibria."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._checks import Floats
-from .cycle import Delay
+from .cycle import Cycle, Delay
 from .grid import Grid
-from .linearise import Linear
+from .linearise import Linear, Point, linearise
+
+_PHASES = [0.1, 0.35, 0.6, 0.85]
 
 
 def averaged(grid: Grid, linear: Linear) -> Linear:
@@ -38,3 +41,19 @@ def steady_matrix(
         weights = masses(delays, growth)
         matrix = matrix + (outer[..., 0] * weights[:, None]).T @ inner[..., 0].transpose(2, 0, 1)
     return matrix
+
+
+def mean_gains(cycle: Cycle, states: Floats) -> Floats:
+    """About how fast each compartment would gain, were states [compartment, member, any] held."""
+    equations, at = linearise(cycle.declaration), Point(cycle.variants.parameters, states)
+    channels = equations.channels(range(len(cycle.delays)), at)
+    at = at._replace(lags=dict(enumerate(channels * masses(cycle.delays)[..., None])))
+    phases = _PHASES if cycle.forcing[0] else [0.0]
+    rates = (
+        equations.rates(range(len(states)), at._replace(times=phase * cycle.forcing[:, None]))
+        for phase in phases
+    )
+    gains = sum(rates, np.zeros_like(states)) / len(phases)
+    for train, count in Counter(train for fired in cycle.firings for train in fired).items():
+        gains += count * (equations.after_pulse(train, at) - states) / cycle.period[:, None]
+    return gains

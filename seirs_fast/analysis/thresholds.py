@@ -147,6 +147,8 @@ def warnings_of(invasion: Invasion) -> list[dict[str, str]]:
         )
     growth = own_growth(free)
     for member in np.flatnonzero(growth).tolist():
+        if growth[member] > 0 and free.near is None and not free.orbit.states[:, member].any():
+            raise free.no_orbit()
         found[member]["unstable"] = instability(free, member, growth[member])
     return found
 
