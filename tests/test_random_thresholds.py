@@ -187,6 +187,24 @@ def test_points_with_grids_of_their_own_are_swept_as_if_alone(name, axes):
     model = sf.example(name).model
     swept = sf.sweep(model, axes)
     for at in np.ndindex(swept.verdict.shape):
-        found = sf.thresholds(model.replace(**{k: axes[k][i] for k, i in zip(axes, at, strict=True)}))
+        found = sf.thresholds(
+            model.replace(**{k: axes[k][i] for k, i in zip(axes, at, strict=True)})
+        )
         assert {key: swept[key][at] for key in found} == pytest.approx(dict(found), rel=1e-7)
         assert swept.verdict[at] == found.verdict
+
+
+@pytest.mark.parametrize("coupling", [0, 0.1])
+@pytest.mark.parametrize("latency", ["rate", "fixed"])
+def test_many_patches_have_the_thresholds_of_their_next_generation(latency, coupling):
+    case, count = Case(0), 12
+    names = [f"{kind}{g}" for kind in "SEIR" for g in range(count)]
+    mixing = np.diag(np.linspace(1, 2, count)) + coupling * np.roll(np.eye(count), 1, axis=0)
+    vars(case).update(groups=count, names=names, mixing=mixing, sizes=np.geomspace(1, 1e6, count))
+    vars(case).update(births="fixed", mu=0.1, latency=latency, recovery="rate", listed="I")
+    vars(case).update(share=0.3, swing=0.4, campaign=0, vectors=0, counts=False)
+    found, exposure = sf.thresholds(case.model()), case.exposure()
+    assert found["R0"] == pytest.approx(case.next_generation(exposure, 0), rel=1e-6)
+    growth = found["growth_rate"] * case.unit
+    assert case.next_generation(exposure, growth) == pytest.approx(1, rel=1e-6)
+    assert coupling or found["R0_1"] == pytest.approx(found["R0"] / 2)

@@ -5,8 +5,8 @@ import functools
 from collections.abc import Iterable
 
 from ..compiler.lags import Lags, extract_lags
-from ..compiler.program import closure, compartments_under
-from ..equations.graph import Graph
+from ..compiler.program import closure
+from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
 
 
