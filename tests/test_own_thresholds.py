@@ -260,6 +260,19 @@ def test_a_closed_total_keeps_its_digits_beside_a_huge_one(size, waning):
     assert R0(model, near={"B": 1e14, "S": size}) == pytest.approx(expected, rel=1e-8, abs=0)
 
 
+@pytest.mark.parametrize("delayed", [False, True])
+def test_thresholds_do_not_depend_on_a_reservoirs_units(delayed):
+    def rates(p, t, x, past):
+        then = past(0.015) if delayed else x
+        infected = p.beta * (1 + 0.2 * sf.cos(2 * np.pi * t)) * then.S * then.W / p.unit
+        return {"S": 1 - x.S, "W": 27 * (p.unit * x.I - x.W), "I": infected - 30 * x.I}
+
+    model = model_of("S W I", rates, settings={"period": 1}, beta=29.5, unit=1)
+    expected = dict(sf.thresholds(model))
+    for unit in (1e-9, 1e13):
+        assert dict(sf.thresholds(model.replace(unit=unit))) == pytest.approx(expected, rel=1e-8)
+
+
 def test_critical_gets_past_a_pole():
     expected = brentq(lambda q: 0.6 / (0.2 + MU) * mean_susceptible(MU, q, 365) - 1, 0, 1)
     assert sf.critical(vaccinated(), "theta") == pytest.approx(expected, rel=1e-7)

@@ -14,7 +14,7 @@ from .invasion import GENERIC, Equations, Scaled
 from .linearise import Linear
 from .orbit import Orbit
 from .roots import falling_roots
-from .spectra import abscissa
+from .spectra import abscissa, balancing
 from .steady import masses, steady_matrix
 from .variants import once_if_equal, shared
 
@@ -29,7 +29,8 @@ _GRADING = 3
 _FINEST_GRADE = 1e-3
 #: Past a few elements, members whose numbers of them differ by this factor go separately.
 _FEW_ELEMENTS, _UNEVEN = 12, 1.5
-_BALANCING_ROUNDS = 4
+#: Transmission factors whose logarithms are this close can share the compartments' units.
+_SAME_UNITS = 8
 _LARGEST_LOG_R0 = 80.0
 _CLEARLY = 0.02  # as a logarithm of R0
 
@@ -105,7 +106,7 @@ class Block:
             )
             sizes += delayed.transpose(2, 3, 0, 1)
         means = grid.mean(sizes)
-        units = _balancing(means)
+        units = balancing(means)
         changes = np.abs(now - grid.mean(now)[..., None])
         if self._delays:
             delayed = delayed.transpose(2, 3, 0, 1)
@@ -146,8 +147,12 @@ class Block:
         grades = math.log(min(excess, 1 / RESOLUTION), _GRADING) if excess > 1 else 0
         return base, math.ceil(grades) * bool(cycle.firings)
 
-    def _system(self, level: int, base: Grid, grades: int) -> tuple[Method, Scaled]:
-        key, cycle = (level, base.edges.tobytes(), grades), self.cycle
+    def _system(
+        self, level: int, base: Grid, grades: int, log_ratio: Floats
+    ) -> tuple[Method, Scaled]:
+        """For transmission divided by about exp(log_ratio)."""
+        rounded, cycle = _SAME_UNITS * np.trunc(log_ratio / _SAME_UNITS), self.cycle
+        key = (level, base.edges.tobytes(), grades, (rounded + 0.0).tobytes())
         if key not in self._systems:
             degree, halvings, depth = _LEVELS[level]
             breaks = [
@@ -159,7 +164,8 @@ class Block:
                 breaks.append((cycle.phases + longest / 2**halvings / _GRADING**grade) % period)
             grid = Grid.over(cycle, base.period, side_by_side(*breaks), degree)
             scaled = self.equations.on(self.orbit.on(grid), self._scaled.is_linear)
-            self._systems[key] = floquet(grid, self._delays, scaled(GENERIC), self._stays), scaled
+            pattern = scaled(GENERIC * np.exp(-rounded))
+            self._systems[key] = floquet(grid, self._delays, pattern, self._stays), scaled
         return self._systems[key]
 
     def _refined(
@@ -189,7 +195,7 @@ class Block:
 
         def root(level: int) -> Floats:
             nonlocal guess, slope
-            method, scaled = self._system(level, *layout)
+            method, scaled = self._system(level, *layout, guess)
 
             def exponent(x: Floats) -> Floats:
                 linear = (frozen or scaled)(np.exp(-x))
@@ -265,7 +271,7 @@ class Block:
 
         def root(level: int) -> Floats:
             nonlocal guess
-            method, scaled = self._system(level, *layout)
+            method, scaled = self._system(level, *layout, self._zeros)
             if method.is_folded:
                 found, _ = falling_roots(
                     lambda x: method.exponent(scaled.one, x),
@@ -280,14 +286,3 @@ class Block:
             return found
 
         return self._refined(root, lambda x: np.maximum(np.abs(x), 1e-2 * stride), "growth_rate")
-
-
-def _balancing(sizes: Floats) -> Floats:
-    """[compartment, member]: units in which each gives about as much as it takes."""
-    units = np.ones(sizes.shape[1:])
-    others = sizes * (1 - np.eye(len(sizes)))[..., None]
-    for _ in range(_BALANCING_ROUNDS * (len(sizes) > 1)):
-        takes = np.einsum("ijm,jm->im", others, units) / units
-        gives = np.einsum("ijm,im->jm", others, 1 / units) * units
-        units *= np.where(takes * gives > 0, takes / gives, 1) ** 0.25
-    return units

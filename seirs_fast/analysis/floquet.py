@@ -16,7 +16,8 @@ from .collocation import Collocation, Solver, factorise
 from .cycle import Delay
 from .grid import Grid, OutOfReach, check_size
 from .linearise import Linear
-from .spectra import has_one_sign, perron, spectral_radius
+from .spectra import balancing, has_one_sign, perron, spectral_radius
+from .steady import masses
 from .variants import shared
 
 # Past this many numbers of history, long delays are folded back by whole periods, which keeps
@@ -28,6 +29,8 @@ _MOST_COMPARTMENTS = 10
 _MEMBERS_TO_ITERATE, _HISTORY_TO_ITERATE, _ITERATIONS, _RESIDUAL = 6, 40, 80, 1e-10
 # The monodromy matrices that are built together stay within the cache.
 _NUMBERS_AT_ONCE = 1 << 17
+# Compartments that differ in size by less than this factor keep their units.
+_UNEVEN = 30
 _RESCALE_EVERY = 8
 _ARNOLDI_TOLERANCE, _ARNOLDI_VECTORS, _ARNOLDI_RESTARTS = 1e-11, 16, 200
 
@@ -54,7 +57,7 @@ def floquet(
     stays: Sequence[int] = (),
     is_positive: bool = True,
 ) -> Method:
-    """For equations with the entries of `pattern`, and 0 in place of the `stays`' derivatives.
+    """For equations about like `pattern`, with 0 in place of the `stays`' derivatives.
 
     `is_positive` says that a mode of one sign, if there is one, is the one that counts.
     """
@@ -65,9 +68,39 @@ def floquet(
     # Arnoldi's method is slow where a delay spans many periods, and there folding pays most.
     folds_well = is_positive and depth > _TURNS_WORTH_FOLDING * elements
     history = block * (min(depth, elements) if is_positive else depth)
+    method: Method
     if size > _MOST_COMPARTMENTS or (history > _LARGEST_MATRIX and not folds_well):
-        return ByAction(grid, delays, pattern, stays)
-    return ByMatrix(grid, delays, pattern, stays, is_positive)
+        method = ByAction(grid, delays, pattern, stays)
+    else:
+        method = ByMatrix(grid, delays, pattern, stays, is_positive)
+    if size == 1:
+        return method
+    now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in pattern)
+    sizes = now + jumps / grid.period
+    if delays:
+        sizes += np.einsum("lim,ljm->ijm", outer * np.abs(masses(delays))[:, None], inner)
+    units = balancing(sizes)
+    return (
+        InUnits(method, units)
+        if (units.max(axis=0) > _UNEVEN * units.min(axis=0)).any()
+        else method
+    )
+
+
+class InUnits:
+    """Another method, on compartments of like size: else the largest decide every pivot."""
+
+    def __init__(self, method: Method, units: Floats) -> None:
+        self.grid, self.is_folded = method.grid, method.is_folded
+        self._method, self._units = method, units[..., None]
+
+    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+        (now, outer, inner, jumps), units = linear, self._units
+        ratios, inner = units / units[:, None], inner * units
+        channels = np.abs(inner).max(axis=(1, 3), keepdims=True)
+        channels[channels == 0] = 1
+        scaled = Linear(now * ratios, outer * channels / units, inner / channels, jumps * ratios)
+        return self._method.exponent(scaled, shift)
 
 
 def _depth(grid: Grid, delays: Sequence[Delay]) -> int:

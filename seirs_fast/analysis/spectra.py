@@ -11,6 +11,8 @@ from .grid import OutOfReach
 _SMALL, _LARGEST_SPECTRUM = 10, 750
 _SQUARINGS, _PRODUCTS_AT_A_POWER = 24, 3
 _RESIDUAL = 1e-12
+# Balancing ends when takings and givings agree within so many e-folds.
+_BALANCING_ROUNDS, _BALANCED = 200, 0.5
 # A mode has one sign if less than this share of it has the other.
 _MIXED_SIGNS = 1e-6
 
@@ -95,3 +97,21 @@ def abscissa(matrices: Floats) -> Floats:
         if shifted.min() >= 0 and not np.isnan(found := _by_powers(shifted)).any():
             return found - shift
     return _eigenvalues(matrices).real.max(axis=1)
+
+
+def balancing(sizes: Floats) -> Floats:
+    """[compartment, member]: units in which each gives about as much as it takes.
+
+    `sizes` [into, from, member] are those of the coefficients.
+    """
+    units = np.ones(sizes.shape[1:])
+    others = sizes * (1 - np.eye(len(sizes)))[..., None]
+    for _ in range(_BALANCING_ROUNDS * (len(sizes) > 1)):
+        takes = np.einsum("ijm,jm->im", others, units) / units
+        gives = np.einsum("ijm,im->jm", others, 1 / units) * units
+        ratios = np.where(takes * gives > 0, takes / gives, 1)
+        # Half of the way, since the others move too.
+        units *= ratios**0.25
+        if len(sizes) == 2 or not np.abs(np.log(ratios)).max() > _BALANCED:
+            break
+    return units
