@@ -339,3 +339,27 @@ def test_results_convert_to_pandas_and_xarray():
     assert list(frame["beta"]) == [0.5, 0.6]
     assert np.array_equal(frame["final_I"], dataset["I"].sel(t=8))
     assert solution.to_pandas().loc[4, "S"] == solution.to_xarray()["S"].sel(t=4) == solution(4)[0]
+
+
+def test_chaos_is_recognised_early_and_the_regular_members_still_meet_tol():
+    class MackeyGlass(sf.Model):
+        compartments = ("y",)
+        power: float = 9.65
+
+        def rates(self, t, x, past):
+            return {"y": 2 * past(2).y / (1 + past(2).y ** self.power) - x.y}
+
+    def run(powers):
+        return sf.monte_carlo(
+            MackeyGlass(), {"y": 0.5}, 400, parameters={"power": powers}, t_eval=times, tol=1e-5
+        )
+
+    times, regular = np.linspace(0, 400, 41), np.linspace(6, 7, 32)
+    with pytest.warns(sf.SeirsWarning, match="could not be met: the error reached"):
+        mixed = run([*regular, *np.linspace(9.6, 9.7, 32)])
+    assert mixed.error > 0.01
+    assert mixed.steps < 20 * run(regular).steps
+    truth = method_of_steps(
+        lambda t, y, old: 2 * old / (1 + old**6) - y, lambda u: [0.5], [0.5], 400, [2], rtol=1e-9
+    )
+    assert gap(mixed.y[0], truth(times)) <= 1e-5

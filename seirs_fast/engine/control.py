@@ -13,6 +13,7 @@ import numpy as np
 from .. import _limits
 from .._checks import Floats
 from ..compiler.program import CARRIER, COUNTER, DRIVER
+from . import tuning
 from .problem import Members, Problem
 from .solver import Mesh, Row, Solved, Solver, TooLarge
 from .timing import Timing
@@ -20,22 +21,24 @@ from .timing import Timing
 #: The halved mesh's error is taken as the difference over this. At order 4 it is over 15, so
 #: there is room for a kink that lowers the order.
 HALVING_GAIN = 4.0
-# Primes, so that a first attempt does not sample a forcing or a history only at its own period.
-_FREE_WINDOWS, _FIRST_STEPS, _FIRST_STEPS_IF_FORCED = 61, 3, 23
-_SINGLE_WINDOW_ZONES = 128
 _ROUNDING_DEFECT = 2e-15
+_OUT_OF_RANGE = 1e100
 _ATTEMPTS = 60
-#: A compartment that starts empty is held to at least this share of its largest size.
-_FILLED_FLOOR = 1e-2
-_STEPS_TO_CONFIRM_FAILURE = 20_000
+#: Room for the rounding in a count of windows.
+_SLACK = 1e-9
+_MOST_FREE_WINDOWS = 4093
+#: Past this many windows, even the first mesh is worth keeping to one step in each.
+_MANY_WINDOWS = 5000
+#: After so many rounds, a miss or an unresolved defect is not one that more steps there will mend.
+_PATIENT_ROUNDS = 2
 
 
 def _free_window(problem: Problem, timing: Timing) -> float:
-    span, count = problem.end - problem.start, float(_FREE_WINDOWS)
+    span, count = problem.end - problem.start, float(tuning.FREE_WINDOWS)
     if timing.longest_delay and any(tap.decay is not None for tap in problem.program.reads.taps):
         # Each step holds weights for the whole distributed delay: keep windows near its length.
         delays = span / timing.longest_delay
-        count = min(max(delays / 2, min(2 * delays, count), 1), 4093) // 1
+        count = min(max(delays / 2, min(2 * delays, count), 1), _MOST_FREE_WINDOWS) // 1
     return span / count
 
 
@@ -55,20 +58,20 @@ def starting_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float
     windows = min(span / window, _limits.BREAKING_POINTS) if window else math.inf
     if windows == math.inf:
         raise ValueError(f"t_end must lie measurably after the start, got {problem.end:g}.")
-    counts = np.arange(1.0, min(math.ceil(windows - 1e-9), _SINGLE_WINDOW_ZONES) + 1)
-    if windows > _SINGLE_WINDOW_ZONES:
-        zones = 2 + int(40 * math.log(windows / _SINGLE_WINDOW_ZONES))
-        later = np.ceil(np.geomspace(_SINGLE_WINDOW_ZONES, windows, zones))
+    counts = np.arange(1.0, min(math.ceil(windows - _SLACK), tuning.SINGLE_WINDOW_ZONES) + 1)
+    if windows > tuning.SINGLE_WINDOW_ZONES:
+        zones = 2 + int(tuning.ZONES_PER_E_FOLD * math.log(windows / tuning.SINGLE_WINDOW_ZONES))
+        later = np.ceil(np.geomspace(tuning.SINGLE_WINDOW_ZONES, windows, zones))
         counts = np.unique(np.append(counts, later))
-    ends = (math.floor(problem.start / window + 1e-9) + counts) * window
+    ends = (math.floor(problem.start / window + _SLACK) + counts) * window
     ceilings = np.full(len(ends), window)
-    reading_past = ends.searchsorted(problem.start + timing.longest_delay * (1 - 1e-9)) + 1
+    reading_past = ends.searchsorted(problem.start + timing.longest_delay * (1 - _SLACK)) + 1
     forced = (
         len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
     )
-    ceilings[:forced] /= _FIRST_STEPS_IF_FORCED
+    ceilings[:forced] /= tuning.FIRST_STEPS_IF_FORCED
     ceilings = np.minimum(ceilings, problem.forcing.longest_step)
-    steps = np.minimum(ceilings, window / (_FIRST_STEPS if windows < 5000 else 1))
+    steps = np.minimum(ceilings, window / (tuning.FIRST_STEPS if windows < _MANY_WINDOWS else 1))
     ends[-1] = problem.end
     return Mesh(free_window, ends, steps), ceilings, window
 
@@ -83,7 +86,9 @@ def _floors(problem: Problem, members: Members, solved: Solved) -> Floats:
     # The lower quartile of the members in which the compartment is not empty throughout.
     empty = np.count_nonzero(scales == 0, axis=1)
     places = np.minimum(empty + (scales.shape[1] - empty) // 4, scales.shape[1] - 1)
-    return scales[np.arange(len(scales)), places] * np.where(follows, 1, _FILLED_FLOOR * is_filled)
+    return scales[np.arange(len(scales)), places] * np.where(
+        follows, 1, tuning.FILLED_FLOOR * is_filled
+    )
 
 
 def with_neighbours(values: Floats) -> Floats:
@@ -95,7 +100,7 @@ def _level_the_tail(steps: Floats, lengths: Floats) -> None:
     """Give the late zones one step, if cheap: they then share weights, and can settle."""
     backwards, spans = steps[::-1], lengths[::-1]
     shortest = np.minimum.accumulate(backwards)
-    cheap = spans.cumsum() <= 1.15 * shortest * (spans / backwards).cumsum()
+    cheap = spans.cumsum() <= tuning.LEVEL_TAIL_COST * shortest * (spans / backwards).cumsum()
     count = len(steps) - int(cheap[::-1].argmax())
     backwards[:count] = shortest[count - 1]
 
@@ -114,7 +119,7 @@ def error_of_halved(solved: Solved) -> float:
 
 def is_resolved(defect: float, tol: float) -> bool:
     """Two meshes can agree by luck where neither follows the solution."""
-    return defect <= 10 * HALVING_GAIN * tol
+    return defect <= tuning.RESOLVED_DEFECT * tol
 
 
 class _Search:
@@ -125,7 +130,7 @@ class _Search:
         self.has_own_periods = len(timing.rows) > 1
         self.mesh, self.ceilings, self.window = starting_mesh(problem, timing)
         self.lengths = self.mesh.zone_lengths(problem.start)
-        self.lengths[-1] = max(self.lengths[-1], 1e-9 * self.window)
+        self.lengths[-1] = max(self.lengths[-1], _SLACK * self.window)
         self.target = math.inf  # the defect aimed at
         self.last_failure = math.nan
         self.was_wild = False
@@ -134,61 +139,70 @@ class _Search:
     def after_failure(self, time: float, rates: Floats) -> bool:
         """Shorten the steps, or return False if the blow-up is the solution's own."""
         steps = self.mesh.zone_steps.copy()
-        zone = min(int(self.mesh.zone_ends.searchsorted(time + 1e-9 * self.window)), len(steps) - 1)
-        repeats = abs(time - self.last_failure) <= 0.05 * (time - self.start)
-        if repeats and steps[zone] < self.window / _STEPS_TO_CONFIRM_FAILURE:
+        zone = min(
+            int(self.mesh.zone_ends.searchsorted(time + _SLACK * self.window)), len(steps) - 1
+        )
+        repeats = abs(time - self.last_failure) <= tuning.SAME_FAILURE * (time - self.start)
+        if repeats and steps[zone] < self.window / tuning.STEPS_TO_CONFIRM_FAILURE:
             return False
         # Too long a step also blows up, and so may the errors that earlier zones made.
         accurate = self.tol**0.25 / (rates[:zone] + 1e-300)
-        steps[:zone] = np.clip(accurate, steps[:zone] / 8, steps[:zone])
-        steps[zone] /= 8
-        # A true blow-up never reaches the later zones, so they must not exhaust the limits.
-        later = max(steps[zone], self.lengths.sum() / 1e5) if repeats else steps[zone]
+        steps[:zone] = np.clip(accurate, steps[:zone] / tuning.FAILURE_CUT, steps[:zone])
+        steps[zone] /= tuning.FAILURE_CUT
+        later = max(steps[zone], repeats * self.lengths.sum() / tuning.STEPS_AFTER_FAILURE)
         steps[zone + 1 :] = np.minimum(steps[zone + 1 :], later)
-        self.ceilings[zone] = min(self.ceilings[zone], 4 * steps[zone])
+        self.ceilings[zone] = min(self.ceilings[zone], steps[zone] * tuning.FAILURE_CUT / 2)
         if self.rounds:  # coarsening did this, so the model is stiff beyond its transient
             self.ceilings[zone:] = np.minimum(self.ceilings[zone:], steps[zone:])
         self.mesh, self.last_failure = self.mesh.with_steps(steps), time
         return True
 
-    def after_error(self, error: float, defect: float, rates: Floats) -> None:
-        steps, gain = self.mesh.zone_steps, 0.8 * self.tol / max(error, 1e-300)
-        is_wild = error > 0.01
-        # The defect that would give 0.8 tol, if the error stays in proportion to it.
-        target = min(defect * gain, 0.8 * HALVING_GAIN * self.tol)
-        if not self.rounds or (is_wild and not self.was_wild):
-            # Far from the asymptotic range the proportion misleads.
-            target = min(max(target, self.tol * (0.25 if self.thrifty else 1)), self.target)
-        elif error > self.tol:
-            target = min(max(target, self.target / 1000), self.target * max(gain, 1e-3))
-        else:
-            target = min(self.target * gain, HALVING_GAIN * self.tol)
-        self.target = max(target, _ROUNDING_DEFECT)
+    def _next_target(self, error: float, defect: float, gain: float) -> float:
+        """The defect that would give the error aimed at, if the two stay in proportion."""
+        most = HALVING_GAIN * self.tol
+        target = min(defect * gain, tuning.AIM * most)
+        if not self.rounds or (error > tuning.WILD_ERROR and not self.was_wild):
+            # Far from the asymptotic range the proportion misleads. A thrifty search judges the
+            # mesh itself, and not its halved twin.
+            first = self.tol / HALVING_GAIN if self.thrifty else self.tol
+            return min(max(target, first), self.target)
+        if error <= self.tol:
+            return min(self.target * gain, most)
+        return max(min(target, self.target * gain), self.target / tuning.DEEPEST_CUT)
 
+    def _lower_ceilings(self, gain: float) -> None:
+        """Near an equilibrium the defect is nil, and only stability limits the step. So a miss
+        also shortens the longest steps, by half at most, and in the end forbids any to grow."""
+        steps = self.mesh.zone_steps
+        others = steps if self.rounds > _PATIENT_ROUNDS else np.inf
+        shorter = np.where(steps > steps.max() / 4, steps * max(gain**0.25, 0.5), others)
+        self.ceilings = np.minimum(self.ceilings, shorter)
+
+    def _evened(self, rates: Floats) -> Floats:
+        """Where errors are amplified, wherever they are made, the calm zones count for more."""
+        spread = min(tuning.AMPLIFIED * self.target / self.tol, 1) ** 0.5
+        typical = (rates * self.lengths).sum() / self.lengths.sum()
+        return np.maximum(rates, typical ** (1 - spread) * rates**spread)
+
+    def after_error(self, error: float, defect: float, rates: Floats) -> None:
+        """`rates` are the inverses of the steps that would make a defect of 1, zone by zone."""
+        gain = tuning.AIM * self.tol / max(error, 1e-300)
+        self.target = max(self._next_target(error, defect, gain), _ROUNDING_DEFECT)
         if self.rounds and error > self.tol:
-            # Near an equilibrium the defect is nil, and only stability limits the step. So a
-            # miss also shortens the longest steps, and in the end forbids any to grow again.
-            longest = steps > steps.max() / 4
-            shorter = np.where(
-                longest, steps * max(gain**0.25, 0.5), steps if self.rounds > 2 else np.inf
-            )
-            self.ceilings = np.minimum(self.ceilings, shorter)
-        rates = with_neighbours(rates) if self.has_own_periods else rates
-        if self.target < self.tol / 10:
-            # Errors are being amplified, wherever they are made, so the calm zones count for more.
-            spread = (10 * self.target / self.tol) ** 0.5
-            typical = (rates * self.lengths).sum() / self.lengths.sum()
-            rates = np.maximum(rates, typical ** (1 - spread) * rates**spread)
+            self._lower_ceilings(gain)
+        rates = self._evened(with_neighbours(rates) if self.has_own_periods else rates)
+        shortest = self.mesh.zone_steps / tuning.DEEPEST_STEP_CUT
         steps = np.minimum(
-            np.maximum(self.target**0.25 / (rates + 1e-300), steps / 32), self.ceilings
+            np.maximum(self.target**0.25 / (rates + 1e-300), shortest), self.ceilings
         )
-        # Nothing settles in the first few periods, and a plan that members share costs little.
-        early = min(3, len(steps) - 1) if self.thrifty and not self.has_own_periods else 0
+        # A plan that members share costs little, however many zones have steps of their own.
+        is_shared = self.thrifty and not self.has_own_periods
+        early = min(tuning.UNSETTLED_ZONES, len(steps) - 1) * is_shared
         _level_the_tail(steps[early:], self.lengths[early:])
         fineness = max(self.tol / self.target, 1) ** 0.25
         self.mesh = dataclasses.replace(self.mesh, zone_steps=steps, fineness=fineness)
         self.last_failure = math.nan
-        self.was_wild, self.rounds = is_wild and self.rounds > 0, self.rounds + 1
+        self.was_wild, self.rounds = error > tuning.WILD_ERROR and self.rounds > 0, self.rounds + 1
 
 
 def choose_mesh(
@@ -199,10 +213,12 @@ def choose_mesh(
     thrifty: bool = False,
     nodes: bool = False,
     output_times: Floats | None = None,
+    is_hopeless: Callable[[Mesh], bool] | None = None,
 ) -> Choice:
     """Refine until `estimate` of the error is within tol. If `thrifty`, go on to the fewest steps.
 
-    Where the members blow up whatever the mesh, the choice's summary says when.
+    Where the members blow up whatever the mesh, the choice's summary says when. `is_hopeless` is
+    asked once, if a mesh follows the solution and still misses tol by far, and may end the search.
     """
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
     search = _Search(problem, timing, thrifty)
@@ -226,7 +242,7 @@ def choose_mesh(
         profile, failure_times = solved.profile[:2], solved.summary[Row.FAILURE_TIME]
         alive = solved.alive
         survivors = int(np.count_nonzero(alive))
-        if survivors < (1 if may_fail else 0.75 * members.count):
+        if survivors < (1 if may_fail else tuning.SURVIVORS * members.count):
             last = Choice(mesh, solved, math.inf, plain_mesh or first_mesh)
             if search.after_failure(
                 float(np.median(failure_times[~alive])), profile[1].max(axis=0)
@@ -244,16 +260,25 @@ def choose_mesh(
             if is_first:
                 continue
         defects, rates = (profile if survivors == members.count else profile[:, alive]).max(axis=1)
-        defect, error = max(float(defects.max()), _ROUNDING_DEFECT), estimate(solved)
+        # A twin that blows up leaves both infinite.
+        defect = min(max(float(defects.max()), _ROUNDING_DEFECT), _OUT_OF_RANGE)
+        error, rates = estimate(solved), np.minimum(rates, _OUT_OF_RANGE)
         plain_mesh = plain_mesh or (mesh if is_resolved(defect, tol) else None)
         last = Choice(mesh, solved, error, plain_mesh or first_mesh)
-        if error <= tol and (is_resolved(defect, tol) or search.rounds > 2):
+        if error <= tol and (is_resolved(defect, tol) or search.rounds > _PATIENT_ROUNDS):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
-            if not thrifty or (search.rounds and error > 0.6 * tol):
+            if not thrifty or (search.rounds and error > tuning.CLOSE_ENOUGH * tol):
                 break
-        if (best and search.rounds >= 5) or (search.target <= _ROUNDING_DEFECT and error > tol):
+        if is_hopeless and defect <= HALVING_GAIN * tol and error > tuning.SUSPICIOUS_EXCESS * tol:
+            if is_hopeless(mesh):
+                return dataclasses.replace(last, plain_mesh=mesh)
+            is_hopeless = None
+        is_at_rounding = search.target <= _ROUNDING_DEFECT and error > tol
+        if is_at_rounding or (best and search.rounds >= tuning.THRIFTY_ROUNDS):
             break
         search.after_error(error, defect, rates)
+        if best is last and np.array_equal(search.mesh.zone_steps, mesh.zone_steps):
+            break  # every step is at its ceiling
     assert last is not None
     return best or last

@@ -11,17 +11,21 @@ from collections.abc import Callable
 
 import numpy as np
 
+from . import tuning
+from .chaos import are_chaotic
 from .control import HALVING_GAIN, Choice, choose_mesh, with_neighbours
 from .problem import Members
 from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
 from .strategy import Strategy
 from .trimming import trim
 
-PILOT_SIZE = 64
-_UNEVEN_TAIL, _LONG_TAIL = 1.4, 4.0
-_TAIL_MEMBERS = 16
-_WORTH_TRIMMING = 8 * PILOT_SIZE
-_LEAST_SURVEY, _LARGEST_SURVEY, _MEMBERS_FOR_EACH_SURVEYED = 512, 4096, 32
+#: Differences below this are rounding, and their spread means nothing.
+_ROUNDING = 1e-14
+_LARGEST_RISE = 1e100  # keeps its power finite
+_TWIN_COST = 3  # a mesh, and the same in half steps
+#: The mesh itself errs by this much of its difference from the halved one: 16/15 at order 4, and
+#: 4/3 at order 2.
+_OWN_ERROR = 4 / 3
 
 
 class _Errors:
@@ -31,9 +35,9 @@ class _Errors:
         differences = np.sort(solved.summary[Row.DIFFERENCE, solved.alive])
         count = len(differences)
         self.largest = float(differences[-1])
-        self.of_most = float(differences[(7 * count) // 8])
-        upper = differences[max((3 * count) // 4, count - _TAIL_MEMBERS)]
-        has_tail = 0 < upper < math.inf and self.largest > 1e-14
+        self.of_most = float(differences[int(tuning.PASSING_SHARE * count)])
+        upper = differences[max((3 * count) // 4, count - tuning.TAIL_RANK)]
+        has_tail = 0 < upper < math.inf and self.largest > _ROUNDING
         self.tail = float(self.largest / upper) if has_tail else 1.0
         self.has_both_fates = solved.has_both_fates
         self.is_kinked = bool(solved.summary[Row.KINKED].any())
@@ -47,6 +51,7 @@ class _Judge:
     longest_tail: float  # that a watch is trusted with
     caution: float = 1.0
     may_match: bool = True
+    may_give_up: bool = True  # under chaos
 
     def measures_all(self, errors: _Errors) -> bool:
         is_divided = self.one_model and errors.has_both_fates
@@ -55,13 +60,21 @@ class _Judge:
     def estimate(self, errors: _Errors) -> float:
         if self.measures_all(errors):  # the mesh on which most members pass at once
             return errors.of_most / HALVING_GAIN
-        # The mesh itself has 16/15 of the difference. Members outside the sample need more room.
-        room = 1.3 if self.is_everyone else max(1.5, 1.15 * errors.tail**1.4)
+        room = _OWN_ERROR if self.is_everyone else max(tuning.UNSEEN_MARGIN, errors.tail**1.5)
         return errors.largest * room * self.caution
 
     def choose(self, solver: Solver, pilot: Members) -> Choice:
+        def is_chaotic(mesh: Mesh) -> bool:
+            return (
+                self.may_give_up and are_chaotic(solver, pilot, mesh).mean() >= tuning.CHAOTIC_SHARE
+            )
+
         choice = choose_mesh(
-            solver, pilot, lambda solved: self.estimate(_Errors(solved)), thrifty=True
+            solver,
+            pilot,
+            lambda solved: self.estimate(_Errors(solved)),
+            thrifty=True,
+            is_hopeless=is_chaotic,
         )
         if not self.may_trim or choice.error > solver.problem.tol:
             return choice
@@ -82,7 +95,7 @@ def _surveyed_choice(
     if choice.error > tol or judge.is_everyone:
         return judge, choice
     errors = _Errors(choice.solved)
-    if judge.measures_all(errors) or errors.tail <= _UNEVEN_TAIL:
+    if judge.measures_all(errors) or errors.tail <= tuning.UNEVEN_TAIL:
         return judge, choice
     try:
         survey = survey_on(choice.mesh)
@@ -112,28 +125,39 @@ def choose_strategy(
     one_model = not any(np.ndim(value) for value in pilot.parameters.values())
 
     def survey_on(mesh: Mesh) -> Solved:
-        size = min(max(count // _MEMBERS_FOR_EACH_SURVEYED, _LEAST_SURVEY), _LARGEST_SURVEY)
+        size = min(
+            max(count // tuning.MEMBERS_FOR_EACH_SURVEYED, tuning.LEAST_SURVEY),
+            tuning.LARGEST_SURVEY,
+        )
         return solver.solve(sample(size), mesh, halved=True, settle=settle)
 
-    # Measuring a few members costs less than a survey of them.
-    is_small = not is_everyone and count <= 4 * _LEAST_SURVEY
+    is_small = not is_everyone and count <= tuning.TOO_FEW_TO_SURVEY
+    may_give_up = count > tuning.ALWAYS_REFINED
     judge = _Judge(
-        one_model, is_everyone, count > _WORTH_TRIMMING, _UNEVEN_TAIL if is_small else _LONG_TAIL
+        one_model,
+        is_everyone,
+        may_trim=count > tuning.WORTH_TRIMMING,
+        longest_tail=tuning.UNEVEN_TAIL if is_small else tuning.LONG_TAIL,
+        may_give_up=may_give_up,
     )
     judge, choice = _surveyed_choice(solver, pilot, judge, survey_on)
     mesh, solved = choice.mesh, choice.solved
     if choice.error > tol:
         # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
-        steps = solver.count_steps(pilot, choice.plain_mesh) * 3
-        can_refine = not solved.alive.all()  # the trouble was members that blow up
-        return Strategy(choice.plain_mesh, steps, True, can_refine=can_refine)
+        mesh, blows_up = choice.plain_mesh, not solved.alive.all()
+        steps = solver.count_steps(pilot, mesh) * _TWIN_COST
+        return Strategy(mesh, steps, True, is_chaotic=not blows_up, may_give_up=may_give_up)
     steps = solved.plan_steps // 2
     settled_steps = _steps_when_settling(solver, pilot, mesh, steps) if settle else None
     steps, settle = settled_steps or steps, settled_steps is not None
     if judge.measures_all(_Errors(solved)):
-        return Strategy(mesh, 3 * steps, True, settle, one_model=one_model)
+        return Strategy(
+            mesh, _TWIN_COST * steps, True, settle, one_model=one_model, may_give_up=may_give_up
+        )
     watch = _watch_for(solver, pilot, solved, is_everyone)
-    return Strategy(mesh, steps, True, settle, watch, choice.error, one_model=one_model)
+    return Strategy(
+        mesh, steps, True, settle, watch, choice.error, one_model=one_model, may_give_up=may_give_up
+    )
 
 
 def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool) -> Watch:
@@ -144,16 +168,20 @@ def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool
         return Watch(np.full((len(defect), 2), np.inf), math.inf, np.zeros(len(solved.scales)))
     if len(solver.prepared(pilot)[0].rows) > 1:
         defect, roughness = with_neighbours(defect), with_neighbours(roughness)
-    # Half the margin is for rougher members, and half for what roughness does not show.
-    room = min(tol / max(1.15 * solved.largest_difference, 1e-300), 16) ** 0.4
-    limits = [np.maximum(roughness, np.median(roughness)) + 1e-15, np.maximum(defect, 0.3 * tol)]
+    room = tol / max(solved.largest_difference * 16 / 15, 1e-300)
+    room = min(room, tuning.MOST_ROOM) ** tuning.ROUGHNESS_SHARE
+    limits = [
+        np.maximum(roughness, np.median(roughness)) + _ROUNDING / 10,
+        np.maximum(defect, tuning.HARMLESS_DEFECT * tol),
+    ]
     rise = float(solved.summary[Row.RISE, alive].max())
     least_scales = solved.scales[:, alive].min(axis=1) / room
-    return Watch(room * np.stack(limits, axis=1), 10 * min(rise, 1e200) ** 1.25, least_scales)
+    rise = tuning.RISE_MARGIN * min(rise, _LARGEST_RISE) ** tuning.RISE_POWER
+    return Watch(room * np.stack(limits, axis=1), rise, least_scales)
 
 
 def _steps_when_settling(solver: Solver, pilot: Members, mesh: Mesh, all_steps: int) -> int | None:
-    """None if settling changes the pilot's result: a last defence, as for a wrong `period`."""
+    """None if settling changes the pilot's result: a last defence."""
     settled = solver.solve(pilot, mesh, settle=True).summary
     if settled[Row.STEPS].min() < all_steps:
         full = solver.solve(pilot, mesh).summary

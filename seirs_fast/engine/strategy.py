@@ -11,11 +11,14 @@ from typing import Self
 import numpy as np
 
 from .._checks import Floats
+from . import tuning
+from .chaos import are_chaotic
 from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh
 from .problem import Indices, Members
 from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
 
-_FINEST_LEVEL = 5  # halvings of the shared mesh, after which a member gets a mesh of its own
+#: A member that is still this wrong after so many halvings is asked whether it is chaotic.
+_SUSPICIOUS_LEVEL = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Strategy:
     settle: bool = False
     watch: Watch | None = None  # if controlled, None measures every member
     error: float = math.nan  # of a member that the watch lets pass
-    can_refine: bool = True
+    is_chaotic: bool = False  # then only the members that a few halvings can save are refined
+    may_give_up: bool = False  # on a member that proves to be chaotic
     one_model: bool = True  # then two fates mean that there is a basin boundary
 
     @classmethod
@@ -64,10 +68,14 @@ class Strategy:
         """Raise the levels of the measured members that missed tol, and return them."""
         excess = solved.summary[Row.DIFFERENCE, members] / (HALVING_GAIN * solver.problem.tol)
         failed = ~solved.alive[members]
-        missed = failed | (self.can_refine & ~(excess <= 1))
-        excess = np.where(failed, 100, np.fmin(excess, 100))[missed]
+        missed = failed | ~(excess <= 1)
+        if self.is_chaotic:
+            gain = 16.0 ** (tuning.FINEST_LEVEL_UNDER_CHAOS - levels[members])
+            missed &= failed | (excess < np.minimum(gain, tuning.WILD_ERROR / solver.problem.tol))
+        excess = np.where(failed, math.inf, excess)[missed]
+        excess = np.fmin(excess, tuning.LARGEST_EXCESS)
         orders = np.where(solved.summary[Row.KINKED, members[missed]] > 0, 2, 4)
-        levels[members[missed]] += np.ceil(np.log2(1.2 * excess) / orders).astype(int)
+        levels[members[missed]] += np.ceil(np.log2(excess / tuning.AIM) / orders).astype(int)
         return members[missed]
 
     def _refine(
@@ -93,7 +101,7 @@ class Strategy:
         # difference. The largest of a sample can be trusted, but a single measurement cannot.
         mesh = dataclasses.replace(self.mesh, match_lags=False)
         agreements = np.zeros(members.count, dtype=int)
-        for level in range(_FINEST_LEVEL + 1):
+        for level in range(tuning.FINEST_LEVEL + 1):
             chosen, rest = pending[levels[pending] == level], pending[levels[pending] != level]
             if not len(chosen):
                 continue
@@ -109,15 +117,17 @@ class Strategy:
             # A true blow-up keeps its time as the steps shrink; an instability does not.
             after = summary[Row.FAILURE_TIME, chosen]
             with np.errstate(invalid="ignore"):
-                stays = (np.abs(after - before) < 0.1 * (after - solver.problem.start)) & (
-                    level > 0
+                stays = np.abs(after - before) < 2 * tuning.SAME_FAILURE * (
+                    after - solver.problem.start
                 )
-            agreements[chosen] = (agreements[chosen] + 1) * stays
-            pending = np.sort(
-                np.append(
-                    rest, self._promote(solver, solved, chosen[agreements[chosen] < 2], levels)
-                )
-            )
+            agreements[chosen] = (agreements[chosen] + 1) * stays * (level > 0)
+            chosen = chosen[agreements[chosen] < 2]
+            if self.may_give_up and level >= _SUSPICIOUS_LEVEL:
+                wild = chosen[(errors[chosen] > tuning.WILD_ERROR) & solved.alive[chosen]]
+                if len(wild):
+                    chaotic = are_chaotic(solver, members.take(wild), mesh.halved(level))
+                    chosen = np.setdiff1d(chosen, wild[chaotic])
+            pending = np.sort(np.append(rest, self._promote(solver, solved, chosen, levels)))
         for member in pending[:, None]:
             try:
                 adopt(

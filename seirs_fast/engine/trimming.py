@@ -6,12 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from . import tuning
 from .control import Choice, is_resolved, starting_mesh
 from .problem import Members
 from .solver import Mesh, Solved, Solver, TooLarge
 
 _STRETCHES = 3
-_AMPLIFIED = 2.0  # the error over the largest defect
+#: The error grows a little faster than the fourth power of a long step.
+_CAUTIOUS_ROOT = 1 / 4.5
+#: Below this ratio to the largest defect, the error is mostly that of the cubics between nodes,
+#: which only the step sets.
+_AMPLIFIED = 2.0
 
 
 def trim(
@@ -42,28 +47,26 @@ def trim(
         )
         return trial if is_better else best
 
-    # If not, the error is mostly that of the cubics between nodes, which only the step sets.
     is_amplified = best.solved.largest_difference > _AMPLIFIED * best.solved.largest_defect
-    # A step with matched lags costs a few percent more, so it must earn its place.
     if is_amplified and may_match and any(tap.decay is None for tap in problem.program.reads.taps):
-        best = more_accurate(dataclasses.replace(best.mesh, match_lags=True), 0.5)
+        best = more_accurate(dataclasses.replace(best.mesh, match_lags=True), tuning.MATCHED_GAIN)
 
     # Where errors are amplified, their weight owes little to the size of the local defect.
     steps = best.mesh.zone_steps
     lengths = best.mesh.zone_lengths(problem.start)
     even = np.full(len(steps), lengths.sum() / (lengths / steps).sum())
-    if is_amplified and 1.05 < even[0] / steps.min() < 2:
-        best = more_accurate(best.mesh.with_steps(even), 0.9)
+    if is_amplified and tuning.LEAST_STRETCH < even[0] / steps.min() < tuning.LONGEST_STRETCH:
+        best = more_accurate(best.mesh.with_steps(even), tuning.AIM)
 
-    most = 3.0
+    most = tuning.LONGEST_STRETCH
     for _ in range(_STRETCHES):
-        stretch = min((0.8 * tol / max(best.error, 1e-300)) ** 0.22, most)
-        if stretch < 1.1:
+        stretch = min((tuning.AIM * tol / max(best.error, 1e-300)) ** _CAUTIOUS_ROOT, most)
+        if stretch < tuning.LEAST_STRETCH:
             break
         trial = attempt(best.mesh.with_steps(stretch * best.mesh.zone_steps))
         if trial.error > tol:
             most = stretch**0.5
-        elif trial.solved.plan_steps < 0.97 * best.solved.plan_steps:
+        elif trial.solved.plan_steps < (1 - tuning.LEAST_SAVING) * best.solved.plan_steps:
             best = trial
         else:
             break

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .. import _checks, _progress
 from .._errors import IntegrationError, warn
 from .._resources import cores
-from ..engine.pilot import PILOT_SIZE, choose_strategy
+from ..engine import tuning
+from ..engine.pilot import choose_strategy
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
 from ..equations.model import Model, check_model, system_of
@@ -24,6 +25,7 @@ from .study import read_study
 from .tally import FAILED, Records
 from .workers import Job, run_on_executor, run_on_threads
 
+_AT_ONCE = 1e-3  # as a share of the run
 _WIDEST_BLOCK = 64
 _LARGEST_CHUNK = 8192
 _STEPS_IN_A_CHUNK = 3e7
@@ -116,7 +118,7 @@ def monte_carlo(
         check_summary_fits(count, _WIDEST_BLOCK * threads, size, outputs)
 
     problem, study = pose(study, settings, judged=True)
-    pilot = study.sample(PILOT_SIZE).draw()
+    pilot = study.sample(tuning.PILOT_SIZE).draw()
     for message in doubts_about(problem, study, pilot):
         warn(message)
 
@@ -143,7 +145,9 @@ def monte_carlo(
     if tally.error > settings.tol:
         warn(missed_tol(settings.tol, tally.error))
     tally.error = max(tally.error, tally.rounding)
-    if tally.counts[FAILED] and (cause := _negative_failure(ensemble, tally.firsts[FAILED][0])):
+    # What fails at once is stiff or undefined, and costly to run again for nothing.
+    is_late = tally.last_failure > problem.start + _AT_ONCE * (problem.end - problem.start)
+    if is_late and (cause := _negative_failure(ensemble, tally.firsts[FAILED][0])):
         warn(f"{tally.counts[FAILED]:,} of {count:,} members blow up. {cause}")
     if tally.negative:
         warn(_negative_members(ensemble, tally.negative, tally.firsts[-1][0]))

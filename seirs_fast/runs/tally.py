@@ -26,6 +26,7 @@ class Tally:
     steps: int = 0
     error: float = math.nan
     rounding: float = 0.0
+    last_failure: float = 0.0  # its time
     # How many members are undecided for each reason. Older files do not say.
     doubts: list[int] = dataclasses.field(default_factory=lambda: [0] * len(DOUBTS))
     # Of the peak, then of each compartment at each output time, or else at the end.
@@ -44,6 +45,7 @@ class Tally:
             int(summary[Row.STEPS].sum()),
             error,
             float(summary[Row.ROUNDING].max(where=~kinds[FAILED], initial=0)),
+            float(summary[Row.FAILURE_TIME].max(where=kinds[FAILED], initial=0)),
             np.bincount(summary[Row.DOUBT].astype(np.intp), minlength=len(DOUBTS)).tolist(),
         )
         if sketched:
@@ -65,6 +67,7 @@ class Tally:
         self.steps += other.steps
         self.error = float(np.fmax(self.error, other.error))
         self.rounding = max(self.rounding, other.rounding)
+        self.last_failure = max(self.last_failure, other.last_failure)
         self.doubts = [a + b for a, b in zip(self.doubts, other.doubts, strict=True)]
         if len(other.sketch.keys):
             self.sketch.add(other.sketch)

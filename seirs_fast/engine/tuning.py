@@ -1,0 +1,111 @@
+"""The numbers that steer the choice of a mesh. None decides whether a measured error passes.
+
+`make calibrate` moves each in turn, and measures the steps and the worst error on many ensembles.
+"""
+
+# ---- The first mesh. Primes, so that it samples no forcing or history only at its own period.
+
+#: Windows in a run that has no period.
+FREE_WINDOWS = 61
+#: Steps in a window: enough to show a defect, and too few to cost anything.
+FIRST_STEPS = 3
+#: Where a history or a term in t is read, which no defect would reveal if it were stepped over.
+FIRST_STEPS_IF_FORCED = 23
+#: The first windows hold the transient, so each is a zone of its own.
+SINGLE_WINDOW_ZONES = 128
+#: Later zones grow longer, with so many to each factor of e in time.
+ZONES_PER_E_FOLD = 40
+
+# ---- From one attempt to the next
+
+#: The next attempt aims at this share of tol, so that it seldom just misses.
+AIM = 0.8
+#: A thrifty search stops once its error is this share of tol, within 14% of the fewest steps.
+CLOSE_ENOUGH = 0.6
+#: Rounds after which a search takes the best mesh that it has.
+THRIFTY_ROUNDS = 5
+#: An error above this is no longer in proportion to the defect.
+WILD_ERROR = 0.01
+#: In one round the defect aimed at falls by at most this, and a step by at most the other.
+DEEPEST_CUT, DEEPEST_STEP_CUT = 1000, 32
+#: A mesh follows the solution if its defect is within this many times tol.
+RESOLVED_DEFECT = 40
+#: Errors count as amplified once the defect must be this many times below tol.
+AMPLIFIED = 10
+#: The late zones share one step, and so can settle, if that costs at most this factor in steps.
+LEVEL_TAIL_COST = 1.15
+#: Nothing settles in the first few periods, so they keep steps of their own.
+UNSETTLED_ZONES = 3
+#: A compartment that starts empty is held to at least this share of its largest size.
+FILLED_FLOOR = 1e-2
+
+# ---- Blow-ups
+
+#: Steps are cut by this where a run blew up, in case they were too long.
+FAILURE_CUT = 8
+#: Two blow-ups are the same one if their times differ by this share.
+SAME_FAILURE = 0.05
+#: A blow-up that stays put with this many steps to a window is the solution's own.
+STEPS_TO_CONFIRM_FAILURE = 20_000
+#: A true blow-up never reaches the later zones, so they get at most this many steps.
+STEPS_AFTER_FAILURE = 1e5
+#: With fewer survivors than this share of the pilot, the steps are blamed first.
+SURVIVORS = 0.75
+
+# ---- The pilot
+
+PILOT_SIZE = 64
+#: A sample's tail is its largest error over the one of this rank.
+TAIL_RANK = 16
+#: Up to the first, the watch is trusted; up to the second, after a survey.
+UNEVEN_TAIL, LONG_TAIL = 1.4, 4.0
+#: Members outside a sample err up to this much more than its worst, or its tail to the power 1.5.
+UNSEEN_MARGIN = 1.5
+#: If all are measured, the mesh is the one on which this share passes at once.
+PASSING_SHARE = 7 / 8
+#: A survey measures one member in so many, within these sizes.
+MEMBERS_FOR_EACH_SURVEYED, LEAST_SURVEY, LARGEST_SURVEY = 32, 512, 4096
+#: Up to this many members, measuring all costs less than a survey.
+TOO_FEW_TO_SURVEY = 2048
+#: Trimming takes a few more runs of the pilot, which only more members than this repay.
+WORTH_TRIMMING = 512
+#: A trimmed mesh is tried if its steps are this much longer, and at most the other.
+LEAST_STRETCH, LONGEST_STRETCH = 1.1, 3.0
+#: One that saves less than this share of the steps ends the trimming.
+LEAST_SAVING = 0.03
+#: Matched lags cost a few percent a step, so they must cut the error to this share.
+MATCHED_GAIN = 0.5
+
+# ---- Watching the members that are not measured
+
+#: Of the room between the pilot's error and tol, this power goes to members rougher than the
+#: pilot's. The rest is for what roughness does not show.
+ROUGHNESS_SHARE = 0.4
+#: A mesh with more room than this is at its ceilings, and says nothing of rougher members.
+MOST_ROOM = 16
+#: A calm zone's defect is let pass up to this share of tol.
+HARMLESS_DEFECT = 0.3
+#: An infection may rise by the pilot's factor to this power, times the other, before its early
+#: errors count as amplified more than the pilot's.
+RISE_POWER, RISE_MARGIN = 1.25, 10
+
+# ---- Measured members
+
+#: Halvings of the shared mesh, after which a member gets a mesh of its own.
+FINEST_LEVEL = 5
+#: One refinement cuts the error by at most this, since a large error is a poor guide.
+LARGEST_EXCESS = 100
+
+# ---- Chaos
+
+#: A member is chaotic if it multiplies a small change in its start by this. Meeting tol would then
+#: take some twenty times the steps, and more with every period.
+CHAOTIC_GROWTH = 1e5
+#: Chaos is looked for once an error is this many times tol, though the steps follow the solution.
+SUSPICIOUS_EXCESS = 30
+#: An ensemble is chaotic if this share of its pilot is. Fewer may just lie near a basin boundary.
+CHAOTIC_SHARE = 1 / 20
+#: Up to this many members are refined whatever it costs, as a single run is.
+ALWAYS_REFINED = 8
+#: In a chaotic ensemble, the other members are refined by at most so many halvings.
+FINEST_LEVEL_UNDER_CHAOS = 3
