@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 COMPILERS ?= gcc clang aarch64-linux-gnu-gcc
+MODELS ?= 2000
 BIN = $(VENV)/bin
 # The catalogue's C is generated from the declarations, so they count as sources of the kernel.
 KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/compiler seirs_fast/engine \
 	-name '*.[ch]' -o -name '*.pyx' -o -name '*.py')
 BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 
-.PHONY: demo docs aarch64 test lint strict sanitize bench bench-tiny wheel-check clean
+.PHONY: demo docs aarch64 test lint strict sanitize cross-check calibrate bench bench-tiny wheel-check clean
 
 demo: $(VENV)/.built
 	$(BIN)/seirs-fast montecarlo zhang-chen-bistable --members 200000 --t-end 300 --tol 1e-3 --seed 1
@@ -35,6 +36,12 @@ sanitize: $(VENV)/.dev
 
 wheel-check: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/wheel-check
+
+cross-check: $(VENV)/.dev
+	cd tests && ../$(BIN)/python -m cross_check.compare 0 $(MODELS)
+
+calibrate: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python benchmarks/calibrate.py $(NUMBERS)
 
 bench: $(VENV)/.bench
 	$(BENCH) --huge

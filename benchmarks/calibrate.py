@@ -22,8 +22,6 @@ from seirs_fast.engine.solver import Row, Solver
 MEMBERS, TOL, GENERATED = 3000, 1e-5, 12
 EXAMPLES = ("zhang-teng-fig2", "meng-extinct", "gao-seir-endemic", "zhang-chen-bistable")
 MOVE = 1.5
-#: Caps cost many steps whatever the tuning, and would drown the rest.
-KINKS = {"beds", "overflow", "capped_force", "caution"}
 
 
 def ensembles():
@@ -31,7 +29,8 @@ def ensembles():
     for name in EXAMPLES:
         case = sf.example(name)
         yield case.model, sf.Histories.random(MEMBERS, seed=1), case.t_end / 4, {}
-    cases = (case for case in map(generate, itertools.count()) if not KINKS & set(case.traits))
+    # Caps cost many steps whatever the tuning, and would drown the rest.
+    cases = (case for case in map(generate, itertools.count()) if not case.has_cap)
     for seed, case in enumerate(itertools.islice(cases, GENERATED)):
         random = np.random.default_rng(seed)
         start = {name: size * random.lognormal(size=MEMBERS) for name, size in case.seeds.items()}

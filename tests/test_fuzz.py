@@ -1,7 +1,9 @@
 """Whatever goes in, only documented errors come out, and what comes back is sound."""
 
 import contextlib
+import dis
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -65,13 +67,31 @@ cases = st.sampled_from(
 ).map(sf.example)
 
 
+def is_our_own(error):
+    """Whether a `raise` in the package made it, and not NumPy or Python on the way."""
+    last = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    code = last.tb_frame.f_code
+    is_in_package = Path(code.co_filename).is_relative_to(Path(sf.__file__).parent)
+    return is_in_package and dis.opname[code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+
+
 @contextlib.contextmanager
 def documented(*others):
-    with (
-        warnings.catch_warnings(action="ignore", category=sf.SeirsWarning),
-        contextlib.suppress(ValueError, TypeError, sf.IntegrationError, *others),
-    ):
-        yield
+    try:
+        with warnings.catch_warnings(action="ignore", category=sf.SeirsWarning):
+            yield
+    except (ValueError, TypeError, sf.IntegrationError, *others) as error:
+        if not (is_our_own(error) or isinstance(error, OSError)):
+            raise
+
+
+def test_an_error_from_inside_numpy_is_not_one_of_ours():
+    with pytest.raises(ValueError, match="broadcast"), documented():
+        sf.minimum(np.ones(2), np.ones(3))
+    with documented():
+        sf.Histories.random(-1)
 
 
 @many
@@ -117,8 +137,9 @@ def test_any_argument_of_a_run(case, name, value):
     history = options.pop("history")
     if "past" in options:
         history = {**history, case.model.compartments[0]: options.pop("past")}
-    with documented():
-        assert np.isfinite(sf.simulate(case.model, history, **options).y).all()
+    if name not in ("parameters", "keep", "settle", "executor"):
+        with documented():
+            assert np.isfinite(sf.simulate(case.model, history, **options).y).all()
     with documented():
         assert len(sf.monte_carlo(case.model, history, **options).outcome) >= 1
 

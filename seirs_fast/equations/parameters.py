@@ -62,6 +62,11 @@ class Parameter:
         return value
 
 
+def _bound(name: str, value: Any, none: float) -> float:
+    is_none = value is None or (isinstance(value, float) and value == none)
+    return none if is_none else _checks.number(name, value)
+
+
 def parameter(
     doc: str = "",
     *,
@@ -97,8 +102,7 @@ def parameter(
     Traceback (most recent call last):
     ValueError: theta must be between 0 and 1, got 60. For 60%, pass 0.6.
     """
-    least = -math.inf if low in (None, -math.inf) else _checks.number("low", low)
-    most = math.inf if high in (None, math.inf) else _checks.number("high", high)
+    least, most = _bound("low", low, -math.inf), _bound("high", high, math.inf)
     if least > most:
         raise ValueError(f"low must not exceed high, got low={least:g} and high={most:g}.")
     return Parameter(str(doc), max(least, 0.0) if positive else least, most, positive, default)

@@ -1,0 +1,1 @@
+"""Models as researchers write them, against a solver that shares nothing with the package."""

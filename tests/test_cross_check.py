@@ -1,0 +1,36 @@
+"""A few of the generated models. `make cross-check` runs thousands."""
+
+import numpy as np
+import pytest
+from cross_check.compare import findings
+from cross_check.generator import generate
+from cross_check.reference import Reference
+from references import gap
+from twin import method_of_steps
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5, 11, 13, 23, 26, 31])
+def test_a_generated_model_agrees_with_the_independent_solver(seed):
+    compared = [finding for finding in findings(seed) if finding.size is not None]
+    assert {"simulate", "member"} <= {finding.kind for finding in compared}
+    assert max(compared, key=lambda finding: finding.size).size <= 1
+
+
+def test_the_independent_solver_agrees_with_scipy():
+    case = generate(4)
+    assert {"fixed_latency", "pulses"} <= set(case.traits)
+    end = 2.5 * case.every
+
+    def evaluate(texts, y, others):
+        names = {**case.parameters, **dict(zip(case.names, y, strict=True)), **others}
+        return [eval(texts.get(name, name), names) for name in case.names]
+
+    def rates(t, y, old):
+        return evaluate(case.rates, y, {f"{n}_0": v for n, v in zip(case.names, old, strict=True)})
+
+    past = list(case.past.values())
+    start = [case.past[name] + case.seeds.get(name, 0) for name in case.names]
+    pulses = [(case.every * k, lambda y: evaluate(case.pulse, y, {})) for k in (1, 2)]
+    truth = method_of_steps(rates, lambda u: past, start, end, case.delays[:1], pulses)
+    times = np.linspace(0, end, 42)[1:]
+    assert gap(Reference(case).run(times).values, truth(times)) < 1e-9
