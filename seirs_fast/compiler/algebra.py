@@ -54,11 +54,34 @@ def _parts(graph: Graph, root: int, inner: set[int]) -> list[tuple[int, bool]]:
 
 
 def _product(graph: Graph, factors: list[tuple[int, bool]]) -> int:
-    """The fixed factors make one, which comes first. Varying divisors come last."""
+    """The fixed factors make one, which comes first. What takes longest to find comes last."""
     result = graph.const(1.0)
-    for index, multiplies in sorted(factors, key=lambda f: (bool(graph.inputs[f[0]]), not f[1])):
-        result = graph.apply("mul" if multiplies else "div", result, index)
+    above: list[int] = []
+    below: list[int] = []
+    for index, multiplies in sorted(factors, key=lambda factor: not factor[1]):
+        if not graph.inputs[index]:
+            result = graph.apply("mul" if multiplies else "div", result, index)
+        else:
+            (above if multiplies else below).append(index)
+    above.sort(key=lambda index: _wait(graph, index))
+    for divisor in below:
+        if not above:
+            result = graph.apply("div", result, divisor)
+            continue
+        # In beta S I / (1 + a I), S need not wait for the slow division.
+        under = graph.reachable([divisor], lambda index: _wait(graph, index) > 1)
+        partner = next((index for index in reversed(above) if index in under), above[-1])
+        above.remove(partner)
+        above.append(graph.apply("div", partner, divisor))
+    for index in above:
+        result = graph.apply("mul", result, index)
     return result
+
+
+def _wait(graph: Graph, index: int) -> int:
+    """A leaf is at hand, a sum or product soon will be, and the rest are slow."""
+    op = graph.nodes[index][0]
+    return (op in ARITHMETIC) + (op in ARITHMETIC and op not in (*_SUMS, "mul"))
 
 
 def _scaled(graph: Graph, index: int) -> tuple[int, int]:
