@@ -1,4 +1,5 @@
 import math
+import os
 import shutil
 import time
 from pathlib import Path
@@ -8,6 +9,9 @@ import pytest
 from peers import with_scipy
 from report import Report
 from workloads import MEASURED_MEMBERS, TINY, Seconds
+
+from seirs_fast.compiler import building
+from seirs_fast.engine import code
 
 REPORT = Report()
 DOCS = Path(__file__).parents[1] / "docs"
@@ -22,6 +26,14 @@ def pytest_addoption(parser):
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.write_line(REPORT.text())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """Whatever a contender uses is compiled in its first run, and the race waits for that."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    if not TINY:
+        code.WORTH_COMPILING = 0
 
 
 @pytest.fixture(scope="session")
@@ -50,6 +62,7 @@ def race(benchmark):
                     seconds = result if isinstance(result, Seconds) else time.perf_counter() - began
                     best[label] = min(best[label], seconds)
                     del result
+                    building.wait()
                     if time.perf_counter() > until:
                         break
 

@@ -101,6 +101,25 @@ class GroupedSIRS(LatentSIRS):
         return [sf.Pulse(vaccinate, every=self.T)]
 
 
+class Measles(sf.Model):
+    """Seasonal SEIR, in years. It cycles at a swing of 0.2, and is chaotic at 0.26."""
+
+    compartments = ("S", "E", "I", "R")
+    infectious = ("I",)
+    period = 1.0
+
+    swing: float
+
+    def rates(self, t, x, past):
+        infected = 1800 * (1 + self.swing * np.cos(2 * np.pi * t)) * x.S * x.I
+        return {
+            "S": 0.02 * (1 - x.S) - infected,
+            "E": infected - 35.86 * x.E,
+            "I": 35.84 * x.E - 100.02 * x.I,
+            "R": 100 * x.I - 0.02 * x.R,
+        }
+
+
 ZHANG_TENG = Equations(
     size=4,
     channel_count=1,
@@ -150,6 +169,9 @@ class Study:
     ranges: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     has_outputs: bool = False
 
+    def __repr__(self):
+        return self.name
+
     @functools.cached_property
     def starts(self):
         shape = sized(self.members), len(self.typical)
@@ -187,10 +209,14 @@ class Study:
         every = every or (1 if self.has_outputs else self.periods)
         return solve(self.starts[:count], period, steps, self.periods, every)
 
+    def truth(self, solve, count):
+        """The first members just before each pulse, and each compartment's largest size there."""
+        truth = self.run_expert(solve, 256 // self.equations.legs_in_period, count, every=1)
+        return truth, np.maximum(np.abs(truth).max(axis=1), self.starts[:count])[:, None]
+
     def fewest_steps(self, solve, goal, count):
         """In a leg, to keep `count` members within `goal` of each compartment's largest size."""
-        truth = self.run_expert(solve, 256 // self.equations.legs_in_period, count, every=1)
-        scale = np.maximum(np.abs(truth).max(axis=1), self.starts[:count])[:, None]
+        truth, scale = self.truth(solve, count)
         for steps in itertools.count(1):
             if (np.abs(self.run_expert(solve, steps, count, 1) - truth) <= goal * scale).all():
                 return steps
