@@ -3,7 +3,7 @@
 #include <float.h>
 #include <math.h>
 
-enum { MOST_PERIODS_IN_COMMON = 400, MOST_TRAINS = 32 };
+enum { MOST_PERIODS_IN_COMMON = 400 };
 
 typedef struct {
     const sf_mesh *mesh;
@@ -162,7 +162,7 @@ static void find_horizon(search *s)
 {
     const sf_mesh *mesh = s->mesh;
     sf_breaks *breaks = s->breaks;
-    double periods[MOST_TRAINS + 1], last_in_run = breaks->last_event = mesh->start;
+    double periods[SF_MOST_TRAINS + 1], last_in_run = breaks->last_event = mesh->start;
     int32_t count = 0;
     if (mesh->period > 0) periods[count++] = mesh->period;
     for (int32_t i = 0; i < mesh->switch_count; i++) note_event(s, mesh->switches[i], &last_in_run);

@@ -2,7 +2,7 @@
 #ifndef SF_FLAVOURS_H
 #define SF_FLAVOURS_H
 
-#include "plan.h"
+#include "route.h"
 
 #if defined(__x86_64__)
 #define SF_X86 1
@@ -13,14 +13,15 @@ typedef struct {
     sf_poll poll;
     uint64_t caller_mode;
     int64_t work;
-} sf_watch;
+} sf_poller;
 
 enum { SF_WORK_PER_POLL = 1 << 23 };
-bool sf_interrupted(sf_watch *watch);
+bool sf_interrupted(sf_poller *poller);
 
 typedef struct {
     int lanes;
-    sf_status (*run)(const sf_job *job, const sf_group *group, sf_watch *watch);
+    sf_status (*run)(const sf_job *job, const sf_cohort *cohort, int64_t members,
+                     sf_poller *poller);
 } sf_flavour;
 
 extern const sf_flavour sf_baseline_narrow, sf_baseline_wide;

@@ -13,6 +13,7 @@ typedef struct {
     int32_t step;
     int64_t node;
     double offset, ahead, h;
+    size_t stretch;
 } instant;
 
 /* A step that is already on the mesh, and a time in it. */
@@ -45,12 +46,12 @@ static int32_t step_holding(const sf_tables *t, const sf_source *source, double 
 }
 
 /* Returns the sample's ring node. */
-static int64_t sample_past(sf_tables *t, double age, int side)
+static int64_t sample_past(sf_tables *t, double age, sf_sample sample)
 {
-    double *time = SF_EXTEND(&t->budget, t->past_times, 1);
-    int8_t *sides = SF_EXTEND(&t->budget, t->past_sides, 1);
-    if (sides) *time = t->mesh->start - (age > 0 ? age : 0), *sides = (int8_t)side;
-    return -(int64_t)t->past_times.count;
+    sf_sample *slot = SF_EXTEND(&t->budget, t->samples, 1);
+    sample.time = t->mesh->start - (age > 0 ? age : 0);
+    if (slot) *slot = sample;
+    return -(int64_t)t->samples.count;
 }
 
 static void add_panels(sf_tables *t, double from, double to, double step)
@@ -61,7 +62,7 @@ static void add_panels(sf_tables *t, double from, double to, double step)
         double width = (to - from) / panels, *edge = SF_EXTEND(&t->budget, t->panel_ages, 1);
         if (edge) *edge = from + p * width;
         for (int g = 0; g < SF_GAUSS_POINTS; g++)
-            sample_past(t, from + (p - 1 + sf_gauss_nodes[g]) * width, 0);
+            sample_past(t, from + (p - 1 + sf_gauss_nodes[g]) * width, (sf_sample){0});
     }
 }
 
@@ -152,13 +153,16 @@ static inline void add_cubic(double *weights, double share, double h, double fac
 
 /* A delay shorter than the step reads the stage, less the cubic's change over the delay. That is
  * plain RK4 as the delay vanishes, whereas the cubic alone would swamp a short stay. */
-static void read_delay(sf_tables *t, const instant *now, const sf_source *home, double delay,
+static void read_delay(sf_tables *t, const instant *now, const sf_source *home, int32_t tap,
                        bool is_short, sf_lookup *lookup)
 {
+    const double delay = t->mesh->taps[tap].length;
     if (!home) {
         double age = delay - (since_start(t, now->source) + now->offset + now->ahead);
-        int64_t node = sample_past(t, age, now->ahead > 0 ? -1 : 1);
-        read_node(t, now, node, lookup);
+        sf_sample sample = {0, (now->offset + now->ahead) / now->source->length, now->stretch, tap,
+                            now->ahead > 0 ? -1 : 1};
+        bool is_known = t->mesh->has_constant_past && t->samples.count;
+        read_node(t, now, is_known ? -1 : sample_past(t, age, sample), lookup);
         return;
     }
     piece found = find_piece(t, now, home, delay, is_short ? now->step : now->step - 1);
@@ -261,7 +265,7 @@ static int8_t passes_for(double delay, double h)
     return share < 1e-6 ? 2 : share < 1e-3 ? 3 : share < 0.03 ? 4 : 5;
 }
 
-static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
+static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t index)
 {
     const sf_tap *tap = &t->mesh->taps[index];
     const sf_source *own = &t->sources.items[t->sources.count - 1];
@@ -289,14 +293,15 @@ static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
                            own->first_node + earlier,
                            node_offset(t, own, earlier),
                            half ? step->h : step->h / 2,
-                           step->h};
+                           step->h,
+                           stretch};
             sf_lookup *lookup = &t->lookups.items[(2 * (first_row + (size_t)row) + half) * taps];
             lookup += index;
             if (is_instant)
                 *lookup = (sf_lookup){.self = tap->distributed && !tap->density ? tap->length : 1};
             else if (tap->distributed)
                 read_integral(t, &now, index, is_short ? near[0] : 0, lookup);
-            else read_delay(t, &now, home, tap->length, is_short, lookup);
+            else read_delay(t, &now, home, index, is_short, lookup);
         }
         if (t->weights.count > t->next_poll + WEIGHTS_PER_POLL) {
             t->next_poll = t->weights.count;
@@ -305,7 +310,7 @@ static void add_tap(sf_tables *t, sf_segment *segment, int32_t index)
     }
 }
 
-void sf_tables_add(sf_tables *t, sf_segment *segment)
+void sf_tables_add(sf_tables *t, sf_segment *segment, size_t stretch)
 {
     const sf_source *own = &t->sources.items[t->sources.count - 1];
     bool opens = segment->steps == 0;
@@ -320,7 +325,5 @@ void sf_tables_add(sf_tables *t, sf_segment *segment)
         steps[j] = (sf_step){segment->length + start, h, h / 2,
                              h * (1.0 / 6),           1, j ? SF_SMOOTH : own->order};
     }
-    for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, tap);
-    segment->steps += own->steps;
-    segment->length += own->length;
+    for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, stretch, tap);
 }

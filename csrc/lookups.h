@@ -4,8 +4,6 @@
 
 #include "breaks.h"
 
-enum { SF_MOST_TAPS = 32 };
-
 /* The stretch between two breaks, at its place in the run. The start is in two parts, so that the
  * distance between neighbours keeps its digits late in a run: a delay of 1e-9 depends on that. */
 typedef struct {
@@ -27,8 +25,7 @@ typedef struct {
     SF_LIST(sf_step) steps;
     SF_LIST(sf_lookup) lookups;
     SF_LIST(double) weights;
-    SF_LIST(double) past_times;
-    SF_LIST(int8_t) past_sides;
+    SF_LIST(sf_sample) samples;
     SF_LIST(double) panel_ages;  /* at the start; distributed delays integrate the past by panels */
     double scales[SF_MOST_TAPS]; /* what makes each density integrate to 1 */
     size_t next_poll;
@@ -36,7 +33,7 @@ typedef struct {
 } sf_tables;
 
 void sf_tables_begin(sf_tables *tables);
-/* Add the last source's steps to the segment that it belongs to. */
-void sf_tables_add(sf_tables *tables, sf_segment *segment);
+/* Add the last source's steps to the tables, after those that its segment has so far. */
+void sf_tables_add(sf_tables *tables, sf_segment *segment, size_t stretch);
 
 #endif

@@ -16,6 +16,8 @@ typedef struct {
     sf_tables tables;
     SF_LIST(sf_window) windows;
     SF_LIST(sf_segment) segments;
+    SF_LIST(sf_stretch) stretches;
+    bool is_outline;
     pattern last_pattern; /* of the last window that was built, and its step */
     double last_step;
     int32_t zone;
@@ -90,7 +92,7 @@ static void catch_up(builder *b, double start)
 static void build_window(builder *b, sf_window *window, pattern p, double step)
 {
     sf_tables *tables = &b->tables;
-    catch_up(b, window->start);
+    if (!b->is_outline) catch_up(b, window->start);
     b->last_pattern = p, b->last_step = step;
     window->first_segment = (int32_t)b->segments.count;
     tables->deepest = 0;
@@ -100,12 +102,20 @@ static void build_window(builder *b, sf_window *window, pattern p, double step)
         if (source && (!i || source->order <= SF_KINK)) {
             segment = SF_EXTEND(&tables->budget, b->segments, 1);
             if (segment)
-                *segment = (sf_segment){source->offset, .pulses = p.points[i].pulses,
-                                        .order = source->order};
+                *segment = (sf_segment){source->offset, .first_stretch = b->stretches.count,
+                                        .pulses = p.points[i].pulses, .order = source->order};
             window->segments++;
         }
-        if (!source || !segment) return;
-        sf_tables_add(tables, segment);
+        sf_stretch *stretch = SF_EXTEND(&tables->budget, b->stretches, 1);
+        if (!source || !segment || !stretch) return;
+        *stretch = (sf_stretch){window->start + source->offset,
+                                source->length,
+                                (int32_t)b->windows.count,
+                                source->steps,
+                                p.points[i].pulses,
+                                source->order};
+        if (!b->is_outline) sf_tables_add(tables, segment, b->stretches.count - 1);
+        segment->steps += source->steps, segment->length += source->length;
         window->longest_step = fmax(window->longest_step, source->mean_step);
     }
     if (tables->deepest > b->plan->deepest) b->plan->deepest = tables->deepest;
@@ -145,7 +155,7 @@ static void lay_windows(builder *b)
 {
     sf_plan *plan = b->plan;
     sf_budget *budget = &b->tables.budget;
-    double period = b->breaks.window, reach = ceil(plan->longest_delay / period - 1e-9);
+    double period = plan->window_length = b->breaks.window, reach = sf_windows_reached(plan);
     pattern p = pattern_at(b, b->breaks.points.items);
     double start = p.points[0].time, index = 0;
     int64_t steps = 0, nodes = 0;
@@ -180,12 +190,13 @@ static void lay_windows(builder *b)
             if (whole)
                 plan->repeat_from = (int32_t)b->windows.count,
                 plan->steady_depth = b->tables.deepest;
+            plan->late_depth = (int32_t)fmax(plan->steady_depth, b->tables.deepest);
         }
         alike += steady;
         window.first_row = plan->rows, plan->rows += (size_t)(steps + window.segments);
         plan->whole_windows += whole;
-        plan->facts.nodes += nodes;
-        if ((plan->facts.steps += steps) > b->tables.mesh->max_steps)
+        plan->node_count += nodes;
+        if ((plan->step_count += steps) > b->tables.mesh->max_steps)
             budget->status = SF_TOO_MANY_STEPS;
         sf_window *slot = SF_EXTEND(budget, b->windows, 1);
         if (slot) *slot = window;
@@ -194,22 +205,23 @@ static void lay_windows(builder *b)
     }
 }
 
-sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **result)
+static sf_status make(const sf_mesh *mesh, sf_poll poll, bool is_outline, sf_plan **result)
 {
     sf_plan *plan = *result = calloc(1, sizeof *plan);
     if (!plan) return SF_NO_MEMORY;
     plan->end = mesh->end;
     plan->resolution = sf_time_resolution(mesh->end);
     plan->taps = mesh->tap_count;
+    plan->has_constant_past = mesh->has_constant_past;
     plan->zones = mesh->zone_count;
     for (int32_t t = 0; t < mesh->tap_count; t++)
         plan->longest_delay = fmax(plan->longest_delay, mesh->taps[t].length);
 
-    builder b = {plan, .source_node = -1};
+    builder b = {plan, .is_outline = is_outline, .source_node = -1};
     sf_tables *tables = &b.tables;
     *tables = (sf_tables){mesh, poll, {.limit = mesh->max_bytes}, .resolution = plan->resolution};
     sf_find_breaks(mesh, &tables->budget, &b.breaks);
-    if (!tables->budget.status) sf_tables_begin(tables);
+    if (!tables->budget.status && !is_outline) sf_tables_begin(tables);
     if (!tables->budget.status) lay_windows(&b);
 
     plan->has_short_delay = tables->has_short_delay;
@@ -223,11 +235,9 @@ sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **result)
     plan->steps = tables->steps.items;
     plan->lookups = tables->lookups.items;
     plan->weights = tables->weights.items;
-    plan->facts.past_times = plan->past_times = tables->past_times.items;
-    plan->facts.past_sides = plan->past_sides = tables->past_sides.items;
-    plan->facts.past_count = (int64_t)tables->past_times.count;
-    plan->facts.bytes = tables->budget.used;
-    plan->facts.window = b.breaks.window;
+    plan->stretches = b.stretches.items, plan->stretch_count = b.stretches.count;
+    plan->samples = tables->samples.items, plan->sample_count = tables->samples.count;
+    plan->bytes = tables->budget.used;
     free(b.breaks.points.items);
     free(tables->sources.items);
     free(tables->panel_ages.items);
@@ -238,7 +248,20 @@ sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **result)
     return tables->budget.status;
 }
 
-const sf_plan_facts *sf_plan_describe(const sf_plan *plan) { return &plan->facts; }
+sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **plan)
+{
+    return make(mesh, poll, false, plan);
+}
+
+sf_status sf_plan_outline(const sf_mesh *mesh, sf_plan **plan)
+{
+    return make(mesh, (sf_poll){0}, true, plan);
+}
+
+double sf_windows_reached(const sf_plan *plan)
+{
+    return ceil(plan->longest_delay / plan->window_length - 1e-9);
+}
 
 void sf_plan_free(sf_plan *plan)
 {
@@ -248,8 +271,8 @@ void sf_plan_free(sf_plan *plan)
     free(plan->steps);
     free(plan->lookups);
     free(plan->weights);
-    free(plan->past_times);
-    free(plan->past_sides);
+    free(plan->stretches);
+    free(plan->samples);
     free(plan);
 }
 
@@ -273,7 +296,7 @@ void sf_plan_locate(const sf_plan *plan, const double *times, int64_t count, sf_
         }
         bool at_end =
             offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
-        places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, {0}};
+        places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, at_end, {0}};
         sf_hermite(at_end ? 1 : (offset - steps[index].offset) / steps[index].h, steps[index].h,
                    places[o].weights);
     }

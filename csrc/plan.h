@@ -1,9 +1,9 @@
-/* The inside of a plan.
+/* A plan: the mesh of one timing, and the weights by which its steps read the past.
  *
  * A run is a row of windows, each one period long if there is a period. A window is cut at its
- * jumps and kinks into segments, and a segment into steps, with a node on every milder break.
- * Windows that look the same, and look
- * back on the same, share their segments, steps and weights. */
+ * jumps and kinks into segments, a segment at its milder breaks into stretches, and a stretch into
+ * even steps. Windows that look the same, and look back on the same, share all of these.
+ * docs/architecture.md has a picture. */
 #ifndef SF_PLAN_H
 #define SF_PLAN_H
 
@@ -27,10 +27,26 @@ typedef struct {
     int8_t order;  /* of the break at its start */
 } sf_step;
 
+typedef struct {
+    double start, length; /* the start is in the first window that has it */
+    int32_t window, steps;
+    uint32_t pulses;
+    int8_t order;
+} sf_stretch;
+
+/* A time at which a run reads the history, and from which side: -1 left, +1 right. For a discrete
+ * delay, that is one delay before this share of this stretch. */
+typedef struct {
+    double time, share;
+    size_t stretch;
+    int32_t tap;
+    int8_t side;
+} sf_sample;
+
 /* Row `row` holds the look-ups at the segment's start; its steps are the rows that follow. */
 typedef struct {
     double offset, length; /* from the window's start */
-    size_t row;
+    size_t row, first_stretch;
     int32_t steps;
     uint32_t pulses; /* the trains that fire at its start */
     int8_t order;
@@ -43,28 +59,37 @@ typedef struct {
     size_t first_row; /* if no windows were shared */
 } sf_window;
 
-struct sf_plan {
-    sf_plan_facts facts;
-    double end, resolution, longest_delay;
+typedef struct {
+    int64_t step_count, node_count, bytes;
+    double window_length, end, resolution, longest_delay;
     int32_t taps, zones;
     size_t rows; /* if no windows were shared */
-    bool has_short_delay;
+    bool has_short_delay, has_constant_past;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
     bool follows_period;       /* each window is one period of some pulses or waves */
     double last_event, season; /* the season is the longest wave or interval between pulses */
     uint32_t final_pulses;
     int32_t window_count, whole_windows; /* a window cut short by the end is not whole */
     int32_t repeat_from;                 /* whole windows from here on are one and the same */
-    int32_t deepest, steady_depth;       /* the largest `back`: overall, and in those windows */
+    /* The largest `back`: overall, in those windows, and from those to the end. */
+    int32_t deepest, steady_depth, late_depth;
     sf_window *windows;
     sf_segment *segments;
     sf_step *steps;
     sf_lookup *lookups; /* [row][midpoint, end][tap] */
     double *weights;
-    /* Sample j of the past is ring node -1 - j. */
-    double *past_times;
-    int8_t *past_sides;
-};
+    sf_stretch *stretches;
+    sf_sample *samples; /* sample j is ring node -1 - j */
+    size_t stretch_count, sample_count;
+} sf_plan;
+
+sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **plan);
+/* A plan with its windows, segments and stretches, but no steps, look-ups or samples. */
+sf_status sf_plan_outline(const sf_mesh *mesh, sf_plan **plan);
+void sf_plan_free(sf_plan *plan);
+
+/* How many windows back the longest delay reaches. */
+double sf_windows_reached(const sf_plan *plan);
 
 /* Where the slope may jump, the ring keeps both limits: one delay from now, a step will end on
  * this break and the next will start on it. Only a window's first segment may start smoothly. */
@@ -83,6 +108,7 @@ static inline void sf_hermite(double share, double h, double weights[4])
 /* Where an output time falls. Window -1 is the start itself. */
 typedef struct {
     int32_t window, segment, step;
+    bool ends_segment;
     double weights[4];
 } sf_place;
 

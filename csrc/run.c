@@ -38,16 +38,16 @@ sf_isa sf_best_isa(void)
     return SF_BASELINE;
 }
 
-bool sf_interrupted(sf_watch *watch)
+bool sf_interrupted(sf_poller *poller)
 {
-    watch->work = 0;
-    set_mode(watch->caller_mode);
-    bool stop = watch->poll.interrupted(watch->poll.context);
+    poller->work = 0;
+    set_mode(poller->caller_mode);
+    bool stop = poller->poll.interrupted(poller->poll.context);
     set_mode(KERNEL_MODE);
     return stop;
 }
 
-static const sf_flavour *flavour_for(const sf_job *job, const sf_group *group)
+static const sf_flavour *flavour_for(const sf_job *job, const sf_cohort *cohort, int64_t members)
 {
     static const sf_flavour *const flavours[][2] = {
         {&sf_baseline_narrow, &sf_baseline_wide},
@@ -59,17 +59,23 @@ static const sf_flavour *flavour_for(const sf_job *job, const sf_group *group)
     const sf_flavour *narrow = flavours[job->isa][0];
     const sf_flavour *wide = flavours[job->isa][1];
     double ring =
-        2.0 * sizeof(double) * group->plan->deepest * job->program->channels * wide->lanes;
-    return group->count <= narrow->lanes || ring > LARGEST_WIDE_RING ? narrow : wide;
+        2.0 * sizeof(double) * cohort->plan->deepest * job->program->channels * wide->lanes;
+    return members <= narrow->lanes || ring > LARGEST_WIDE_RING ? narrow : wide;
 }
 
-sf_status sf_run(const sf_job *job, const sf_group *groups, int64_t group_count)
+sf_status sf_run(const sf_job *job, const sf_route *route)
 {
-    sf_watch watch = {job->poll, get_mode(), 0};
+    sf_poller poller = {job->poll, get_mode(), 0};
     sf_status status = SF_OK;
     set_mode(KERNEL_MODE);
-    for (int64_t g = 0; g < group_count && !status; g++)
-        status = flavour_for(job, &groups[g])->run(job, &groups[g], &watch);
-    set_mode(watch.caller_mode);
+    for (size_t i = 0; i < route->cohorts.count && !status; i++) {
+        const sf_cohort *cohort = &route->cohorts.items[i];
+        int64_t members = 0;
+        for (int64_t p = 0; p < cohort->party_count; p++)
+            members +=
+                job->bounds[cohort->parties[p].timing + 1] - job->bounds[cohort->parties[p].timing];
+        status = flavour_for(job, cohort, members)->run(job, cohort, members, &poller);
+    }
+    set_mode(poller.caller_mode);
     return status;
 }

@@ -1,7 +1,7 @@
 /* RK4 method of steps for delay equations with pulses.
  *
- * Make a plan, run blocks of members along it, free it. A plan is read-only once made, so threads
- * share it. There is no global state. The caller validates every size and index. */
+ * Make a route, run members along it, free it. A route is read-only once made, so threads share
+ * it. There is no global state. The caller validates every size and index. */
 #ifndef SEIRS_H
 #define SEIRS_H
 
@@ -26,9 +26,9 @@ typedef struct {
     void *context;
 } sf_poll;
 
-/* ---- Plans ---- */
+/* ---- Routes ---- */
 
-enum { SF_DENSITY_TERMS = 12 };
+enum { SF_DENSITY_TERMS = 12, SF_MOST_TAPS = 32, SF_MOST_TRAINS = 32 };
 
 /* Piecewise polynomial in the age, each piece in powers of a variable that runs over [-1, 1]. */
 typedef struct {
@@ -57,9 +57,10 @@ typedef struct {
     double time, every, length, steps;
 } sf_mark;
 
+/* All that shapes one plan. */
 typedef struct {
     double start, end;
-    bool pulse_at_start;
+    bool pulse_at_start, has_constant_past;
     int32_t tap_count, train_count, switch_count, knot_count, zone_count;
     const sf_tap *taps;
     const sf_train *trains;
@@ -80,20 +81,49 @@ typedef struct {
     int64_t max_breaks, max_steps, max_bytes;
 } sf_mesh;
 
-typedef struct sf_plan sf_plan;
+/* A timing is a set of delays and dates. Each array here has a row for each timing, and members
+ * order[bounds[t]] up to order[bounds[t + 1]] have timing t. */
+typedef struct {
+    int64_t count;
+    const int64_t *bounds;
+    const double *delays, *decays;    /* [timing][tap] */
+    const double *intervals, *firsts; /* [timing][train] */
+    const double *periods, *switches;
+    const double *calendars; /* the trains' dates, one train after another */
+    int64_t calendar_length;
+    const int32_t *dates, *distributed; /* for all: how many each train has; whether each tap is */
+    /* Unless each timing has its own, these have one row. */
+    const sf_density *const *densities;
+    const sf_mark *marks;
+    bool has_own_densities, has_own_marks;
+} sf_timings;
 
 typedef struct {
-    int64_t steps, nodes, bytes;
-    double window;
+    const sf_mesh *mesh; /* without what the timings give, or the split */
+    const sf_timings *timings;
+    /* The route covers timings from `first` on, until it takes about this many bytes. */
+    int64_t first, enough_bytes;
+    /* If so, results come from half steps. The mesh itself runs alongside as their twin, and the
+     * largest difference measures the error. */
+    bool halved;
+    sf_poll poll;
+} sf_request;
+
+/* The plans for some timings. */
+typedef struct sf_route sf_route;
+
+typedef struct {
+    int64_t timings;      /* how many it covers */
+    int64_t steps, nodes; /* of the longest plan */
     /* The times at which a run reads the past, and from which side: -1 left, +1 right. */
     int64_t past_count;
     const double *past_times;
     const int8_t *past_sides;
-} sf_plan_facts;
+} sf_route_facts;
 
-sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **plan);
-const sf_plan_facts *sf_plan_describe(const sf_plan *plan);
-void sf_plan_free(sf_plan *plan);
+sf_status sf_route_make(const sf_request *request, sf_route **route);
+const sf_route_facts *sf_route_describe(const sf_route *route);
+void sf_route_free(sf_route *route);
 
 /* The least common multiple of the periods, or infinity if there is no small one. */
 double sf_common_period(const double *periods, int32_t count);
@@ -245,6 +275,7 @@ typedef struct {
     sf_work *work; /* added to */
     sf_poll poll;
     int64_t members;
+    const int64_t *order, *bounds; /* as in sf_timings */
     sf_rows start, constants, population;
     int32_t past_count;
     const sf_past *pasts;
@@ -258,7 +289,8 @@ typedef struct {
     const double *limits; /* [zone][roughness, defect] */
     double rise_limit;
     const double *least_scales;
-    const double *floors; /* of the sizes that each compartment's local errors count against, or NULL */
+    const double
+        *floors; /* of the sizes that each compartment's local errors count against, or NULL */
     int64_t output_count;
     const double *output_times; /* ascending */
     double *outputs;            /* [member][compartment][time] */
@@ -272,15 +304,6 @@ typedef struct {
     int8_t *node_orders, *node_pulsed;
 } sf_job;
 
-/* Members that share a plan. A shadow is the same mesh with steps twice as long: it runs
- * alongside, and the largest difference measures the error. */
-typedef struct {
-    const sf_plan *plan, *shadow;
-    int64_t first_sample, first_shadow_sample;
-    int64_t count;
-    const int64_t *members;
-} sf_group;
-
-sf_status sf_run(const sf_job *job, const sf_group *groups, int64_t group_count);
+sf_status sf_run(const sf_job *job, const sf_route *route);
 
 #endif

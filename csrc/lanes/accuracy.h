@@ -1,10 +1,10 @@
-/* Measure a block's error against its shadow, or watch for members harder than the pilot. */
+/* Measure a block's error against its twin, or watch for members harder than the pilot. */
 
 /* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
 static const double SHORT_DELAY_CAUTION = 4;
 /* A kink's echoes are of order 3, and halving can show as little as the error itself. */
 static const double KINK_CAUTION = 2;
-/* The shadow is not unbalanced for a kink inside an integral, so there its error may cancel. */
+/* The twin is not unbalanced for a kink inside an integral, so there its error may cancel. */
 static const double INTEGRATED_KINK_CAUTION = 32;
 /* Past this share a value is nothing but noise, and any change in it is within rounding. */
 static const double ALL_NOISE = 100;
@@ -57,9 +57,14 @@ static mask finite_lanes(const block *b, const vec *rows, int g)
 
 static void note_failures(block *b, const vec *rows, double time)
 {
+    vec totals[GROUP] = {0};
+    for (int i = 0; i < b->shown; i++)
+        FOR_GROUP
+            totals[g] += rows[AT(i)];
     FOR_GROUP
-        b->failure_time[g] = smaller(pick(finite_lanes(b, rows, g), spread(INFINITY), spread(time)),
-                                     b->failure_time[g]);
+        if (!all(is_finite(totals[g])))
+            b->failure_time[g] = pick(is_finite(totals[g]), b->failure_time[g],
+                                      smaller(spread(time), b->failure_time[g]));
 }
 
 INLINE mask has_failed(const block *b, int g) { return is_finite(b->failure_time[g]); }
@@ -71,9 +76,9 @@ static bool all_failed(const block *b)
     return true;
 }
 
-/* The difference covers the shadow's nodes and the middles of its cubics, so `tol` holds between
+/* The difference covers the twin's nodes and the middles of its cubics, so `tol` holds between
  * nodes too. The defect is the part of it that is made on the spot, and shapes the mesh. */
-static void compare_with_shadow(block *b, batch in, double start)
+static void compare_with_twin(block *b, batch in, double start)
 {
     const int cells = b->cells;
     double weights[BATCH][4];
@@ -82,7 +87,7 @@ static void compare_with_shadow(block *b, batch in, double start)
         sf_hermite(first / h, h, weights[j]);
     }
     for (int c = 0; c < b->shown * GROUP; c++) {
-        const vec *coarse = b->shadow.trail + c, *fine = b->main.trail + c;
+        const vec *coarse = b->twin.trail + c, *fine = b->main.trail + c;
         vec difference = b->difference[c], defect = b->defect[c];
         for (int32_t j = 0; j < in.count / 2; j++, coarse += 2 * cells, fine += 4 * cells) {
             const double *w = weights[j];
@@ -94,7 +99,7 @@ static void compare_with_shadow(block *b, batch in, double start)
                 w[0] * fine[0] + w[1] * fine[cells] + w[2] * end + w[3] * fine[5 * cells] - middle;
             defect = larger(magnitude(off), defect);
         }
-        b->difference[c] = pick(is_finite(b->shadow.y[c]), difference, spread(INFINITY));
+        b->difference[c] = pick(is_finite(b->twin.y[c]), difference, spread(INFINITY));
         b->defect[c] = defect;
     }
     bool fresh_failure = false;
@@ -106,22 +111,23 @@ static void compare_with_shadow(block *b, batch in, double start)
 }
 
 /* The roughness misses a past that is hard to follow. So while the past or its first echo is read,
- * find the defect without a shadow: from the jump in the cubics' third derivative between steps. */
+ * find the defect without a twin: from the jump in the cubics' third derivative between steps. */
 static void estimate_defect(block *b, batch in)
 {
     const int cells = b->cells;
-    double inverses[2 * BATCH], factors[2 * BATCH];
+    double inverses[2 * BATCH], squares[2 * BATCH], factors[2 * BATCH];
     for (int32_t j = 0; j < in.count; j++) {
         double h = in.steps[j].h;
-        inverses[j] = 2 / h;
+        inverses[j] = 2 / h, squares[j] = inverses[j] * inverses[j];
         factors[j] = j && in.steps[j].order == SF_SMOOTH ? h * h * h / 256 : 0;
     }
     for (int c = 0; c < b->shown * GROUP; c++) {
         const vec *node = b->main.trail + c;
         vec defect = b->defect[c], before = spread(0);
         for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
-            vec bend = (node[0] - node[2 * cells]) * inverses[j] + node[cells] + node[3 * cells];
-            vec third = bend * (inverses[j] * inverses[j]);
+            vec bend = fused(node[0] - node[2 * cells], spread(inverses[j]),
+                             node[cells] + node[3 * cells]);
+            vec third = bend * squares[j];
             defect = larger(magnitude(third - before) * factors[j], defect);
             before = third;
         }
@@ -133,7 +139,8 @@ INLINE bool watches_defect(const block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
     double elapsed = plan->windows[w].start - plan->windows[0].start;
-    return b->job->limits && elapsed < 2 * plan->longest_delay - plan->resolution;
+    return b->job->limits && !plan->has_constant_past &&
+           elapsed < 2 * plan->longest_delay - plan->resolution;
 }
 
 static void raise_profile(const block *b, int row, int32_t zone, const vec *values, double factor)
@@ -151,12 +158,12 @@ static void raise_profile(const block *b, int row, int32_t zone, const vec *valu
 INLINE vec local_size(const block *b, int i, int g)
 {
     double floor = b->job->floors ? b->job->floors[i] : 0;
-    return b->size[AT(i)] + floor + noise_in(b, AT(i)) * (1 / b->job->tol);
+    return b->size[AT(i)] + floor + noise_in(b, AT(i)) * b->inverse_tol;
 }
 
 static void record_profile(block *b, int32_t w)
 {
-    const sf_window *window = &b->shadow.plan->windows[w];
+    const sf_window *window = &b->twin.plan->windows[w];
     vec defect[GROUP], bend[GROUP], roughness[GROUP];
     FOR_GROUP {
         defect[g] = bend[g] = roughness[g] = spread(0);
@@ -166,7 +173,7 @@ static void record_profile(block *b, int32_t w)
             vec inverse = 1 / local_size(b, i, g);
             bend[g] = larger(b->bend[AT(i)] * inverse, bend[g]);
             defect[g] = larger(b->defect[AT(i)] * inverse, defect[g]);
-            roughness[g] = larger(b->shadow.roughness[AT(i)] * inverse * inverse, roughness[g]);
+            roughness[g] = larger(b->twin.roughness[AT(i)] * inverse * inverse, roughness[g]);
         }
         defect[g] = larger(bend[g], defect[g]), roughness[g] = vec_sqrt(roughness[g]);
     }
@@ -185,40 +192,46 @@ static void record_profile(block *b, int32_t w)
     fill(b->bend, b->cells, 0);
 }
 
+/* A member is suspect if it has more than `limit` of some compartment's size, or its square. */
+INLINE void watch_rows(block *b, const vec *rows, double limit, bool are_squares)
+{
+    mask exceeds[GROUP] = {0};
+    for (int i = 0; i < b->shown; i++)
+        FOR_GROUP {
+            vec allowed = limit * local_size(b, i, g);
+            exceeds[g] |= less(are_squares ? allowed * allowed : allowed, rows[AT(i)]);
+        }
+    FOR_GROUP
+        if (any(exceeds[g])) b->suspect[g] = pick(exceeds[g], spread(1), b->suspect[g]);
+}
+
 static void measure_window(block *b, int32_t w, double end)
 {
     const sf_window *window = &b->main.plan->windows[w];
-    const int n = b->shown;
+    const vec *high = b->main.high, *low = b->main.low;
+    vec *sizes = b->size, *scale = b->scale, *lowest = b->lowest;
     note_failures(b, b->main.y, end);
-    for (int c = 0; c < n * GROUP; c++) {
-        b->size[c] = larger(b->main.high[c], -b->main.low[c]);
-        b->scale[c] = larger(b->size[c], b->scale[c]);
-        b->lowest[c] = smaller(b->main.low[c], b->lowest[c]);
-    }
+    for (int i = 0; i < b->shown; i++)
+        FOR_GROUP {
+            vec least = low[AT(i)], size = sizes[AT(i)] = larger(high[AT(i)], -least);
+            scale[AT(i)] = larger(size, scale[AT(i)]);
+            lowest[AT(i)] = smaller(least, lowest[AT(i)]);
+        }
     bool has_doubled = !(w & (w + 1));
     if (has_doubled && b->roles & SF_CANCELLING)
-        update_noise_shares(b, (w + 1) * b->main.plan->facts.window);
-    if (b->job->profile && b->shadow.plan) record_profile(b, w);
+        update_noise_shares(b, (w + 1) * b->main.plan->window_length);
+    if (b->job->profile && b->twin.plan) record_profile(b, w);
     if (!b->job->limits) return;
     const double *limits = b->job->limits + 2 * window->zone;
-    double limit = limits[0] / window->longest_step;
-    FOR_GROUP
-        for (int i = 0; i < n; i++) {
-            vec allowed = limit * local_size(b, i, g);
-            b->suspect[g] =
-                pick(less(allowed * allowed, b->main.roughness[AT(i)]), spread(1), b->suspect[g]);
-        }
+    watch_rows(b, b->main.roughness, limits[0] / window->longest_step, true);
     if (!watches_defect(b, w)) return;
-    FOR_GROUP
-        for (int i = 0; i < n; i++)
-            b->suspect[g] = pick(less(limits[1] * local_size(b, i, g), b->defect[AT(i)]), spread(1),
-                                 b->suspect[g]);
+    watch_rows(b, b->defect, limits[1], false);
     fill(b->defect, b->cells, 0);
 }
 
 static vec caution_for(const block *b, int g)
 {
-    double anyway = b->shadow.plan->has_short_delay ? SHORT_DELAY_CAUTION : 1;
+    double anyway = b->twin.plan->has_short_delay ? SHORT_DELAY_CAUTION : 1;
     if (b->program->integrates_kink) return spread(anyway * INTEGRATED_KINK_CAUTION);
     return anyway * pick(less(spread(0), b->kinked[g]), spread(KINK_CAUTION), spread(1));
 }
@@ -241,7 +254,7 @@ static void finish_accuracy(block *b, vec *scalars)
                 rounding =
                     pick(binds, larger(smaller(noise / scale, spread(1)), rounding), rounding);
         }
-        scalars[AT(SF_DIFFERENCE)] = b->shadow.plan ? caution_for(b, g) * difference : spread(0);
+        scalars[AT(SF_DIFFERENCE)] = b->twin.plan ? caution_for(b, g) * difference : spread(0);
         scalars[AT(SF_NEGATIVE)] = negative;
         scalars[AT(SF_ROUNDING)] = rounding;
         scalars[AT(SF_KINKED)] = b->kinked[g];

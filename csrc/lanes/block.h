@@ -1,8 +1,8 @@
 /* A block of members in flight. Unless a comment says otherwise, an array has a row for each
  * compartment, and a cell is one vector of it. */
 
-/* Steps of the shadow, or half as many as of the main track, between looks at the trail. */
-enum { BATCH = 16, TRAIL_NODES = 2 * BATCH + 1, LONG_BATCH = 128, LAPS_REMEMBERED = 3 };
+/* Steps of the twin, or half as many as of the main track, between looks at the trail. */
+enum { BATCH = 16, TRAIL_NODES = 2 * BATCH + 1, LONG_BATCH = 128, LAPS_REMEMBERED = 4 };
 
 /* The terms in t that all members share, by the plan's row. `cells` is NULL if they do not. */
 typedef struct {
@@ -10,11 +10,11 @@ typedef struct {
     bool *is_known;
 } term_table;
 
-/* See trend.h. */
+/* See trend.h. All but the tables are one row. */
 typedef struct {
-    vec infection[GROUP], least_infection[GROUP], most_infection[GROUP], rise[GROUP];
-    vec seen[GROUP], slope[GROUP], upturns[GROUP];
-    vec last_peak[GROUP], higher_peaks[GROUP], lower_peaks[GROUP];
+    vec *infection, *least_infection, *most_infection, *rise;
+    vec *seen, *slope, *upturns;
+    vec *last_peak, *higher_peaks, *lower_peaks;
     vec *least, *most, *last, *fading, *scale, *final; /* the tables of sf_trend */
     int32_t open_span;
 } trend;
@@ -25,48 +25,66 @@ typedef struct {
     vec *count, *gain, *earlier_gain, *drift;
 } tally;
 
-typedef struct block block;
-struct block {
+typedef struct {
+    /* What all the blocks of a cohort share. */
     const sf_job *job;
     const sf_program *program;
+    const sf_cohort *cohort;
+    int64_t member_count;
     int cells, infectious_count;
     int shown; /* the compartments, without the sensors */
     int roles; /* all that any compartment has */
     int32_t *infectious;
-    int64_t members[LANES]; /* spare lanes repeat the last member */
-    int used;
-    track main, shadow;
-    int64_t steps;
-
-    /* The tape's registers, and the parts of them that the rest of the code uses. */
-    vec *state, *rates, *channels, *terms, *times, *constants;
-    vec *scratch;   /* the interpreted loop's arrays, which the registers follow */
-    vec *own_terms; /* of one batch */
-    term_table main_terms, shadow_terms;
-    vec *coefficients; /* of the past */
-
+    int32_t closing_from, lap;
+    double inverse_tol;
+    int64_t step_work; /* about how many nanoseconds the tape takes for a step */
+    sf_loop loop;      /* where no step is implicit */
     sf_place *places;
-    int64_t next_output, next_node;
-    int32_t closing_from;
-    vec *minimum, *maximum, *area;
-    double closing_time;
+    term_table main_terms, twin_terms;
+    size_t memory_cells, member_row_count;
 
-    vec *size, *scale,
-        *lowest; /* the largest magnitude in the window and so far; the least value */
+    int used; /* spare lanes repeat a member */
+    int64_t members[LANES];
+    const sf_party *parties[LANES];
+    int64_t steps, next_output, next_node;
+
+    /* The tape's registers, and other working space. */
+    vec *state, *rates, *channels, *terms, *times, *constants;
+    vec *scratch;      /* the interpreted loop's arrays */
+    vec *own_terms;    /* of one batch */
+    vec *coefficients; /* of the past */
+    vec *snapshot;     /* of the ring's values, a period ago */
+    vec *is_settled;   /* one row */
+
+    /* With the constants and the rings, these rows hold all that is known of a member. */
+    vec *member_rows;
+    track main, twin;
+    vec *minimum, *maximum, *area, *closing_time; /* the last is one row */
+    vec *size, *scale; /* the largest magnitude in the window, and so far */
+    vec *lowest;
     vec *difference, *defect, *bend; /* the last is the defect made at kinks */
-    vec *noise_share;
-    vec per_head[GROUP], kinked[GROUP], failure_time[GROUP], suspect[GROUP];
-
+    vec *noise_share; /* of the size, which rounding may leave where the true value is zero */
+    vec *per_head, *kinked, *failure_time, *suspect; /* one row each */
     trend trend;
-    tally main_tally, shadow_tally;
+    tally main_tally, twin_tally;
 
-    /* Laps in a row in which every lane was near a periodic state. */
-    int calm_laps;
-    bool has_snapshot, settled;
-    vec *before, *changes, *snapshot, settled_infection[GROUP];
-    vec *ratios; /* from one period to the next, for compartments then channels; 1 unless vanishing
-                  */
-};
+    /* See settle.h. */
+    int64_t laps_seen;
+    bool has_snapshot, settled, extrapolates;
+    vec *lap_ends;          /* [lap][a period before its end, at its end][compartment] */
+    vec *settled_infection; /* one row */
+    vec *ratios;            /* of one period to the last, for compartments then channels */
+
+    /* See paced.h. All but the delays are one row. */
+    vec *origin, *pace, *window_length, *period_start, *covered, *delays;
+    int64_t own_outputs[LANES]; /* each lane's next */
+} block;
+
+/* The main track, then the twin if there is one. */
+INLINE track *next_track(block *b, const track *tr)
+{
+    return tr == &b->main && b->twin.plan ? &b->twin : NULL;
+}
 
 INLINE vec infectious_total(const block *b, const vec *rows, int g)
 {

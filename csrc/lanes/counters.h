@@ -43,15 +43,15 @@ static void set_drift(const block *b, tally *counters, int cell)
     counters->drift[cell] = (1 - ratio) * counters->count[cell] + ratio * counters->gain[cell];
 }
 
-/* If they have settled, this also sets their ratios and drifts. */
-static bool counters_have_settled(block *b, double share, double periods)
+/* The lanes of vector g in which they have. This also sets their ratios and drifts. */
+static mask counters_have_settled(block *b, int g, double share, double periods)
 {
-    for (int c = 0; c < b->cells; c++) {
-        if (!is_counter(b, c / GROUP)) continue;
-        mask fine = gain_has_settled(b, c, share, periods, &b->ratios[c]);
-        if (!all(fine | has_failed(b, c % GROUP))) return false;
-        set_drift(b, &b->main_tally, c);
-        if (b->shadow.plan) set_drift(b, &b->shadow_tally, c);
+    mask fine = unless(has_failed(b, g));
+    for (int i = 0; i < b->shown; i++) {
+        if (!is_counter(b, i)) continue;
+        fine &= gain_has_settled(b, AT(i), share, periods, &b->ratios[AT(i)]);
+        set_drift(b, &b->main_tally, AT(i));
+        if (b->twin.plan) set_drift(b, &b->twin_tally, AT(i));
     }
-    return true;
+    return fine | has_failed(b, g);
 }

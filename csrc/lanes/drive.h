@@ -1,207 +1,245 @@
-/* Take each block of a group through the plan, and write its summary. */
+/* Take a cohort's members through their plan: by blocks, windows, segments and batches. */
 
 INLINE const sf_segment *segment_of(const sf_plan *plan, int32_t w, int32_t index)
 {
     return &plan->segments[plan->windows[w].first_segment + index];
 }
 
-static sf_loop loop_for(const block *b, const batch *in)
+static void step_track(block *b, track *tr, term_table *shared, batch *in)
 {
-    if (in->within->implicit) return SF_IMPLICIT;
-    bool is_matched = false;
-    for (int32_t t = 0; t < b->program->taps && b->job->match_lags; t++)
-        is_matched |= !b->program->tap_distributed[t];
-    if (in->pace) return is_matched ? SF_PACED_MATCHED : SF_PACED;
-    return is_matched ? SF_MATCHED : SF_CLASSICAL;
-}
-
-/* About how many nanoseconds the tape takes for a step. */
-INLINE int64_t step_work(const sf_program *program)
-{
-    int64_t rates = program->sections[SF_RATES + 1] - program->sections[SF_RATES];
-    return (rates + 2 * program->compartments) * (WIDE ? 8 : 4);
-}
-
-static void run_batch(block *b, track *tr, term_table *shared, batch *in)
-{
-    sf_loop loop = loop_for(b, in);
+    const sf_loop loop = in->within->implicit ? SF_IMPLICIT : b->loop;
     sf_stepper *compiled = __atomic_load_n(&(*b->job->steppers)[WIDE][loop], __ATOMIC_ACQUIRE);
-    in->steps = tr->plan->steps + in->within->row + 1 + in->first;
     provide_terms(b, tr->plan, shared, in);
     if (compiled) compiled(tr, in);
     else interpret(b, loop, tr, in);
     b->steps += in->count;
-    (*b->job->work)[WIDE][loop] += in->count * step_work(b->program);
+    (*b->job->work)[WIDE][loop] += in->count * b->step_work;
 }
 
-static bool run_segment(block *b, int32_t w, int32_t index, bool repeats, sf_watch *watch)
-{
-    const sf_plan *plan = b->main.plan, *shadow = b->shadow.plan;
-    const sf_segment *segment = segment_of(plan, w, index);
-    double start = plan->windows[w].start + segment->offset;
-    bool closing = repeats || w >= b->closing_from, watched = watches_defect(b, w);
-    bool senses = b->program->sensors && (shadow || b->job->limits), follows = follows_nodes(b, w);
-    bool observed = closing || watched || senses || follows || shadow || b->job->node_times;
-    if (b->next_output < b->job->output_count) {
-        const sf_place *next = &b->places[b->next_output];
-        observed |= next->window == w && next->segment == index;
-    }
-    if (segment->pulses) fire_pulses(b, &b->main, segment->pulses);
-    if (segment->pulses && shadow) fire_pulses(b, &b->shadow, segment->pulses);
+/* Who looks at the trail in a window. */
+typedef struct {
+    bool repeats; /* the window stands for all the whole ones that are left */
+    bool closes, watches, senses, follows, anyone;
+} observers;
 
+static observers observers_in(const block *b, int32_t w, bool repeats)
+{
+    const bool has_twin = b->twin.plan != NULL;
+    observers who = {.repeats = repeats,
+                     .closes = repeats || w >= b->closing_from,
+                     .watches = watches_defect(b, w),
+                     .senses = b->program->sensors && (has_twin || b->job->limits),
+                     .follows = follows_nodes(b, w)};
+    who.anyone =
+        who.closes || who.watches || who.senses || who.follows || has_twin || b->job->node_times;
+    return who;
+}
+
+static void step_twin(block *b, const batch *fine, bool senses)
+{
+    batch in = *fine;
+    in.within = segment_of(b->twin.plan, in.window, in.segment);
+    in.first /= 2, in.count /= 2;
+    in.steps = b->twin.plan->steps + in.within->row + 1 + in.first;
+    step_track(b, &b->twin, &b->twin_terms, &in);
+    compare_with_twin(b, *fine, fine->start);
+    if (senses) unbalance_twin(b, in.steps, in.count);
+}
+
+/* As many of the steps before `end` as one batch can take. */
+static void run_batch(block *b, batch *in, int32_t end, const observers *who)
+{
+    in->steps = b->main.plan->steps + in->within->row + 1 + in->first;
+    in->count = end - in->first < LONG_BATCH ? end - in->first : LONG_BATCH;
+    in->keeps_trail =
+        who->anyone || (has_paces(b) ? own_output_is_due(b, in) : output_needs_trail(b, in));
+    if (in->keeps_trail && in->count > 2 * BATCH) in->count = 2 * BATCH;
+    step_track(b, &b->main, &b->main_terms, in);
+    if (b->twin.plan) step_twin(b, in, who->senses);
+    if (who->senses) sense_kinks(b, *in);
+    if (who->follows) follow_nodes(b, *in);
+    if (who->watches) estimate_defect(b, *in);
+    if (has_paces(b)) (who->repeats ? observe_own_repeats : observe_own_outputs)(b, in);
+    else if (who->repeats) observe_repeats(b, *in);
+    else observe_outputs(b, in);
+    if (b->job->node_times) observe_nodes(b, *in, in->within, in->start);
+    else if (who->closes) observe_closing(b, *in);
+}
+
+/* Returns false if it was interrupted. */
+static bool run_segment(block *b, int32_t w, int32_t index, const observers *who, sf_poller *poller)
+{
+    const sf_plan *plan = b->main.plan;
+    const sf_segment *segment = segment_of(plan, w, index);
+    if (segment->pulses) fire_pulses(b, &b->main, segment->pulses);
+    if (segment->pulses && b->twin.plan) fire_pulses(b, &b->twin, segment->pulses);
     batch in = {.window = w,
                 .segment = index,
-                .count = observed ? 2 * BATCH : LONG_BATCH,
                 .within = segment,
-                .start = start,
-                .keeps_trail = observed,
+                .start = plan->windows[w].start + segment->offset,
                 .constants = b->constants};
-    set_switches(b, &in);
-    for (; in.first < segment->steps; in.first += in.count) {
-        if (in.count > segment->steps - in.first) in.count = segment->steps - in.first;
-        run_batch(b, &b->main, &b->main_terms, &in);
-        watch->work += in.count * (step_work(b->program) + plan->deepest / 4);
-        if (watch->work > SF_WORK_PER_POLL && sf_interrupted(watch)) return false;
-        if (!observed) continue;
-        if (shadow) {
-            batch coarse = in;
-            coarse.within = segment_of(shadow, w, index), coarse.shares_terms = false;
-            coarse.first /= 2, coarse.count /= 2;
-            run_batch(b, &b->shadow, &b->shadow_terms, &coarse);
-            compare_with_shadow(b, in, start);
-            if (senses) unbalance_shadow(b, coarse.steps, coarse.count);
+    if (has_paces(b)) in.origin = b->origin, in.pace = b->pace, in.delays = b->delays;
+    /* A pace holds for one stretch. Other lanes take the segment as a whole. */
+    for (size_t stretch = segment->first_stretch; in.first < segment->steps; stretch++) {
+        const int32_t end =
+            has_paces(b) ? in.first + plan->stretches[stretch].steps : segment->steps;
+        if (has_paces(b))
+            pace_stretch(b, w, stretch, plan->steps[segment->row + 1 + (size_t)in.first].offset);
+        if (!in.first) set_switches(b, &in);
+        for (; in.first < end; in.first += in.count) {
+            run_batch(b, &in, end, who);
+            poller->work += in.count * (b->step_work + plan->deepest / 4);
+            if (poller->work > SF_WORK_PER_POLL && sf_interrupted(poller)) return false;
         }
-        if (senses) sense_kinks(b, in);
-        if (follows) follow_nodes(b, in);
-        if (watched) estimate_defect(b, in);
-        if (repeats) observe_repeats(b, in);
-        else observe_outputs(b, in);
-        if (b->job->node_times) observe_nodes(b, in, segment, start);
-        else if (closing) observe_closing(b, in);
     }
     return true;
 }
 
-static void write_rows(const block *b, double *table, vec *rows, int count)
-{
-    for (int r = 0; r < count; r++) {
-        double *out = table + r * b->job->members;
-        for (int lane = 0; lane < b->used; lane++)
-            out[b->members[lane]] = lanes_of(rows)[r * LANES + lane];
-    }
-}
-
-static mask is_unlike_pilot(const block *b, int g)
-{
-    const sf_job *job = b->job;
-    mask unlike = less(spread(job->rise_limit), b->trend.rise[g]) | less(spread(0), b->kinked[g]);
-    for (int i = 0; i < b->shown && job->limits; i++)
-        unlike |= less(b->scale[AT(i)], spread(job->least_scales[i]));
-    return unlike;
-}
-
-static void write_summary(block *b)
-{
-    const sf_job *job = b->job;
-    const int n = b->shown;
-    vec scalars[SF_SCALARS * GROUP];
-    finish_accuracy(b, scalars);
-    finish_trend(b);
-    FOR_GROUP {
-        mask no_peak = has_failed(b, g) | less(spread(b->infectious_count), spread(1));
-        scalars[AT(SF_OUTCOME)] = spread(SF_UNDECIDED), scalars[AT(SF_DOUBT)] = spread(SF_NO_DOUBT);
-        scalars[AT(SF_PEAK)] = pick(no_peak, spread(NAN), b->main.peak[g]);
-        scalars[AT(SF_PEAK_TIME)] = pick(no_peak, spread(NAN), b->main.peak_time[g]);
-        scalars[AT(SF_STEPS)] = spread((double)b->steps);
-        scalars[AT(SF_SUSPECT)] = pick(is_unlike_pilot(b, g), spread(1), b->suspect[g]);
-        scalars[AT(SF_RISE)] = b->trend.rise[g];
-        scalars[AT(SF_FAILURE_TIME)] = b->failure_time[g];
-    }
-    for (int lane = 0; lane < b->used && !job->node_times; lane++) {
-        sf_verdict verdict = judge_lane(b, lane);
-        lanes_of(scalars)[SF_OUTCOME * LANES + lane] = verdict.outcome;
-        lanes_of(scalars)[SF_DOUBT * LANES + lane] = verdict.doubt;
-    }
-    write_rows(b, job->summary, scalars, SF_SCALARS);
-    if (job->scales) write_rows(b, job->scales, b->scale, n);
-
-    vec *parts[] = {b->main.y, b->minimum, b->maximum, b->area};
-    for (int part = 0; part < 4; part++) {
-        double factor = parts[part] == b->area ? 1 / b->closing_time : 1;
-        for (int i = 0; i < n; i++)
-            FOR_GROUP
-                b->scratch[AT(i)] =
-                    pick(has_failed(b, g), spread(NAN), parts[part][AT(i)] * factor);
-        write_rows(b, job->summary + (SF_SCALARS + part * n) * job->members, b->scratch, n);
-    }
-    for (int lane = 0; lane < b->used; lane++) {
-        double failure_time = lanes_of(b->failure_time)[lane];
-        for (int64_t o = job->output_count; o-- && job->output_times[o] >= failure_time;)
-            for (int i = 0; i < n; i++)
-                job->outputs[(b->members[lane] * n + i) * job->output_count + o] = NAN;
-    }
-}
-
-static sf_status run_block(block *b, sf_watch *watch)
+static bool run_window(block *b, int32_t w, bool repeats, sf_poller *poller)
 {
     const sf_plan *plan = b->main.plan;
-    begin_observing(b);
-    begin_accuracy(b);
-    begin_trend(b);
-    begin_settling(b);
-    if (b->job->node_times) observe_first_node(b);
-    bool repeats = false;
-    for (int32_t w = 0; w < plan->window_count && !all_failed(b); w++) {
-        for (int32_t index = 0; index < plan->windows[w].segments; index++)
-            if (!run_segment(b, w, index, repeats, watch)) return SF_INTERRUPTED;
-        /* A failure is dated to its window's start, unless a shadow's trail has shown the step. */
-        measure_window(b, w, plan->windows[w].start);
-        if (!b->job->node_times) follow_trend(b, w);
-        if (repeats) {
-            skip_periods(b, w);
-            w = plan->whole_windows - 1;
-        }
-        repeats = b->job->settle && !b->settled && has_settled(b, w);
-        b->settled |= repeats;
-        open_window(b, &b->main);
-        if (b->shadow.plan) open_window(b, &b->shadow);
+    const observers who = observers_in(b, w, repeats);
+    for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
+        if (w == tr->plan->repeat_from && w) shrink_ring(b, tr);
+        open_window(b, tr);
+    }
+    for (int32_t index = 0; index < plan->windows[w].segments; index++)
+        if (!run_segment(b, w, index, &who, poller)) return false;
+    /* A failure is dated to its window's start, unless a twin's trail has shown the step. */
+    measure_window(b, w, plan->windows[w].start);
+    if (!b->job->node_times) follow_trend(b, w);
+    return true;
+}
+
+/* The block's members have all settled in window w. */
+static sf_status finish_settled(block *b, int32_t w, sf_poller *poller)
+{
+    const sf_plan *plan = b->main.plan;
+    mark_settled(b);
+    if (!run_window(b, w + 1, true, poller)) return SF_INTERRUPTED;
+    skip_periods(b, w + 1);
+    if (plan->whole_windows < plan->window_count &&
+        !run_window(b, plan->whole_windows, false, poller))
+        return SF_INTERRUPTED;
+    write_summary(b);
+    b->used = 0;
+    return SF_OK;
+}
+
+/* Afterwards the block is full of members that go on, or it is empty. */
+static sf_status regroup(block *b, stop *here, sf_poller *poller)
+{
+    if (!here->settled) here->settled = new_block(b), here->waiting = new_block(b);
+    if (!here->settled || !here->waiting) return SF_NO_MEMORY;
+    for (int lane = 0; lane < b->used;) {
+        lane = append_members(here->settled, b, true, lane);
+        if (here->settled->used < LANES) continue;
+        sf_status status = finish_settled(here->settled, here->window, poller);
+        if (status) return status;
+    }
+    if (!fill_up(b, here->waiting)) append_members(here->waiting, b, false, 0), b->used = 0;
+    return SF_OK;
+}
+
+/* From window w on. `next` is the first stop that is still to come. */
+static sf_status run_block(block *b, int32_t w, stop *next, sf_poller *poller)
+{
+    b->has_snapshot = false;
+    for (; w < b->main.plan->window_count && !all_failed(b); w++) {
+        if (b->job->settle) prepare_lap(b, w, w == next->window);
+        if (!run_window(b, w, false, poller)) return SF_INTERRUPTED;
+        const settling found = b->job->settle ? check_lap(b, w, w == next->window) : NONE_SETTLED;
+        if (found == ALL_SETTLED) return finish_settled(b, w, poller);
+        if (w != next->window) continue;
+        if (found == NONE_SETTLED) fill(b->is_settled, GROUP, 0);
+        sf_status status = SF_OK;
+        if (found == SOME_SETTLED || (b->used < LANES && next->waiting && next->waiting->used))
+            status = regroup(b, next, poller);
+        if (status || !b->used) return status;
+        next++;
     }
     write_summary(b);
     if (b->job->node_times) observe_last_node(b);
     return SF_OK;
 }
 
-static sf_status run_group(const sf_job *job, const sf_group *group, sf_watch *watch)
+static sf_status run_members(block *b, stop *stops, sf_poller *poller)
 {
-    block b = {.job = job,
-               .program = job->program,
-               .cells = job->program->compartments * GROUP,
-               .shown = job->program->compartments - job->program->sensors,
-               .main.plan = group->plan,
-               .shadow.plan = group->shadow};
-    vec *memory = aligned_alloc(sizeof(vec), lay_out(&b, NULL) * sizeof(vec));
-    b.places = malloc(((size_t)job->output_count + 1) * sizeof *b.places);
-    b.infectious = malloc((size_t)job->program->compartments * sizeof *b.infectious);
-    b.main_terms = new_term_table(job, group, group->plan);
-    b.shadow_terms = new_term_table(job, group, group->shadow);
-    sf_status status = memory && b.places && b.infectious ? SF_OK : SF_NO_MEMORY;
-    if (!status) {
-        lay_out(&b, memory);
-        memset(memory, 0, (size_t)(b.coefficients - memory) * sizeof(vec));
-        for (int32_t i = 0; i < b.shown; i++) {
-            b.roles |= job->program->roles[i];
-            if (job->program->roles[i] & SF_INFECTIOUS) b.infectious[b.infectious_count++] = i;
+    sf_status status = SF_OK;
+    for (cursor next = {0}; next.party < b->cohort->party_count && !status;) {
+        load_block(b, &next);
+        begin_observing(b);
+        begin_accuracy(b);
+        begin_trend(b);
+        begin_settling(b);
+        if (b->job->node_times) observe_first_node(b);
+        status = run_block(b, 0, stops, poller);
+    }
+    for (stop *here = stops; here->window >= 0 && !status; here++) {
+        if (here->waiting && here->waiting->used) {
+            fill_spare_lanes(here->waiting);
+            status = run_block(here->waiting, here->window + 1, here + 1, poller);
         }
-        sf_plan_locate(group->plan, job->output_times, job->output_count, b.places);
+        if (here->settled && here->settled->used && !status) {
+            fill_spare_lanes(here->settled);
+            status = finish_settled(here->settled, here->window, poller);
+        }
     }
-    for (int64_t first = 0; first < group->count && !status; first += LANES) {
-        load_block(&b, group, first);
-        status = run_block(&b, watch);
-    }
-    free(memory);
-    free(b.places);
-    free(b.main_terms.cells);
-    free(b.shadow_terms.cells);
-    free(b.infectious);
+    return status;
+}
+
+/* What all the blocks of a cohort share, but for the arrays. */
+static block block_for(const sf_job *job, const sf_cohort *cohort, int64_t members)
+{
+    const sf_program *program = job->program;
+    const sf_plan *plan = cohort->plan;
+    const int32_t rates = program->sections[SF_RATES + 1] - program->sections[SF_RATES];
+    const int32_t closing = plan->whole_windows / 10;
+    block b = {.job = job,
+               .program = program,
+               .cohort = cohort,
+               .member_count = members,
+               .cells = program->compartments * GROUP,
+               .shown = program->compartments - program->sensors,
+               .closing_from = plan->whole_windows - (closing ? closing : plan->whole_windows > 0),
+               .lap = (int32_t)fmin(fmax(sf_windows_reached(plan), 1), INT32_MAX),
+               .inverse_tol = 1 / job->tol,
+               .step_work = (rates + 2 * program->compartments) * (WIDE ? 8 : 4),
+               .main.plan = plan,
+               .twin.plan = cohort->twin};
+    for (int32_t i = 0; i < b.shown; i++) b.roles |= program->roles[i];
+    bool is_matched = false;
+    for (int32_t t = 0; t < program->taps; t++)
+        is_matched |= job->match_lags && !program->tap_distributed[t];
+    if (has_paces(&b)) b.loop = is_matched ? SF_PACED_MATCHED : SF_PACED;
+    else b.loop = is_matched ? SF_MATCHED : SF_CLASSICAL;
+    b.memory_cells = lay_out(&b, NULL);
+    return b;
+}
+
+static sf_status run_cohort(const sf_job *job, const sf_cohort *cohort, int64_t members,
+                            sf_poller *poller)
+{
+    block shared = block_for(job, cohort, members);
+    shared.places = malloc(((size_t)job->output_count + 1) * sizeof *shared.places);
+    shared.infectious = malloc((size_t)shared.shown * sizeof *shared.infectious);
+    shared.main_terms = new_term_table(&shared, cohort->plan);
+    shared.twin_terms = new_term_table(&shared, cohort->twin);
+    for (int32_t i = 0; i < shared.shown && shared.infectious; i++)
+        if (job->program->roles[i] & SF_INFECTIOUS)
+            shared.infectious[shared.infectious_count++] = i;
+    if (shared.places)
+        sf_plan_locate(cohort->plan, job->output_times, job->output_count, shared.places);
+    stop stops[MOST_STOPS + 1];
+    place_stops(&shared, stops);
+
+    block *b = shared.places && shared.infectious ? new_block(&shared) : NULL;
+    sf_status status = b ? run_members(b, stops, poller) : SF_NO_MEMORY;
+    for (stop *here = stops; here->window >= 0; here++) free(here->settled), free(here->waiting);
+    free(b);
+    free(shared.places);
+    free(shared.infectious);
+    free(shared.main_terms.cells);
+    free(shared.twin_terms.cells);
     return status;
 }

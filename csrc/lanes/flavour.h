@@ -17,16 +17,19 @@
 
 #include "block.h"
 #include "tape.h"
+#include "observe.h"
+#include "paced.h"
 #include "terms.h"
 #include "load.h"
-#include "observe.h"
 #include "kinks.h"
 #include "accuracy.h"
 #include "trend.h"
 #include "counters.h"
 #include "settle.h"
+#include "regroup.h"
+#include "summary.h"
 #include "drive.h"
 END_TARGET
 
-const sf_flavour FLAVOUR = {LANES, run_group};
+const sf_flavour FLAVOUR = {LANES, run_cohort};
 #endif

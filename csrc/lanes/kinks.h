@@ -2,7 +2,7 @@
  *
  * Each has a sensor: a hidden compartment whose rate is the gap between its two sides. A step that
  * holds a kink has an error of order 2, whose sign depends on where the kink falls, so it can
- * cancel in the difference from the shadow. There the shadow takes the trapezoid rule instead. That
+ * cancel in the difference from the twin. There the twin takes the trapezoid rule instead. That
  * errs to one side only, and by at least five times what the main track does. */
 
 /* On a step, the gap is near the parabola start + (end - start) u + bow u (1 - u). */
@@ -81,10 +81,10 @@ static void sense_kinks(block *b, batch in)
     reset_sensors(b, &b->main);
 }
 
-/* The trapezoid rule's step less the shadow's. */
+/* The trapezoid rule's step less the twin's. */
 INLINE vec trapezoid_excess(const block *b, int cell, int32_t j, double h)
 {
-    const vec *from = trail_node(b, &b->shadow, j) + cell, *to = from + 2 * b->cells;
+    const vec *from = trail_node(b, &b->twin, j) + cell, *to = from + 2 * b->cells;
     return h / 2 * (from[b->cells] + to[b->cells]) - (to[0] - from[0]);
 }
 
@@ -102,21 +102,21 @@ static vec kink_excess(const block *b, int cell, const sf_step *steps, int32_t c
     return pick(near[j], trapezoid_excess(b, cell, j, steps[j].h) - smooth, spread(0));
 }
 
-/* After the shadow's batch has been compared. A few steps' delay changes little in the effect. */
-static void unbalance_shadow(block *b, const sf_step *steps, int32_t count)
+/* After the twin's batch has been compared. A few steps' delay changes little in the effect. */
+static void unbalance_twin(block *b, const sf_step *steps, int32_t count)
 {
     mask near[BATCH];
     FOR_GROUP {
-        if (!find_kinks(b, &b->shadow, steps, count, g, near)) continue;
+        if (!find_kinks(b, &b->twin, steps, count, g, near)) continue;
         for (int32_t j = 0; j < count; j++) {
             b->kinked[g] = pick(near[j], spread(1), b->kinked[g]);
             for (int i = 0; i < b->shown && any(near[j]); i++) {
                 vec excess = kink_excess(b, AT(i), steps, count, near, j);
-                b->shadow.y[AT(i)] += excess;
+                b->twin.y[AT(i)] += excess;
                 b->difference[AT(i)] = larger(magnitude(excess), b->difference[AT(i)]);
                 b->bend[AT(i)] = larger(magnitude(excess), b->bend[AT(i)]);
             }
         }
     }
-    reset_sensors(b, &b->shadow);
+    reset_sensors(b, &b->twin);
 }

@@ -1,67 +1,127 @@
 /* Lay out a block's memory, and put members into its lanes. */
 
-static size_t ring_nodes(const sf_plan *plan)
+enum { CACHE_LINE = 64 };
+
+/* The least power of two that holds a look-up this deep, and the step that makes it. */
+static size_t ring_nodes(size_t depth)
 {
-    size_t needed = (size_t)plan->deepest + 2, nodes = 4;
-    while (nodes < needed || nodes < (size_t)plan->facts.past_count + 2) nodes *= 2;
+    size_t nodes = 4;
+    while (nodes < depth + 2) nodes *= 2;
     return nodes;
+}
+
+static size_t first_ring_nodes(const sf_plan *plan)
+{
+    return ring_nodes((size_t)fmax(plan->deepest, (double)plan->sample_count));
+}
+
+/* Hands out rows. With no memory it only counts them. */
+typedef struct {
+    vec *memory;
+    size_t rows;
+} arena;
+
+static vec *take(arena *from, size_t rows)
+{
+    from->rows += rows;
+    return from->memory ? from->memory + (from->rows - rows) * GROUP : NULL;
+}
+
+static void take_each(arena *from, vec **const *arrays, size_t rows)
+{
+    for (; *arrays; arrays++) **arrays = take(from, rows);
+}
+
+static void lay_out_work(block *b, arena *from)
+{
+    const sf_program *program = b->program;
+    const size_t n = (size_t)program->compartments, channels = (size_t)program->channels;
+    b->scratch = take(from, 3 * n + 3 * (size_t)program->lags);
+    const size_t first_register = from->rows;
+    b->state = take(from, n);
+    b->rates = take(from, n + (size_t)program->lags);
+    b->channels = take(from, 2 * channels);
+    b->terms = take(from, (size_t)program->terms);
+    b->times = take(from, 2);
+    b->constants = take(from, first_register + (size_t)program->registers - from->rows);
+    take_each(from,
+              (vec * *[]){&b->is_settled, &b->origin, &b->pace, &b->window_length, &b->period_start,
+                          &b->covered, NULL},
+              1);
+    b->delays = take(from, (size_t)program->taps);
+}
+
+static void lay_out_members(block *b, arena *from)
+{
+    const size_t n = (size_t)b->program->compartments, first = from->rows;
+    trend *t = &b->trend;
+    b->member_rows = take(from, 0);
+    for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
+        vec *rows = take(from, state_rows(b->program));
+        if (rows) lay_out_state(tr, rows, b->program);
+        tally *counters = tr == &b->main ? &b->main_tally : &b->twin_tally;
+        take_each(from,
+                  (vec * *[]){&counters->count, &counters->gain, &counters->earlier_gain,
+                              &counters->drift, NULL},
+                  b->roles & SF_COUNTER ? n : 0);
+    }
+    take_each(from,
+              (vec * *[]){&b->size, &b->scale, &b->lowest, &b->minimum, &b->maximum, &b->area,
+                          &b->difference, &b->defect, &b->bend, &b->noise_share, NULL},
+              n);
+    take_each(from,
+              (vec * *[]){&b->closing_time, &b->per_head, &b->kinked, &b->failure_time, &b->suspect,
+                          &b->settled_infection, &t->infection, &t->least_infection,
+                          &t->most_infection, &t->rise, &t->seen, &t->slope, &t->upturns,
+                          &t->last_peak, &t->higher_peaks, &t->lower_peaks, NULL},
+              1);
+    take_each(from, (vec * *[]){&t->least, &t->most, &t->last, &t->fading, NULL},
+              SF_SPANS * (n + 1));
+    b->lap_ends = take(from, LAPS_REMEMBERED * 2 * n);
+    b->ratios = take(from, n + (size_t)b->program->channels);
+    b->member_row_count = from->rows - first;
+    take_each(from, (vec * *[]){&t->scale, &t->final, NULL}, n + 1);
+}
+
+/* These are large, and are written before they are read. */
+static void lay_out_records(block *b, arena *from)
+{
+    const size_t n = (size_t)b->program->compartments, channels = (size_t)b->program->channels;
+    size_t coefficients = 0;
+    for (int32_t p = 0; p < b->job->past_count; p++)
+        coefficients += (size_t)b->job->pasts[p].coefficient_count;
+    b->coefficients = take(from, coefficients);
+    b->own_terms = take(from, (2 * LONG_BATCH + 1) * (size_t)b->program->terms);
+    b->snapshot =
+        take(from, b->job->settle ? ((size_t)b->main.plan->steady_depth + 1) * channels : 0);
+    for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
+        tr->ring = take(from, first_ring_nodes(tr->plan) * 2 * channels);
+        tr->ring_times = take(from, has_paces(b) ? first_ring_nodes(tr->plan) : 0);
+        tr->trail = take(from, TRAIL_NODES * 2 * n);
+    }
 }
 
 /* Returns the cells needed, and with memory of that size also sets the pointers. */
 static size_t lay_out(block *b, vec *memory)
 {
-    const sf_program *program = b->program;
-    size_t used = 0, n = (size_t)program->compartments, channels = (size_t)program->channels;
-    size_t coefficients = 0;
-    for (int32_t p = 0; p < b->job->past_count; p++)
-        coefficients += (size_t)b->job->pasts[p].coefficient_count;
-#define TAKE(pointer, rows) (pointer = memory ? memory + used : NULL, used += (size_t)(rows)*GROUP)
-    TAKE(b->scratch, 3 * n + 3 * (size_t)program->lags);
-    size_t first_register = used / GROUP;
-    TAKE(b->state, n);
-    TAKE(b->rates, n + (size_t)program->lags);
-    TAKE(b->channels, 2 * channels);
-    TAKE(b->terms, program->terms);
-    TAKE(b->times, 2);
-    TAKE(b->constants, first_register + (size_t)program->registers - used / GROUP);
-    TAKE(b->own_terms, (2 * LONG_BATCH + 1) * program->terms);
-    vec **per_compartment[] = {&b->size,    &b->scale,   &b->lowest,     &b->before,
-                               &b->minimum, &b->maximum, &b->area,       &b->difference,
-                               &b->defect,  &b->bend,    &b->noise_share};
-    for (size_t i = 0; i < sizeof per_compartment / sizeof *per_compartment; i++)
-        TAKE(*per_compartment[i], n);
-    TAKE(b->changes, LAPS_REMEMBERED * n);
-    TAKE(b->ratios, n + channels);
-    vec **per_span[] = {&b->trend.least, &b->trend.most, &b->trend.last, &b->trend.fading};
-    for (size_t i = 0; i < sizeof per_span / sizeof *per_span; i++)
-        TAKE(*per_span[i], SF_SPANS * (n + 1));
-    TAKE(b->trend.scale, n + 1);
-    TAKE(b->trend.final, n + 1);
-    for (int is_shadow = 0; is_shadow < 2; is_shadow++) {
-        tally *counters = is_shadow ? &b->shadow_tally : &b->main_tally;
-        TAKE(counters->count, n);
-        TAKE(counters->gain, n);
-        TAKE(counters->earlier_gain, n);
-        TAKE(counters->drift, n);
-    }
-    TAKE(b->coefficients, coefficients);
-    TAKE(b->snapshot, b->job->settle ? ((size_t)b->main.plan->steady_depth + 1) * channels : 0);
-    for (int is_shadow = 0; is_shadow <= (b->shadow.plan != NULL); is_shadow++) {
-        track *tr = is_shadow ? &b->shadow : &b->main;
-        TAKE(tr->y, n);
-        TAKE(tr->k, n);
-        TAKE(tr->lag, program->lags);
-        TAKE(tr->high, n);
-        TAKE(tr->low, n);
-        TAKE(tr->roughness, n);
-        TAKE(tr->peak, 1);
-        TAKE(tr->peak_time, 1);
-        TAKE(tr->trail, TRAIL_NODES * 2 * n);
-        TAKE(tr->ring, ring_nodes(tr->plan) * 2 * channels);
-        tr->ring_mask = ring_nodes(tr->plan) - 1;
-    }
-#undef TAKE
-    return used;
+    arena from = {memory, 0};
+    lay_out_work(b, &from);
+    lay_out_members(b, &from);
+    if (memory) memset(memory, 0, from.rows * GROUP * sizeof(vec));
+    lay_out_records(b, &from);
+    return from.rows * GROUP;
+}
+
+/* An empty block for the same cohort, or NULL. The caller frees it. */
+static block *new_block(const block *like)
+{
+    const size_t head = sizeof(block) / CACHE_LINE + 1;
+    const size_t lines = head + like->memory_cells * sizeof(vec) / CACHE_LINE + 1;
+    block *b = aligned_alloc(CACHE_LINE, lines * CACHE_LINE);
+    if (!b) return NULL;
+    *b = *like, b->used = 0;
+    lay_out(b, (vec *)b + head * (CACHE_LINE / sizeof(vec)));
+    return b;
 }
 
 static void load_rows(const block *b, vec *rows, sf_rows from, int count)
@@ -75,24 +135,46 @@ static void load_rows(const block *b, vec *rows, sf_rows from, int count)
     }
 }
 
-/* The past is sampled at the very times that the steps will ask for, so it is never interpolated.
- */
-static void load_past(const block *b, track *tr, int64_t first_sample)
+/* One compartment's past, at a sample that all lanes share. */
+INLINE void sample_for_all(const sf_past *past, const vec *coefficients, int64_t sample, vec *row)
 {
-    int channels = b->program->channels;
-    for (int64_t j = 0; j < tr->plan->facts.past_count; j++) {
-        const vec *coefficients = b->coefficients;
+    const double *weights = past->weights + sample * past->width;
+    const vec *rows = coefficients + (past->first ? past->first[sample] : 0) * GROUP;
+    vec values[GROUP] = {0};
+    for (int32_t k = 0; k < past->width; k++)
+        FOR_GROUP
+            values[g] = fused(spread(weights[k]), rows[AT(k)], values[g]);
+    copy(row, values, GROUP);
+}
+
+static double sample_for_lane(const sf_past *past, vec *coefficients, int64_t sample, int lane)
+{
+    const double *weights = past->weights + sample * past->width;
+    const double *own = lanes_of(coefficients) + (past->first ? past->first[sample] : 0) * LANES;
+    double value = 0;
+    for (int32_t k = 0; k < past->width; k++) value += weights[k] * own[k * LANES + lane];
+    return value;
+}
+
+INLINE int64_t first_sample(const block *b, const track *tr, int lane)
+{
+    return tr == &b->main ? b->parties[lane]->first_sample : b->parties[lane]->first_twin_sample;
+}
+
+/* The past is sampled at the very times that the steps will ask for, and never interpolated. */
+static void load_past(const block *b, track *tr)
+{
+    const int channels = b->program->channels;
+    for (int64_t j = 0; j < (int64_t)tr->plan->sample_count; j++) {
+        vec *coefficients = b->coefficients;
         for (int32_t p = 0; p < b->job->past_count; p++) {
             const sf_past *past = &b->job->pasts[p];
-            const double *weights = past->weights + (first_sample + j) * past->width;
-            const vec *rows =
-                coefficients + (past->first ? past->first[first_sample + j] : 0) * GROUP;
-            FOR_GROUP {
-                vec value = spread(0);
-                for (int32_t k = 0; k < past->width; k++)
-                    value = fused(spread(weights[k]), rows[AT(k)], value);
-                b->state[AT(past->compartment)] = value;
-            }
+            vec *row = b->state + past->compartment * GROUP;
+            if (!has_paces(b)) sample_for_all(past, coefficients, first_sample(b, tr, 0) + j, row);
+            else
+                for (int lane = 0; lane < LANES; lane++)
+                    lanes_of(row)[lane] =
+                        sample_for_lane(past, coefficients, first_sample(b, tr, lane) + j, lane);
             coefficients += past->coefficient_count * GROUP;
         }
         run_tape(b->program, b->state, SF_CHANNELS);
@@ -103,34 +185,65 @@ static void load_past(const block *b, track *tr, int64_t first_sample)
     }
 }
 
-static void open_window(const block *b, track *tr)
+/* Once the fine steps of the start are out of reach, a smaller ring stays in the nearest cache. */
+static void shrink_ring(const block *b, track *tr)
 {
-    for (int c = 0; c < b->cells; c++)
-        tr->high[c] = tr->low[c] = tr->y[c], tr->roughness[c] = spread(0);
+    const track old = *tr;
+    const int channels = b->program->channels;
+    tr->ring_mask = ring_nodes((size_t)tr->plan->late_depth) - 1;
+    for (size_t back = 0; back <= (size_t)tr->plan->late_depth; back++) {
+        const size_t node = tr->head - back;
+        if ((node & old.ring_mask) <= tr->ring_mask) continue;
+        copy(ring_node(tr, channels, node), ring_node(&old, channels, node), 2 * channels * GROUP);
+        if (has_paces(b)) copy(ring_time(tr, node), ring_time(&old, node), GROUP);
+    }
 }
 
-static void load_track(block *b, track *tr, int64_t first_sample)
+static void open_window(const block *b, track *tr)
+{
+    const vec *y = tr->y;
+    vec *high = tr->high, *low = tr->low, *roughness = tr->roughness;
+    for (int i = 0, n = b->program->compartments; i < n; i++)
+        FOR_GROUP
+            high[AT(i)] = low[AT(i)] = y[AT(i)], roughness[AT(i)] = spread(0);
+}
+
+static void load_track(block *b, track *tr)
 {
     fill(tr->y, b->cells, 0);
     load_rows(b, tr->y, b->job->start, b->shown);
     fill(tr->k, b->cells, 0);
-    load_past(b, tr, first_sample);
-    tr->head = SIZE_MAX;
+    tr->head = SIZE_MAX, tr->ring_mask = first_ring_nodes(tr->plan) - 1;
+    load_past(b, tr);
     FOR_GROUP {
         tr->peak[g] = infectious_total(b, tr->y, g);
         tr->peak_time[g] = spread(tr->plan->windows[0].start);
     }
-    open_window(b, tr);
 }
 
-static void load_block(block *b, const sf_group *group, int64_t first)
+/* How far through its cohort's members the loading is. */
+typedef struct {
+    int64_t party, taken;
+} cursor;
+
+static void choose_members(block *b, cursor *next)
+{
+    for (b->used = 0; b->used < LANES && next->party < b->cohort->party_count;) {
+        const sf_party *party = &b->cohort->parties[next->party];
+        const int64_t *bounds = b->job->bounds + party->timing;
+        b->parties[b->used] = party;
+        b->members[b->used++] = b->job->order[bounds[0] + next->taken++];
+        if (bounds[0] + next->taken == bounds[1]) *next = (cursor){next->party + 1, 0};
+    }
+    for (int lane = b->used; lane < LANES; lane++)
+        b->members[lane] = b->members[lane - 1], b->parties[lane] = b->parties[lane - 1];
+}
+
+static void load_block(block *b, cursor *next)
 {
     const sf_job *job = b->job;
-    b->used = group->count - first < LANES ? (int)(group->count - first) : LANES;
-    for (int lane = 0; lane < LANES; lane++)
-        b->members[lane] = group->members[first + (lane < b->used ? lane : b->used - 1)];
-    if (!first || job->constants.member)
-        load_rows(b, b->constants, job->constants, b->program->constants);
+    choose_members(b, next);
+    load_rows(b, b->constants, job->constants, b->program->constants);
     load_rows(b, b->per_head, job->population, 1);
     FOR_GROUP
         b->per_head[g] = 1 / b->per_head[g];
@@ -139,7 +252,8 @@ static void load_block(block *b, const sf_group *group, int64_t first)
         load_rows(b, coefficients, job->pasts[p].coefficients, job->pasts[p].coefficient_count);
         coefficients += job->pasts[p].coefficient_count * GROUP;
     }
-    load_track(b, &b->main, group->first_sample);
-    if (group->shadow) load_track(b, &b->shadow, group->first_shadow_sample);
+    if (has_paces(b)) begin_pacing(b);
+    load_track(b, &b->main);
+    if (b->twin.plan) load_track(b, &b->twin);
     b->steps = 0;
 }

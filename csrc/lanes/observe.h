@@ -7,38 +7,38 @@ INLINE const vec *trail_node(const block *b, const track *tr, int32_t node)
 
 INLINE vec cubic_at(const double weights[4], const vec *node, int cells)
 {
-    return weights[0] * node[0] + weights[1] * node[cells] + weights[2] * node[2 * cells] +
-           weights[3] * node[3 * cells];
+    vec value = fused(spread(weights[1]), node[cells], weights[0] * node[0]);
+    value = fused(spread(weights[2]), node[2 * cells], value);
+    return fused(spread(weights[3]), node[3 * cells], value);
 }
 
 static void write_output(const block *b, int64_t output, vec *rows)
 {
     int64_t times = b->job->output_count, n = b->shown;
-    for (int lane = 0; lane < b->used; lane++) {
+    for (int lane = 0, used = b->used; lane < used; lane++) {
         double *out = b->job->outputs + b->members[lane] * n * times + output;
-        for (int64_t i = 0; i < n; i++) out[i * times] = lanes_of(rows)[i * LANES + lane];
+        const double *value = lanes_of(rows) + lane, *end = value + n * LANES;
+        for (; value < end; value += LANES, out += times) *out = *value;
     }
 }
 
 static void begin_observing(block *b)
 {
-    const sf_plan *plan = b->main.plan;
     for (b->next_output = 0; b->next_output < b->job->output_count; b->next_output++) {
         if (b->places[b->next_output].window >= 0) break;
         write_output(b, b->next_output, b->main.y);
     }
-    int32_t closing = plan->whole_windows / 10;
-    b->closing_from = plan->whole_windows - (closing ? closing : plan->whole_windows > 0);
-    b->closing_time = 0;
+    for (int lane = 0; lane < LANES; lane++) b->own_outputs[lane] = b->next_output;
+    fill(b->closing_time, GROUP, 0);
     fill(b->minimum, b->cells, INFINITY);
     fill(b->maximum, b->cells, -INFINITY);
     fill(b->area, b->cells, 0);
 }
 
-INLINE bool holds(batch in, const sf_place *place)
+INLINE bool holds(const batch *in, const sf_place *place)
 {
-    return place->segment == in.segment && place->step >= in.first &&
-           place->step < in.first + in.count;
+    return place->segment == in->segment && place->step >= in->first &&
+           place->step < in->first + in->count;
 }
 
 /* The sum of the first `count` powers of the ratio, from the power 0. */
@@ -60,26 +60,36 @@ INLINE vec periods_later(const block *b, const tally *counters, int cell, vec va
 }
 
 /* `periods` later than the trail. */
-static void interpolate_output(const block *b, batch in, int64_t output, int32_t periods)
+static void interpolate_output(const block *b, const batch *in, int64_t output, int32_t periods)
 {
     const sf_place *place = &b->places[output];
-    const vec *node = trail_node(b, &b->main, place->step - in.first);
-    for (int c = 0; c < b->cells; c++) {
-        b->scratch[c] = cubic_at(place->weights, node + c, b->cells);
-        if (periods) b->scratch[c] = periods_later(b, &b->main_tally, c, b->scratch[c], periods);
-    }
-    write_output(b, output, b->scratch);
+    const int cells = b->cells;
+    const vec *node = trail_node(b, &b->main, place->step - in->first);
+    vec *values = b->scratch;
+    for (int c = 0; c < cells; c++) values[c] = cubic_at(place->weights, node + c, cells);
+    for (int c = 0; c < cells && periods && b->extrapolates; c++)
+        values[c] = periods_later(b, &b->main_tally, c, values[c], periods);
+    write_output(b, output, values);
 }
 
-INLINE bool output_is_due(const block *b, batch in)
+static bool output_is_due(const block *b, const batch *in)
 {
     if (b->next_output == b->job->output_count) return false;
-    return b->places[b->next_output].window == in.window && holds(in, &b->places[b->next_output]);
+    return b->places[b->next_output].window == in->window && holds(in, &b->places[b->next_output]);
 }
 
-static void observe_outputs(block *b, batch in)
+/* An output at a segment's very end, as just before a pulse, needs no trail. */
+static bool output_needs_trail(const block *b, const batch *in)
 {
-    for (; output_is_due(b, in); b->next_output++) interpolate_output(b, in, b->next_output, 0);
+    return output_is_due(b, in) && !b->places[b->next_output].ends_segment;
+}
+
+static void observe_outputs(block *b, const batch *in)
+{
+    for (; output_is_due(b, in); b->next_output++) {
+        if (b->places[b->next_output].ends_segment) write_output(b, b->next_output, b->main.y);
+        else interpolate_output(b, in, b->next_output, 0);
+    }
 }
 
 /* A settled block is stepping through the period that stands for all the whole ones left. */
@@ -87,7 +97,8 @@ static void observe_repeats(const block *b, batch in)
 {
     for (int64_t o = b->next_output; o < b->job->output_count; o++) {
         if (b->places[o].window >= b->main.plan->whole_windows) break;
-        if (holds(in, &b->places[o])) interpolate_output(b, in, o, b->places[o].window - in.window);
+        if (holds(&in, &b->places[o]))
+            interpolate_output(b, &in, o, b->places[o].window - in.window);
     }
 }
 
@@ -103,7 +114,11 @@ static void observe_closing(block *b, batch in)
         weights[j][0] = (before + h) / 2, weights[j][1] = (h * h - before * before) * (1.0 / 12);
         before = h, duration += h;
     }
-    b->closing_time += duration;
+    vec paces[GROUP];
+    FOR_GROUP {
+        paces[g] = in.pace ? in.pace[g] : spread(1);
+        b->closing_time[g] += duration * paces[g];
+    }
     for (int c = 0; c < cells; c++) {
         const vec *node = b->main.trail + c;
         vec y0 = node[0], k0 = node[cells], values = weights[0][0] * y0,
@@ -112,7 +127,8 @@ static void observe_closing(block *b, batch in)
         for (int32_t j = 1; j <= in.count; j++) {
             node += 2 * cells;
             vec y1 = node[0], k1 = node[cells];
-            values += weights[j][0] * y1, slopes += weights[j][1] * k1;
+            values = fused(spread(weights[j][0]), y1, values);
+            slopes = fused(spread(weights[j][1]), k1, slopes);
             if (__builtin_expect(any_sign((bits)k0 ^ (bits)k1), 0)) {
                 vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
                 vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1,
@@ -124,7 +140,7 @@ static void observe_closing(block *b, batch in)
             y0 = y1, k0 = k1;
         }
         b->minimum[c] = least, b->maximum[c] = most;
-        b->area[c] += values + slopes;
+        b->area[c] += (values + slopes) * paces[c % GROUP];
     }
 }
 

@@ -494,7 +494,9 @@ INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
 {
     const size_t row = in->within->row + (size_t)in->first, taps = (size_t)s.program->taps;
     const bool restarts = in->first == 0 && sf_restarts(in->within);
-    s.tr = *tr, s.in = *in, s.terms = in->terms, s.weights = tr->plan->weights;
+    s.tr = *tr, s.in = *in;
+    lay_out_state(&s.tr, tr->y, s.program); /* again, so that the offsets are constants */
+    s.terms = in->terms, s.weights = tr->plan->weights;
     s.lookups = taps ? tr->plan->lookups + 2 * row * taps : NULL;
     s.tr.head += restarts;
     FOR_PARTS(first, &s) {

@@ -4,10 +4,12 @@
 static const size_t MOST_SHARED_TERM_BYTES = 1 << 23;
 
 /* Each row of the plan has two places in the table. The caller frees the cells. */
-static term_table new_term_table(const sf_job *job, const sf_group *group, const sf_plan *plan)
+static term_table new_term_table(const block *b, const sf_plan *plan)
 {
+    const sf_job *job = b->job;
     term_table table = {0};
-    if (!plan || !job->program->terms || !job->shares_terms || group->count <= LANES) return table;
+    if (!plan || !job->program->terms || !job->shares_terms) return table;
+    if (has_paces(b) || b->member_count <= LANES) return table;
     size_t cells = 2 * plan->rows * (size_t)job->program->terms;
     if (cells * sizeof(vec) > MOST_SHARED_TERM_BYTES) return table;
     table.cells = aligned_alloc(sizeof(vec), (cells + plan->rows / sizeof(vec) + 1) * sizeof(vec));
@@ -26,7 +28,7 @@ static void set_times(vec *row, const batch *in, double offset)
 static void set_switches(const block *b, const batch *in)
 {
     if (b->program->sections[SF_SWITCHES] == b->program->sections[SF_SWITCHES + 1]) return;
-    set_times(b->times + GROUP, in, in->within->length / 2);
+    set_times(b->times + GROUP, in, inside_segment(b, in->within));
     run_tape(b->program, b->state, SF_SWITCHES);
 }
 
@@ -44,7 +46,7 @@ static void tabulate_terms(const block *b, const batch *in, int width, vec *tabl
 
 static void provide_terms(const block *b, const sf_plan *plan, term_table *shared, batch *in)
 {
-    in->terms = b->own_terms;
+    in->terms = b->own_terms, in->shares_terms = false;
     if (!b->program->terms) return;
     if (!shared->cells) {
         tabulate_terms(b, in, GROUP, b->own_terms);

@@ -32,6 +32,20 @@ typedef struct batch {
     const vec *origin, *pace, *delays; /* one row, one row, [tap] */
 } batch;
 
+INLINE size_t state_rows(const sf_program *program)
+{
+    return (size_t)(5 * program->compartments + program->lags + 2);
+}
+
+/* All of a track but its rings and trail, in that many rows. */
+INLINE void lay_out_state(track *tr, vec *rows, const sf_program *program)
+{
+    const int n = program->compartments * GROUP;
+    tr->y = rows, tr->k = tr->y + n, tr->lag = tr->k + n;
+    tr->peak = tr->lag + program->lags * GROUP, tr->peak_time = tr->peak + GROUP;
+    tr->high = tr->peak_time + GROUP, tr->low = tr->high + n, tr->roughness = tr->low + n;
+}
+
 INLINE vec term(const vec *terms, bool are_shared, int row, int g)
 {
     return terms[are_shared ? row : AT(row)];

@@ -228,7 +228,7 @@ static sf_verdict judge_lane(block *b, int lane)
     if (carried <= SF_UNDERFLOW && !(b->settled && settled_infection > SF_UNDERFLOW))
         return half - start >= memory ? sf_judge_underflow(&seen) : undecided(SF_TOO_SHORT);
     if (b->settled) return vanishes ? extinct : sf_judge_steady(&seen, settled_infection);
-    if (plan->whole_windows < SF_SPANS || windows_per_span(plan) * plan->facts.window < memory)
+    if (plan->whole_windows < SF_SPANS || windows_per_span(plan) * plan->window_length < memory)
         return undecided(SF_TOO_SHORT);
     return sf_judge_trend(&seen);
 }

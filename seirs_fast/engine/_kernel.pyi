@@ -1,11 +1,12 @@
 from collections.abc import Callable, Sequence
 from threading import Event
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
+from .problem import Indices, Problem, Samples
+from .solver import Limits, Mesh, Solved, Task
 
 DENSITY_TERMS: int
 HEADERS: str
@@ -29,6 +30,7 @@ class Steppers:
 class Tape:
     def __init__(
         self,
+        *,
         roles: Sequence[int],
         lags: Sequence[tuple[int, int]],
         distributed: Sequence[bool],
@@ -48,7 +50,27 @@ class Density:
         self, edges: Floats, coefficients: Floats, kinks: Floats, rough_at_zero: bool
     ) -> None: ...
 
-class Plans:
+class Timings:
+    def __init__(
+        self,
+        tape: Tape,
+        *,
+        order: Indices,
+        bounds: Indices,
+        delays: Floats,
+        decays: Floats,
+        intervals: Floats,
+        firsts: Floats,
+        periods: Floats,
+        dates: Sequence[int],
+        calendars: Floats,
+        switches: Floats,
+        densities: Sequence[Sequence[Density | None]],
+        marks: Floats,
+    ) -> None: ...
+
+class Route:
+    first: int
     count: int
     steps: int
     nodes: int
@@ -56,47 +78,14 @@ class Plans:
     past_sides: NDArray[np.int8]
     def __init__(
         self,
-        tape: Tape,
-        timing: Floats,
-        dates: Sequence[int],
-        densities: Sequence[Sequence[Density | None]],
-        forcing: tuple[Floats, float, float, float],
-        start: float,
-        end: float,
-        pulse_at_start: bool,
-        knots: Floats,
-        knot_orders: NDArray[np.int32],
-        free_window: float,
-        zone_ends: Floats,
-        zone_steps: Floats,
-        split: int,
-        limits: tuple[int, int, int],
-        enough: int,
+        problem: Problem,
+        mesh: Mesh,
+        timings: Timings,
+        *,
+        first: int,
+        halved: bool,
+        limits: Limits,
         stop: Event | None,
     ) -> None: ...
 
-def run(
-    plans: Plans,
-    shadows: Plans | None,
-    order: NDArray[np.int64],
-    bounds: NDArray[np.int64],
-    start: Floats,
-    constants: Floats,
-    population: Floats,
-    pasts: Sequence[Any],
-    isa: int,
-    steppers: Steppers,
-    tol: float,
-    settle: bool,
-    shares_terms: bool,
-    match_lags: bool,
-    watch: tuple[Floats, float, Floats] | None,
-    floors: Floats | None,
-    output_times: Floats | None,
-    outputs: Floats | None,
-    summary: Floats,
-    profile: Floats | None,
-    scales: Floats | None,
-    nodes: Any,
-    stop: Event | None,
-) -> None: ...
+def run(route: Route, samples: dict[int, Samples], task: Task, solved: Solved) -> None: ...

@@ -17,7 +17,7 @@ cdef extern from "seirs.h" nogil:
     ctypedef enum sf_isa:
         pass
     enum:
-        SF_DENSITY_TERMS, SF_PULSES, SF_SCALARS, SF_PROFILE_ROWS, SF_LOOPS
+        SF_DENSITY_TERMS, SF_MOST_TAPS, SF_MOST_TRAINS, SF_PULSES, SF_SCALARS, SF_PROFILE_ROWS, SF_LOOPS
     ctypedef struct sf_poll:
         int (*interrupted)(void *) noexcept nogil
         void *context
@@ -27,34 +27,43 @@ cdef extern from "seirs.h" nogil:
         const double *edges
         const double *coefficients
         const double *kink_ages
-    ctypedef struct sf_tap:
-        double length, decay
-        bint distributed
-        const sf_density *density
-    ctypedef struct sf_train:
-        double every, first
-        int32_t dates
-        const double *calendar
     ctypedef struct sf_mark:
         pass
     ctypedef struct sf_mesh:
-        double start, end, period, free_window, season, last_change, fineness
+        double start, end, free_window, season, last_change, fineness
         int64_t mark_count
-        const sf_mark *marks
-        bint pulse_at_start
-        int32_t tap_count, train_count, switch_count, knot_count, zone_count, split
-        const sf_tap *taps
-        const sf_train *trains
-        const double *switches
+        bint pulse_at_start, has_constant_past
+        int32_t tap_count, train_count, switch_count, knot_count, zone_count
         const double *knots
         const int32_t *knot_orders
         const double *zone_ends
         const double *zone_steps
         int64_t max_breaks, max_steps, max_bytes
-    ctypedef struct sf_plan:
+    ctypedef struct sf_timings:
+        int64_t count, calendar_length
+        const int64_t *bounds
+        const double *delays
+        const double *decays
+        const double *intervals
+        const double *firsts
+        const double *periods
+        const double *switches
+        const double *calendars
+        const int32_t *dates
+        const int32_t *distributed
+        const sf_density **densities
+        const sf_mark *marks
+        bint has_own_densities, has_own_marks
+    ctypedef struct sf_request:
+        const sf_mesh *mesh
+        const sf_timings *timings
+        int64_t first, enough_bytes
+        bint halved
+        sf_poll poll
+    ctypedef struct sf_route:
         pass
-    ctypedef struct sf_plan_facts:
-        int64_t steps, nodes, bytes, past_count
+    ctypedef struct sf_route_facts:
+        int64_t timings, steps, nodes, past_count
         const double *past_times
         const int8_t *past_sides
     ctypedef struct sf_instruction:
@@ -87,6 +96,8 @@ cdef extern from "seirs.h" nogil:
         void *work
         sf_poll poll
         int64_t members, output_count
+        const int64_t *order
+        const int64_t *bounds
         sf_rows start, constants, population
         int32_t past_count
         const sf_past *pasts
@@ -104,28 +115,20 @@ cdef extern from "seirs.h" nogil:
         double *node_states
         int8_t *node_orders
         int8_t *node_pulsed
-    ctypedef struct sf_group:
-        const sf_plan *plan
-        const sf_plan *shadow
-        int64_t first_sample, first_shadow_sample, count
-        const int64_t *members
 
     const sf_entry sf_catalogue[]
     const char sf_headers[]
-    sf_status sf_plan_make(const sf_mesh *, sf_poll, sf_plan **)
-    const sf_plan_facts *sf_plan_describe(const sf_plan *)
-    void sf_plan_free(sf_plan *)
+    sf_status sf_route_make(const sf_request *, sf_route **)
+    const sf_route_facts *sf_route_describe(const sf_route *)
+    void sf_route_free(sf_route *)
     double sf_common_period(const double *, int32_t)
     double sf_time_resolution(double)
     sf_isa sf_best_isa()
-    sf_status sf_run(const sf_job *, const sf_group *, int64_t)
+    sf_status sf_run(const sf_job *, const sf_route *)
 
 cdef extern from *:
     void store_pointer "__atomic_store_n"(void **, void *, int)
     int RELEASE "__ATOMIC_RELEASE"
-
-cdef enum:
-    MOST = 32  # taps, and trains
 
 DENSITY_TERMS = SF_DENSITY_TERMS
 HEADERS = sf_headers.decode()
@@ -264,7 +267,7 @@ cdef class Tape:
     cdef object arrays
     cdef Py_ssize_t trains
 
-    def __cinit__(self, roles, lags, distributed, code, sections, channels, terms, constants,
+    def __cinit__(self, *, roles, lags, distributed, code, sections, channels, terms, constants,
                   registers, scale_free, sensors, integrates_kink):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
@@ -294,186 +297,181 @@ cdef class Density:
         self.c.kink_ages = _doubles(kinks, self.c.kinks)
 
 
-cdef class Plans:
-    """A plan for each row of `timing`, or for as many as fit in `enough` bytes.
+cdef class Timings:
+    """Delays and dates, with a row for each timing. `densities` and `marks` may have one for all."""
 
-    A row holds the taps' lengths, their decays, the trains' intervals, their first times, the
-    period of the rates, the calendars, and the switch times. `densities` has a row for each plan,
-    or one for all; so have the marks in `forcing`, which also holds their fineness, the season and
-    the last change.
-    """
+    cdef sf_timings c
+    cdef Tape tape
+    cdef int32_t switch_count
+    cdef int64_t mark_count
+    cdef const int64_t[::1] order, bounds
+    cdef object arrays
 
-    cdef sf_plan **plans
+    def __cinit__(self, Tape tape not None, *, order, bounds, delays, decays, intervals, firsts,
+                  periods, dates, calendars, switches, densities, marks):
+        cdef Py_ssize_t count = len(bounds) - 1, taps = tape.c.taps, trains = tape.trains, i, t
+        self.tape, self.order, self.bounds = tape, order, bounds
+        _require(count > 0 and taps <= SF_MOST_TAPS and len(dates) == trains <= SF_MOST_TRAINS)
+        _require(len(densities) in (1, count) and len(marks) in (1, count))
+        _require(self.bounds[0] == 0 and self.bounds[count] == self.order.shape[0])
+        for i in range(count):
+            _require(self.bounds[i] < self.bounds[i + 1])
+        for i in range(self.order.shape[0]):
+            if not 0 <= self.order[i] < self.order.shape[0]:
+                _require(False)
+        cdef Py_ssize_t[:, ::1] addresses = np.zeros((len(densities), taps), dtype=np.intp)
+        for i, row in enumerate(densities):
+            for t in range(taps):
+                if row[t] is not None:
+                    addresses[i, t] = <Py_ssize_t>&(<Density?>row[t]).c
+        dates = np.array(dates, dtype=np.int32)
+        self.arrays = delays, decays, intervals, firsts, periods, dates, calendars, switches, densities, marks, addresses
+        self.switch_count, self.mark_count = switches.shape[1], marks.shape[1]
+        self.c.count, self.c.bounds = count, &self.bounds[0]
+        self.c.delays, self.c.decays = _doubles(delays, count * taps), _doubles(decays, count * taps)
+        self.c.distributed = tape.c.tap_distributed
+        self.c.intervals = _doubles(intervals, count * trains)
+        self.c.firsts = _doubles(firsts, count * trains)
+        self.c.periods = _doubles(periods, count)
+        self.c.dates, self.c.calendar_length = _integers(dates), calendars.shape[1]
+        for t in range(trains):
+            _require(self.c.dates[t] >= 0)
+        _require(sum(dates.tolist()) == self.c.calendar_length)
+        self.c.calendars = _doubles(calendars, count * self.c.calendar_length)
+        self.c.switches = _doubles(switches, count * self.switch_count)
+        self.c.densities = <const sf_density **>&addresses[0, 0]
+        self.c.marks = <const sf_mark *>_doubles(marks, len(marks) * self.mark_count * sizeof(sf_mark) // 8)
+        self.c.has_own_densities, self.c.has_own_marks = len(densities) > 1, len(marks) > 1
+
+
+cdef class Route:
+    """The plans on one mesh for `count` of the timings, from `first` on."""
+
+    cdef sf_route *c
     cdef Tape tape
     cdef Py_ssize_t zones
-    cdef readonly Py_ssize_t count
-    cdef readonly int64_t steps, nodes
+    cdef readonly int64_t first, count, steps, nodes
     cdef readonly object past_times, past_sides
-    cdef int64_t[::1] first_sample
 
-    def __cinit__(self, Tape tape not None, const double[:, ::1] timing, dates, densities, forcing,
-                  double start, double end, bint pulse_at_start, knots, knot_orders,
-                  double free_window, zone_ends, zone_steps, int split, limits, int64_t enough, stop):
-        cdef Py_ssize_t taps = tape.c.taps, trains = tape.trains, rows = timing.shape[0], i, column
-        cdef Py_ssize_t fixed = 2 * taps + 2 * trains + 1, calendars = sum(dates)
-        _require(taps <= MOST and len(dates) == trains <= MOST and fixed + calendars <= timing.shape[1])
-        _require(len(densities) in (1, rows) and len(zone_ends) > 0 and len(knots) == len(knot_orders))
-        self.tape, self.zones = tape, len(zone_ends)
-        cdef sf_tap tap_list[MOST]
-        cdef sf_train train_list[MOST]
-        cdef sf_mesh mesh
-        mesh.start, mesh.end, mesh.pulse_at_start = start, end, pulse_at_start
-        mesh.taps, mesh.tap_count = tap_list, taps
-        mesh.trains, mesh.train_count = train_list, trains
-        mesh.switch_count = timing.shape[1] - fixed - calendars
-        mesh.knot_count = len(knots)
-        mesh.knots, mesh.knot_orders = _doubles(knots, len(knots)), _integers(knot_orders)
-        mesh.free_window, mesh.zone_count, mesh.split = free_window, self.zones, split
-        mesh.zone_ends, mesh.zone_steps = _doubles(zone_ends, self.zones), _doubles(zone_steps, self.zones)
-        cdef const double[:, :, ::1] marks
-        marks, mesh.fineness, mesh.season, mesh.last_change = forcing
-        _require(marks.shape[0] in (1, rows) and marks.shape[2] == 4)
-        mesh.mark_count = marks.shape[1]
-        mesh.max_breaks, mesh.max_steps, mesh.max_bytes = limits
-        for i in range(trains):
-            train_list[i].dates = dates[i]
+    def __cinit__(self, problem, mesh, Timings timings not None, *, int64_t first, bint halved, limits, stop):
+        self.tape, self.zones, self.first = timings.tape, len(mesh.zone_ends), first
+        _require(0 <= first < timings.c.count and self.zones > 0)
+        _require(len(problem.knots) == len(problem.knot_orders))
+        cdef sf_mesh shared
+        memset(&shared, 0, sizeof(shared))
+        shared.start, shared.end, shared.pulse_at_start = problem.start, problem.end, problem.pulse_at_start
+        shared.has_constant_past, shared.knot_count = problem.has_constant_past, len(problem.knots)
+        shared.knots = _doubles(problem.knots, shared.knot_count)
+        shared.knot_orders = _integers(problem.knot_orders)
+        shared.season, shared.last_change = problem.forcing.season, problem.forcing.last_change
+        shared.tap_count, shared.train_count = self.tape.c.taps, self.tape.trains
+        shared.switch_count, shared.mark_count = timings.switch_count, timings.mark_count
+        shared.free_window, shared.fineness, shared.zone_count = mesh.free_window, mesh.fineness, self.zones
+        shared.zone_ends = _doubles(mesh.zone_ends, self.zones)
+        shared.zone_steps = _doubles(mesh.zone_steps, self.zones)
+        shared.max_breaks, shared.max_steps, shared.max_bytes = limits.breaks, limits.steps, limits.plan_bytes
 
-        cdef Py_ssize_t[:, ::1] addresses = np.zeros((len(densities), taps + 1), dtype=np.intp)
-        for i, row_of_densities in enumerate(densities):
-            for column in range(taps):
-                if row_of_densities[column] is not None:
-                    addresses[i, column] = <Py_ssize_t>&(<Density?>row_of_densities[column]).c
-        self.first_sample = np.zeros(rows + 1, dtype=np.int64)
-        self.plans = <sf_plan **>calloc(rows + 1, sizeof(sf_plan *))
-        if not self.plans:
-            raise MemoryError
         cdef _Poller poller = _Poller(stop)
-        cdef sf_poll poll = sf_poll(_interrupted, <void *>poller)
-        cdef sf_status status = SF_OK
-        cdef const sf_plan_facts *facts
-        cdef const double *row
+        cdef sf_request request
+        request.mesh, request.timings, request.first = &shared, &timings.c, first
+        request.enough_bytes, request.halved = limits.route_bytes, halved
+        request.poll = sf_poll(_interrupted, <void *>poller)
+        cdef sf_status status
         with nogil:
-            while self.count < rows and enough > 0:
-                row = &timing[self.count, 0]
-                for i in range(taps):
-                    tap_list[i] = sf_tap(row[i], row[taps + i], tape.c.tap_distributed[i],
-                                         <sf_density *>addresses[self.count % addresses.shape[0], i])
-                column = fixed
-                for i in range(trains):
-                    train_list[i].every = row[2 * taps + i]
-                    train_list[i].first = row[2 * taps + trains + i]
-                    train_list[i].calendar = row + column
-                    column += train_list[i].dates
-                mesh.period, mesh.switches = row[fixed - 1], row + column
-                mesh.marks = <const sf_mark *>&marks[self.count % marks.shape[0], 0, 0]
-                status = sf_plan_make(&mesh, poll, &self.plans[self.count])
-                if status != SF_OK:
-                    break
-                facts = sf_plan_describe(self.plans[self.count])
-                self.first_sample[self.count + 1] = self.first_sample[self.count] + facts.past_count
-                self.count += 1
-                self.steps = max(self.steps, facts.steps)
-                self.nodes = max(self.nodes, facts.nodes)
-                enough -= facts.bytes
+            status = sf_route_make(&request, &self.c)
         poller.check(status)
 
-        self.past_times = np.empty(self.first_sample[self.count])
-        self.past_sides = np.empty(self.first_sample[self.count], dtype=np.int8)
-        cdef double[::1] times = self.past_times
+        cdef const sf_route_facts *facts = sf_route_describe(self.c)
+        self.count, self.steps, self.nodes = facts.timings, facts.steps, facts.nodes
+        self.past_times = np.empty(facts.past_count)
+        self.past_sides = np.empty(facts.past_count, dtype=np.int8)
         cdef int8_t[::1] sides = self.past_sides
-        for i in range(self.count):
-            facts = sf_plan_describe(self.plans[i])
-            if facts.past_count:
-                memcpy(&times[self.first_sample[i]], facts.past_times, facts.past_count * 8)
-                memcpy(&sides[self.first_sample[i]], facts.past_sides, facts.past_count)
+        if facts.past_count:
+            memcpy(_doubles(self.past_times, facts.past_count), facts.past_times, facts.past_count * 8)
+            memcpy(&sides[0], facts.past_sides, facts.past_count)
 
     def __dealloc__(self):
-        cdef Py_ssize_t i
-        for i in range(self.count):
-            sf_plan_free(self.plans[i])
-        free(self.plans)
+        sf_route_free(self.c)
 
 
-def run(Plans plans not None, Plans shadows, const int64_t[::1] order, const int64_t[::1] bounds,
-        start, constants, population, pasts, int isa, Steppers steppers not None, double tol,
-        bint settle, bint shares_terms, bint match_lags,
-        watch, floors, output_times, outputs, summary, profile, scales, nodes, stop):
-    """Run members ``order[bounds[g]:bounds[g + 1]]`` on plan g.
+cdef _read_task(sf_job *job, task, Py_ssize_t n, Py_ssize_t zones):
+    _require(0 <= task.isa <= <int>sf_best_isa())
+    job.isa, job.tol, job.settle = <sf_isa><int>task.isa, task.tol, task.settle
+    job.match_lags, job.shares_terms = task.match_lags, task.shares_terms
+    job.start = _rows(task.start, n, job.members)
+    job.constants = _rows(task.constants, job.program.constants, job.members)
+    job.population = _rows(task.population, 1, job.members)
+    job.rise_limit = float("inf")
+    if task.watch is not None:
+        job.limits, job.rise_limit = _doubles(task.watch.limits, 2 * zones), task.watch.rise
+        job.least_scales = _doubles(task.watch.least_scales, n)
+    if task.floors is not None:
+        job.floors = _doubles(task.floors, n)
+    if task.output_times is not None:
+        job.output_count = len(task.output_times)
+        job.output_times = _doubles(task.output_times, job.output_count)
 
-    Each of `pasts` is (compartment, coefficients, first, weights), sampled at the plans' past
-    times and then the shadows'.
+
+cdef _aim_at(sf_job *job, solved, Py_ssize_t n, Route route):
+    job.summary = _doubles(solved.summary, (SF_SCALARS + 4 * n) * job.members)
+    if job.output_count:
+        job.outputs = _doubles(solved.outputs, job.members * n * job.output_count)
+    if solved.profile is not None:
+        job.profile = _doubles(solved.profile, SF_PROFILE_ROWS * job.members * route.zones)
+        job.scales = _doubles(solved.scales, n * job.members)
+    if solved.nodes is None:
+        return
+    cdef int8_t[:, ::1] flags = solved.nodes.flags
+    _require(job.members == 1 and not job.settle)
+    _require(flags.shape[0] == 2 and flags.shape[1] == route.nodes + 2)
+    job.node_times = _doubles(solved.nodes.times, route.nodes + 2)
+    job.node_states = _doubles(solved.nodes.states, (route.nodes + 2) * 2 * n)
+    job.node_orders, job.node_pulsed = &flags[0, 0], &flags[1, 0]
+
+
+cdef _read_past(sf_past *past, coefficients, first, weights, Py_ssize_t members, Py_ssize_t samples):
+    past.width, past.coefficient_count = weights.shape[1], len(coefficients)
+    _require(past.width <= past.coefficient_count)
+    past.coefficients = _rows(coefficients, past.coefficient_count, members)
+    past.weights = _doubles(weights, samples * past.width)
+    if first is not None and samples:
+        _require(len(first) == samples)
+        _require(0 <= first.min() and first.max() + past.width <= past.coefficient_count)
+        past.first = _integers(first)
+
+
+def run(Route route not None, dict samples not None, task, solved):
+    """Run the members whose timings the route covers, and write their part of `solved`.
+
+    `samples` has each remembered compartment's basis, sampled at the route's past times.
     """
-    cdef const sf_program *program = &plans.tape.c
-    cdef Py_ssize_t members = summary.shape[1], count = bounds.shape[0] - 1, i
-    cdef Py_ssize_t n = program.compartments - program.sensors
-    cdef Py_ssize_t own_samples = len(plans.past_times)
-    cdef Py_ssize_t samples = own_samples + (0 if shadows is None else len(shadows.past_times))
-    _require(0 <= isa <= <int>sf_best_isa() and 0 < count <= plans.count)
-    _require(shadows is None or count <= shadows.count)
-    _require(bounds[0] >= 0 and bounds[count] <= order.shape[0])
-    for i in range(bounds[0], bounds[count]):
-        if not 0 <= order[i] < members:
-            _require(False)
-
-    cdef _Poller poller = _Poller(stop)
+    cdef Timings timings = <Timings?>task.timings
+    cdef Steppers steppers = <Steppers?>task.steppers
+    cdef _Poller poller = _Poller(task.stop)
     cdef sf_job job
     memset(&job, 0, sizeof(job))
-    job.program, job.isa, job.members, job.tol, job.settle = program, <sf_isa>isa, members, tol, settle
-    job.match_lags, job.shares_terms = match_lags, shares_terms
-    poller.steppers, job.steppers, job.work = steppers, <void *>steppers.table, <void *>poller.work
+    _require(route.first + route.count <= timings.c.count)
+    job.program, job.members = &route.tape.c, timings.order.shape[0]
+    job.order, job.bounds = &timings.order[0], &timings.bounds[0]
     job.poll = sf_poll(_interrupted, <void *>poller)
-    job.start = _rows(start, n, members)
-    job.constants = _rows(constants, program.constants, members)
-    job.population = _rows(population, 1, members)
-    job.summary = _doubles(summary, (SF_SCALARS + 4 * n) * members)
-    job.rise_limit = float("inf")
-    if watch is not None:
-        job.limits, job.rise_limit = _doubles(watch[0], 2 * plans.zones), watch[1]
-        job.least_scales = _doubles(watch[2], n)
-    if floors is not None:
-        job.floors = _doubles(floors, n)
-    if output_times is not None:
-        job.output_count = len(output_times)
-        job.output_times = _doubles(output_times, job.output_count)
-        job.outputs = _doubles(outputs, members * n * job.output_count)
-    if profile is not None:
-        job.profile = _doubles(profile, SF_PROFILE_ROWS * members * plans.zones)
-        job.scales = _doubles(scales, n * members)
-    cdef int8_t[:, ::1] flags
-    if nodes is not None:
-        flags = nodes[2]
-        _require(members == 1 and not settle and flags.shape[0] == 2 and flags.shape[1] == plans.nodes + 2)
-        job.node_times = _doubles(nodes[0], plans.nodes + 2)
-        job.node_states = _doubles(nodes[1], (plans.nodes + 2) * 2 * n)
-        job.node_orders, job.node_pulsed = &flags[0, 0], &flags[1, 0]
+    poller.steppers, job.steppers, job.work = steppers, <void *>steppers.table, <void *>poller.work
+    cdef Py_ssize_t n = job.program.compartments - job.program.sensors, i
+    _read_task(&job, task, n, route.zones)
+    _aim_at(&job, solved, n, route)
 
-    cdef sf_past *past_list = <sf_past *>calloc(len(pasts) + 1, sizeof(sf_past))
-    cdef sf_group *groups = <sf_group *>calloc(count, sizeof(sf_group))
+    cdef sf_past *pasts = <sf_past *>calloc(len(samples) + 1, sizeof(sf_past))
     cdef sf_status status
+    if not pasts:
+        raise MemoryError
     try:
-        if not past_list or not groups:
-            raise MemoryError
-        for i, (compartment, coefficients, first, weights) in enumerate(pasts):
-            _require(0 <= compartment < n and weights.shape[1] <= len(coefficients))
-            past_list[i].compartment = compartment
-            past_list[i].width, past_list[i].coefficient_count = weights.shape[1], len(coefficients)
-            past_list[i].coefficients = _rows(coefficients, len(coefficients), members)
-            past_list[i].weights = _doubles(weights, samples * weights.shape[1])
-            if first is not None and samples:
-                _require(len(first) == samples)
-                _require(0 <= first.min() and first.max() + weights.shape[1] <= len(coefficients))
-                past_list[i].first = _integers(first)
-        job.pasts, job.past_count = past_list, len(pasts)
+        for i, (compartment, (first, weights)) in enumerate(samples.items()):
+            _require(0 <= compartment < n)
+            pasts[i].compartment = compartment
+            _read_past(&pasts[i], task.coefficients[compartment], first, weights, job.members, len(route.past_times))
+        job.pasts, job.past_count = pasts, len(samples)
         with nogil:
-            for i in range(count):
-                groups[i].plan, groups[i].first_sample = plans.plans[i], plans.first_sample[i]
-                groups[i].count, groups[i].members = bounds[i + 1] - bounds[i], &order[bounds[i]]
-                if shadows is not None:
-                    groups[i].shadow = shadows.plans[i]
-                    groups[i].first_shadow_sample = own_samples + shadows.first_sample[i]
-            status = sf_run(&job, groups, count)
-        poller.check(status)
-        steppers.take_work(poller.work)
+            status = sf_run(&job, route.c)
     finally:
-        free(past_list)
-        free(groups)
+        free(pasts)
+    poller.check(status)
+    steppers.take_work(poller.work)

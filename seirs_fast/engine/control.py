@@ -127,7 +127,7 @@ class _Search:
 
     def __init__(self, problem: Problem, timing: Timing, thrifty: bool) -> None:
         self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
-        self.has_own_periods = len(timing.rows) > 1
+        self.has_own_periods = len(timing) > 1
         self.mesh, self.ceilings, self.window = starting_mesh(problem, timing)
         self.lengths = self.mesh.zone_lengths(problem.start)
         self.lengths[-1] = max(self.lengths[-1], _SLACK * self.window)

@@ -92,19 +92,19 @@ def code_for(program: Program) -> Code:
 def tape_for(program: Program) -> _kernel.Tape:
     opcodes = list(OPCODES)
     return _kernel.Tape(
-        program.judged_roles,
-        program.reads.lags,
-        [tap.decay is not None for tap in program.reads.taps],
-        [
+        roles=program.judged_roles,
+        lags=program.reads.lags,
+        distributed=[tap.decay is not None for tap in program.reads.taps],
+        code=[
             (opcodes.index(op), out, *operands, 0, 0, 0)[:6]
             for op, out, operands in itertools.chain(*program.sections)
         ],
-        [0, *itertools.accumulate(map(len, program.sections))],
-        len(program.reads.channels),
-        len(program.terms),
-        len(program.constants),
-        program.registers,
-        program.system.scale_free,
-        program.sensors,
-        program.integrates_kink,
+        sections=[0, *itertools.accumulate(map(len, program.sections))],
+        channels=len(program.reads.channels),
+        terms=len(program.terms),
+        constants=len(program.constants),
+        registers=program.registers,
+        scale_free=program.system.scale_free,
+        sensors=program.sensors,
+        integrates_kink=program.integrates_kink,
     )

@@ -166,7 +166,7 @@ def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool
     defect, _, roughness = solved.profile[:, alive].max(axis=1)
     if is_everyone:
         return Watch(np.full((len(defect), 2), np.inf), math.inf, np.zeros(len(solved.scales)))
-    if len(solver.prepared(pilot)[0].rows) > 1:
+    if len(solver.prepared(pilot)[0]) > 1:
         defect, roughness = with_neighbours(defect), with_neighbours(roughness)
     room = tol / max(solved.largest_difference * 16 / 15, 1e-300)
     room = min(room, tuning.MOST_ROOM) ** tuning.ROUGHNESS_SHARE

@@ -1,6 +1,7 @@
 """What the solver is asked: the equations and times, and each member's numbers."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Protocol, Self
@@ -17,6 +18,9 @@ Samples = tuple[NDArray[np.int32] | None, Floats]
 
 class Basis(Protocol):
     """Functions of past time. A member's past is their sum, weighted by its coefficients."""
+
+    @property
+    def is_constant(self) -> bool: ...
 
     def sample(self, times: Floats, sides: NDArray[np.int8], resolution: float) -> Samples:
         """For each time, the first coefficient that counts (None for 0), and the weights.
@@ -57,6 +61,10 @@ class Problem:
     knots: Floats  # where the past is not smooth, and the lowest derivative that jumps there
     knot_orders: NDArray[np.int32]
     forcing: Forcing
+
+    @functools.cached_property
+    def has_constant_past(self) -> bool:
+        return all(basis.is_constant for basis in self.bases.values())
 
 
 def columns(values: Any, chosen: Any) -> Any:

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from .. import _limits
 from .._checks import Floats
 from . import _kernel, machine
-from .problem import Indices, Members, Problem, Samples, stack
+from .problem import Members, Problem, Samples, stack
 from .timing import Timing, timing_of
 
 OUTCOMES = ("extinct", "persistent", "undecided", "failed")
 # Why a member is undecided, as in csrc/seirs.h. Saved results hold these names.
 DOUBTS = ("none", "short", "changing", "growing", "falling", "trough", "swinging", "underflow")
-# Members with meshes of their own are planned in batches that stay in cache.
-_BATCH_BYTES = 1 << 22
+# Members with timings of their own are planned in batches that stay in cache.
+_ROUTE_BYTES = 1 << 22
+_REMEMBERED_ROUTES = 16
 
 
 class Row(enum.IntEnum):
@@ -111,10 +112,38 @@ class Solved:
         return float(self.profile[0, self.alive].max())
 
 
-class _Route(NamedTuple):
-    plans: _kernel.Plans
-    shadows: _kernel.Plans | None
-    samples: dict[int, Samples]
+class Limits(NamedTuple):
+    """The most that a plan may take, and about what one route should."""
+
+    breaks: int
+    steps: int
+    plan_bytes: int
+    route_bytes: int
+
+
+class Task(NamedTuple):
+    """What the kernel needs to run some members along their routes."""
+
+    timings: _kernel.Timings
+    start: Floats
+    constants: Floats
+    population: Floats
+    coefficients: Mapping[int, Floats]
+    shares_terms: bool  # all members have the same terms in t
+    tol: float
+    settle: bool
+    match_lags: bool
+    watch: Watch | None
+    floors: Floats | None
+    output_times: Floats | None
+    isa: int
+    steppers: _kernel.Steppers
+    stop: threading.Event | None
+
+
+class _Sampled(NamedTuple):
+    route: _kernel.Route
+    samples: dict[int, Samples]  # of each remembered compartment's basis, at the route's past times
 
 
 class Solver:
@@ -123,7 +152,7 @@ class Solver:
     def __init__(self, problem: Problem, stop: threading.Event | None = None) -> None:
         self.problem = problem
         self.stop = stop
-        self._routes: dict[tuple[bytes, bool, bytes, Any], _Route] = {}
+        self._routes: dict[tuple[bytes, bool, bytes, Any], _Sampled] = {}
         self._last: tuple[Members, Timing, Floats] | None = None
 
     def prepared(self, members: Members) -> tuple[Timing, Floats]:
@@ -148,7 +177,7 @@ class Solver:
         nodes: bool = False,
         reuse: bool = False,
     ) -> Solved:
-        """If `halved`, the results come from half steps, and the mesh itself is their shadow.
+        """If `halved`, the results come from half steps, and the mesh itself is their twin.
 
         `reuse` keeps the plan for later calls, whose meshes must have the same zones.
         """
@@ -163,80 +192,77 @@ class Solver:
         if profile:
             solved.profile = np.zeros((3, members.count, len(mesh.zone_ends)))
             solved.scales = np.empty((size, members.count))
-        for bounds, route in self._routes_for(timing, mesh, halved, reuse):
-            solved.plan_steps = max(solved.plan_steps, route.plans.steps)
+        task = Task(
+            timings=timing.for_kernel,
+            start=members.start,
+            constants=constants,
+            population=members.population,
+            coefficients=members.coefficients,
+            shares_terms=shares_terms,
+            tol=problem.tol,
+            settle=settle,
+            match_lags=mesh.match_lags,
+            watch=watch,
+            floors=mesh.floors,
+            output_times=output_times,
+            isa=machine.isa,
+            steppers=machine.steppers_for(problem.program),
+            stop=self.stop,
+        )
+        for route, samples in self._routes_for(timing, mesh, halved, reuse):
+            solved.plan_steps = max(solved.plan_steps, route.steps)
             if nodes:
-                solved.nodes = _empty_nodes(route.plans.nodes + 2, size)
-            pasts = [
-                (index, members.coefficients[index], *found)
-                for index, found in route.samples.items()
-            ]
-            _kernel.run(
-                route.plans, route.shadows, timing.order, bounds, members.start, constants,
-                members.population, pasts, machine.isa, machine.steppers_for(problem.program),
-                problem.tol, settle, shares_terms, mesh.match_lags,
-                watch, mesh.floors, output_times, solved.outputs, solved.summary, solved.profile,
-                solved.scales, solved.nodes, self.stop,
-            )  # fmt: skip
+                solved.nodes = _empty_nodes(route.nodes + 2, size)
+            _kernel.run(route, samples, task, solved)
         return solved
 
     def count_steps(self, members: Members, mesh: Mesh) -> int:
         """The steps of a whole run, for the member with the most."""
         routes = self._routes_for(self.prepared(members)[0], mesh, halved=False, reuse=True)
-        return max(route.plans.steps for _, route in routes)
+        return max(route.steps for route, _ in routes)
 
     def _routes_for(
         self, timing: Timing, mesh: Mesh, halved: bool, reuse: bool
-    ) -> Iterator[tuple[Indices, _Route]]:
-        if reuse and len(timing.rows) == 1:
+    ) -> Iterator[_Sampled]:
+        if reuse and len(timing) == 1:
             key = (
                 np.append(mesh.zone_steps, mesh.fineness).tobytes(),
                 halved,
-                timing.rows.tobytes() + timing.marks.tobytes(),
+                b"".join(array.tobytes() for array in (*timing.schedule, timing.marks)),
                 tuple(timing.densities[0]),
             )
-            route = self._routes.get(key) or self._route(timing, 0, mesh, halved)
-            if len(self._routes) < 16:
-                self._routes[key] = route
-            yield timing.bounds, route
+            sampled = self._routes.get(key) or self._route(timing, 0, mesh, halved)
+            if len(self._routes) < _REMEMBERED_ROUTES:
+                self._routes[key] = sampled
+            yield sampled
             return
         done = 0
-        while done < len(timing.rows):
-            route = self._route(timing, done, mesh, halved)
-            yield timing.bounds[done : done + route.plans.count + 1], route
-            done += route.plans.count
+        while done < len(timing):
+            yield (sampled := self._route(timing, done, mesh, halved))
+            done += sampled.route.count
 
-    def _route(self, timing: Timing, first: int, mesh: Mesh, halved: bool) -> _Route:
-        plans = self._plans(timing, slice(first, None), mesh, 1 + halved, _BATCH_BYTES)
-        shadows, times, sides = None, plans.past_times, plans.past_sides
-        if halved:
-            shadows = self._plans(timing, slice(first, first + plans.count), mesh, 1, 2**62)
-            times = np.concatenate([times, shadows.past_times])
-            sides = np.concatenate([sides, shadows.past_sides])
+    def _route(self, timing: Timing, first: int, mesh: Mesh, halved: bool) -> _Sampled:
         problem = self.problem
+        limits = Limits(_limits.BREAKING_POINTS, _limits.STEPS, _limits.PLAN_BYTES, _ROUTE_BYTES)
+        try:
+            route = _kernel.Route(
+                problem,
+                mesh,
+                timing.for_kernel,
+                first=first,
+                halved=halved,
+                limits=limits,
+                stop=self.stop,
+            )
+        except _kernel.Refused as refusal:
+            shortest = mesh.zone_steps.min() / (1 + halved)
+            raise _explain(refusal.args[0], problem.end, shortest) from None
         resolution = 2 * _kernel.time_resolution(max(problem.end, timing.longest_delay))
         samples = {
-            index: problem.bases[index].sample(times, sides, resolution)
+            index: problem.bases[index].sample(route.past_times, route.past_sides, resolution)
             for index in problem.program.remembered
         }
-        return _Route(plans, shadows, samples)
-
-    def _plans(
-        self, timing: Timing, groups: slice, mesh: Mesh, split: int, enough: int
-    ) -> _kernel.Plans:
-        problem = self.problem
-        densities = timing.densities[groups] if len(timing.densities) > 1 else timing.densities
-        marks = timing.marks[groups] if len(timing.marks) > 1 else timing.marks
-        try:
-            return _kernel.Plans(
-                machine.tape_for(problem.program), timing.rows[groups], timing.dates, densities,
-                (marks, mesh.fineness, problem.forcing.season, problem.forcing.last_change),
-                problem.start, problem.end, problem.pulse_at_start, problem.knots,
-                problem.knot_orders, mesh.free_window, mesh.zone_ends, mesh.zone_steps, split,
-                (_limits.BREAKING_POINTS, _limits.STEPS, _limits.PLAN_BYTES), enough, self.stop,
-            )  # fmt: skip
-        except _kernel.Refused as refusal:
-            raise _explain(refusal.args[0], problem.end, mesh.zone_steps.min() / split) from None
+        return _Sampled(route, samples)
 
 
 def _explain(cause: str, end: float, step: float) -> ValueError:

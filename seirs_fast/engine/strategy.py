@@ -1,6 +1,6 @@
 """Run an ensemble's members on the shared mesh, and again on finer ones where they need it.
 
-Either every member is measured beside a shadow, or the kernel watches for those that are harder
+Either every member is measured beside a twin, or the kernel watches for those that are harder
 than the pilot. A member that misses `tol` moves to finer meshes until its measured error passes.
 """
 

@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Floats
 from ..compiler.program import Program
-from . import _kernel
+from . import _kernel, machine
 from .marks import marks_of_members
 from .problem import Indices, Members, Problem, stack
 from .tabulate import tabulate_density
@@ -20,32 +20,52 @@ time_resolution = _kernel.time_resolution
 common_period = _kernel.common_period
 
 
+class Schedule(NamedTuple):
+    """Each array has a row for each timing."""
+
+    delays: Floats  # of each tap
+    decays: Floats
+    intervals: Floats  # of each train; 0 for a calendar
+    firsts: Floats
+    periods: Floats  # of the rates: one column
+    calendars: Floats  # the trains' dates, one train after another
+    switches: Floats
+
+
 @dataclasses.dataclass(frozen=True)
 class Timing:
-    """Members ``order[bounds[g]:bounds[g + 1]]`` share row g, laid out as `_kernel.Plans` says."""
+    """Members ``order[bounds[t]:bounds[t + 1]]`` share row t of the schedule."""
 
     program: Program
-    rows: Floats
-    densities: list[list[_kernel.Density | None]]
+    schedule: Schedule
+    densities: list[list[_kernel.Density | None]]  # [row or 1, tap]
     marks: Floats  # [row or 1, mark, field of sf_mark]
     order: Indices
     bounds: Indices
 
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
     @functools.cached_property
-    def dates(self) -> list[int]:
-        return [len(train.at) for train in self.program.system.pulses]
+    def for_kernel(self) -> _kernel.Timings:
+        return _kernel.Timings(
+            machine.tape_for(self.program),
+            order=self.order,
+            bounds=self.bounds,
+            dates=[len(train.at) for train in self.program.system.pulses],
+            densities=self.densities,
+            marks=self.marks,
+            **self.schedule._asdict(),
+        )
 
     @functools.cached_property
     def longest_delay(self) -> float:
-        return max(self.rows[:, : len(self.program.reads.taps)].ravel().tolist(), default=0.0)
+        return max(self.schedule.delays.ravel().tolist(), default=0.0)
 
-    def common_period(self, group: int = 0) -> float:
+    def common_period(self, row: int = 0) -> float:
         """Of the pulses and the rates: 0 if nothing recurs, infinite if they share none."""
-        first, trains = 2 * len(self.program.reads.taps), len(self.program.system.pulses)
-        row = self.rows[group].tolist()
-        periods = [
-            period for period in (*row[first : first + trains], row[first + 2 * trains]) if period
-        ]
+        given = self.schedule.intervals[row].tolist() + self.schedule.periods[row].tolist()
+        periods = [period for period in given if period]
         return _kernel.common_period(periods) if periods else 0.0
 
 
@@ -56,19 +76,25 @@ def rates_period(program: Program, declared: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(program: Program) -> tuple[list[int | None], int, list[str]]:
-    """The nodes of a row, None for a zero; where the period goes; the densities' parameters."""
+def _layout(program: Program) -> tuple[list[int | None], dict[str, slice], list[str]]:
+    """A schedule's nodes, None for a zero; the places of each field; the densities' parameters."""
     graph, taps, trains = program.graph, program.reads.taps, program.system.pulses
-    leading = [
-        *(tap.length for tap in taps),
-        *(tap.decay for tap in taps),
-        *(train.every for train in trains),
-        *(train.first for train in trains),
-    ]
-    dates = [date for train in trains for date in train.at]
+    fields: dict[str, list[int | None]] = {
+        "delays": [tap.length for tap in taps],
+        "decays": [tap.decay for tap in taps],
+        "intervals": [train.every for train in trains],
+        "firsts": [train.first for train in trains],
+        "periods": [None],
+        "calendars": [date for train in trains for date in train.at],
+        "switches": list(program.system.switch_times),
+    }
+    nodes: list[int | None] = []
+    places = {}
+    for name, own in fields.items():
+        places[name] = slice(len(nodes), len(nodes) + len(own))
+        nodes += own
     densities = [tap.density for tap in taps if tap.density is not None]
-    names = [graph.nodes[index][2] for index in graph.leaves(densities, "parameter")]
-    return [*leading, None, *dates, *program.system.switch_times], len(leading), names
+    return nodes, places, [graph.nodes[index][2] for index in graph.leaves(densities, "parameter")]
 
 
 def _kinds(marks: Floats, resolution: float) -> list[Any]:
@@ -85,12 +111,12 @@ def timing_of(problem: Problem, members: Members) -> Timing:
         problem.forcing.period,
         marks_of_members(problem, members),
     )
-    nodes, period_column, names = _layout(program)
+    nodes, places, names = _layout(program)
     found = iter(
         program.graph.evaluate([node for node in nodes if node is not None], members.parameters)
     )
     values = [0.0 if node is None else next(found) for node in nodes]
-    values[period_column] = members.period if period is None else period
+    values[places["periods"]] = [members.period if period is None else period]
     width, kinds = len(values), _kinds(marks, time_resolution(problem.end))
     keys = stack([*values, *kinds, *(members.parameters[name] for name in names)])
 
@@ -109,7 +135,8 @@ def timing_of(problem: Problem, members: Members) -> Timing:
         _densities(program, names, part) for part in (keys.T[:, :, None] if differ else [keys])
     ]
     marks = marks[order[bounds[:-1]]] if kinds else marks[:1]
-    return Timing(program, np.ascontiguousarray(keys[:width].T), tables, marks, order, bounds)
+    schedule = Schedule(**{name: keys[place].T.copy() for name, place in places.items()})
+    return Timing(program, schedule, tables, marks, order, bounds)
 
 
 def _densities(program: Program, names: list[str], keys: Floats) -> list[_kernel.Density | None]:

@@ -37,6 +37,10 @@ class Basis:
     """The constant 1, and the base of the others. `engine.problem.Basis` describes `sample`."""
 
     @property
+    def is_constant(self) -> bool:
+        return type(self) is Basis
+
+    @property
     def earliest(self) -> float:
         return -math.inf
 

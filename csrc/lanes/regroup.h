@@ -1,0 +1,110 @@
+/* Keep settled members from holding up their block, and the others from leaving it half empty.
+ *
+ * Every so many periods there is a stop. A block that has both kinds there leaves its settled
+ * members to be finished with others, and fills up with members that earlier blocks left waiting.
+ * If there are too few of those, its own members wait. */
+
+enum {
+    MOST_STOPS = 64,
+    /* Moving a member costs about a period, so stops are this many laps apart, and later one part
+     * in this many of the run so far. */
+    STOP_SPACING = 8
+};
+/* What the blocks at the stops may take. */
+static const double MOST_STOP_BYTES = 1 << 24;
+
+typedef struct {
+    int32_t window; /* it comes after this one */
+    block *settled, *waiting;
+} stop;
+
+/* The list ends with a stop whose window is -1. */
+static void place_stops(const block *b, stop *stops)
+{
+    const sf_plan *plan = b->main.plan;
+    int count = 0;
+    double most =
+        fmin(MOST_STOP_BYTES / (2.0 * (double)(b->memory_cells * sizeof(vec))), MOST_STOPS);
+    if (b->job->settle && plan->periodic && !has_paces(b) && b->member_count > LANES)
+        for (double laps = STOP_SPACING; count + 1 <= most;) {
+            double w = laps * b->lap;
+            /* Nothing is gained just before the end. */
+            if (w + STOP_SPACING >= plan->whole_windows) break;
+            if (may_settle(b, (int32_t)w)) stops[count++] = (stop){.window = (int32_t)w};
+            laps += floor(fmax(STOP_SPACING, laps / STOP_SPACING));
+        }
+    stops[count] = (stop){.window = -1};
+}
+
+/* Lane from[i] of one block goes to lane to[i] of another. */
+typedef struct {
+    int count, from[LANES], to[LANES];
+} moves;
+
+static void move_rows(vec *target, vec *source, size_t rows, const moves *lanes)
+{
+    for (int i = 0; i < lanes->count; i++) {
+        const double *from = lanes_of(source) + lanes->from[i];
+        double *to = lanes_of(target) + lanes->to[i];
+        for (size_t row = 0; row < rows; row++) to[row * LANES] = from[row * LANES];
+    }
+}
+
+static void move_ring(track *target, const track *source, int channels, const moves *lanes)
+{
+    target->head = source->head, target->ring_mask = source->ring_mask;
+    for (size_t back = 0; back <= (size_t)source->plan->late_depth; back++)
+        move_rows(ring_node(target, channels, source->head - back),
+                  ring_node(source, channels, source->head - back), 2 * (size_t)channels, lanes);
+}
+
+/* The two blocks are at the same stop, so they agree on all that is not a member's own. */
+static void move_members(block *target, const block *source, const moves *lanes)
+{
+    move_rows(target->constants, source->constants, (size_t)source->program->constants, lanes);
+    move_rows(target->member_rows, source->member_rows, source->member_row_count, lanes);
+    move_ring(&target->main, &source->main, source->program->channels, lanes);
+    if (source->twin.plan)
+        move_ring(&target->twin, &source->twin, source->program->channels, lanes);
+    for (int i = 0; i < lanes->count; i++)
+        target->members[lanes->to[i]] = source->members[lanes->from[i]];
+    target->steps = source->steps, target->next_output = source->next_output;
+    target->trend.open_span = source->trend.open_span, target->laps_seen = source->laps_seen;
+    target->settled = false;
+}
+
+INLINE bool is_settled_lane(const block *b, int lane) { return lanes_of(b->is_settled)[lane] != 0; }
+
+/* Append the settled members, or the others, from lane `first` on until the target is full.
+ * Returns the next lane to look at. */
+static int append_members(block *target, const block *source, bool settled, int first)
+{
+    moves lanes = {0};
+    for (; first < source->used && target->used < LANES; first++)
+        if (is_settled_lane(source, first) == settled)
+            lanes.from[lanes.count] = first, lanes.to[lanes.count++] = target->used++;
+    move_members(target, source, &lanes);
+    return first;
+}
+
+/* Put waiting members into the lanes that are spare or settled, if there are enough for all. */
+static bool fill_up(block *b, block *waiting)
+{
+    moves lanes = {0};
+    for (int lane = 0; lane < LANES; lane++)
+        if (lane >= b->used || is_settled_lane(b, lane))
+            lanes.to[lanes.count] = lane, lanes.from[lanes.count] = waiting->used - 1 - lanes.count,
+            lanes.count++;
+    if (lanes.count > waiting->used) return false;
+    move_members(b, waiting, &lanes);
+    waiting->used -= lanes.count, b->used = LANES;
+    return true;
+}
+
+/* Spare lanes repeat a member, so that they hold nothing up. */
+static void fill_spare_lanes(block *b)
+{
+    moves lanes = {0};
+    for (int lane = b->used; lane < LANES; lane++) lanes.to[lanes.count++] = lane;
+    move_members(b, b, &lanes);
+}

@@ -1,0 +1,345 @@
+/* Make the plans for some timings, and find those that can share one. */
+#include "route.h"
+
+#include <math.h>
+#include <string.h>
+
+enum {
+    /* A timing with this many members fills blocks by itself, and unpaced lanes are quicker. */
+    MANY_MEMBERS = 32,
+    /* Fewer timings than this would leave a wide block too empty. */
+    FEWEST_SHARING = 4,
+    /* What a sample of the past takes, with its weights. */
+    BYTES_IN_A_SAMPLE = 64,
+    /* The more timings are looked at together, the more of them find company. */
+    ROOM_FOR_SHARING = 4,
+    BUCKETS = 1021, /* a prime */
+    TIMINGS_PER_POLL = 256
+};
+/* Delays and periods that share a plan are within about one part in this many, so that the plan's
+ * own will do for the rules of thumb in settling, watching and judging. */
+static const double LIKENESS = 16;
+/* In resolutions. Paced lanes subtract delays from times, which would lose a shorter one. */
+static const double SHORTEST_PACED_DELAY = 1e6;
+
+/* A shape that some timings have. The leader has the most steps in the last stretch. */
+typedef struct {
+    size_t first_word, words;
+    int64_t next, count, leader; /* `next` is the bucket's next shape, or -1 */
+    int32_t last_steps;
+    sf_party *filled;
+} shape;
+
+/* What the outline of one timing showed. */
+typedef struct {
+    int64_t shape; /* -1 if it cannot share */
+    size_t clock;
+} finding;
+
+typedef struct {
+    const sf_request *request;
+    sf_route *route;
+    sf_budget budget;
+    int64_t room; /* in bytes */
+    sf_mesh mesh;
+    sf_tap taps[SF_MOST_TAPS];
+    sf_train trains[SF_MOST_TRAINS];
+    SF_LIST(uint32_t) words;
+    SF_LIST(shape) shapes;
+    SF_LIST(finding) findings;
+    int64_t buckets[BUCKETS]; /* one more than the first shape */
+} router;
+
+static const sf_mesh *mesh_of(router *r, int64_t timing, int32_t split)
+{
+    const sf_timings *all = r->request->timings;
+    sf_mesh *mesh = &r->mesh;
+    for (int32_t t = 0; t < mesh->tap_count; t++) {
+        int64_t at = timing * mesh->tap_count + t;
+        r->taps[t] = (sf_tap){all->delays[at], all->decays[at], all->distributed[t],
+                              all->densities[all->has_own_densities ? at : t]};
+    }
+    const double *calendar = all->calendars + timing * all->calendar_length;
+    for (int32_t t = 0; t < mesh->train_count; calendar += all->dates[t++]) {
+        int64_t at = timing * mesh->train_count + t;
+        r->trains[t] = (sf_train){all->intervals[at], all->firsts[at], all->dates[t], calendar};
+    }
+    mesh->taps = r->taps, mesh->trains = r->trains, mesh->split = split;
+    mesh->period = all->periods[timing];
+    mesh->switches = all->switches + timing * mesh->switch_count;
+    mesh->marks = all->marks + (all->has_own_marks ? timing * mesh->mark_count : 0);
+    return mesh;
+}
+
+static void add_word(router *r, int64_t value)
+{
+    uint32_t *word = SF_EXTEND(&r->budget, r->words, 1);
+    if (word) *word = (uint32_t)value;
+}
+
+static int64_t size_class(double value) { return (int64_t)floor(LIKENESS * log(value)); }
+
+/* Appends the shape to the words, and the number of samples that the past would need to `samples`.
+ * Returns false if a step would read its own result. */
+static bool describe(router *r, const sf_plan *outline, int64_t *samples)
+{
+    const sf_mesh *mesh = &r->mesh;
+    const bool is_cut_short = outline->whole_windows < outline->window_count;
+    const double half = (mesh->start + mesh->end) / 2;
+    const int64_t facts[] = {outline->window_count,
+                             outline->whole_windows,
+                             outline->periodic,
+                             outline->follows_period,
+                             (outline->last_event > half) + (outline->last_event > mesh->end),
+                             (int64_t)fmin(sf_windows_reached(outline), INT32_MAX),
+                             size_class(outline->window_length)};
+    for (size_t i = 0; i < sizeof facts / sizeof *facts; i++) add_word(r, facts[i]);
+    for (int32_t t = 0; t < mesh->tap_count; t++) {
+        if (mesh->taps[t].length < SHORTEST_PACED_DELAY * outline->resolution) return false;
+        add_word(r, size_class(mesh->taps[t].length));
+    }
+    for (size_t i = 0; i < outline->stretch_count; i++) {
+        const sf_stretch *stretch = &outline->stretches[i];
+        int64_t reading_history = 0;
+        for (int32_t t = 0; t < mesh->tap_count; t++) {
+            double delay = mesh->taps[t].length;
+            if (stretch->start - mesh->start + stretch->length / 2 < delay)
+                reading_history |= INT64_C(1) << t, *samples += 2 * stretch->steps + 1;
+            else if (delay < stretch->length / stretch->steps - outline->resolution) return false;
+        }
+        add_word(r, is_cut_short && i + 1 == outline->stretch_count ? 0 : stretch->steps);
+        add_word(r, stretch->window), add_word(r, stretch->order);
+        add_word(r, stretch->pulses), add_word(r, reading_history);
+    }
+    return true;
+}
+
+/* The shape of the words from `first` on. They are kept only if it is new. */
+static int64_t find_shape(router *r, size_t first)
+{
+    const uint32_t *words = r->words.items + first;
+    size_t count = r->words.count - first, hash = 0;
+    for (size_t i = 0; i < count; i++) hash = 31 * hash + words[i];
+    int64_t *bucket = &r->buckets[hash % BUCKETS];
+    for (int64_t i = *bucket - 1; i >= 0; i = r->shapes.items[i].next) {
+        const shape *known = &r->shapes.items[i];
+        if (known->words != count) continue;
+        if (memcmp(r->words.items + known->first_word, words, count * sizeof *words)) continue;
+        r->words.count = first;
+        return i;
+    }
+    shape *fresh = SF_EXTEND(&r->budget, r->shapes, 1);
+    if (!fresh) return -1;
+    *fresh = (shape){.first_word = first, .words = count, .next = *bucket - 1};
+    *bucket = (int64_t)r->shapes.count;
+    return *bucket - 1;
+}
+
+static void keep_clock(router *r, const sf_plan *outline)
+{
+    double *clock = SF_EXTEND(&r->budget, r->route->clocks, sf_clock_size(outline));
+    if (!clock) return;
+    clock[0] = outline->window_length;
+    for (int32_t t = 0; t < outline->taps; t++) clock[sf_clock_delay(t)] = r->taps[t].length;
+    for (size_t i = 0; i < outline->stretch_count; i++) {
+        clock[sf_clock_start(outline, i)] = outline->stretches[i].start;
+        clock[sf_clock_start(outline, i) + 1] = outline->stretches[i].length;
+    }
+}
+
+/* About what the tables of the outline's plan would take. */
+static int64_t plan_bytes(const sf_plan *outline)
+{
+    size_t lookup = sizeof(sf_lookup) + 4 * sizeof(double), steps = 0;
+    for (size_t i = 0; i < outline->stretch_count; i++)
+        steps += (size_t)outline->stretches[i].steps;
+    return (int64_t)(steps * (sizeof(sf_step) + 2 * (size_t)outline->taps * lookup) +
+                     (size_t)outline->window_count * sizeof(sf_window));
+}
+
+static void examine(router *r, int64_t timing)
+{
+    const int64_t *bounds = r->request->timings->bounds + timing;
+    finding *found = SF_EXTEND(&r->budget, r->findings, 1);
+    sf_plan *outline = NULL;
+    if (found) r->budget.status = sf_plan_outline(mesh_of(r, timing, 1), &outline);
+    if (!outline) return;
+    *found = (finding){-1, r->route->clocks.count};
+    size_t first_word = r->words.count;
+    int64_t samples = 0, bytes = 0;
+    if (bounds[1] - bounds[0] < MANY_MEMBERS && describe(r, outline, &samples) && !r->budget.status)
+        found->shape = find_shape(r, first_word);
+    else r->words.count = first_word;
+    if (found->shape >= 0) {
+        shape *same = &r->shapes.items[found->shape];
+        int32_t last_steps = outline->stretches[outline->stretch_count - 1].steps;
+        if (last_steps > same->last_steps) same->last_steps = last_steps, same->leader = timing;
+        same->count++;
+        keep_clock(r, outline);
+        bytes = (int64_t)(sf_clock_size(outline) * sizeof(double));
+        if (!r->mesh.has_constant_past) bytes += samples * BYTES_IN_A_SAMPLE;
+    }
+    /* Each of a shape's first few may yet need a plan of its own. */
+    if (found->shape < 0 || r->shapes.items[found->shape].count < FEWEST_SHARING)
+        bytes += plan_bytes(outline);
+    r->room -= r->request->halved ? 3 * bytes : bytes;
+    sf_plan_free(outline);
+}
+
+/* A lane may look further back than the plan does, but not past the windows that a delay spans.
+ * This bounds how far, in windows from `first` on. */
+static int32_t paced_depth(const sf_plan *plan, int32_t first)
+{
+    const double reach = sf_windows_reached(plan);
+    size_t most = 0;
+    for (int32_t w = (int32_t)fmax(first - reach, 0); w < plan->window_count; w++) {
+        size_t next = w + 1 < plan->window_count ? plan->windows[w + 1].first_row : plan->rows;
+        if (next - plan->windows[w].first_row > most) most = next - plan->windows[w].first_row;
+    }
+    return (int32_t)fmin((reach + 1) * (double)most, (double)plan->rows) + 2;
+}
+
+static void deepen_for_pacing(sf_plan *plan)
+{
+    if (!plan->taps) return;
+    plan->deepest = (int32_t)fmax(paced_depth(plan, 0), plan->deepest);
+    plan->late_depth = (int32_t)fmax(paced_depth(plan, plan->repeat_from), plan->late_depth);
+}
+
+static void add_cohort(router *r, int64_t leader, sf_party *parties, int64_t party_count)
+{
+    const sf_request *request = r->request;
+    sf_cohort *cohort = SF_EXTEND(&r->budget, r->route->cohorts, 1);
+    if (!cohort) return;
+    *cohort = (sf_cohort){.parties = parties, .party_count = party_count};
+    sf_plan **plans[] = {&cohort->plan, &cohort->twin};
+    for (int i = 0; i <= request->halved && !r->budget.status; i++) {
+        int32_t split = request->halved && !i ? 2 : 1;
+        r->budget.status = sf_plan_make(mesh_of(r, leader, split), request->poll, plans[i]);
+        if (!r->budget.status && party_count > 1) deepen_for_pacing(*plans[i]);
+    }
+    if (r->budget.status) return;
+    sf_route_facts *facts = &r->route->facts;
+    if (cohort->plan->step_count > facts->steps) facts->steps = cohort->plan->step_count;
+    if (cohort->plan->node_count > facts->nodes) facts->nodes = cohort->plan->node_count;
+}
+
+/* Timings from the request's first on, each with a plan of its own, for as long as there is room.
+ */
+static void plan_apart(router *r, int64_t count)
+{
+    for (sf_route *route = r->route; route->facts.timings < count && r->room > 0;) {
+        sf_party *party = &route->parties[route->facts.timings];
+        party->timing = r->request->first + route->facts.timings++;
+        add_cohort(r, party->timing, party, 1);
+        if (r->budget.status) return;
+        r->room -= route->cohorts.items[route->cohorts.count - 1].plan->bytes;
+    }
+}
+
+static void plan_together(router *r, int64_t count)
+{
+    sf_route *route = r->route;
+    const sf_poll poll = r->request->poll;
+    r->room *= ROOM_FOR_SHARING;
+    for (int64_t i = 0; i < count && r->room > 0 && !r->budget.status; i++) {
+        examine(r, r->request->first + i);
+        if ((i + 1) % TIMINGS_PER_POLL == 0 && poll.interrupted(poll.context))
+            r->budget.status = SF_INTERRUPTED;
+    }
+    route->facts.timings = (int64_t)r->findings.count;
+    sf_party *free_place = route->parties;
+    for (int64_t i = 0; i < route->facts.timings && !r->budget.status; i++) {
+        const finding found = r->findings.items[i];
+        const int64_t timing = r->request->first + i;
+        shape *same = found.shape < 0 ? NULL : &r->shapes.items[found.shape];
+        if (!same || same->count < FEWEST_SHARING) {
+            *free_place = (sf_party){.timing = timing};
+            add_cohort(r, timing, free_place++, 1);
+            continue;
+        }
+        if (!same->filled) {
+            add_cohort(r, same->leader, free_place, same->count);
+            same->filled = free_place, free_place += same->count;
+        }
+        *same->filled++ = (sf_party){timing, .clock = route->clocks.items + found.clock};
+    }
+}
+
+/* Returns the number of the first sample. */
+static int64_t list_samples(sf_route *route, const sf_plan *plan, const double *clock, double start)
+{
+    const int64_t first = route->facts.past_count;
+    for (size_t j = 0; j < plan->sample_count; j++) {
+        sf_sample sample = plan->samples[j];
+        if (clock) {
+            const double *stretch = clock + sf_clock_start(plan, sample.stretch);
+            double now = stretch[0] + sample.share * stretch[1];
+            sample.time = fmin(now - clock[sf_clock_delay(sample.tap)], start);
+        }
+        route->past_times[route->facts.past_count] = sample.time;
+        route->past_sides[route->facts.past_count++] = sample.side;
+    }
+    return first;
+}
+
+static void list_past(router *r)
+{
+    sf_route *route = r->route;
+    const sf_cohort *const cohorts = route->cohorts.items, *const end =
+                                                               cohorts + route->cohorts.count;
+    size_t total = 1;
+    for (const sf_cohort *cohort = cohorts; cohort < end; cohort++)
+        total += (size_t)cohort->party_count *
+                 (cohort->plan->sample_count + (cohort->twin ? cohort->twin->sample_count : 0));
+    route->facts.past_times = route->past_times = malloc(total * sizeof(double));
+    route->facts.past_sides = route->past_sides = malloc(total);
+    if (!route->past_times || !route->past_sides) r->budget.status = SF_NO_MEMORY;
+    for (const sf_cohort *cohort = cohorts; cohort < end && !r->budget.status; cohort++)
+        for (sf_party *party = cohort->parties; party < cohort->parties + cohort->party_count;
+             party++) {
+            party->first_sample = list_samples(route, cohort->plan, party->clock, r->mesh.start);
+            if (cohort->twin)
+                party->first_twin_sample =
+                    list_samples(route, cohort->twin, party->clock, r->mesh.start);
+        }
+}
+
+sf_status sf_route_make(const sf_request *request, sf_route **result)
+{
+    const int64_t count = request->timings->count - request->first;
+    sf_route *route = *result = calloc(1, sizeof *route);
+    if (!route) return SF_NO_MEMORY;
+    router r = {
+        request, route, {.limit = INT64_MAX}, request->enough_bytes, .mesh = *request->mesh};
+    route->parties = calloc((size_t)count, sizeof *route->parties);
+    bool may_share = count >= FEWEST_SHARING;
+    for (int32_t t = 0; t < r.mesh.tap_count; t++) may_share &= !request->timings->distributed[t];
+
+    if (!route->parties) r.budget.status = SF_NO_MEMORY;
+    else if (may_share) plan_together(&r, count);
+    else plan_apart(&r, count);
+    if (!r.budget.status) list_past(&r);
+    free(r.words.items);
+    free(r.shapes.items);
+    free(r.findings.items);
+    if (r.budget.status) sf_route_free(route), *result = NULL;
+    return r.budget.status;
+}
+
+const sf_route_facts *sf_route_describe(const sf_route *route) { return &route->facts; }
+
+void sf_route_free(sf_route *route)
+{
+    if (!route) return;
+    for (size_t g = 0; g < route->cohorts.count; g++) {
+        sf_plan_free(route->cohorts.items[g].plan);
+        sf_plan_free(route->cohorts.items[g].twin);
+    }
+    free(route->cohorts.items);
+    free(route->clocks.items);
+    free(route->parties);
+    free(route->past_times);
+    free(route->past_sides);
+    free(route);
+}

@@ -1,0 +1,144 @@
+"""Members share blocks, also when their delays or periods differ or they settle at other times."""
+
+import numpy as np
+import pytest
+from declared import SeasonalSIR, WaningSIR, declare
+from references import FIG1, FIG2, gap
+
+import seirs_fast as sf
+from seirs_fast.engine import _kernel, machine
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(negative|starts at):seirs_fast.SeirsWarning")
+COUNT = 300
+
+
+def spread(low, high, seed=0):
+    return np.random.default_rng(seed).uniform(low, high, COUNT)
+
+
+class Lagging(sf.Model):
+    compartments = ("y",)
+    delay: float = 1.0
+
+    def rates(self, t, x, past):
+        return {"y": -past(self.delay).y}
+
+
+class Campaign(WaningSIR):
+    day: float = 5.0
+
+    def rates(self, t, x, past):
+        rates = super().rates(t, x, past)
+        vaccinated = sf.piecewise(t, [self.day], [0, 0.1]) * x.S * (1 + np.sin(t) / 2)
+        return {**rates, "S": rates["S"] - vaccinated, "V": rates["V"] + vaccinated}
+
+
+WAVY = {"S": 0.5, "I": lambda u: 0.1 + 0.05 * np.sin(3 * u), "V": 0}
+OWN = {
+    "period and delay together": (FIG2.model, FIG2.history, {"tau": spread(3.9, 4.1)}),
+    "a delay": (WaningSIR(), WAVY, {"omega": spread(0.9, 1.1)}),
+    "a delay of several periods": (WaningSIR(), WAVY, {"omega": spread(4.4, 4.9)}),
+    "both apart": (WaningSIR(), WAVY, {"omega": spread(1.3, 1.36), "T": spread(1.8, 1.84, 1)}),
+    "a date": (Campaign(), {**WAVY, "I": 0.1}, {"day": spread(5.4, 5.9)}),
+    "no delay": (
+        SeasonalSIR(mu=0.5, gamma=1, beta=5, p=0.1),
+        {"S": 0.5, "I": 0.1},
+        {"T": spread(2, 2.1), "year": spread(2, 2.1)},
+    ),
+}
+
+
+@pytest.fixture
+def paced(monkeypatch):
+    """Fails the test unless some of its work was done by paced lanes."""
+    work = {}
+
+    def review(total, on_tape):
+        work.update({(wide, loop): seconds for seconds, wide, loop in on_tape})
+
+    monkeypatch.setattr(machine, "use_native", False)
+    monkeypatch.setattr(machine, "_NO_STEPPERS", _kernel.Steppers(review))
+    yield
+    assert any(loop >= 3 for _, loop in work)
+
+
+def test_paced_lanes_follow_the_closed_form(isa, paced):
+    delays, times = spread(0.95, 1.05), np.linspace(0, 3.7, 38)
+    found = sf.monte_carlo(Lagging(), {"y": 1}, 3.7, parameters={"delay": delays}, t_eval=times)
+    expected, factorial = 1.0, 1
+    for k in range(1, 6):
+        factorial *= k
+        expected += (-1) ** k * np.maximum(times - (k - 1) * delays[:, None], 0) ** k / factorial
+    assert np.abs(found.y[:, 0] - expected).max() <= 1e-6
+
+
+@pytest.mark.parametrize("name", OWN)
+def test_a_paced_member_has_the_steps_that_it_would_have_alone(name, isa, paced):
+    model, history, parameters = OWN[name]
+    options = {"t_eval": np.linspace(0, 21, 43), "step": 0.1}
+    together = sf.monte_carlo(model, history, 21, parameters=parameters, **options)
+    for member in range(0, COUNT, 23):
+        own = model.replace(**{name: values[member] for name, values in parameters.items()})
+        alone = sf.monte_carlo(own, history, 21, **options)
+        # Only the last stretch may have more steps.
+        assert together.y[member, :, :32] == pytest.approx(alone.y[0, :, :32], abs=1e-11)
+        assert together.y[member] == pytest.approx(alone.y[0], abs=1e-6)
+        assert together.peak_time[member] == pytest.approx(alone.peak_time[0], abs=1e-9)
+        for kind in ("final", "minimum", "maximum", "mean"):
+            found = [values[member] for values in getattr(together, kind).values()]
+            assert found == pytest.approx(np.ravel(list(getattr(alone, kind).values())), abs=1e-6)
+
+
+def settled_and_full(model, histories, t_end, parameters):
+    options = {"parameters": parameters, "t_eval": np.linspace(0, t_end, 101)}
+    settled, full = (
+        sf.monte_carlo(model, histories, t_end, settle=settle, **options)
+        for settle in (True, False)
+    )
+    scale = np.abs(full.y).max(axis=2)
+    assert gap(settled.y, full.y) <= 1e-6
+    for kind in ("final", "minimum", "maximum", "mean"):
+        found, expected = (
+            np.transpose(list(getattr(run, kind).values())) for run in (settled, full)
+        )
+        assert gap(found, expected, scale) <= 1e-6
+    return settled, full
+
+
+@pytest.mark.parametrize("case", [FIG1, FIG2], ids=["dying", "endemic"])
+def test_paced_members_settle(case, paced):
+    parameters = {"tau": np.append(spread(3.99, 4.01)[1:], 4)}  # the last has outputs on pulses
+    settled, full = settled_and_full(case.model, case.history, 800, parameters)
+    assert settled.steps < 0.7 * full.steps
+    assert settled.final["I"] == pytest.approx(full.final["I"], rel=0.02, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*undecided:seirs_fast.SeirsWarning")
+def test_members_that_settle_do_not_wait_for_those_that_do_not(isa):
+    thetas = spread(0.1, 0.3)
+    thetas[1::3], thetas[::7] = 1, 0.69  # dying, and too near the threshold to settle
+    settled, full = settled_and_full(FIG2.model, FIG2.history, 1201, {"theta": thetas})
+    assert settled.steps < 0.5 * full.steps
+    assert list(settled.outcome) == list(full.outcome)
+    assert settled.final["I"] == pytest.approx(full.final["I"], rel=0.02, abs=0)
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.1, 0.5])
+def test_a_drift_of_any_size_under_a_geometric_approach_is_kept(rate, monkeypatch):
+    monkeypatch.setattr("seirs_fast.engine.pilot._steps_when_settling", lambda *args: 1000)
+
+    ticking = {"pulses": lambda self: [sf.Pulse(lambda x: {}, every=1)]}
+    drifts = np.geomspace(1e-12, 1e-6, 50) * np.resize([1, -1], 50)
+    model = declare(
+        lambda t, x, past: {
+            "y": 1e-9 * (x.push - 1e3) - rate * (x.fading - 1),
+            "fading": rate * (1 - x.fading),
+            "push": 0,
+        },
+        "y fading push",
+        **ticking,
+    )
+    histories = sf.Histories.constant({"y": 2, "fading": 2, "push": 1e3 + 1e9 * drifts})
+    found = sf.monte_carlo(model, histories, 2000)
+    assert found.final["y"] == pytest.approx(1 + 2000 * drifts, abs=1e-6)
+    assert found.steps < sf.monte_carlo(model, histories, 2000, settle=False).steps
