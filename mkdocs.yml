@@ -52,7 +52,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "^__call__$", "!^(compartments|counters|infectious|transmission|scale_free)$"]
             heading_level: 3
             members_order: source
             show_bases: false

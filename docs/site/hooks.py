@@ -26,4 +26,5 @@ def _typeset(match: re.Match[str]) -> str:
 
 
 def on_page_content(content: str, **_: object) -> str:
-    return _MATH.sub(_typeset, content)
+    # A docstring introduces a block of text with two colons.
+    return _MATH.sub(_typeset, content).replace("::</p>", ":</p>")

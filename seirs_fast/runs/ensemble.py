@@ -39,6 +39,8 @@ class Ensemble:
 
     Attributes
     ----------
+    compartments : tuple of str
+        The names, in the order of `y`.
     t : ndarray or None
         The output times, if `t_eval` was given.
 
