@@ -22,12 +22,14 @@ nav:
       - Thresholds: thresholds.md
       - Monte Carlo: monte-carlo.md
       - Command line and files: files.md
-      - Accuracy and limits: numerics.md
+      - Accuracy: accuracy.md
       - Where the papers are wrong: corrections.md
       - Performance: performance.md
   - Reference: reference.md
   - For contributors:
       - Architecture: architecture.md
+      - Numerics and limits: numerics.md
+      - Outcomes and random histories: outcomes.md
       - File format: format.md
 
 validation:

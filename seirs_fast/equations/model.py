@@ -39,7 +39,7 @@ class Model:
     infectious : tuple of str
         The compartments that carry the infection. Outcomes, peaks and thresholds need them.
     transmission : tuple of str
-        The parameters that R0 is proportional to. Thresholds need them.
+        The parameters that R0 is proportional to, such as the contact rate. Thresholds need them.
     counters : tuple of str
         Compartments that only accumulate, such as cases or doses. They start at 0, and are not
         people.
