@@ -4,7 +4,7 @@ COMPILERS ?= gcc clang aarch64-linux-gnu-gcc
 MODELS ?= 2000
 BIN = $(VENV)/bin
 # The catalogue's C is generated from the declarations, so they count as sources of the kernel.
-KERNEL = setup.py pyproject.toml $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/compiler seirs_fast/engine \
+KERNEL = setup.py pyproject.toml seirs_fast/runs/_bins.pyx $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/compiler seirs_fast/engine \
 	-name '*.[ch]' -o -name '*.pyx' -o -name '*.py')
 BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 
@@ -50,7 +50,7 @@ bench-tiny: $(VENV)/.bench
 	SEIRS_FAST_BENCH_TINY=1 $(BENCH)
 
 clean:
-	rm -rf build dist $(VENV) seirs_fast.egg-info seirs_fast/engine/*.so
+	rm -rf build dist $(VENV) seirs_fast.egg-info seirs_fast/*/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,6 +15,7 @@ from setuptools import Command, Extension, setup
 from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).parent
+KERNEL = "seirs_fast.engine._kernel"
 WARNINGS = os.environ.get("SEIRS_FAST_WARNINGS", "").split()
 
 
@@ -58,7 +59,8 @@ def generate_sources(folder: Path) -> list[str]:
 
 class BuildKernel(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        extension.sources += generate_sources(Path(self.build_temp) / "generated")
+        if extension.name == KERNEL:
+            extension.sources += generate_sources(Path(self.build_temp) / "generated")
         flags = [*source_module("compiler.codegen").FLAGS, "-fvisibility=hidden"]
         extension.extra_compile_args = flags + os.environ.get("SEIRS_FAST_CFLAGS", "").split()
         (translated,) = cythonize([extension], build_dir=self.build_temp)
@@ -70,7 +72,7 @@ class BuildKernel(build_ext):
         ) -> list[str]:
             def compile_one(source: str) -> str:
                 # Cython's C is not ours to keep free of warnings.
-                flags = extra_postargs + ([] if source.endswith("_kernel.c") else WARNINGS)
+                flags = extra_postargs + ([] if Path(source).name.startswith("_") else WARNINGS)
                 return compile_some([source], extra_postargs=flags, **options)[0]
 
             with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -78,6 +80,7 @@ class BuildKernel(build_ext):
 
         self.compiler.compile = compile_in_parallel
         super().build_extension(extension)
+        self.compiler.compile = compile_some
 
 
 class Generate(Command):
@@ -101,12 +104,13 @@ def files(pattern: str) -> list[str]:
 setup(
     ext_modules=[
         Extension(
-            "seirs_fast.engine._kernel",
+            KERNEL,
             ["seirs_fast/engine/_kernel.pyx", *files("csrc/**/*.c")],
             include_dirs=["csrc"],
             depends=files("csrc/**/*.h"),
             libraries=["m"],
-        )
+        ),
+        Extension("seirs_fast.runs._bins", ["seirs_fast/runs/_bins.pyx"]),
     ],
     cmdclass={"build_ext": BuildKernel, "generate": Generate},
 )

@@ -363,3 +363,23 @@ def test_chaos_is_recognised_early_and_the_regular_members_still_meet_tol():
         lambda t, y, old: 2 * old / (1 + old**6) - y, lambda u: [0.5], [0.5], 400, [2], rtol=1e-9
     )
     assert gap(mixed.y[0], truth(times)) <= 1e-5
+
+
+def test_steps_that_are_too_long_to_be_stable_are_not_taken_for_chaos():
+    model = declare(lambda t, x, past: {"y": 1 - x.y, "z": 9 * (1 - x.z)}, "y z")
+    starts = np.linspace(2, 3, 20)
+    for t_end in (60, 70, 80, 90):
+        ensemble = sf.monte_carlo(model, sf.Histories.constant({"y": starts, "z": 1 + 1e-9}), t_end)
+        assert ensemble.final["z"] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_summary_bins_values_of_any_sign_and_size():
+    values = np.random.default_rng(0).lognormal(sigma=40, size=3001)
+    model = declare(lambda t, x, past: {"y": 0, "z": -x.y}, "y z")
+    with pytest.warns(sf.SeirsWarning, match="negative"):
+        summary = sf.monte_carlo(
+            model, sf.Histories.constant({"y": values, "z": 1}), 1, keep="summary"
+        )
+    levels = np.linspace(0, 1, 101)
+    exact = np.quantile([values, 1 - values], levels, axis=1)
+    assert np.asarray(summary.quantiles(levels))[..., 0] == pytest.approx(exact, rel=0.004, abs=0)

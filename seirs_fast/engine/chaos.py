@@ -14,12 +14,14 @@ _NUDGE = 1e-11
 
 
 def are_chaotic(solver: Solver, members: Members, mesh: Mesh) -> NDArray[np.bool_]:
-    """Whether each member's end is very sensitive to its start. The mesh must follow them."""
+    """Whether each member's end is very sensitive to its start. It asks the halved mesh, since
+    the mesh itself may be wrong for another reason: steps too long to be stable.
+    """
     size = len(members.start)
     # Uneven, so that the change is along no total or symmetry.
     factors = 1 + _NUDGE * np.cos(np.arange(size))[:, None]
     plain, nudged = (
-        solver.solve(dataclasses.replace(members, start=start), mesh, reuse=True)
+        solver.solve(dataclasses.replace(members, start=start), mesh.halved(1), reuse=True)
         .summary[Row.STATES :]
         .reshape(-1, size, members.count)
         for start in (members.start, members.start * factors)

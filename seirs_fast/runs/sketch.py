@@ -1,16 +1,15 @@
 """Quantiles of more numbers than memory holds."""
 
+import threading
+
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
+from ._bins import DROPPED_BITS, KEY_BITS, ZERO_KEY, Bins
 
-# A bin is a double's sign, exponent and first seven bits, so its middle is within 0.4% of it.
-_DROPPED_BITS = 45
-_SMALLEST = 1e-100  # smaller magnitudes count as 0, which bounds the number of bins
-_ZERO_KEY = 1 << 18
-_KEY_BITS = 19
-_CELLS_AT_ONCE = 32
+#: Threads count into the same bins, each holding one stripe of the cells at a time.
+_CELLS_IN_A_STRIPE = 512
 
 
 class Sketch:
@@ -21,29 +20,6 @@ class Sketch:
     ) -> None:
         self.keys = np.empty(0, np.int64) if keys is None else keys  # cell and bin, ascending
         self.counts = np.empty(0, np.int64) if counts is None else counts
-
-    @classmethod
-    def of(cls, values: Floats) -> "Sketch":
-        """From finite values [cell, member]."""
-        keys, counts = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-        for first in range(0, len(values) if values.size else 0, _CELLS_AT_ONCE):
-            part = values[first : first + _CELLS_AT_ONCE]
-            sizes = np.abs(part, order="C")
-            bins = (sizes.view(np.int64) >> _DROPPED_BITS).astype(np.int32)
-            bins[~(sizes >= _SMALLEST)] = 0
-            np.negative(bins, out=bins, where=part < 0)
-            bins.sort(axis=1)
-            bins += (np.arange(len(part), dtype=np.int32)[:, None] << _KEY_BITS) + _ZERO_KEY
-            flat = bins.ravel()
-            edges = np.concatenate([[0], 1 + np.flatnonzero(flat[1:] != flat[:-1]), [len(flat)]])
-            keys.append(flat[edges[:-1]].astype(np.int64) + (first << _KEY_BITS))
-            counts.append(np.diff(edges))
-        return cls(np.concatenate(keys), np.concatenate(counts))
-
-    def followed_by(self, other: "Sketch") -> "Sketch":
-        """This one's single cell, then the other's."""
-        keys = np.append(self.keys, other.keys + (1 << _KEY_BITS))
-        return Sketch(keys, np.append(self.counts, other.counts))
 
     def add(self, other: "Sketch") -> None:
         places = np.searchsorted(self.keys, other.keys)
@@ -64,11 +40,31 @@ class Sketch:
         def ranked(ranks: Floats) -> Floats:
             overall = ranks.astype(np.int64)[..., None] + members * np.arange(cells)
             bins = (
-                self.keys[np.searchsorted(totals, overall, side="right")] % (1 << _KEY_BITS)
-                - _ZERO_KEY
+                self.keys[np.searchsorted(totals, overall, side="right")] % (1 << KEY_BITS)
+                - ZERO_KEY
             )
-            return np.sign(bins) * ((2 * np.abs(bins) + 1) << (_DROPPED_BITS - 1)).view(np.float64)
+            return np.sign(bins) * ((2 * np.abs(bins) + 1) << (DROPPED_BITS - 1)).view(np.float64)
 
         ranks = np.asarray(q * (members - 1))
         low, high = ranked(np.floor(ranks)), ranked(np.ceil(ranks))
         return low + (high - low) * np.asarray(ranks % 1)[..., None]
+
+
+class Sketcher:
+    """Makes the sketch of a peak and some states, from members that any threads bring."""
+
+    def __init__(self, states: int) -> None:
+        self._bins = Bins(1 + states)
+        self._peak_lock = threading.Lock()
+        self._locks = {first: threading.Lock() for first in range(0, states, _CELLS_IN_A_STRIPE)}
+
+    def add(self, peaks: Floats, states: Floats) -> None:
+        """From finite values [member] and [cell, member]."""
+        with self._peak_lock:
+            self._bins.add(peaks[None], 0)
+        for first, lock in self._locks.items():
+            with lock:
+                self._bins.add(states[first : first + _CELLS_IN_A_STRIPE], 1 + first)
+
+    def sketch(self) -> Sketch:
+        return Sketch(*(np.frombuffer(part, np.int64) for part in self._bins.listed()))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from ..engine.solver import DOUBTS, OUTCOMES, Row, Solved
-from .sketch import Sketch
+from .sketch import Sketch, Sketcher
 
 _NAMED_MEMBERS = 16
 FAILED = OUTCOMES.index("failed")
@@ -33,12 +33,12 @@ class Tally:
     sketch: Sketch = dataclasses.field(default_factory=Sketch)
 
     @classmethod
-    def of(cls, first: int, solved: Solved, error: float, sketched: bool) -> Self:
+    def of(cls, first: int, solved: Solved, error: float) -> Self:
         summary = solved.summary
         kinds = [summary[Row.OUTCOME] == code for code in range(len(OUTCOMES))]
         kinds.append((summary[Row.NEGATIVE] > 0) & ~kinds[FAILED])
         found = [np.flatnonzero(kind) for kind in kinds]
-        tally = cls(
+        return cls(
             [len(members) for members in found[:-1]],
             [(first + members[:_NAMED_MEMBERS]).tolist() for members in found],
             len(found[-1]),
@@ -48,15 +48,6 @@ class Tally:
             float(summary[Row.FAILURE_TIME].max(where=kinds[FAILED], initial=0)),
             np.bincount(summary[Row.DOUBT].astype(np.intp), minlength=len(DOUBTS)).tolist(),
         )
-        if sketched:
-            states = summary[Row.STATES : Row.STATES + (len(summary) - Row.STATES) // 4]
-            if solved.outputs is not None:
-                states = solved.outputs.reshape(len(solved.outputs), -1).T
-            alive = ~kinds[FAILED] if len(found[FAILED]) else slice(None)
-            tally.sketch = Sketch.of(summary[Row.PEAK : Row.PEAK + 1, alive]).followed_by(
-                Sketch.of(states[:, alive])
-            )
-        return tally
 
     def add(self, other: "Tally") -> None:
         self.counts = [a + b for a, b in zip(self.counts, other.counts, strict=True)]
@@ -71,6 +62,15 @@ class Tally:
         self.doubts = [a + b for a, b in zip(self.doubts, other.doubts, strict=True)]
         if len(other.sketch.keys):
             self.sketch.add(other.sketch)
+
+
+def sketch_members(sketcher: Sketcher, solved: Solved) -> None:
+    """Add those that did not fail."""
+    summary, alive = solved.summary, slice(None) if solved.alive.all() else solved.alive
+    states = summary[Row.STATES : Row.STATES + (len(summary) - Row.STATES) // 4]
+    if solved.outputs is not None:
+        states = solved.outputs.reshape(len(solved.outputs), -1).T
+    sketcher.add(summary[Row.PEAK, alive], states[:, alive])
 
 
 @dataclasses.dataclass

@@ -14,8 +14,9 @@ from ..engine.problem import Problem
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
 from .executors import Pool, pool_of
+from .sketch import Sketcher
 from .study import Study
-from .tally import Records, Tally
+from .tally import Records, Tally, sketch_members
 
 # A task must be long enough to hide a scheduler, and short enough that Ctrl-C can wait for it.
 _TASK_SECONDS = 0.15
@@ -33,7 +34,14 @@ class Job:
     keep_members: bool
     chunk: int
 
-    def run(self, solver: Solver, study: Study, records: Records | None) -> Tally:
+    def sketcher(self) -> Sketcher:
+        times = 1 if self.output_times is None else len(self.output_times)
+        return Sketcher(0 if self.keep_members else len(self.problem.program.roles) * times)
+
+    def run(
+        self, solver: Solver, study: Study, records: Records | None, sketcher: Sketcher
+    ) -> Tally:
+        """The members go into the records, or else to the sketcher."""
         tally = Tally()
         for first in range(0, len(study), self.chunk):
             chosen = slice(first, first + self.chunk)
@@ -44,7 +52,9 @@ class Job:
             )
             if kept:
                 kept.fill(solved.summary)
-            tally.add(Tally.of(int(part.numbers[0]), solved, error, sketched=kept is None))
+            else:
+                sketch_members(sketcher, solved)
+            tally.add(Tally.of(int(part.numbers[0]), solved, error))
         return tally
 
 
@@ -58,7 +68,9 @@ class _Stop(threading.Event):
 def _run_task(job: Job, study: Study, stop: _Stop) -> tuple[Tally, Records | None, float]:
     began, size = time.perf_counter(), len(job.problem.program.roles)
     records = Records.empty(len(study), size, job.output_times) if job.keep_members else None
-    tally = job.run(Solver(job.problem, stop), study, records)
+    sketcher = job.sketcher()
+    tally = job.run(Solver(job.problem, stop), study, records, sketcher)
+    tally.sketch = sketcher.sketch()
     return tally, records, time.perf_counter() - began
 
 
@@ -88,6 +100,7 @@ def run_on_threads(
     advance: Callable[[int], object],
 ) -> Tally:
     tally, stop, lock = Tally(), threading.Event(), threading.Lock()
+    sketcher = job.sketcher()
     solver, firsts = Solver(job.problem, stop), iter(range(0, len(study), job.chunk))
 
     def work() -> None:
@@ -97,7 +110,9 @@ def run_on_threads(
             if first is None:
                 return
             chosen = slice(first, first + job.chunk)
-            part = job.run(solver, study.take(chosen), records.part(chosen) if records else None)
+            part = job.run(
+                solver, study.take(chosen), records.part(chosen) if records else None, sketcher
+            )
             with lock:
                 tally.add(part)
                 advance(sum(part.counts))
@@ -105,13 +120,14 @@ def run_on_threads(
     threads = min(threads, -(-len(study) // job.chunk))
     if threads == 1:
         work()
-        return tally
-    with futures.ThreadPoolExecutor(threads, "seirs_fast") as pool:
-        try:
-            for future in futures.as_completed([pool.submit(work) for _ in range(threads)]):
-                future.result()
-        finally:
-            stop.set()
+    else:
+        with futures.ThreadPoolExecutor(threads, "seirs_fast") as pool:
+            try:
+                for future in futures.as_completed([pool.submit(work) for _ in range(threads)]):
+                    future.result()
+            finally:
+                stop.set()
+    tally.sketch = sketcher.sketch()
     return tally
 
 
