@@ -16,8 +16,7 @@ from .variants import kind_of
 #: More points at once would spread Python's overhead no further, and outgrow the caches.
 _POINTS_AT_ONCE = 96
 #: So many points with the same delays and periods are worth a batch, in which they share one grid.
-#: Fewer are where a delay is distributed, since reading it costs more than all else.
-_WORTH_A_GRID, _WORTH_A_DISTRIBUTED_GRID = 48, 12
+_WORTH_A_GRID = 16
 
 
 def _turns(declaration: Declaration, model: Model, points: Mapping[str, Floats]) -> Floats:
@@ -52,11 +51,9 @@ def batches_of(model: Model, points: Mapping[str, Floats]) -> list[Indices]:
     shaping = declaration.timing_parameters | shaping_parameters(declaration.system)
     timing = [values for name, values in points.items() if name in shaping]
     kinds = [*map(kind_of, points.values()), turns > 1]
-    taps = declaration.reads.taps
-    enough = _WORTH_A_GRID if all(t.decay is None for t in taps) else _WORTH_A_DISTRIBUTED_GRID
     batches = []
     for alike in _runs(np.lexsort([*timing, turns, *kinds]), kinds):
         runs = _runs(alike, timing) if timing else [alike]
-        for run in runs if len(alike) >= enough * len(runs) else [alike]:
+        for run in runs if len(alike) >= _WORTH_A_GRID * len(runs) else [alike]:
             batches += np.array_split(run, math.ceil(len(run) / _POINTS_AT_ONCE))
     return batches

@@ -171,7 +171,10 @@ class ByMatrix:
         values = self._collocation.values(linear, shift).ravel()
         rows = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
         try:
-            steps = np.linalg.solve(rows[..., -self._block :], -rows[..., : -self._block])
+            own, earlier = rows[..., -self._block :], rows[..., : -self._block]
+            # With many right-hand sides, a product is several times quicker than substitution.
+            is_wide = earlier.shape[-1] > self._block
+            steps = -np.linalg.inv(own) @ earlier if is_wide else -np.linalg.solve(own, earlier)
         except np.linalg.LinAlgError:
             raise OutOfReach from None
         logarithms = np.full(len(steps), np.nan)

@@ -117,7 +117,8 @@ def echoes(cycle: Cycle, delays: Iterable[Delay], depth: int) -> Floats:
     lags = side_by_side(*own_lags) / period
     found: list[Floats] = []
     newest = np.zeros((1, 1))
-    for _ in range(depth):
+    # With one lag, a further echo adds only one element.
+    for _ in range(depth + (depth // 2) * (lags.shape[1] == 1)):
         sums = (newest[:, :, None] + lags[:, None]).reshape(len(lags), -1) % 1
         newest = sums[:, np.unique(sums.round(12).sum(axis=0), return_index=True)[1]]
         if found and sum(part.shape[1] for part in found) + newest.shape[1] > _MOST_ECHOES:
