@@ -16,6 +16,7 @@ from .orbit import Orbit
 from .roots import falling_roots
 from .spectra import abscissa, balancing
 from .steady import masses, steady_matrix
+from .support import Flags
 from .variants import once_if_equal, shared
 
 # Degree, halvings of the elements, and echoes of the pulses, until two levels agree.
@@ -87,7 +88,7 @@ class Block:
             is_idle, np.where(without > 0, np.inf, -np.inf), np.where(is_stuck, np.inf, guess)
         )
         return falling_roots(
-            lambda x: self._steady_exponent(steady(np.exp(-x))),
+            lambda x, _: self._steady_exponent(steady(np.exp(-x))),
             guess,
             without,
             1.0,
@@ -169,12 +170,18 @@ class Block:
         return self._systems[key]
 
     def _refined(
-        self, root: Callable[[int], Floats], unit: Callable[[Floats], Floats | float], what: str
+        self,
+        root: Callable[[int, Flags], Floats],
+        unit: Callable[[Floats], Floats | float],
+        what: str,
     ) -> Floats:
-        value, change = root(0), self._zeros + math.inf
+        """`root` takes a level, and the members whose last two levels do not yet agree."""
+        change = self._zeros + math.inf
+        value = root(0, change > 0)
         for level in range(1, len(_LEVELS)):
+            is_open = ~(change <= _AGREEMENT)
             try:
-                previous, value = value, root(level)
+                previous, value = value, np.where(is_open, root(level, is_open), value)
             except OutOfReach:
                 shared(np.arange(len(value)))
                 break
@@ -193,19 +200,20 @@ class Block:
             return guess
         layout = self._layout(*self._rates(self._scaled(np.exp(-guess)), self._zeros))
 
-        def root(level: int) -> Floats:
+        def root(level: int, is_open: Flags) -> Floats:
             nonlocal guess, slope
             method, scaled = self._system(level, *layout, guess)
 
-            def exponent(x: Floats) -> Floats:
+            def exponent(x: Floats, wanted: list[int]) -> Floats:
                 linear = (frozen or scaled)(np.exp(-x))
                 if frozen:
                     points = method.grid.times.shape[1]
                     now, outer, inner = (part.repeat(points, 3) for part in linear[:3])
                     linear = Linear(now, outer, inner, linear.jumps)
-                return method.exponent(linear, self._zeros)
+                return method.exponent(linear, self._zeros, wanted)
 
-            found, slopes = falling_roots(exponent, guess, slope, 0.5, 1e-8, _LARGEST_LOG_R0)
+            start = np.where(is_open, guess, np.nan)
+            found, slopes = falling_roots(exponent, start, slope, 0.5, 1e-8, _LARGEST_LOG_R0)
             guess, slope = (
                 np.where(np.isfinite(found), *pair) for pair in ((found, guess), (slopes, slope))
             )
@@ -254,7 +262,7 @@ class Block:
             stride = np.minimum(stride, 2 / delay.length)
         if self._delays:
             guess, _ = falling_roots(
-                lambda x: self._steady_exponent(mean, x),
+                lambda x, _: self._steady_exponent(mean, x),
                 self._zeros,
                 -1.0,
                 stride / 8,
@@ -269,19 +277,15 @@ class Block:
         fastest, swings = self._rates(self._scaled.one, guess) if self._delays else self._own_rates
         layout = self._layout(fastest + np.abs(guess), swings)
 
-        def root(level: int) -> Floats:
+        def root(level: int, is_open: Flags) -> Floats:
             nonlocal guess
             method, scaled = self._system(level, *layout, self._zeros)
+            exponent = functools.partial(method.exponent, scaled.one)
             if method.is_folded:
-                found, _ = falling_roots(
-                    lambda x: method.exponent(scaled.one, x),
-                    guess,
-                    -1.0,
-                    stride / 8,
-                    1e-10 * stride,
-                )
+                start = np.where(is_open, guess, np.nan)
+                found = falling_roots(exponent, start, -1.0, stride / 8, 1e-10 * stride)[0]
             else:
-                found = guess + method.exponent(scaled.one, guess)
+                found = guess + exponent(guess, np.flatnonzero(is_open).tolist())
             guess = np.where(np.isfinite(found), found, guess)  # a pulse may end all infection
             return found
 

@@ -41,8 +41,11 @@ class Method(Protocol):
     grid: Grid
     is_folded: bool
 
-    def exponent(self, linear: Linear, shift: Floats) -> Floats:
-        """That of x exp(-shift t). With folded delays only its sign and its zero are exact."""
+    def exponent(self, linear: Linear, shift: Floats, wanted: Sequence[int]) -> Floats:
+        """That of x exp(-shift t). With folded delays only its sign and its zero are exact.
+
+        Members that are not `wanted` may get NaN.
+        """
 
 
 def is_scalar(size: int, delays: Sequence[Delay], stays: Sequence[int]) -> bool:
@@ -94,13 +97,13 @@ class InUnits:
         self.grid, self.is_folded = method.grid, method.is_folded
         self._method, self._units = method, units[..., None]
 
-    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+    def exponent(self, linear: Linear, shift: Floats, wanted: Sequence[int]) -> Floats:
         (now, outer, inner, jumps), units = linear, self._units
         ratios, inner = units / units[:, None], inner * units
         channels = np.abs(inner).max(axis=(1, 3), keepdims=True)
         channels[channels == 0] = 1
         scaled = Linear(now * ratios, outer * channels / units, inner / channels, jumps * ratios)
-        return self._method.exponent(scaled, shift)
+        return self._method.exponent(scaled, shift, wanted)
 
 
 def _depth(grid: Grid, delays: Sequence[Delay]) -> int:
@@ -116,7 +119,7 @@ class ByMean:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
 
-    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+    def exponent(self, linear: Linear, shift: Floats, wanted: Sequence[int]) -> Floats:
         kicks = np.log(np.abs(linear.jumps[0, 0])).sum(axis=1)
         return self.grid.mean(linear.now[0, 0]) + kicks / self.grid.period - shift
 
@@ -164,12 +167,14 @@ class ByMatrix:
             needed[start + elements * block :][:block] |= needed[start : start + block]
         self._kept = np.flatnonzero(needed[: self._history])
         check_size(4 * len(needed) * len(self._kept))
-        self._iterates = members >= _MEMBERS_TO_ITERATE and len(self._kept) > _HISTORY_TO_ITERATE
+        self._iterates = is_positive and len(self._kept) > _HISTORY_TO_ITERATE
         self._mode = np.ones((members, len(self._kept), 1))
 
-    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+    def exponent(self, linear: Linear, shift: Floats, wanted: Sequence[int]) -> Floats:
         values = self._collocation.values(linear, shift).ravel()
-        rows = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
+        rows: Any = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
+        pending, logarithms = np.array(wanted), np.full(len(rows), np.nan)
+        rows = rows if len(pending) == len(rows) else rows[pending]
         try:
             own, earlier = rows[..., -self._block :], rows[..., : -self._block]
             # With many right-hand sides, a product is several times quicker than substitution.
@@ -177,14 +182,14 @@ class ByMatrix:
             steps = -np.linalg.inv(own) @ earlier if is_wide else -np.linalg.solve(own, earlier)
         except np.linalg.LinAlgError:
             raise OutOfReach from None
-        logarithms = np.full(len(steps), np.nan)
-        if self._iterates and self._is_positive:
-            logarithms = self._by_iteration(steps)
-        pending, size = np.flatnonzero(np.isnan(logarithms)), len(self._kept)
-        at_once = max(_NUMBERS_AT_ONCE // size**2, 1) if size else len(steps)
+        if self._iterates and len(pending) >= _MEMBERS_TO_ITERATE:
+            logarithms[pending] = self._by_iteration(steps, pending)
+        is_left, size = np.isnan(logarithms[pending]), len(self._kept)
+        pending, steps = pending[is_left], steps if is_left.all() else steps[is_left]
+        at_once = max(_NUMBERS_AT_ONCE // (size**2 or 1), 1)
         for first in range(0, len(pending), at_once):
             chosen = pending[first : first + at_once]
-            monodromy, scale = self._march(steps, chosen, np.eye(size))
+            monodromy, scale = self._march(steps[first : first + at_once], chosen, np.eye(size))
             radius = (
                 perron(monodromy, self.is_folded)
                 if self._is_positive
@@ -193,12 +198,12 @@ class ByMatrix:
             logarithms[chosen] = np.log(radius) + scale
         return logarithms / self.grid.period
 
-    def _by_iteration(self, steps: Floats) -> Floats:
+    def _by_iteration(self, steps: Floats, members: Indices) -> Floats:
         """The multipliers' logarithms, from the last mode. NaN where that converges slowly."""
         found, pending = np.full(len(steps), np.nan), np.arange(len(steps))
         for _ in range(_ITERATIONS):
-            mode = self._mode[pending]
-            image, scale = self._march(steps, pending, mode)
+            mode = self._mode[members[pending]]
+            image, scale = self._march(steps, members[pending], mode)
             largest = np.abs(image).max(axis=(1, 2), keepdims=True)
             image /= largest
             is_open = (np.abs(image - mode) > _RESIDUAL * (np.abs(image) + _RESIDUAL)).any(
@@ -206,8 +211,10 @@ class ByMatrix:
             )
             is_found = ~is_open & has_one_sign(image[..., 0])
             found[pending[is_found]] = (np.log(largest.ravel()) + scale)[is_found]
-            self._mode[pending], pending = np.where(np.isfinite(image), image, 1), pending[is_open]
-            if len(pending) < _MEMBERS_TO_ITERATE / 2:
+            self._mode[members[pending]] = np.where(np.isfinite(image), image, 1)
+            if not is_open.all():
+                pending, steps = pending[is_open], steps[is_open]
+            if len(pending) < 2:
                 break
         return found
 
@@ -218,7 +225,6 @@ class ByMatrix:
         states[:, kept] = start
         logarithm, each = np.zeros(len(chosen)), np.arange(len(chosen))[:, None]
         read = self._read[chosen] if len(self._read) > 1 else self._read
-        steps = steps if len(chosen) == len(steps) else steps[chosen]
         for element in range(elements):
             end = element * block + self._history
             if element % _RESCALE_EVERY == _RESCALE_EVERY - 1:
@@ -303,7 +309,7 @@ class ByAction:
 
         return sweep, size + depth * width * lags
 
-    def exponent(self, linear: Linear, shift: Floats) -> Floats:
+    def exponent(self, linear: Linear, shift: Floats, wanted: Sequence[int]) -> Floats:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
         sweep, length = self._sweeper(linear, shift)

@@ -14,7 +14,7 @@ _BEST_SLOPE = 1e-4
 
 
 def falling_roots(
-    function: Callable[[Floats], Floats],
+    function: Callable[[Floats, list[int]], Floats],
     guess: Floats,
     slope: ArrayLike,
     stride: ArrayLike,
@@ -23,6 +23,7 @@ def falling_roots(
 ) -> tuple[Floats, Floats]:
     """Where each member's function falls through zero, and its slope there.
 
+    The function is also told the members whose values are still wanted.
     A root is infinite if it is not within `limit`. A guess that is not finite is returned as it is.
     """
     settings = np.empty((4, len(guess)))
@@ -35,7 +36,7 @@ def falling_roots(
     }
     x = [next(searches[member]) if member in searches else 0.0 for member in range(len(guess))]
     while searches:
-        values = function(np.array(x)).tolist()
+        values = function(np.array(x), list(searches)).tolist()
         for member, search in list(searches.items()):
             try:
                 x[member] = search.send(values[member])

@@ -254,7 +254,9 @@ def _growth(
     breaks = side_by_side(grid.split(parts.astype(np.int64)).edges, echoes(orbit.cycle, delays, 1))
     grid = Grid.over(orbit.cycle, grid.period, breaks, _DEGREE)
     linear = orbit.on(grid).linearised(rows, lags).part(group, range(len(lags)))
-    growth = floquet(grid, delays, linear, is_positive=False).exponent(linear, np.zeros(1))
+    growth = floquet(grid, delays, linear, is_positive=False).exponent(
+        linear, np.zeros(1), range(linear.now.shape[2])
+    )
     return np.where(growth * grid.period > _NEUTRAL, growth, 0)
 
 
