@@ -16,6 +16,10 @@ SWEEPS = {
     "GaoSEIR2008": (sf.example("gao-seir-endemic").model, {"omega": (0.1, 5), "tau": (0.5, 8)}),
     "ZhangChen2009": (sf.example("zhang-chen-endemic").model, {"theta": (0, 1), "T": (0.5, 8)}),
     "XuYang2015": (sf.example("xu-yang-endemic").model, {"tau": (0.1, 3), "beta": (0.5, 3)}),
+    "GaoSEIR2008, measles": (
+        sf.example("gao-seir-measles").model,
+        {"theta": (0.05, 0.9), "tau": (1, 4)},
+    ),
     "Declared, with waning": (WaningSIR(), {"theta": (0, 1), "omega": (0.5, 8)}),
     "Declared measles": (PulsedSIR(), {"p": (0, 1), "T": (0.5, 8)}),
     "Declared, with seasons": (SeasonalSIR(), {"p": (0, 1), "swing": (0, 0.8)}),

@@ -29,7 +29,7 @@ _GRADING = 3
 #: Under a density that is rough at 0, the grading starts at this share of the period.
 _FINEST_GRADE = 1e-3
 #: Past a few elements, members whose numbers of them differ by this factor go separately.
-_FEW_ELEMENTS, _UNEVEN = 12, 1.5
+_FEW_ELEMENTS, _UNEVEN = 24, 2
 #: Transmission factors whose logarithms are this close can share the compartments' units.
 _SAME_UNITS = 8
 _LARGEST_LOG_R0 = 80.0
@@ -99,19 +99,14 @@ class Block:
     def _rates(self, linear: Linear, shift: Floats) -> tuple[Floats, Floats]:
         """The fastest rate; and at each point, how far the rates are from their means."""
         grid, (now, outer, inner, _) = self.orbit.grid, linear
-        sizes = np.abs(now)
+        sizes, changes = np.abs(now), np.abs(now - grid.mean(now)[..., None])
         if self._delays:
-            weights = np.abs(masses(self._delays, shift))[:, None, :, None]
-            delayed = (np.abs(outer) * weights).transpose(2, 3, 1, 0) @ np.abs(inner).transpose(
-                2, 3, 0, 1
-            )
-            sizes += delayed.transpose(2, 3, 0, 1)
-        means = grid.mean(sizes)
-        units = balancing(means)
-        changes = np.abs(now - grid.mean(now)[..., None])
-        if self._delays:
-            delayed = delayed.transpose(2, 3, 0, 1)
+            outer = np.abs(outer * masses(self._delays, shift)[:, None, :, None])
+            products = outer.transpose(2, 3, 1, 0) @ np.abs(inner).transpose(2, 3, 0, 1)
+            delayed = products.transpose(2, 3, 0, 1)
+            sizes += delayed
             changes += np.abs(delayed - grid.mean(delayed)[..., None])
+        units = balancing(grid.mean(sizes))
         fastest, swings = (
             np.einsum("ijmp,jm->imp", part, units) / units[..., None] for part in (sizes, changes)
         )
@@ -137,7 +132,7 @@ class Block:
         e_folds = 2 * base.halves * base.by_element(swings).max(axis=2)
         parts = np.fmin(e_folds / _E_FOLDS_OF_A_SWING + 1, 1e6).astype(np.int64)
         counts = np.maximum(parts.sum(axis=1) - base.shape[0], _FEW_ELEMENTS)
-        if counts.max() > _UNEVEN**2 * counts.min():  # else all would pay for the hardest
+        if counts.max() > _UNEVEN * counts.min():  # else all would pay for the hardest
             shared(np.log(counts / counts.min()) // np.log(_UNEVEN))
         base = base.split(parts.max(axis=0))
         # After a pulse comes a fast transient, or under a rough density a singularity.
@@ -247,7 +242,8 @@ class Block:
         if self.cycle.is_steady:
             return self.R0
         frozen = self._extremes[upper]
-        guess = np.log(np.where((self.R0 > 0) & (np.inf > self.R0), self.R0, 1.0))
+        guess = np.log(self.R0)
+        guess[~np.isfinite(guess)] = 0
         steady = self._steady_log_ratio(frozen, guess)
         ratio = np.exp(self._log_ratio(*steady, frozen) if self._is_pulsed else steady[0])
         # They bracket R0 in exact arithmetic, and meet it where the orbit is constant.

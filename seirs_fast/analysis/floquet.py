@@ -6,7 +6,7 @@ Stepping through the period element by element keeps the digits of a deep trough
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 

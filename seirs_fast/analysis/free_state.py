@@ -17,16 +17,17 @@ from .steady import averaged, mean_gains, steady_matrix
 from .support import Support, no_infection_free_state, support_of
 from .variants import shared
 
-_DEGREE = 12
-_ECHO_DEPTH = 5
-_ELEMENTS_IN_A_SEASON = 3
+#: The first grid. Most orbits meet their error on it, without halving.
+_DEGREE, _ECHO_DEPTH, _ELEMENTS_IN_A_SEASON = 12, 5, 3
 #: Each round leaves less of what is merely slow, until a response changes by less than the second
 #: share. One below the third is none.
 _PROJECTIONS, _STEADY_RESPONSE, _NO_RESPONSE = 60, 1e-3, 1e-7
+#: Totals are corrected until they move by less than this share.
 _CORRECTIONS, _TOTALS_ERROR = 200, 1e-10
 #: Rounding in Newton's steps moves a total by less than this share, which is put right linearly.
 _DRIFT = 1e-5
-_ROUNDING = 1e-15
+#: Below these shares of the largest compartment, and of its own size, one is empty or negative.
+_ROUNDING, _NEGATIVE = 1e-15, 1e-9
 #: A population is tried at these multiples of its size, which for an empty one is the share below
 #: of the model's. It grows there if its rate is above the last share of the fastest.
 _LADDER = 2 * 10 ** (np.arange(21 * 32) / 32)
@@ -219,9 +220,8 @@ class FreeState:
                 states[rows] = shape[..., None] * _LADDER
         gains, larger = mean_gains(self.cycle, states), levels.copy()
         for rows in populations:
-            grows = gains[rows].sum(axis=0) > _SLOWEST_GROWTH * rate[:, None] * states[rows].sum(
-                axis=0
-            )
+            least = _SLOWEST_GROWTH * rate[:, None] * states[rows].sum(axis=0)
+            grows = gains[rows].sum(axis=0) > least
             for member in np.flatnonzero(grows.any(axis=1) & ~grows[:, -1]):
                 larger[rows, member] = states[rows, member, np.flatnonzero(grows[member])[-1]]
         return larger
@@ -298,12 +298,12 @@ class FreeState:
             excess, gain = mean(orbit.states[stay]), np.ones(1)
             for k, lag in enumerate(found.tangent.lags):
                 ages, weights = orbit.cycle.delays[lag].quadrature
-                wait = (ages * weights).sum(axis=1) / weights.sum(axis=1)
-                excess = excess + wait * mean(outer[k, row] * values.get(lag, 0.0))
+                wait = (ages * weights).sum(axis=1)
+                excess = excess + wait / weights.sum(axis=1) * mean(
+                    outer[k, row] * values.get(lag, 0.0)
+                )
                 # Those who leave raise the inflow, and with it the number that should be there.
-                gain = gain + (ages * weights).sum(axis=1) * np.abs(
-                    mean(outer[k, row] * inner[k])
-                ).max(axis=0)
+                gain = gain + wait * np.abs(mean(outer[k, row] * inner[k])).max(axis=0)
             way_out = mean(outer[mean(outer[:, row]).sum(axis=1).argmin()])
             leaving = excess / gain + impulse[row]
             impulse = impulse - np.nan_to_num(leaving * way_out / way_out[row])
@@ -329,4 +329,4 @@ class FreeState:
     @functools.cached_property
     def _is_negative(self) -> Any:
         states = self.orbit.states
-        return states.min(axis=2) < -1e-9 * np.abs(states).max(axis=2)
+        return states.min(axis=2) < -_NEGATIVE * np.abs(states).max(axis=2)
