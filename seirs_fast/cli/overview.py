@@ -21,6 +21,7 @@ _PATHS = 400
 _TIMES = 5000  # several to a pixel, so that swings too quick to resolve still show their range
 _CLOSING_TIMES, _CLOSING_PERIODS = 500, 6
 _OUTPUT_BYTES = 1 << 27
+_TITLE: dict[str, Any] = {"loc": "left", "fontsize": 11}
 
 
 def _unaligned(start: float, end: float, count: int) -> Floats:
@@ -56,11 +57,11 @@ def draw_overview(case: Case, ensemble: Ensemble, title: str, path: Path, log: b
     if len(fates) == 1 or not case.model.infectious:
         with drawing(path, rows=2, size=(7.5, 3.2)) as axes:
             _of_the_first(paths.plot("bands", ax=axes[0], log=log), paths)
-            axes[0].set_title(title + f"; all {fates[0]}" * bool(case.model.infectious))
-            plot_closing(paths, since, axes[1], log).set_title("The end of the run")
+            axes[0].set_title(title + f"; all {fates[0]}" * bool(case.model.infectious), **_TITLE)
+            plot_closing(paths, since, axes[1], log).set_title("The end of the run", **_TITLE)
         return
     with drawing(path, rows=2 + (size > 1), size=(7.5, 3.0)) as axes:
-        plot_fates(paths, axes[0], log).set_title(title)
+        plot_fates(paths, axes[0], log).set_title(title, **_TITLE)
         if size > 1:
             dots = first(_DOTS, None)
             _of_the_first(dots.plot("basin", ax=axes[1], log=True), dots)
