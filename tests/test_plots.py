@@ -75,7 +75,9 @@ def test_names_stay_text_and_curves_that_coincide_all_show(ax):
     assert legend_of(solution.plot(ax=ax)) == names
     assert [line.is_dashed() for line in ax.lines] == [False, True, True, False]
     assert legend_of(solution.plot(phase=names[:2]))[0] == "flow"
-    ensemble = sf.monte_carlo(model, sf.Histories.random(3, 1), 1, t_eval=[0, 1])
+    ensemble = sf.monte_carlo(
+        model, sf.Histories.constant(dict.fromkeys(names, (1, 2))), 1, t_eval=[0, 1]
+    )
     assert "median _V" in legend_of(ensemble.plot())
     assert legend_of(ensemble.plot("basin")) == ["undecided"]
 
@@ -105,8 +107,9 @@ def test_the_commands_bands_show_the_whole_swing_of_a_long_run(tmp_path, monkeyp
         assert np.ptp(late) == pytest.approx(np.ptp(cycle), rel=0.05)
 
 
-def test_a_sweep_with_no_crossing_shows_the_levels_of_r0(ax):
-    sweep = sf.sweep(FIG2.model, {"theta": [0, 0.1, 0.2], "tau": [4, 6, 8]})
+@pytest.mark.parametrize("most", [0.2, 1e-4])
+def test_a_sweep_with_no_crossing_shows_the_levels_of_r0(ax, most):
+    sweep = sf.sweep(FIG2.model, {"theta": [0, most / 2, most], "tau": [4, 6, 8]})
     levels = [
         float(text.get_text()) for text in sweep.plot(ax=ax).texts if text.get_text() != "R0 > 1"
     ]

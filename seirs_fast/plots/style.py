@@ -104,7 +104,7 @@ def legend_beside(ax: Axes, handles: Sequence[Artist] | None = None, **options: 
         loc="upper left",
         bbox_to_anchor=(1, 1),
         frameon=False,
-        ncols=1 + (len(handles) - 1) // _ROWS_IN_A_LEGEND or 1,
+        ncols=1 + (len(handles) > _ROWS_IN_A_LEGEND),
         **options,
     )
     for text, handle in zip(legend.get_texts(), handles, strict=False):

@@ -115,7 +115,8 @@ def _levels(low: float, high: float) -> Floats:
     else:
         levels = np.asarray(MaxNLocator(8).tick_values(low, high))
     # A level at the very edge would have no room for its label.
-    return levels[(low * 1.001 < levels) & (levels * 1.001 < high) & ~np.isclose(levels, 1, 1e-9)]
+    edge = 0.01 * min(high - low, 1)
+    return levels[(low + edge < levels) & (levels < high - edge) & ~np.isclose(levels, 1, 1e-9)]
 
 
 def _show_levels(ax: Axes, x: Floats, y: Floats, R0: Floats) -> list[Line2D]:
@@ -135,7 +136,7 @@ def _show_levels(ax: Axes, x: Floats, y: Floats, R0: Floats) -> list[Line2D]:
     ax.contourf(x, y, values, [-1, *below, 1, *above, 2e6], colors=tints)
     if len(levels):
         contours = ax.contour(x, y, values, levels, colors="0.35", linewidths=0.5)
-        ax.clabel(contours, fmt="%.6g", fontsize="small")
+        ax.clabel(contours, fmt="%.8g", fontsize="small")
     return [Line2D([], [], color="0.35", linewidth=0.5, label="levels of R0")]
 
 

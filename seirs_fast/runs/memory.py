@@ -7,7 +7,7 @@ _ALWAYS_FITS = 1 << 26
 _USABLE_SHARE = 0.85  # the rest is for Python, the plans and the pilot
 # A summary has 128 bins to a factor of two. This allows for members a factor of four apart.
 _BINS_IN_A_CELL = 256
-_BYTES_IN_A_BIN = 2 * 16  # a key and a count, and a copy while they are merged
+_BYTES_IN_A_BIN = 2 * 16  # in its hash table, and again as a key and a count in the result
 
 
 def _check(needed: int, what: str, times: int, advice: str) -> None:
@@ -29,9 +29,9 @@ def check_members_fit(members: int, compartments: int, times: int) -> None:
 
 
 def check_summary_fits(members: int, at_once: int, compartments: int, times: int) -> None:
-    """`at_once` members are being solved or binned at any moment."""
+    """`at_once` members are being solved at any moment."""
     at_once = min(members, at_once)
-    bins = (min(members, _BINS_IN_A_CELL) + at_once) * compartments * times
+    bins = min(members, _BINS_IN_A_CELL) * compartments * times
     _check(
         at_once * Records.bytes_each(compartments, times) + bins * _BYTES_IN_A_BIN,
         f"The quantiles of {members:,} members",
