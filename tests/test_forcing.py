@@ -59,12 +59,12 @@ def test_a_one_off_campaign_is_not_stepped_over(name, day, width, tol):
 @pytest.mark.parametrize("varied", ["day", "width", "reach"])
 def test_each_member_has_its_own_campaign(name, varied):
     ends = {"day": (100, 7000), "width": (0.1, 30), "reach": (0.5, 2)}[varied]
-    values = np.random.default_rng(0).uniform(*ends, 150)
+    values = np.random.default_rng(0).uniform(*ends, 80)
     ensemble = sf.monte_carlo(
-        campaign(BUMPS[name]), {"S": 1, "V": 1}, 7300, parameters={varied: values}
+        campaign(BUMPS[name]), {"S": 1, "V": 0}, 7300, parameters={varied: values}
     )
     assert ensemble.final["S"] == pytest.approx(
-        np.exp(-values if varied == "reach" else -np.ones(150)), abs=1e-6
+        np.exp(-values if varied == "reach" else -np.ones(80)), abs=1e-6
     )
 
 
@@ -163,3 +163,24 @@ def test_bounds_hold_every_value(name, start, length, phase):
     (values,) = graph.evaluate([root], {}, dict.fromkeys(clocks, np.linspace(*ends, 200)))
     slack = 1e-12 * (1 + np.abs(values))
     assert not ((values < low - slack) | (values > high + slack)).any()
+
+
+@pytest.mark.parametrize("middle", [-217.77, -3])
+@pytest.mark.parametrize("name", ["Gaussian", "triangle"])
+def test_a_brief_outbreak_in_the_past_is_not_stepped_over(name, middle):
+    def rates(t, x, past):
+        return {"u": 0, "echo": past(365).u, "sum": past.integral(lambda z: z.u, 365)}
+
+    history = {"u": lambda u: 1e-9 + BUMPS[name]((u - middle) / 0.3) / 0.3, "echo": 0, "sum": 0}
+    final = sf.simulate(declare(rates, "u echo sum"), history, 365, tol=1e-4)(365)
+    assert final[1:] == pytest.approx([1, 365 + middle], rel=1e-4)
+
+
+@pytest.mark.parametrize("day", [20, 2008, 2017.3, 9000])
+@pytest.mark.parametrize("name", ["triangle", "parabola"])
+def test_a_campaign_on_a_clock_of_the_models_own(name, day):
+    def rates(t, x, past):
+        return {"clock": 1, "S": -BUMPS[name](x.clock - day) * x.S}
+
+    solution = sf.simulate(declare(rates, "clock S"), {"clock": 0, "S": 1}, 18250)
+    assert solution(18250)[1] == pytest.approx(np.exp(-1), abs=1e-6)

@@ -50,6 +50,7 @@ def test_a_cap_on_treatment(beds, tol):
     )
     solution = sf.simulate(model, {"S": N - 1, "I": 1, "R": 0}, 365, t_eval=times, tol=tol)
     assert gap(solution.y, truth) <= solution.error <= tol
+    assert solution.steps < 200 / tol**0.25
 
 
 def test_the_few_members_that_overflow_the_hospitals():
@@ -110,6 +111,17 @@ def test_a_kink_under_an_integral():
     ensemble = sf.monte_carlo(model, {"u": 0, "y": 0}, 4, start={"u": starts}, tol=1e-5)
     exact = [quad(lambda s, u=u: (1 + u - s) ** 2 / 2, 0, 1)[0] for u in starts]
     assert ensemble.final["y"] == pytest.approx(exact, rel=1e-5)
+
+
+def test_guards_on_a_long_chain_of_stages_are_not_taken_for_grazes():
+    def chain(t, x, past):
+        flows = [0, *(sf.maximum(stage, 0) for stage in x)]
+        return {name: flows[i] - flows[i + 1] for i, name in enumerate("abcdefghi")}
+
+    history = {**dict.fromkeys("abcdefghi", 0), "a": 1}
+    solution = sf.simulate(declare(chain, " ".join(history)), history, 20)
+    assert solution(8)[-1] == pytest.approx(8**8 * np.exp(-8) / 40320, rel=1e-6)
+    assert solution.steps < 20_000
 
 
 def test_a_guard_that_never_acts_costs_no_steps():

@@ -168,7 +168,7 @@ static void record_profile(block *b, int32_t w)
     FOR_GROUP {
         defect[g] = bend[g] = roughness[g] = spread(0);
         for (int i = b->shown; i < b->program->compartments; i++)
-            bend[g] = larger(b->bend[AT(i)] / b->scale[AT(i)], bend[g]);
+            bend[g] = larger(b->bend[AT(i)], bend[g]);
         for (int i = 0; i < b->shown; i++) {
             vec inverse = 1 / local_size(b, i, g);
             bend[g] = larger(b->bend[AT(i)] * inverse, bend[g]);
@@ -243,8 +243,10 @@ static void finish_accuracy(block *b, vec *scalars)
     const double tol = b->job->tol;
     measure_noise(b, b->scale, b->main.plan->end - b->main.plan->windows[0].start);
     FOR_GROUP {
-        vec difference = spread(0), negative = spread(0), rounding = spread(0);
-        for (int i = b->program->compartments; i--;) {
+        vec difference =
+            pick(less(b->kinked[g], spread(MISSED_KINK)), spread(0), spread(MISSED_EXCESS * tol));
+        vec negative = spread(0), rounding = spread(0);
+        for (int i = b->shown; i--;) {
             vec scale = b->scale[AT(i)], noise = b->rates[AT(i)],
                 size = scale + (noise + SF_UNDERFLOW) / tol;
             difference = larger(b->difference[AT(i)] / size, difference);

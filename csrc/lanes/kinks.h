@@ -5,6 +5,11 @@
  * cancel in the difference from the twin. There the twin takes the trapezoid rule instead. That
  * errs to one side only, and by at least five times what the main track does. */
 
+/* What `kinked` holds for a member, if not 0. One that has stepped over a whole excursion counts as
+ * so many times tol out, however shallow it was, which asks for steps ten times shorter there. */
+static const double MET_KINK = 1, MISSED_KINK = 2, MISSED_EXCESS = 100;
+static const double GAP_NOISE = 1e-13, STEEP = 16;
+
 /* On a step, the gap is near the parabola start + (end - start) u + bow u (1 - u). */
 typedef struct {
     vec start, end, bow;
@@ -30,14 +35,16 @@ INLINE mask is_near_kink(gap s)
     return crosses(s) | (less(spread(0), nearest) & less(2 * nearest, magnitude(s.bow)));
 }
 
-/* How far the gap may dip through zero and back between the nodes, unseen. */
-INLINE vec hidden_dip(gap s)
+/* Whether the gap may pass through zero and back between the nodes. The parabola is good to a
+ * quarter of its sag, unless the gap holds a kink of its own that `is_cut` on this step. */
+INLINE mask may_hide_excursion(gap s, mask is_cut)
 {
     vec bow = pick(less(s.start + s.end, spread(0)), s.bow, -s.bow), rise = s.end - s.start;
     vec closest = magnitude(s.start + s.end) / 2 - bow / 4 - rise * rise / (4 * bow);
-    mask turns = less(magnitude(rise), bow) & unless(crosses(s));
-    /* The parabola itself is good to a quarter of its sag. */
-    return pick(turns, larger(bow / 16 - closest, spread(0)), spread(0));
+    vec nearest = smaller(magnitude(s.start), magnitude(s.end));
+    mask dips = less(magnitude(rise), bow) & less(closest, bow / 16);
+    mask is_within_reach = less(nearest, magnitude(rise) + magnitude(bow));
+    return less(spread(0), nearest) & unless(crosses(s)) & (dips | (is_cut & is_within_reach));
 }
 
 /* For each step of a batch, the lanes of vector g that are near some kink. */
@@ -54,12 +61,37 @@ static bool find_kinks(const block *b, const track *tr, const sf_step *steps, in
     return found;
 }
 
-/* A sensor's size is its gap's. Its value starts anew in each batch, which keeps its digits. */
-static void reset_sensors(block *b, track *tr)
+/* A sensor's value starts anew in each batch, which keeps its digits. */
+static void reset_sensors(const block *b, track *tr)
 {
-    for (int c = b->shown * GROUP; c < b->cells; c++) {
-        b->scale[c] = larger(magnitude(tr->k[c]), b->scale[c]);
-        tr->y[c] = spread(0);
+    fill(tr->y + b->shown * GROUP, b->cells - b->shown * GROUP, 0);
+}
+
+/* A sensor's scale is that of its gap so far. */
+static void measure_gaps(block *b, int g, int32_t count)
+{
+    for (int i = b->shown; i < b->program->compartments; i++)
+        for (int32_t j = 0; j < count; j++) {
+            vec size = magnitude(trail_node(b, &b->main, j)[b->cells + AT(i)]);
+            b->scale[AT(i)] = larger(size, b->scale[AT(i)]);
+        }
+}
+
+/* Sensors come in the order of the equations, so those inside a gap come before its own. */
+static void sense_step(block *b, int g, int32_t j, double h, mask near)
+{
+    mask is_cut = less(spread(0), spread(0));
+    b->kinked[g] = larger(pick(near, spread(MET_KINK), spread(0)), b->kinked[g]);
+    for (int i = b->shown; i < b->program->compartments; i++) {
+        gap s = gap_on(b, &b->main, AT(i), j, h);
+        vec size = b->scale[AT(i)] = larger(magnitude(s.start), b->scale[AT(i)]);
+        /* A gap that opens like a high power of t only looks like a dip, and rounding is none. */
+        mask opens = at_most(size, magnitude(s.start)) & less(STEEP * size, magnitude(s.end));
+        mask is_missed = near & unless(opens) & may_hide_excursion(s, is_cut) &
+                         less(GAP_NOISE * size, magnitude(s.bow));
+        b->kinked[g] = pick(is_missed, spread(MISSED_KINK), b->kinked[g]);
+        b->bend[AT(i)] = pick(is_missed, spread(MISSED_EXCESS * b->job->tol), b->bend[AT(i)]);
+        is_cut |= crosses(s);
     }
 }
 
@@ -67,16 +99,11 @@ static void sense_kinks(block *b, batch in)
 {
     mask near[2 * BATCH];
     FOR_GROUP {
-        if (!find_kinks(b, &b->main, in.steps, in.count, g, near)) continue;
-        for (int32_t j = 0; j < in.count; j++) {
-            b->kinked[g] = pick(near[j], spread(1), b->kinked[g]);
-            for (int i = b->shown; i < b->program->compartments && any(near[j]); i++) {
-                gap s = gap_on(b, &b->main, AT(i), j, in.steps[j].h);
-                vec dip = pick(near[j], hidden_dip(s), spread(0));
-                b->difference[AT(i)] = larger(dip, b->difference[AT(i)]);
-                b->bend[AT(i)] = larger(dip, b->bend[AT(i)]);
-            }
+        if (!find_kinks(b, &b->main, in.steps, in.count, g, near)) {
+            measure_gaps(b, g, in.count);
+            continue;
         }
+        for (int32_t j = 0; j < in.count; j++) sense_step(b, g, j, in.steps[j].h, near[j]);
     }
     reset_sensors(b, &b->main);
 }
@@ -109,7 +136,7 @@ static void unbalance_twin(block *b, const sf_step *steps, int32_t count)
     FOR_GROUP {
         if (!find_kinks(b, &b->twin, steps, count, g, near)) continue;
         for (int32_t j = 0; j < count; j++) {
-            b->kinked[g] = pick(near[j], spread(1), b->kinked[g]);
+            b->kinked[g] = larger(pick(near[j], spread(MET_KINK), spread(0)), b->kinked[g]);
             for (int i = 0; i < b->shown && any(near[j]); i++) {
                 vec excess = kink_excess(b, AT(i), steps, count, near, j);
                 b->twin.y[AT(i)] += excess;

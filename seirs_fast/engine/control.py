@@ -7,6 +7,7 @@ the level of the next attempt; the defect made in each zone of time sets its sha
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .. import _limits
 from .._checks import Floats
 from ..compiler.program import CARRIER, COUNTER, DRIVER
 from . import tuning
+from .locating import with_kinks_marked
 from .problem import Members, Problem
 from .solver import Mesh, Row, Solved, Solver, TooLarge
 from .timing import Timing
@@ -24,6 +26,7 @@ HALVING_GAIN = 4.0
 _ROUNDING_DEFECT = 2e-15
 _OUT_OF_RANGE = 1e100
 _ATTEMPTS = 60
+_LOCATINGS = 2  # each finds the kinks from a better run
 #: Room for the rounding in a count of windows.
 _SLACK = 1e-9
 _MOST_FREE_WINDOWS = 4093
@@ -205,6 +208,36 @@ class _Search:
         self.was_wild, self.rounds = error > tuning.WILD_ERROR and self.rounds > 0, self.rounds + 1
 
 
+def _attempt(
+    solver: Solver,
+    unmarked: Problem,
+    members: Members,
+    mesh: Mesh,
+    nodes: bool,
+    times: Floats | None,
+) -> tuple[Solver, Solved]:
+    """Run the mesh. A single run that misses tol at kinks goes again, with marks at them."""
+    options: dict[str, Any] = {
+        "halved": True,
+        "profile": True,
+        "nodes": nodes,
+        "output_times": times,
+    }
+    solved = solver.solve(members, mesh, **options)
+    for _ in range(_LOCATINGS):
+        error = error_of_halved(solved)
+        is_kinked = solved.alive.all() and solved.summary[Row.KINKED].any()
+        if not (solved.nodes and is_kinked and unmarked.tol < error < 1):
+            break
+        if not (marked := with_kinks_marked(unmarked, members, solved.nodes, mesh)):
+            break
+        solver = Solver(marked, solver.stop)
+        solved = solver.solve(members, mesh, **options)
+        if error_of_halved(solved) > error / HALVING_GAIN:  # the kinks no longer make the error
+            break
+    return solver, solved
+
+
 def choose_mesh(
     solver: Solver,
     members: Members,
@@ -231,9 +264,7 @@ def choose_mesh(
     for _ in range(_ATTEMPTS):
         mesh = search.mesh
         try:
-            solved = solver.solve(
-                members, mesh, halved=True, profile=True, nodes=nodes, output_times=output_times
-            )
+            solver, solved = _attempt(solver, problem, members, mesh, nodes, output_times)
         except TooLarge:
             if plain_mesh is None and math.isnan(search.last_failure):
                 raise

@@ -31,10 +31,13 @@ class Table:
     rough_at_zero: bool
 
 
-def tabulate(function: Callable[[Floats], Floats], length: float, floor: float) -> Table | None:
+def tabulate(
+    function: Callable[[Floats], Floats], length: float, floor: float, cuts: Floats | None = None
+) -> Table | None:
     """Fit on [0, length] to twelve digits, or to `floor` times the largest value.
 
-    Returns None if that takes too many pieces.
+    `cuts` surround features that the first samples could miss. Returns None if that takes
+    too many pieces.
     """
 
     def sample(starts: Floats, ends: Floats) -> Floats:
@@ -44,6 +47,8 @@ def tabulate(function: Callable[[Floats], Floats], length: float, floor: float) 
     edges = length * np.array([0, _CUT / 2, _CUT, 1.5 * _CUT, 1])
     if not sample(edges[:-1], edges[1:]).any():  # a narrow peak may lie between the samples
         edges = length * np.append(0, np.geomspace(1e-6, 1, 400))
+    if cuts is not None:
+        edges = np.union1d(edges, cuts[(cuts > 0) & (cuts < length)])
     starts, ends = edges[:-1], edges[1:]
     kept: list[tuple[Floats, Floats]] = []
     largest, count = 0.0, 0
@@ -58,8 +63,8 @@ def tabulate(function: Callable[[Floats], Floats], length: float, floor: float) 
         starts, ends, count = starts[~fits], ends[~fits], count + fits.sum()
         if count + 2 * len(starts) > _MOST_PIECES:
             return None
-        cuts = starts + _CUT * (ends - starts)
-        starts, ends = np.append(starts, cuts), np.append(cuts, ends)
+        middles = starts + _CUT * (ends - starts)
+        starts, ends = np.append(starts, middles), np.append(middles, ends)
     starts, series = (np.concatenate(part) for part in zip(*kept, strict=True))
     order = np.argsort(starts)
     edges = np.append(starts[order], length)

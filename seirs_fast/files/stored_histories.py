@@ -29,7 +29,9 @@ _SMOOTH = 4
 
 def _from_function(basis: Function) -> tuple[Cubic, Floats]:
     """A function cannot be stored, so store cubics that follow it to about nine digits."""
-    table = basis.reach and tabulate(lambda ages: basis.checked(-ages), basis.reach, 1e-13)
+    table = basis.reach and tabulate(
+        lambda ages: basis.checked(-ages), basis.reach, 1e-13, -basis.bends
+    )
     if not table:
         times = np.linspace(-basis.reach, 0, 2**16 if basis.reach else 2)
         pieces = Cubic(times, np.full(len(times), _SMOOTH))

@@ -19,7 +19,12 @@ Sides = NDArray[np.int8]
 #: Times at which a function is not smooth, each with the lowest derivative that jumps there.
 Knots = tuple[Floats, NDArray[np.int32]]
 NO_KNOTS: Knots = (np.empty(0), np.empty(0, np.int32))
-_PROBES = np.linspace(0, 1, 258)
+#: A function can only be sampled. This finds a feature a thousandth of the past wide.
+_PROBES = np.linspace(0, 1, 1032)
+#: A polynomial piece shorter than this share of the past holds a feature that a mesh could miss.
+_BRIEF = 1 / 32
+_STEPS_IN_A_PIECE = np.linspace(0, 1, 5)
+_MOST_CUTS, _OFF_CENTRE = 300, 0.0437
 _EIGHTH_DIFFERENCE = np.array([1.0, -8, 28, -56, 70, -56, 28, -8, 1])
 
 
@@ -86,6 +91,7 @@ class Function(Basis):
 
     function: ArrayFunction
     jumps: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])
+    bends: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])  # around brief features
     reach: float = 0.0
     latest: Floats | None = None  # its value at 0, once that is known
 
@@ -103,24 +109,37 @@ class Function(Basis):
     def over(self, reach: float) -> Basis:
         if reach <= self.reach:
             return self
-        values, table = self.checked(-reach * _PROBES), None
+        values = self.checked(-reach * _PROBES)
+        smooth = Function(self.function, reach=reach, latest=values[:1])
         # A kink stands out of the high differences. Only then is the search for it worth its time.
-        ripples = np.abs(np.correlate(values, _EIGHTH_DIFFERENCE))
-        ripples.sort()
-        if ripples[-1] > 1e-10 * values.max() + 20 * ripples[len(ripples) // 4]:
-            table = tabulate(lambda ages: self.checked(-ages), reach, 1e-13)
-        return Function(
-            self.function, NO_KNOTS[0] if table is None else -table.kinks[::-1], reach, values[:1]
-        )
+        ripples = np.abs(np.correlate(values, _EIGHTH_DIFFERENCE, "same"))
+        ripples[:4] = ripples[-4:] = 0
+        usual = np.partition(ripples, len(ripples) // 4)[len(ripples) // 4]
+        rough = np.flatnonzero(ripples > 1e-10 * values.max() + 20 * usual)
+        if not len(rough):
+            return smooth
+        # Off the probes, so that a kink at a round age does not hide on an edge.
+        spaced = np.unique(rough // 4)
+        cuts = reach * _PROBES[1] * 4 * (np.union1d(spaced, spaced + 1) + _OFF_CENTRE)
+        table = tabulate(lambda ages: self.checked(-ages), reach, 1e-13, cuts[:_MOST_CUTS])
+        if table is None:
+            return smooth
+        widths = np.diff(table.edges)
+        # The pieces that close in on a kink say nothing that the kink does not.
+        away = np.abs(table.edges[:-1, None] - table.kinks).min(axis=1, initial=np.inf)
+        brief = (widths < _BRIEF * reach) & (away > _BRIEF * reach)
+        bends = np.unique(table.edges[:-1][brief, None] + widths[brief, None] * _STEPS_IN_A_PIECE)
+        return dataclasses.replace(smooth, jumps=-table.kinks[::-1], bends=-bends[::-1])
 
     def unread(self, memory: float) -> "Function":
         """Only its value at 0 counts, but a negative past is a mistake all the same."""
-        return Function(
-            self.function, self.jumps, self.reach, self.checked(-memory * _PROBES[::8])[:1]
-        )
+        return dataclasses.replace(self, latest=self.checked(-memory * _PROBES[::32])[:1])
 
     def knots(self) -> Knots:
-        return self.jumps, np.zeros(len(self.jumps), np.int32)
+        kinds = (self.jumps, 0), (self.bends, 2)
+        return merge_knots(
+            [(times, np.full(len(times), order, np.int32)) for times, order in kinds]
+        )
 
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         margin = max(resolution, 1e-12 * self.reach)
