@@ -1,6 +1,7 @@
 /* Make the plans for some timings, and find those that can share one. */
 #include "route.h"
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -14,6 +15,7 @@ enum {
     /* The more timings are looked at together, the more of them find company. */
     ROOM_FOR_SHARING = 4,
     BUCKETS = 1021, /* a prime */
+    LONGEST_STRIDE = 64,
     TIMINGS_PER_POLL = 256
 };
 /* Delays and periods that share a plan are within about one part in this many, so that the plan's
@@ -33,7 +35,8 @@ typedef struct {
 /* What the outline of one timing showed. */
 typedef struct {
     int64_t shape; /* -1 if it cannot share */
-    size_t clock;
+    size_t clock, clock_size;
+    int64_t samples, plan_bytes;
 } finding;
 
 typedef struct {
@@ -46,7 +49,7 @@ typedef struct {
     sf_train trains[SF_MOST_TRAINS];
     SF_LIST(uint32_t) words;
     SF_LIST(shape) shapes;
-    SF_LIST(finding) findings;
+    finding *findings;
     int64_t buckets[BUCKETS]; /* one more than the first shape */
 } router;
 
@@ -157,33 +160,122 @@ static int64_t plan_bytes(const sf_plan *outline)
                      (size_t)outline->window_count * sizeof(sf_window));
 }
 
-static void examine(router *r, int64_t timing)
+/* Count a timing in its shape, and what it will take against the room. */
+static void admit(router *r, int64_t index, finding found)
 {
-    const int64_t *bounds = r->request->timings->bounds + timing;
-    finding *found = SF_EXTEND(&r->budget, r->findings, 1);
+    r->findings[index] = found;
+    int64_t bytes = found.plan_bytes;
+    if (found.shape >= 0) {
+        /* Each of a shape's first few may yet need a plan of its own. */
+        if (++r->shapes.items[found.shape].count >= FEWEST_SHARING) bytes = 0;
+        bytes += (int64_t)(found.clock_size * sizeof(double));
+        if (!r->mesh.has_constant_past) bytes += found.samples * BYTES_IN_A_SAMPLE;
+    }
+    r->room -= r->request->halved ? 3 * bytes : bytes;
+}
+
+static bool has_few_members(const router *r, int64_t index)
+{
+    const int64_t *bounds = r->request->timings->bounds + r->request->first + index;
+    return bounds[1] - bounds[0] < MANY_MEMBERS;
+}
+
+/* `index` counts from the request's first timing. */
+static void examine(router *r, int64_t index)
+{
+    const int64_t timing = r->request->first + index;
     sf_plan *outline = NULL;
-    if (found) r->budget.status = sf_plan_outline(mesh_of(r, timing, 1), &outline);
+    if (!r->budget.status) r->budget.status = sf_plan_outline(mesh_of(r, timing, 1), &outline);
     if (!outline) return;
-    *found = (finding){-1, r->route->clocks.count};
+    finding found = {-1, r->route->clocks.count, sf_clock_size(outline), 0, plan_bytes(outline)};
     size_t first_word = r->words.count;
-    int64_t samples = 0, bytes = 0;
-    if (bounds[1] - bounds[0] < MANY_MEMBERS && describe(r, outline, &samples) && !r->budget.status)
-        found->shape = find_shape(r, first_word);
+    if (has_few_members(r, index) && describe(r, outline, &found.samples) && !r->budget.status)
+        found.shape = find_shape(r, first_word);
     else r->words.count = first_word;
-    if (found->shape >= 0) {
-        shape *same = &r->shapes.items[found->shape];
+    if (found.shape >= 0) {
+        shape *same = &r->shapes.items[found.shape];
         int32_t last_steps = outline->stretches[outline->stretch_count - 1].steps;
         if (last_steps > same->last_steps) same->last_steps = last_steps, same->leader = timing;
-        same->count++;
         keep_clock(r, outline);
-        bytes = (int64_t)(sf_clock_size(outline) * sizeof(double));
-        if (!r->mesh.has_constant_past) bytes += samples * BYTES_IN_A_SAMPLE;
     }
-    /* Each of a shape's first few may yet need a plan of its own. */
-    if (found->shape < 0 || r->shapes.items[found->shape].count < FEWEST_SHARING)
-        bytes += plan_bytes(outline);
-    r->room -= r->request->halved ? 3 * bytes : bytes;
+    admit(r, index, found);
     sf_plan_free(outline);
+}
+
+/* The share of the way from timing `low` to `high` at which all the numbers of `index` lie, or NaN
+ * if they are not on that line. */
+static double share_between(const router *r, int64_t low, int64_t index, int64_t high)
+{
+    const sf_timings *all = r->request->timings;
+    const struct {
+        const double *rows;
+        int64_t width;
+    } tables[] = {{all->delays, r->mesh.tap_count},     {all->intervals, r->mesh.train_count},
+                  {all->firsts, r->mesh.train_count},   {all->periods, 1},
+                  {all->switches, r->mesh.switch_count}, {all->calendars, all->calendar_length}};
+    double share = NAN;
+    for (size_t t = 0; t < sizeof tables / sizeof *tables; t++)
+        for (int64_t column = 0, width = tables[t].width; column < width; column++) {
+            const double *numbers = tables[t].rows + r->request->first * width + column;
+            double from = numbers[low * width], to = numbers[high * width];
+            double own = numbers[index * width];
+            if (own == from && own == to) continue;
+            if (isnan(share)) share = (own - from) / (to - from);
+            if (!(fabs(from + share * (to - from) - own) <= 4 * DBL_EPSILON * fabs(own))) return NAN;
+        }
+    return share >= 0 && share <= 1 && !all->has_own_marks ? share : NAN;
+}
+
+static double clock_between(const router *r, int64_t low, int64_t high, double share, size_t entry)
+{
+    const double *clocks = r->route->clocks.items + entry;
+    double from = clocks[r->findings[low].clock];
+    return from + share * (clocks[r->findings[high].clock] - from);
+}
+
+/* Within one shape, a clock is linear in the timing's numbers, unless two like breaks change
+ * places. That would show in the middle. */
+static bool is_linear(const router *r, int64_t low, int64_t middle, int64_t high)
+{
+    const finding *own = &r->findings[middle];
+    if (own->shape < 0 || r->findings[low].shape != own->shape) return false;
+    if (r->findings[high].shape != own->shape) return false;
+    const double share = share_between(r, low, middle, high);
+    for (size_t entry = 0; entry < own->clock_size; entry++) {
+        double time = r->route->clocks.items[own->clock + entry];
+        double off = fabs(clock_between(r, low, high, share, entry) - time);
+        if (!(off <= sf_time_resolution(r->mesh.end) / 4)) return false;
+    }
+    return true;
+}
+
+/* The timings between two that have been examined. Where one parameter varies, they come sorted,
+ * and most need no outline of their own. */
+static void examine_between(router *r, int64_t low, int64_t high)
+{
+    const int64_t middle = (low + high) / 2;
+    if (middle == low) return;
+    examine(r, middle);
+    if (r->budget.status) return;
+    if (!is_linear(r, low, middle, high)) {
+        examine_between(r, low, middle);
+        examine_between(r, middle, high);
+        return;
+    }
+    for (int64_t index = low + 1; index < high && !r->budget.status; index++) {
+        if (index == middle) continue;
+        const double share = share_between(r, low, index, high);
+        if (isnan(share) || !has_few_members(r, index)) {
+            examine(r, index);
+            continue;
+        }
+        finding found = r->findings[middle];
+        found.clock = r->route->clocks.count;
+        double *clock = SF_EXTEND(&r->budget, r->route->clocks, found.clock_size);
+        for (size_t entry = 0; clock && entry < found.clock_size; entry++)
+            clock[entry] = clock_between(r, low, high, share, entry);
+        admit(r, index, found);
+    }
 }
 
 /* A lane may look further back than the plan does, but not past the windows that a delay spans.
@@ -242,15 +334,26 @@ static void plan_together(router *r, int64_t count)
     sf_route *route = r->route;
     const sf_poll poll = r->request->poll;
     r->room *= ROOM_FOR_SHARING;
-    for (int64_t i = 0; i < count && r->room > 0 && !r->budget.status; i++) {
-        examine(r, r->request->first + i);
-        if ((i + 1) % TIMINGS_PER_POLL == 0 && poll.interrupted(poll.context))
-            r->budget.status = SF_INTERRUPTED;
+    r->findings = calloc((size_t)count, sizeof *r->findings);
+    if (!r->findings) r->budget.status = SF_NO_MEMORY;
+    examine(r, 0);
+    int64_t last = 0;
+    for (int64_t asked = 0; last + 1 < count && r->room > 0 && !r->budget.status;) {
+        /* Even if none of them can share, they must not overrun the room by much. */
+        int64_t stride = 1 + r->room / r->findings[last].plan_bytes;
+        int64_t next = last + (stride < LONGEST_STRIDE ? stride : LONGEST_STRIDE);
+        if (next >= count) next = count - 1;
+        examine(r, next);
+        examine_between(r, last, next);
+        last = next;
+        if (last < asked + TIMINGS_PER_POLL || r->budget.status) continue;
+        asked = last;
+        if (poll.interrupted(poll.context)) r->budget.status = SF_INTERRUPTED;
     }
-    route->facts.timings = (int64_t)r->findings.count;
+    route->facts.timings = last + 1;
     sf_party *free_place = route->parties;
     for (int64_t i = 0; i < route->facts.timings && !r->budget.status; i++) {
-        const finding found = r->findings.items[i];
+        const finding found = r->findings[i];
         const int64_t timing = r->request->first + i;
         shape *same = found.shape < 0 ? NULL : &r->shapes.items[found.shape];
         if (!same || same->count < FEWEST_SHARING) {
@@ -322,7 +425,7 @@ sf_status sf_route_make(const sf_request *request, sf_route **result)
     if (!r.budget.status) list_past(&r);
     free(r.words.items);
     free(r.shapes.items);
-    free(r.findings.items);
+    free(r.findings);
     if (r.budget.status) sf_route_free(route), *result = NULL;
     return r.budget.status;
 }

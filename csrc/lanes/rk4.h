@@ -144,6 +144,11 @@ INLINE void read_paced(const stage *s, int l, const sf_lookup *lookup, double of
     FOR_VECTORS(g, s) {
         vec time = time_at(s, offset, g) - s->in.delays[AT(s->program->lag_tap[l])];
         vec sought = time + nudge;
+        if (lookup->count == 1 &&
+            all(less(magnitude(time - node_time(s, planned, g)), spread(fabs(nudge))))) {
+            out[g] = recorded(s, l, planned)[g];
+            continue;
+        }
         size_t node = planned < newest ? planned : newest - 1;
         while (node && any(at_most(sought, node_time(s, node, g)))) node--;
         out[g] = cubic_after(s, l, node, time, g);
