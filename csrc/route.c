@@ -7,9 +7,9 @@
 
 enum {
     /* A timing with this many members fills blocks by itself, and unpaced lanes are quicker. */
-    MANY_MEMBERS = 32,
+    MANY_MEMBERS = 64,
     /* Fewer timings than this would leave a wide block too empty. */
-    FEWEST_SHARING = 4,
+    FEWEST_SHARING = 6,
     /* What a sample of the past takes, with its weights. */
     BYTES_IN_A_SAMPLE = 64,
     /* The more timings are looked at together, the more of them find company. */
@@ -210,8 +210,8 @@ static double share_between(const router *r, int64_t low, int64_t index, int64_t
     const struct {
         const double *rows;
         int64_t width;
-    } tables[] = {{all->delays, r->mesh.tap_count},     {all->intervals, r->mesh.train_count},
-                  {all->firsts, r->mesh.train_count},   {all->periods, 1},
+    } tables[] = {{all->delays, r->mesh.tap_count},      {all->intervals, r->mesh.train_count},
+                  {all->firsts, r->mesh.train_count},    {all->periods, 1},
                   {all->switches, r->mesh.switch_count}, {all->calendars, all->calendar_length}};
     double share = NAN;
     for (size_t t = 0; t < sizeof tables / sizeof *tables; t++)
@@ -221,7 +221,8 @@ static double share_between(const router *r, int64_t low, int64_t index, int64_t
             double own = numbers[index * width];
             if (own == from && own == to) continue;
             if (isnan(share)) share = (own - from) / (to - from);
-            if (!(fabs(from + share * (to - from) - own) <= 4 * DBL_EPSILON * fabs(own))) return NAN;
+            if (!(fabs(from + share * (to - from) - own) <= 4 * DBL_EPSILON * fabs(own)))
+                return NAN;
         }
     return share >= 0 && share <= 1 && !all->has_own_marks ? share : NAN;
 }

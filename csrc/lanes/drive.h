@@ -204,7 +204,7 @@ static block block_for(const sf_job *job, const sf_cohort *cohort, int64_t membe
                .closing_from = plan->whole_windows - (closing ? closing : plan->whole_windows > 0),
                .lap = (int32_t)fmin(fmax(sf_windows_reached(plan), 1), INT32_MAX),
                .inverse_tol = 1 / job->tol,
-               .step_work = (rates + 2 * program->compartments) * (WIDE ? 8 : 4),
+               .step_work = (rates + 2 * program->compartments) * (WIDE ? 16 : 4),
                .main.plan = plan,
                .twin.plan = cohort->twin};
     for (int32_t i = 0; i < b.shown; i++) b.roles |= program->roles[i];

@@ -8,6 +8,7 @@
 #include "../outcome.h"
 
 #if defined(__x86_64__) || ISA == 0
+#define UNROLLS_ROWS 0
 /* In order: each builds on those before it. Compiled code is made from the first five too. */
 #include "target.h"
 #include "vectors.h"

@@ -20,6 +20,7 @@
 typedef struct {
     const sf_program *program;
     sf_loop loop;
+    bool is_paced;
     int width;
     track tr; /* copies, whose rows begin at the first of those vectors */
     batch in;
@@ -45,23 +46,21 @@ typedef struct {
 typedef enum { MIDPOINT, END } place_in_step;
 
 /* A vector in one of the stage's own arrays. AT finds one in the block's. */
-INLINE int own(const stage *s, int row, int g) { return row * s->width + g; }
+INLINE ptrdiff_t own(const stage *s, ptrdiff_t row, int g) { return row * s->width + g; }
 
 INLINE void run(const stage *s, section_code *code)
 {
     code(s->program, s->x, s->in.constants, s->terms, s->in.shares_terms);
 }
 
-INLINE bool is_paced(const stage *s) { return s->loop >= SF_PACED; }
-
 INLINE vec duration(const stage *s, double planned, int g)
 {
-    return is_paced(s) ? planned * s->in.pace[g] : spread(planned);
+    return s->is_paced ? planned * s->in.pace[g] : spread(planned);
 }
 
 INLINE vec time_at(const stage *s, double offset, int g)
 {
-    if (!is_paced(s)) return spread(s->in.start + offset);
+    if (!s->is_paced) return spread(s->in.start + offset);
     return fused(spread(offset), s->in.pace[g], s->in.origin[g]);
 }
 
@@ -162,7 +161,7 @@ INLINE void read_lag(const stage *s, int l, place_in_step place, double offset)
 {
     const sf_lookup *lookup = lookup_of(s, l, place);
     if (reads_stage(s, l)) read_span(s, l, lookup, s->known + own(s, l, 0));
-    else if (is_paced(s)) read_paced(s, l, lookup, offset, s->lag + own(s, l, 0));
+    else if (s->is_paced) read_paced(s, l, lookup, offset, s->lag + own(s, l, 0));
     else read_cubic(s, l, lookup, s->lag + own(s, l, 0));
 }
 
@@ -239,7 +238,7 @@ INLINE void evaluate_node(const stage *s, const equations *f, size_t node, doubl
             record[AT(2 * i)] = s->channel[own(s, i, g)];
             record[AT(2 * i + 1)] = s->channel[own(s, channels + i, g)];
         }
-    if (is_paced(s))
+    if (s->is_paced)
         FOR_VECTORS(g, s) ring_time(&s->tr, node)[g] = time_at(s, offset, g);
 }
 
@@ -323,12 +322,13 @@ INLINE void guess_node(stage s, const sf_step *step)
 /* ---- Monitors ---- */
 
 /* Of rows that are `stride` vectors apart. */
-INLINE vec infectious_sum(const stage *s, const vec *rows, int stride)
+INLINE void sum_infectious(const stage *s, const vec *rows, int stride, vec *totals)
 {
-    vec total = spread(-0.0); /* adding to it is exact, so the compiler drops the first addition */
+    FOR_VECTORS(g, s)
+        totals[g] = spread(-0.0); /* adding to it is exact, so the compiler drops that addition */
     FOR_ROWS(i, s->program->compartments)
-        if (s->program->roles[i] & SF_INFECTIOUS) total += rows[i * stride];
-    return total;
+        if (s->program->roles[i] & SF_INFECTIOUS)
+            FOR_VECTORS(g, s) totals[g] += rows[i * stride + g];
 }
 
 INLINE void raise_peak(const stage *s, int g, vec value, vec time)
@@ -338,44 +338,46 @@ INLINE void raise_peak(const stage *s, int g, vec value, vec time)
     *peak = larger(value, *peak);
 }
 
-/* No point of the step is above this. */
-INLINE vec infection_bound(const stage *s, const sf_step *step, int g)
-{
-    vec tangent = fused(duration(s, step->h, g), infectious_sum(s, s->tr.k + g, GROUP),
-                        infectious_sum(s, s->tr.y + g, GROUP));
-    return larger(infectious_sum(s, s->x + g, s->width), tangent);
-}
+/* The infectious total and its slope, at a step's start and end; and a bound on it in between. */
+typedef struct {
+    vec y0[GROUP], k0[GROUP], y1[GROUP], k1[GROUP], bound[GROUP];
+} infection_on_step;
 
-INLINE void seek_peak(const stage *s, const sf_step *step, int g)
+INLINE void seek_peak(const stage *s, const sf_step *step, const infection_on_step *on, int g)
 {
-    vec y0 = infectious_sum(s, s->tr.y + g, GROUP), k0 = infectious_sum(s, s->tr.k + g, GROUP);
-    vec y1 = infectious_sum(s, s->x + g, s->width), k1 = infectious_sum(s, s->k + g, s->width);
     vec h = duration(s, step->h, g), time = time_at(s, step->offset, g);
     /* The last test is the caller's, so that a lane owes nothing to those beside it. */
-    mask turns = less(spread(0), k0) & less(k1, spread(0)) &
-                 less(s->tr.peak[g], infection_bound(s, step, g));
+    mask turns =
+        less(spread(0), on->k0[g]) & less(on->k1[g], spread(0)) & less(s->tr.peak[g], on->bound[g]);
     if (any(turns)) {
-        vec share, top = crest(y0, k0, y1, k1, h, &share);
-        raise_peak(s, g, pick(turns, top, y0), fused(h, share, time));
+        vec share, top = crest(on->y0[g], on->k0[g], on->y1[g], on->k1[g], h, &share);
+        raise_peak(s, g, pick(turns, top, on->y0[g]), fused(h, share, time));
     }
-    raise_peak(s, g, y1, time + h);
+    raise_peak(s, g, on->y1[g], time + h);
 }
 
 /* One test of sign bits serves two rare events: a new peak, and a negative value. */
 INLINE void monitor_extremes(const stage *s, const sf_step *step)
 {
+    infection_on_step on;
+    sum_infectious(s, s->tr.y, GROUP, on.y0);
+    sum_infectious(s, s->tr.k, GROUP, on.k0);
+    sum_infectious(s, s->x, s->width, on.y1);
     bits signs = {0};
-    FOR_VECTORS(g, s) signs |= (bits)(s->tr.peak[g] - infection_bound(s, step, g));
+    FOR_VECTORS(g, s) {
+        on.bound[g] = larger(on.y1[g], fused(duration(s, step->h, g), on.k0[g], on.y0[g]));
+        signs |= (bits)(s->tr.peak[g] - on.bound[g]);
+    }
     FOR_ROWS(i, s->program->compartments)
         FOR_VECTORS(g, s) signs |= (bits)s->x[own(s, i, g)];
-    if (__builtin_expect(any_sign(signs), 0)) {
-        FOR_ROWS(i, s->program->compartments)
-            FOR_VECTORS(g, s) {
-                vec *low = s->tr.low + AT(i), x = s->x[own(s, i, g)];
-                *low = pick(less(x, smaller(*low, spread(0))), x, *low);
-            }
-        FOR_VECTORS(g, s) seek_peak(s, step, g);
-    }
+    if (__builtin_expect(!any_sign(signs), 1)) return;
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) {
+            vec *low = s->tr.low + AT(i), x = s->x[own(s, i, g)];
+            *low = pick(less(x, smaller(*low, spread(0))), x, *low);
+        }
+    sum_infectious(s, s->k, s->width, on.k1);
+    FOR_VECTORS(g, s) seek_peak(s, step, &on, g);
 }
 
 /* The last stage against the next step's first is a free estimate of the error. */
@@ -398,7 +400,7 @@ INLINE void extend_trail(const stage *s, int32_t node)
         FOR_VECTORS(g, s) {
             vec k = s->k[own(s, i, g)];
             trail[AT(i)] = s->x[own(s, i, g)];
-            trail[AT(n + i)] = is_paced(s) ? k * duration(s, 1, g) : k;
+            trail[AT(n + i)] = s->is_paced ? k * duration(s, 1, g) : k;
         }
 }
 
@@ -425,10 +427,12 @@ INLINE void restart(stage s, const equations *f)
             s.tr.high[AT(i)] = larger(s.x[own(&s, i, g)], s.tr.high[AT(i)]);
             s.tr.low[AT(i)] = smaller(s.x[own(&s, i, g)], s.tr.low[AT(i)]);
         }
+    vec infection[GROUP];
+    sum_infectious(&s, s.x, s.width, infection);
     FOR_VECTORS(g, &s) {
-        raise_peak(&s, g, infectious_sum(&s, s.x + g, s.width), time_at(&s, 0, g));
+        raise_peak(&s, g, infection[g], time_at(&s, 0, g));
         /* The two limits must be at exactly one time. */
-        if (is_paced(&s)) ring_time(&s.tr, s.tr.head - 1)[g] = time_at(&s, 0, g);
+        if (s.is_paced) ring_time(&s.tr, s.tr.head - 1)[g] = time_at(&s, 0, g);
     }
     accept_node(&s, 0);
 }
@@ -453,7 +457,7 @@ INLINE stage stage_in(vec *registers, vec *spare, vec *carried, const sf_program
                       sf_loop loop, int width)
 {
     const int n = program->compartments, lags = program->lags;
-    stage s = {.program = program, .loop = loop, .width = width};
+    stage s = {.program = program, .loop = loop, .is_paced = loop >= SF_PACED, .width = width};
     s.x = registers, s.k = s.x + n * width, s.lag = s.k + n * width;
     s.channel = s.lag + lags * width;
     s.kept = spare, s.known = s.kept + n * width, s.chord = s.known + lags * width;
@@ -468,7 +472,7 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
     s.tr.high += first, s.tr.low += first, s.tr.roughness += first, s.tr.trail += first;
     s.sum += first, s.fourth_x += first, s.last_lag += first;
     s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
-    if (is_paced(&s))
+    if (s.is_paced)
         s.tr.ring_times += first, s.in.origin += first, s.in.pace += first, s.in.delays += first;
     if (!s.in.shares_terms) s.terms += first;
     return s;

@@ -16,7 +16,7 @@
 
 /* Members in a vector, and vectors in a block: enough to spread the cost of following the plan. */
 #define WIDTH (WIDE ? 2 << ISA : 2)
-#define GROUP (!WIDE ? 1 : ISA ? 4 : 8)
+#define GROUP (WIDE ? 8 : 1)
 
 #if ISA == 2
 #define TARGET "avx512f,avx512dq,avx2,fma"

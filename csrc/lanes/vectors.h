@@ -7,6 +7,9 @@ typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 #define INLINE static inline __attribute__((always_inline, unused))
 #ifdef SF_ROLLED /* for the sanitizers, which take minutes to instrument unrolled code */
 #define UNROLLED
+#elif defined(__clang__) /* which would unroll by a count even before it knows the length */
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#pragma clang diagnostic ignored "-Wpass-failed"
 #else
 #define UNROLLED _Pragma("GCC unroll 64")
 #endif

@@ -13,7 +13,15 @@ HEADERS = (
     *(f"lanes/{name}.h" for name in ("target", "vectors", "maths", "track", "rk4")),
 )
 #: The rounding of every operation is spelt out in the source, and the compiler must keep to it.
-FLAGS = ("-std=c11", "-O2", "-g0", "-fno-fast-math", "-ffp-contract=off", "-fno-math-errno")
+FLAGS = (
+    "-std=c11",
+    "-O2",
+    "-g0",
+    "-fno-fast-math",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-wrapv",
+)
 #: As sf_loop in csrc/seirs.h.
 LOOPS = ("CLASSICAL", "MATCHED", "IMPLICIT", "PACED", "PACED_MATCHED")
 ENTRY = "sf_compiled_stepper"
