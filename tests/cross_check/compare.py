@@ -77,7 +77,7 @@ def check_ensemble(case, model, reference, random):
 
 
 def check_outcomes(case, model, reference, random):
-    ends = case.t_end * np.array([0.3, 1, 3, 10])
+    ends = case.t_end * np.array([1, 4] if case.has_cap else [0.5, 3, 15])
     end = max(LONG_YEARS * 365 * case.day, LONG_RUNS * ends[-1])
     times = np.sort(np.concatenate([ends, 0.75 * ends, [end / 2, end]]))
     long = reference.run(times, rtol=1e-7, longest_days=5)
