@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from . import tuning
 from .problem import Members
 from .solver import Mesh, Row, Solver
 
@@ -13,9 +12,10 @@ from .solver import Mesh, Row, Solver
 _NUDGE = 1e-11
 
 
-def are_chaotic(solver: Solver, members: Members, mesh: Mesh) -> NDArray[np.bool_]:
-    """Whether each member's end is very sensitive to its start. It asks the halved mesh, since
-    the mesh itself may be wrong for another reason: steps too long to be stable.
+def are_chaotic(solver: Solver, members: Members, mesh: Mesh, growth: float) -> NDArray[np.bool_]:
+    """Whether each member multiplies a change in its start by `growth`.
+
+    It asks the halved mesh, since the mesh itself may have steps too long to be stable.
     """
     size = len(members.start)
     # Uneven, so that the change is along no total or symmetry.
@@ -29,6 +29,6 @@ def are_chaotic(solver: Solver, members: Members, mesh: Mesh) -> NDArray[np.bool
     # A compartment that has all but vanished has no say.
     sizes = np.maximum(np.abs(plain).max(axis=0), np.abs(members.start))
     with np.errstate(invalid="ignore"):
-        has_grown = np.abs(nudged - plain) > tuning.CHAOTIC_GROWTH * _NUDGE * sizes
+        has_grown = np.abs(nudged - plain) > growth * _NUDGE * sizes
     result: NDArray[np.bool_] = has_grown.any(axis=(0, 1))
     return result

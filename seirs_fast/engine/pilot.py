@@ -6,6 +6,7 @@ near a basin boundary, no watch can be trusted, and every member is measured.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -49,9 +50,9 @@ class _Judge:
     is_everyone: bool
     may_trim: bool
     longest_tail: float  # that a watch is trusted with
+    chaotic_growth: float
     caution: float = 1.0
     may_match: bool = True
-    may_give_up: bool = True  # under chaos
 
     def measures_all(self, errors: _Errors) -> bool:
         is_divided = self.one_model and errors.has_both_fates
@@ -65,9 +66,8 @@ class _Judge:
 
     def choose(self, solver: Solver, pilot: Members) -> Choice:
         def is_chaotic(mesh: Mesh) -> bool:
-            return (
-                self.may_give_up and are_chaotic(solver, pilot, mesh).mean() >= tuning.CHAOTIC_SHARE
-            )
+            chaotic = are_chaotic(solver, pilot, mesh, self.chaotic_growth)
+            return bool(chaotic.mean() >= tuning.CHAOTIC_SHARE)
 
         choice = choose_mesh(
             solver,
@@ -132,32 +132,31 @@ def choose_strategy(
         return solver.solve(sample(size), mesh, halved=True, settle=settle)
 
     is_small = not is_everyone and count <= tuning.TOO_FEW_TO_SURVEY
-    may_give_up = count > tuning.ALWAYS_REFINED
     judge = _Judge(
         one_model,
         is_everyone,
         may_trim=count > tuning.WORTH_TRIMMING,
         longest_tail=tuning.UNEVEN_TAIL if is_small else tuning.LONG_TAIL,
-        may_give_up=may_give_up,
+        chaotic_growth=tuning.CHAOTIC_GROWTH
+        if count > tuning.FEW_MEMBERS
+        else tuning.HOPELESS_GROWTH,
     )
     judge, choice = _surveyed_choice(solver, pilot, judge, survey_on)
     mesh, solved = choice.mesh, choice.solved
+    strategy = functools.partial(
+        Strategy, controlled=True, one_model=one_model, chaotic_growth=judge.chaotic_growth
+    )
     if choice.error > tol:
         # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
-        mesh, blows_up = choice.plain_mesh, not solved.alive.all()
-        steps = solver.count_steps(pilot, mesh) * _TWIN_COST
-        return Strategy(mesh, steps, True, is_chaotic=not blows_up, may_give_up=may_give_up)
+        steps = solver.count_steps(pilot, choice.plain_mesh)
+        return strategy(choice.plain_mesh, _TWIN_COST * steps, is_chaotic=bool(solved.alive.all()))
     steps = solved.plan_steps // 2
     settled_steps = _steps_when_settling(solver, pilot, mesh, steps) if settle else None
     steps, settle = settled_steps or steps, settled_steps is not None
     if judge.measures_all(_Errors(solved)):
-        return Strategy(
-            mesh, _TWIN_COST * steps, True, settle, one_model=one_model, may_give_up=may_give_up
-        )
+        return strategy(mesh, _TWIN_COST * steps, settle=settle)
     watch = _watch_for(solver, pilot, solved, is_everyone)
-    return Strategy(
-        mesh, steps, True, settle, watch, choice.error, one_model=one_model, may_give_up=may_give_up
-    )
+    return strategy(mesh, steps, settle=settle, watch=watch, error=choice.error)
 
 
 def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool) -> Watch:

@@ -30,7 +30,7 @@ class Strategy:
     watch: Watch | None = None  # if controlled, None measures every member
     error: float = math.nan  # of a member that the watch lets pass
     is_chaotic: bool = False  # then only the members that a few halvings can save are refined
-    may_give_up: bool = False  # on a member that proves to be chaotic
+    chaotic_growth: float = math.inf  # a member that proves so sensitive is not refined further
     one_model: bool = True  # then two fates mean that there is a basin boundary
 
     @classmethod
@@ -122,10 +122,12 @@ class Strategy:
                 )
             agreements[chosen] = (agreements[chosen] + 1) * stays * (level > 0)
             chosen = chosen[agreements[chosen] < 2]
-            if self.may_give_up and level >= _SUSPICIOUS_LEVEL:
+            if level >= _SUSPICIOUS_LEVEL:
                 wild = chosen[(errors[chosen] > tuning.WILD_ERROR) & solved.alive[chosen]]
                 if len(wild):
-                    chaotic = are_chaotic(solver, members.take(wild), mesh.halved(level))
+                    chaotic = are_chaotic(
+                        solver, members.take(wild), mesh.halved(level), self.chaotic_growth
+                    )
                     chosen = np.setdiff1d(chosen, wild[chaotic])
             pending = np.sort(np.append(rest, self._promote(solver, solved, chosen, levels)))
         for member in pending[:, None]:

@@ -105,7 +105,8 @@ CHAOTIC_GROWTH = 1e5
 SUSPICIOUS_EXCESS = 30
 #: An ensemble is chaotic if this share of its pilot is. Fewer may just lie near a basin boundary.
 CHAOTIC_SHARE = 1 / 20
-#: Up to this many members are refined whatever it costs, as a single run is.
-ALWAYS_REFINED = 8
+#: Up to this many members, steps are cheap, so they are given up only at a growth that leaves
+#: rounding errors alone near tol.
+FEW_MEMBERS, HOPELESS_GROWTH = 8, 1e8
 #: In a chaotic ensemble, the other members are refined by at most so many halvings.
 FINEST_LEVEL_UNDER_CHAOS = 3
