@@ -141,13 +141,13 @@ def test_against_every_peer_at_equal_error(workload, race, report, error_on, tmp
     report.target(
         f"{workload.name}: speed over vectorised Numba",
         speeds[OURS] / speeds[VECTORISED],
-        at_least=2 if workload is A else 0.8,
+        at_least=3.5 if workload is A else 0.8,
     )
     if workload is A:
         report.target(
             "A, settle=False: speed over vectorised Numba",
             speeds[UNSETTLED] / speeds[VECTORISED],
-            at_least=1,
+            at_least=1.3,
         )
     else:
         others = [speeds[label] for label in set(speeds) - {OURS, OUTPUTS, VECTORISED, BORROWING}]

@@ -12,6 +12,7 @@ from studies import STUDIES, Measles
 from workloads import ERROR_GOAL, TINY, sized
 
 import seirs_fast as sf
+from seirs_fast.compiler import building
 from seirs_fast.engine import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore::seirs_fast.SeirsWarning")
@@ -52,6 +53,7 @@ def test_ten_studies(race, report, tmp_path):
         for lanes, loop in enumerate(loops):
             contenders[study, lanes] = functools.partial(study.run_expert, loop, in_leg)
     assert max(filter(None, errors.values())) <= ERROR_GOAL
+    building.wait()
 
     seconds, speeds = race(contenders, rounds=3), {"ours": [], "tape": []}
     for study in STUDIES:

@@ -26,6 +26,8 @@ static void set_mode(uint64_t mode) { fesetround((int)mode); }
 #endif
 
 static const double LARGEST_WIDE_RING = 1 << 26;
+/* A step of a wide block takes about as long as one of this many narrow ones. */
+enum { NARROW_BLOCKS_IN_A_WIDE = 5 };
 
 sf_isa sf_best_isa(void)
 {
@@ -60,7 +62,8 @@ static const sf_flavour *flavour_for(const sf_job *job, const sf_cohort *cohort,
     const sf_flavour *wide = flavours[job->isa][1];
     double ring =
         2.0 * sizeof(double) * cohort->plan->deepest * job->program->channels * wide->lanes;
-    return members <= narrow->lanes || ring > LARGEST_WIDE_RING ? narrow : wide;
+    bool is_few = cohort->party_count == 1 && members <= NARROW_BLOCKS_IN_A_WIDE * narrow->lanes;
+    return is_few || ring > LARGEST_WIDE_RING ? narrow : wide;
 }
 
 sf_status sf_run(const sf_job *job, const sf_route *route)

@@ -98,20 +98,32 @@ def test_the_catalogue_gives_the_bits_of_the_tape(name, isa, monkeypatch):
 
 
 @needs_compiler
-def test_compiled_code_gives_the_bits_of_the_tape(eager):
+@pytest.mark.parametrize("is_small", [True, False])
+def test_compiled_code_gives_the_bits_of_the_tape(is_small, eager, monkeypatch):
+    if not is_small:
+        monkeypatch.setattr(codegen, "_SMALL_ROWS", 0)
+        monkeypatch.setattr(codegen, "_INSTRUCTIONS_AT_A_TIME", 7)
     phases = {"phase": np.linspace(0, 1, 200)}
 
     def runs():
         return [
             run(Busy(), step=0.1, t_eval=[1.05, 7]),
             run(Busy(), step=0.1, parameters=phases),
-            run(Busy(short=0.03), step=0.1),
+            is_small and run(Busy(short=0.03), step=0.1),
         ]
 
     on_tape = runs()
     building.wait()
     assert status() == "compiled"
     assert runs() == on_tape
+
+
+@needs_compiler
+def test_paced_code_gives_the_bits_of_the_tape(eager):
+    options = {"parameters": {"omega": np.linspace(1.2, 1.3, 200)}, "step": 0.1}
+    on_tape = run(**options)
+    building.wait()
+    assert status() == "compiled" and run(**options) == on_tape
 
 
 @needs_compiler

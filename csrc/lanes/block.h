@@ -70,6 +70,7 @@ typedef struct {
 
     /* See settle.h. */
     int64_t laps_seen;
+    int laggard; /* the vector last seen unsettled, which is asked first */
     bool has_snapshot, settled, extrapolates;
     vec *lap_ends;          /* [lap][a period before its end, at its end][compartment] */
     vec *settled_infection; /* one row */
@@ -91,4 +92,13 @@ INLINE vec infectious_total(const block *b, const vec *rows, int g)
     vec total = spread(0);
     for (int i = 0; i < b->infectious_count; i++) total += rows[AT(b->infectious[i])];
     return total;
+}
+
+/* The same for a whole row, which is quicker. */
+INLINE void infectious_totals(const block *b, const vec *rows, vec *totals)
+{
+    fill(totals, GROUP, 0);
+    for (int i = 0; i < b->infectious_count; i++)
+        FOR_GROUP
+            totals[g] += rows[AT(b->infectious[i])];
 }

@@ -33,7 +33,7 @@ typedef struct {
 static void begin_settling(block *b)
 {
     b->settled = false;
-    b->laps_seen = 0;
+    b->laps_seen = b->laggard = 0;
     if (!(b->roles & SF_COUNTER)) return;
     begin_tally(b, &b->main_tally, &b->main);
     if (b->twin.plan) begin_tally(b, &b->twin_tally, &b->twin);
@@ -165,16 +165,11 @@ static mask compartments_have_settled(const block *b, int32_t w, int g, double m
     return fine | has_failed(b, g);
 }
 
-/* Whether all lanes, or else any, may well settle in the lap after window w. */
-static bool will_soon_settle(const block *b, int32_t w, bool needs_all)
+/* The lanes of vector g that may well settle in the lap after window w. */
+static mask will_soon_settle(const block *b, int32_t w, int g)
 {
-    if (b->laps_seen < LAPS_REMEMBERED) return false;
-    for (int g = 0; g < GROUP; g++) {
-        vec periods;
-        mask near = compartments_have_settled(b, w, g, SOON, &periods);
-        if (needs_all ? !all(near) : any(near)) return !needs_all;
-    }
-    return needs_all;
+    vec periods;
+    return compartments_have_settled(b, w, g, SOON, &periods);
 }
 
 static void take_snapshot(block *b)
@@ -237,7 +232,8 @@ static mask lanes_have_settled(block *b, int32_t w, int g)
 static void prepare_lap(block *b, int32_t w, bool is_stop)
 {
     if (!ends_lap(b, w)) return;
-    if (will_soon_settle(b, w, !is_stop)) take_snapshot(b);
+    if (b->laps_seen >= LAPS_REMEMBERED && (is_stop || all(will_soon_settle(b, w, b->laggard))))
+        take_snapshot(b);
     b->laps_seen++;
     copy(lap_end(b, 0), b->main.y, b->cells);
 }
@@ -254,13 +250,18 @@ static settling check_lap(block *b, int32_t w, bool is_stop)
     if (!b->has_snapshot) return NONE_SETTLED;
     b->has_snapshot = false;
     bool some = false, every = true;
-    for (int g = 0; g < GROUP && (every || is_stop); g++) {
+    for (int looked = 0, g = b->laggard; looked < GROUP; looked++, g = (g + 1) % GROUP) {
         mask settled = lanes_have_settled(b, w, g);
         b->is_settled[g] = one_where(settled);
-        some |= any(settled), every &= all(settled);
+        some |= any(settled);
+        if (all(settled)) continue;
+        every = false, b->laggard = g;
+        if (!is_stop) return NONE_SETTLED;
     }
     if (every) return ALL_SETTLED;
-    return is_stop && some && !will_soon_settle(b, w, true) ? SOME_SETTLED : NONE_SETTLED;
+    for (int g = 0; g < GROUP && some; g++)
+        if (!all(will_soon_settle(b, w, g))) return SOME_SETTLED;
+    return NONE_SETTLED;
 }
 
 static void mark_settled(block *b)

@@ -95,14 +95,20 @@ INLINE void look(block *b, int32_t span, const vec *state, const vec *infected)
         fill(most, table_cells(b), -INFINITY);
         t->open_span = span;
     }
-    FOR_GROUP {
-        vec share = per_head(b, state, g), unit = table_unit(b, share);
-        for (int i = 0; i < b->shown; i++) {
-            if (!(b->program->roles[i] & SF_DRIVER)) continue;
-            vec value = (b->program->roles[i] & SF_CARRIER ? infected : state)[AT(i)] * unit;
+    vec shares[GROUP], totals[GROUP];
+    FOR_GROUP
+        shares[g] = per_head(b, state, g);
+    for (int i = 0; i < b->shown; i++) {
+        if (!(b->program->roles[i] & SF_DRIVER)) continue;
+        const vec *values = b->program->roles[i] & SF_CARRIER ? infected : state;
+        FOR_GROUP {
+            vec value = values[AT(i)] * table_unit(b, shares[g]);
             least[AT(i)] = smaller(value, least[AT(i)]), most[AT(i)] = larger(value, most[AT(i)]);
         }
-        vec infection = infectious_total(b, infected, g) * share;
+    }
+    infectious_totals(b, infected, totals);
+    for (int g = 0; g < GROUP; g++) {
+        vec infection = totals[g] * shares[g];
         least[AT(b->shown)] = smaller(infection, least[AT(b->shown)]);
         most[AT(b->shown)] = larger(infection, most[AT(b->shown)]);
         count_turns(t, g, infection);
@@ -140,12 +146,14 @@ static void follow_trend(block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
     trend *t = &b->trend;
-    FOR_GROUP {
-        vec share = per_head(b, b->main.y, g), total = magnitude(infectious_total(b, b->main.y, g));
+    vec totals[GROUP], heights[GROUP];
+    infectious_totals(b, b->main.y, totals);
+    infectious_totals(b, b->size, heights);
+    for (int g = 0; g < GROUP; g++) {
+        vec share = per_head(b, b->main.y, g), total = magnitude(totals[g]);
         vec infection = total * share;
         mask measurable = less(spread(SF_UNDERFLOW), total);
-        t->most_infection[g] =
-            larger(infectious_total(b, b->size, g) * share, t->most_infection[g]);
+        t->most_infection[g] = larger(heights[g] * share, t->most_infection[g]);
         /* An infection that grows from very little multiplies its early errors. */
         if (any(less(t->rise[g] * t->least_infection[g], infection)))
             t->rise[g] = larger(infection / t->least_infection[g], t->rise[g]);

@@ -20,7 +20,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 MOST_BYTES = 1 << 25
-# Ten times what the largest model takes.
+# Several times what the largest model takes.
 _PATIENCE_SECONDS = 120
 _POLL_SECONDS = 0.02
 _ABANDONED_SECONDS = 3600

@@ -1,9 +1,9 @@
 """Write a tape as C. Only numbers and our own names go in, never a user's text."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from .lowering import OPCODES
+from .lowering import OPCODES, Instruction
 from .program import CHANNELS, NODE, RATES, Program
 
 #: What compiled code is made from, in order, within csrc/.
@@ -26,11 +26,15 @@ FLAGS = (
 LOOPS = ("CLASSICAL", "MATCHED", "IMPLICIT", "PACED", "PACED_MATCHED")
 ENTRY = "sf_compiled_stepper"
 
-# Beyond this many instructions, one copy of the rates is as quick as five, and compiles sooner.
-_MOST_INLINED = 400
-_MOST_UNROLLED = 32  # compartments
-# The time to compile grows faster than the size: about ten seconds at this one.
+# A small model takes a step one vector at a time, in registers. A larger one would crowd a few
+# sets of the cache that way, so it goes a row at a time, some instructions after some others.
+_SMALL_INSTRUCTIONS = 250
+_SMALL_ROWS = 140  # that a step touches: about five for each compartment, and the constants
+_INSTRUCTIONS_AT_A_TIME = 48
+# This many take a quarter of a minute to compile, and gain little.
 MOST_INSTRUCTIONS = 6000
+# The loop keeps its arrays on the stack, about 3 KiB for each compartment and lag.
+_MOST_ROWS = 512
 _SECTIONS = {"rates": RATES, "channels": CHANNELS, "node": NODE}
 
 
@@ -54,10 +58,24 @@ def size_of(program: Program) -> int:
     return len(program.sections[NODE])
 
 
+def _is_small(program: Program) -> bool:
+    rows = 5 * len(program.stepped_roles) + len(program.constants)
+    return size_of(program) <= _SMALL_INSTRUCTIONS and rows <= _SMALL_ROWS
+
+
+def excess(program: Program) -> str | None:
+    """What makes a program too large to compile."""
+    if size_of(program) > MOST_INSTRUCTIONS:
+        return f"it has more than {MOST_INSTRUCTIONS:,} operations"
+    if len(program.stepped_roles) + len(program.reads.lags) > _MOST_ROWS:
+        return f"it has more than {_MOST_ROWS} compartments and delayed terms"
+    return None
+
+
 def run_time_source(program: Program, variant: Variant, headers: str) -> str:
     """A whole unit, which defines `ENTRY`. `headers` is the text of `HEADERS`."""
     parts = [_equations("model", program), _stepper(ENTRY, "model", program, variant)]
-    return _unit(variant, headers, parts, len(program.stepped_roles) <= _MOST_UNROLLED)
+    return _unit(variant, headers, parts, _is_small(program))
 
 
 def catalogue_sources(programs: Iterable[Program]) -> dict[str, str]:
@@ -94,16 +112,16 @@ def _unit(variant: Variant, headers: str, parts: list[str], unrolls_rows: bool =
 
 
 def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
-    size, lags, loop = (
-        len(program.stepped_roles),
-        len(program.reads.lags),
-        f"SF_{LOOPS[variant.loop]}",
-    )
+    size, lags = len(program.stepped_roles), len(program.reads.lags)
+    loop, width = f"SF_{LOOPS[variant.loop]}", "1" if _is_small(program) else "GROUP"
+    first = program.first_register
+    registers = first["term"] + (0 if _is_small(program) else program.registers - first["free"])
     return f"""void {name}(track *tr, const batch *in)
 {{
-    vec registers[{program.first_register["term"]}], spare[{size + 2 * lags}];
+    vec registers[{registers} * {width}], spare[{size + 2 * lags} * {width}];
     vec carried[{2 * size + lags} * GROUP];
-    advance(stage_in(registers, spare, carried, &{model}_program, {loop}, 1), &{model}, tr, in);
+    stage s = stage_in(registers, spare, carried, &{model}_program, {loop}, {width});
+    advance(s, &{model}, tr, in);
 }}
 """
 
@@ -139,27 +157,46 @@ def _equations(model: str, program: Program) -> str:
 
 
 def _function(name: str, program: Program, section: int) -> str:
-    first = program.first_register
-    values: dict[int, str] = {}
-
-    def cell(register: int) -> str:
-        if register >= first["constant"]:
-            return f"constants[{register - first['constant']} * GROUP]"
-        if register >= first["term"]:
-            return f"term(terms, shares_terms, {register - first['term']}, 0)"
-        return f"registers[{register}]"
-
-    body = []
-    for at, (op, out, operands) in enumerate(program.sections[section]):
-        value = OPCODES[op].format(*(values.get(i) or cell(i) for i in operands))
-        body.append(f"const vec v{at} = {value};")
-        values[out] = f"v{at}"
-        if out < first["free"]:
-            body.append(f"{cell(out)} = v{at};")
-    statements = "".join(f"    {statement}\n" for statement in body)
-    kind = "INLINE" if size_of(program) <= _MOST_INLINED else "static __attribute__((noinline))"
+    code = program.sections[section]
+    if _is_small(program):
+        kind, body = "INLINE", _loop(program, code, "1", set())
+    else:
+        kind, body, needed = "static __attribute__((noinline))", "", set[int]()
+        for start in reversed(range(0, len(code), _INSTRUCTIONS_AT_A_TIME)):
+            part = code[start : start + _INSTRUCTIONS_AT_A_TIME]
+            body = _loop(program, part, "GROUP", needed) + body
+            for _, out, operands in reversed(part):
+                needed = needed - {out} | set(operands)
     return f"""{kind} void {name}(const sf_program *program, vec *restrict registers,
     const vec *constants, const vec *terms, bool shares_terms)
 {{
     (void)program, (void)registers, (void)constants, (void)terms, (void)shares_terms;
-{statements}}}"""
+{body}}}"""
+
+
+def _loop(program: Program, code: Sequence[Instruction], width: str, needed: set[int]) -> str:
+    """Instructions for `width` vectors. Of the working space, it writes only what is `needed`."""
+    first = program.first_register
+
+    def cell(register: int) -> str:
+        if register >= first["free"]:  # it follows the channels, since the rest is elsewhere
+            register += first["term"] - first["free"]
+        elif register >= first["constant"]:
+            return f"constants[AT({register - first['constant']})]"
+        elif register >= first["term"]:
+            return f"term(terms, shares_terms, {register - first['term']}, g)"
+        return f"registers[{register} * {width} + g]"
+
+    values: dict[int, str] = {}
+    lines = []
+    for at, (op, out, operands) in enumerate(code):
+        value = OPCODES[op].format(*(values.get(i) or cell(i) for i in operands))
+        lines.append(f"const vec v{at} = {value};")
+        values[out] = f"v{at}"
+        if out < first["free"]:
+            lines.append(f"{cell(out)} = v{at};")
+    lines += [f"{cell(i)} = {v};" for i, v in values.items() if i in needed and i >= first["free"]]
+    opening = (
+        "const int g = 0; (void)g;" if width == "1" else "ROLLED for (int g = 0; g < GROUP; g++)"
+    )
+    return f"    {opening} {{\n" + "".join(f"        {line}\n" for line in lines) + "    }\n"

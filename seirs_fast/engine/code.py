@@ -41,8 +41,8 @@ class Code:
         """`total` is all the work so far, and `on_tape` that of each loop that has no code."""
         if building.is_switched_off():
             self.why_tape = building.obstacle()
-        elif codegen.size_of(self.program) > codegen.MOST_INSTRUCTIONS:
-            self.why_tape = f"it has more than {codegen.MOST_INSTRUCTIONS:,} operations"
+        elif excess := codegen.excess(self.program):
+            self.why_tape = excess
         elif self._lock.acquire(blocking=False):
             try:
                 for work, wide, loop in sorted(on_tape, reverse=True):
