@@ -282,7 +282,7 @@ typedef struct {
     double tol;
     bool settle;
     bool shares_terms; /* all members have the same terms in t */
-    bool match_lags;   /* see lanes/rk4.h; false is the textbook method */
+    bool match_lags;   /* see lanes/lags.h; false is the textbook method */
     /* A member is suspect if its roughness or defect in some zone, or the factor by which its
      * infection rises, is above these; or if a compartment stays below its least scale, so that
      * an ordinary error is a large share of it. NULL turns the watch off. */

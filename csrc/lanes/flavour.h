@@ -9,11 +9,15 @@
 
 #if defined(__x86_64__) || ISA == 0
 #define UNROLLS_ROWS 0
-/* In order: each builds on those before it. Compiled code is made from the first five too. */
+#define UNROLLS_ROWS 0 /* the tape learns their number at run time */
+/* In order: each builds on those before it. Compiled code is made from those up to rk4.h too. */
 #include "target.h"
 #include "vectors.h"
 #include "maths.h"
 #include "track.h"
+#include "stage.h"
+#include "lags.h"
+#include "monitors.h"
 #include "rk4.h"
 
 #include "block.h"

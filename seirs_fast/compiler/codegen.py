@@ -10,7 +10,8 @@ from .program import CHANNELS, NODE, RATES, Program
 HEADERS = (
     "seirs.h",
     "plan.h",
-    *(f"lanes/{name}.h" for name in ("target", "vectors", "maths", "track", "rk4")),
+    *(f"lanes/{name}.h" for name in ("target", "vectors", "maths", "track")),
+    *(f"lanes/{name}.h" for name in ("stage", "lags", "monitors", "rk4")),
 )
 #: The rounding of every operation is spelt out in the source, and the compiler must keep to it.
 FLAGS = (

@@ -52,7 +52,7 @@ class Mesh:
     free_window: float
     zone_ends: Floats
     zone_steps: Floats
-    match_lags: bool = False  # see csrc/lanes/rk4.h
+    match_lags: bool = False  # see csrc/lanes/lags.h
     fineness: float = 1.0  # multiplies the steps in the rates' brief pieces
     floors: Floats | None = None  # added to the sizes that local errors count against
 

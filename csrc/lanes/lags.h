@@ -1,0 +1,152 @@
+/* The delayed terms that each stage reads from the ring. */
+
+/* A distributed delay, or one shorter than the step, takes in the stage's own value. */
+INLINE bool reads_stage(const stage *s, int l)
+{
+    return s->loop == SF_IMPLICIT || s->program->tap_distributed[s->program->lag_tap[l]];
+}
+
+INLINE bool is_matched(const stage *s, int l)
+{
+    return (s->loop == SF_MATCHED || s->loop == SF_PACED_MATCHED) && !reads_stage(s, l);
+}
+
+INLINE const sf_lookup *lookup_of(const stage *s, int l, place_in_step place)
+{
+    return s->lookups + (int)place * s->program->taps + s->program->lag_tap[l];
+}
+
+/* The row of values that lag l finds at a node. The row of slopes follows it. */
+INLINE const vec *recorded(const stage *s, int l, size_t node)
+{
+    return ring_node(&s->tr, s->program->channels, node) + 2 * s->program->lag_channel[l] * GROUP;
+}
+
+INLINE void read_cubic(const stage *s, int l, const sf_lookup *lookup, vec *out)
+{
+    const size_t node = s->tr.head - (size_t)lookup->back;
+    const double *w = s->weights + lookup->weights;
+    const vec *from = recorded(s, l, node), *to = recorded(s, l, node + 1);
+    if (lookup->count == 1)
+        FOR_VECTORS(g, s) out[g] = from[g];
+    else
+        FOR_VECTORS(g, s) {
+            vec value = fused(spread(w[1]), from[GROUP + g], w[0] * from[g]);
+            out[g] = fused(spread(w[3]), to[GROUP + g], fused(spread(w[2]), to[g], value));
+        }
+}
+
+INLINE void read_span(const stage *s, int l, const sf_lookup *lookup, vec *out)
+{
+    vec values[GROUP], slopes[GROUP];
+    FOR_VECTORS(g, s) values[g] = slopes[g] = spread(0);
+    for (size_t j = 0; j < (size_t)lookup->count; j++) {
+        const double *w = s->weights + lookup->weights + 2 * j;
+        const vec *node = recorded(s, l, s->tr.head - (size_t)lookup->back + j);
+        FOR_VECTORS(g, s) {
+            values[g] = fused(spread(w[0]), node[g], values[g]);
+            slopes[g] = fused(spread(w[1]), node[GROUP + g], slopes[g]);
+        }
+    }
+    FOR_VECTORS(g, s) out[g] = values[g] + slopes[g];
+}
+
+INLINE vec node_time(const stage *s, size_t node, int g) { return ring_time(&s->tr, node)[g]; }
+
+INLINE vec cubic_after(const stage *s, int l, size_t node, vec time, int g)
+{
+    const vec *from = recorded(s, l, node) + g, *to = recorded(s, l, node + 1) + g;
+    vec ahead = time - node_time(s, node, g), h = node_time(s, node + 1, g) - node_time(s, node, g);
+    vec share = ahead / h, rest = 1 - share, rise = to[0] - from[0];
+    vec bend =
+        fused(rest, fused_less(h, from[GROUP], rise), share * less_fused(h, to[GROUP], rise));
+    return fused(share, fused(rest, bend, rise), from[0]);
+}
+
+/* Each paced lane finds its own step of the past, near the one that the plan names. Within rounding
+ * of a jump, a segment's start takes the right limit, and any other time the left. */
+INLINE void read_paced(const stage *s, int l, const sf_lookup *lookup, double offset, vec *out)
+{
+    const size_t head = s->tr.head, planned = head - (size_t)lookup->back;
+    if ((size_t)lookup->back > head) { /* the history, which each lane sampled at its own times */
+        FOR_VECTORS(g, s) out[g] = recorded(s, l, planned)[g];
+        return;
+    }
+    const size_t newest = offset == 0 ? head - 1 : head;
+    const double nudge = (offset == 0 ? 2 : -2) * s->tr.plan->resolution;
+    FOR_VECTORS(g, s) {
+        vec time = time_at(s, offset, g) - s->in.delays[AT(s->program->lag_tap[l])];
+        vec sought = time + nudge;
+        if (lookup->count == 1 &&
+            all(less(magnitude(time - node_time(s, planned, g)), spread(fabs(nudge))))) {
+            out[g] = recorded(s, l, planned)[g];
+            continue;
+        }
+        size_t node = planned < newest ? planned : newest - 1;
+        while (node && any(at_most(sought, node_time(s, node, g)))) node--;
+        out[g] = cubic_after(s, l, node, time, g);
+        for (mask later; ++node < newest && any(later = less(node_time(s, node, g), sought));)
+            out[g] = pick(later, cubic_after(s, l, node, time, g), out[g]);
+    }
+}
+
+/* All that the ring holds of lag l, at `offset` into the segment. */
+INLINE void read_lag(const stage *s, int l, place_in_step place, double offset)
+{
+    const sf_lookup *lookup = lookup_of(s, l, place);
+    if (reads_stage(s, l)) read_span(s, l, lookup, s->known + own(s, l, 0));
+    else if (s->is_paced) read_paced(s, l, lookup, offset, s->lag + own(s, l, 0));
+    else read_cubic(s, l, lookup, s->lag + own(s, l, 0));
+}
+
+/* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots by as much.
+ * Matched lags do the same, so where a delayed inflow nearly balances a quick outflow, their errors
+ * cancel. The mean and the order are unchanged. */
+INLINE void lags_for_second_stage(const stage *s, const sf_step *step)
+{
+    FOR_ROWS(l, s->program->lags) {
+        if (is_matched(s, l)) {
+            read_lag(s, l, END, step->offset + step->h);
+            FOR_VECTORS(g, s) {
+                s->last_lag[AT(l)] = s->lag[own(s, l, g)];
+                s->chord[own(s, l, g)] = 0.5 * (s->tr.lag[AT(l)] + s->lag[own(s, l, g)]);
+            }
+        }
+        read_lag(s, l, MIDPOINT, step->offset + step->half);
+        if (is_matched(s, l))
+            FOR_VECTORS(g, s)
+                s->lag[own(s, l, g)] =
+                    fused_less(spread(2), s->lag[own(s, l, g)], s->chord[own(s, l, g)]);
+    }
+}
+
+INLINE void lags_for_third_stage(const stage *s)
+{
+    FOR_ROWS(l, s->program->lags)
+        if (is_matched(s, l))
+            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = s->chord[own(s, l, g)];
+}
+
+INLINE void lags_for_last_stage(const stage *s, const sf_step *step)
+{
+    FOR_ROWS(l, s->program->lags) {
+        if (!is_matched(s, l)) read_lag(s, l, END, step->offset + step->h);
+        else
+            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = s->last_lag[AT(l)];
+    }
+}
+
+/* Finish the lags that take in the stage, now that x holds it. */
+INLINE void add_stage_to_lags(const stage *s, const equations *f, place_in_step place)
+{
+    bool is_read = false;
+    FOR_ROWS(l, s->program->lags) is_read |= reads_stage(s, l);
+    if (!is_read) return;
+    run(s, f->channels);
+    FOR_ROWS(l, s->program->lags)
+        if (reads_stage(s, l))
+            FOR_VECTORS(g, s)
+                s->lag[own(s, l, g)] = fused(spread(lookup_of(s, l, place)->self),
+                                             s->channel[own(s, s->program->lag_channel[l], g)],
+                                             s->known[own(s, l, g)]);
+}

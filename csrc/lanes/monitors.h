@@ -1,0 +1,84 @@
+/* What the loop notes at each step: the peak, negative values, the roughness and the trail. */
+
+/* Of rows that are `stride` vectors apart. */
+INLINE void sum_infectious(const stage *s, const vec *rows, int stride, vec *totals)
+{
+    FOR_VECTORS(g, s)
+        totals[g] = spread(-0.0); /* adding to it is exact, so the compiler drops that addition */
+    FOR_ROWS(i, s->program->compartments)
+        if (s->program->roles[i] & SF_INFECTIOUS)
+            FOR_VECTORS(g, s) totals[g] += rows[i * stride + g];
+}
+
+INLINE void raise_peak(const stage *s, int g, vec value, vec time)
+{
+    vec *peak = s->tr.peak + g, *peak_time = s->tr.peak_time + g;
+    *peak_time = pick(less(*peak, value), time, *peak_time);
+    *peak = larger(value, *peak);
+}
+
+/* The infectious total and its slope, at a step's start and end; and a bound on it in between. */
+typedef struct {
+    vec y0[GROUP], k0[GROUP], y1[GROUP], k1[GROUP], bound[GROUP];
+} infection_on_step;
+
+INLINE void seek_peak(const stage *s, const sf_step *step, const infection_on_step *on, int g)
+{
+    vec h = duration(s, step->h, g), time = time_at(s, step->offset, g);
+    /* The last test is the caller's, so that a lane owes nothing to those beside it. */
+    mask turns =
+        less(spread(0), on->k0[g]) & less(on->k1[g], spread(0)) & less(s->tr.peak[g], on->bound[g]);
+    if (any(turns)) {
+        vec share, top = crest(on->y0[g], on->k0[g], on->y1[g], on->k1[g], h, &share);
+        raise_peak(s, g, pick(turns, top, on->y0[g]), fused(h, share, time));
+    }
+    raise_peak(s, g, on->y1[g], time + h);
+}
+
+/* One test of sign bits serves two rare events: a new peak, and a negative value. */
+INLINE void monitor_extremes(const stage *s, const sf_step *step)
+{
+    infection_on_step on;
+    sum_infectious(s, s->tr.y, GROUP, on.y0);
+    sum_infectious(s, s->tr.k, GROUP, on.k0);
+    sum_infectious(s, s->x, s->width, on.y1);
+    bits signs = {0};
+    FOR_VECTORS(g, s) {
+        on.bound[g] = larger(on.y1[g], fused(duration(s, step->h, g), on.k0[g], on.y0[g]));
+        signs |= (bits)(s->tr.peak[g] - on.bound[g]);
+    }
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) signs |= (bits)s->x[own(s, i, g)];
+    if (__builtin_expect(!any_sign(signs), 1)) return;
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) {
+            vec *low = s->tr.low + AT(i), x = s->x[own(s, i, g)];
+            *low = pick(less(x, smaller(*low, spread(0))), x, *low);
+        }
+    sum_infectious(s, s->k, s->width, on.k1);
+    FOR_VECTORS(g, s) seek_peak(s, step, &on, g);
+}
+
+/* The last stage against the next step's first is a free estimate of the error. */
+INLINE void monitor_roughness(const stage *s)
+{
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) {
+            vec gap = s->k[own(s, i, g)] - s->kept[own(s, i, g)];
+            s->tr.roughness[AT(i)] = fused(gap, gap, s->tr.roughness[AT(i)]);
+            s->tr.high[AT(i)] = larger(s->x[own(s, i, g)], s->tr.high[AT(i)]);
+        }
+}
+
+/* Slopes on the trail are by the plan's time, so those who read it need not know the pace. */
+INLINE void extend_trail(const stage *s, int32_t node)
+{
+    const int n = s->program->compartments;
+    vec *trail = s->tr.trail + node * 2 * n * GROUP;
+    FOR_ROWS(i, n)
+        FOR_VECTORS(g, s) {
+            vec k = s->k[own(s, i, g)];
+            trail[AT(i)] = s->x[own(s, i, g)];
+            trail[AT(n + i)] = s->is_paced ? k * duration(s, 1, g) : k;
+        }
+}
