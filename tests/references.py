@@ -66,3 +66,12 @@ def everything(ensemble):
     arrays += [ensemble.peak, ensemble.peak_time, ensemble.outcome, ensemble.negative]
     arrays += [] if ensemble.y is None else [ensemble.y]
     return [array.tobytes() for array in arrays] + [ensemble.steps, repr(ensemble.error)]
+
+
+def largest_gap(ensemble, other):
+    """Between two ensembles' outputs and closing statistics."""
+    gaps, scale = [gap(ensemble.y, other.y)], np.abs(other.y).max(axis=2)
+    for kind in ("final", "minimum", "maximum", "mean"):
+        tables = (np.transpose(list(getattr(run, kind).values())) for run in (ensemble, other))
+        gaps.append(gap(*tables, scale))
+    return np.max(gaps)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from declared import SeasonalSIR, WaningSIR, declare
-from references import FIG1, FIG2, gap
+from references import FIG1, FIG2, largest_gap
 
 import seirs_fast as sf
 from seirs_fast.engine import _kernel, machine
@@ -95,13 +95,7 @@ def settled_and_full(model, histories, t_end, parameters):
         sf.monte_carlo(model, histories, t_end, settle=settle, **options)
         for settle in (True, False)
     )
-    scale = np.abs(full.y).max(axis=2)
-    assert gap(settled.y, full.y) <= 1e-6
-    for kind in ("final", "minimum", "maximum", "mean"):
-        found, expected = (
-            np.transpose(list(getattr(run, kind).values())) for run in (settled, full)
-        )
-        assert gap(found, expected, scale) <= 1e-6
+    assert largest_gap(settled, full) <= 1e-6
     return settled, full
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from declared import SeasonalSIR, declare
-from references import FIG1, FIG2, gap
+from references import FIG1, FIG2, gap, largest_gap
 
 import seirs_fast as sf
 
@@ -24,13 +24,7 @@ def test_settling_stays_within_tol_on_every_example(name):
         case.history, {case.model.compartments[0]: np.linspace(0.8, 1, 5)}
     )
     settled, full = both(case.model, histories, case.t_end * 1.003)
-    scale = np.abs(full.y).max(axis=2)
-    assert gap(settled.y, full.y) <= 1e-6
-    for kind in ("final", "minimum", "maximum", "mean"):
-        found, expected = (
-            np.transpose(list(getattr(run, kind).values())) for run in (settled, full)
-        )
-        assert gap(found, expected, scale) <= 1e-6
+    assert largest_gap(settled, full) <= 1e-6
     assert list(settled.outcome) == list(full.outcome)
 
 

@@ -43,11 +43,9 @@ typedef struct {
 
 static void move_rows(vec *target, vec *source, size_t rows, const moves *lanes)
 {
-    for (int i = 0; i < lanes->count; i++) {
-        const double *from = lanes_of(source) + lanes->from[i];
-        double *to = lanes_of(target) + lanes->to[i];
-        for (size_t row = 0; row < rows; row++) to[row * LANES] = from[row * LANES];
-    }
+    for (size_t row = 0; row < rows; row++, target += GROUP, source += GROUP)
+        for (int i = 0; i < lanes->count; i++)
+            lanes_of(target)[lanes->to[i]] = lanes_of(source)[lanes->from[i]];
 }
 
 static void move_ring(track *target, const track *source, int channels, const moves *lanes)
