@@ -166,6 +166,7 @@ static void find_horizon(search *s)
     int32_t count = 0;
     if (mesh->period > 0) periods[count++] = mesh->period;
     for (int32_t i = 0; i < mesh->switch_count; i++) note_event(s, mesh->switches[i], &last_in_run);
+    if (mesh->switches_only_count) breaks->last_event = mesh->start;
     for (int32_t t = 0; t < mesh->train_count; t++) {
         const sf_train *train = &mesh->trains[t];
         for (int32_t i = 0; i < train->dates; i++) note_event(s, train->calendar[i], &last_in_run);

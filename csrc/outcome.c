@@ -11,6 +11,8 @@ static const double ROUNDING = 1e-12;
 static const double ENDLESS = 3e4;
 /* A fall must survive this many times the change that is still to come in its rate. */
 static const double CAUTION = 3;
+/* Less will do where the rate has followed the susceptibles in a straight line, to this share. */
+static const double CAUTION_IF_LINEAR = 1.1, LINEAR = 1e-3;
 /* A level that changes by less than this share a span would outlast thousands of runs. */
 static const double LEVEL = 2e-5;
 /* A stay of fixed length never empties exactly: it keeps up to this many tol of its peak. */
@@ -19,6 +21,17 @@ static const double RESIDUE = 4;
 static const double STIRRED = 3e-3;
 /* A change by this share of a compartment's largest size is of no account. */
 static const double SLIGHT = 1e-3;
+/* A cycle that neither grows nor fades covers this share of its range in every span. */
+static const double EVENLY = 0.95;
+/* Between the early and the late spans: the share of its range by which a compartment that recurs
+ * may shift, and the share of their height that peaks must keep. Uneven ones vary by chance. */
+static const double RECURRING = 0.3, KEPT = 0.95, KEPT_IF_UNEVEN = 0.5, KEPT_OFF_SEASON = 0.99;
+/* In a damped swing the troughs rise at least this share as much as the peaks fall. */
+static const double SYMMETRIC = 0.8;
+
+/* Unlike fmax and fmin, these are no calls. With a NaN they give b. */
+static double larger(double a, double b) { return a > b ? a : b; }
+static double smaller(double a, double b) { return a < b ? a : b; }
 
 static double at(sf_table table, int span, size_t row)
 {
@@ -37,32 +50,39 @@ static bool is_background(const sf_trend *t, size_t i)
 
 static double height(const sf_trend *t, int span, size_t row)
 {
-    return fmax(at(t->most, span, row), -at(t->least, span, row));
+    return larger(at(t->most, span, row), -at(t->least, span, row));
 }
 
 /* Over the early (0) or the late (1) two spans. */
 static double top(const sf_trend *t, int half, size_t row)
 {
-    return fmax(at(t->most, 2 * half, row), at(t->most, 2 * half + 1, row));
+    return larger(at(t->most, 2 * half, row), at(t->most, 2 * half + 1, row));
 }
 
 static double bottom(const sf_trend *t, int half, size_t row)
 {
-    return fmin(at(t->least, 2 * half, row), at(t->least, 2 * half + 1, row));
+    return smaller(at(t->least, 2 * half, row), at(t->least, 2 * half + 1, row));
 }
 
 static double range(const sf_trend *t, size_t row)
 {
-    return fmax(top(t, 0, row), top(t, 1, row)) - fmin(bottom(t, 0, row), bottom(t, 1, row));
+    return larger(top(t, 0, row), top(t, 1, row)) - smaller(bottom(t, 0, row), bottom(t, 1, row));
 }
 
 /* ---- The other compartments ---- */
 
+/* The first of them, or the infection's row if it has only itself to limit it. */
+static size_t susceptibles(const sf_trend *t)
+{
+    size_t i = 0;
+    while (i < infection_row(t) && !is_background(t, i)) i++;
+    return i;
+}
+
 static bool is_stirred(const sf_trend *t)
 {
-    for (size_t i = 0; i < infection_row(t); i++)
-        if (is_background(t, i)) return top(t, 1, i) - bottom(t, 1, i) > STIRRED * top(t, 1, i);
-    return true; /* the infection has only itself to limit it */
+    size_t i = susceptibles(t);
+    return i == infection_row(t) || top(t, 1, i) - bottom(t, 1, i) > STIRRED * top(t, 1, i);
 }
 
 /* Whether each covers much the same values early and late. A steady drift shifts by half the range.
@@ -72,7 +92,7 @@ static bool background_recurs(const sf_trend *t)
     for (size_t i = 0; i < infection_row(t); i++) {
         double shift = (top(t, 1, i) + bottom(t, 1, i) - top(t, 0, i) - bottom(t, 0, i)) / 2;
         if (is_background(t, i) &&
-            !(fabs(shift) <= 0.3 * range(t, i) + SLIGHT * at(t->scale, 0, i)))
+            !(fabs(shift) <= RECURRING * range(t, i) + SLIGHT * at(t->scale, 0, i)))
             return false;
     }
     return true;
@@ -81,35 +101,58 @@ static bool background_recurs(const sf_trend *t)
 static bool swings_evenly(const sf_trend *t, size_t i)
 {
     for (int span = 0; span < SF_SPANS; span++)
-        if (!(at(t->most, span, i) - at(t->least, span, i) > 0.95 * range(t, i))) return false;
+        if (!(at(t->most, span, i) - at(t->least, span, i) > EVENLY * range(t, i))) return false;
     return true;
 }
 
-/* How many more changes like its largest the compartment has in it. Changes that fade with the
- * infection can hide a steady one, such as births, so that part is extrapolated on its own. */
-static double changes_to_come(sf_table marks, int first, size_t i)
+/* What the background still has in it, from four evenly spaced marks, or the last three. */
+typedef struct {
+    double changes; /* how many more like its largest, for the compartment with the most */
+    double ratio;   /* of the susceptibles' last change to the one before, if they relax purely */
+    bool is_gathering; /* one is rising ever faster, so nothing says where it will end */
+    bool is_receding;  /* the susceptibles fall, and will go on falling */
+} outlook;
+
+/* Changes that fade with the infection can hide a steady one, such as births, so that part is
+ * extrapolated on its own. */
+static void foresee(outlook *o, const sf_trend *t, sf_table marks, int first, size_t i)
 {
     double earlier = at(marks, 2, i) - at(marks, 1, i), later = at(marks, 3, i) - at(marks, 2, i);
     double oldest = first ? 0 : at(marks, 1, i) - at(marks, 0, i);
-    double largest = fmax(fabs(oldest), fmax(fabs(earlier), fabs(later)));
-    if (fmax(fabs(earlier), fabs(later)) <= ROUNDING * fabs(at(marks, 2, i))) return 0;
+    double largest = larger(fabs(oldest), larger(fabs(earlier), fabs(later)));
+    if (larger(fabs(earlier), fabs(later)) <= ROUNDING * fabs(at(marks, 2, i))) return;
+    o->is_gathering |= oldest < earlier && 0 < earlier && (1 + LINEAR) * earlier < later;
     double ratio = first ? later / earlier : (later - earlier) / (earlier - oldest);
-    if (!(fabs(ratio) < 1)) return ENDLESS * fabs(later) / largest;
-    double steady = first ? 0 : later + (later - earlier) * ratio / (1 - ratio);
-    double fading = fabs(later - steady) * fmin(fabs(ratio) / (1 - ratio), ENDLESS);
-    return (fading + ENDLESS * fabs(steady)) / largest;
+    double steady = later, fading = 0;
+    if (fabs(ratio) < 1) {
+        steady = first ? 0 : later + (later - earlier) * ratio / (1 - ratio);
+        fading = fabs(later - steady) * smaller(fabs(ratio) / (1 - ratio), ENDLESS);
+    }
+    o->changes = larger((fading + ENDLESS * fabs(steady)) / largest, o->changes);
+    if (i != susceptibles(t) || first) return;
+    o->is_receding =
+        oldest < 0 && earlier < 0 && later < 0 && ratio < 1 && steady <= -LEVEL * later;
+    if (ENDLESS * fabs(steady) < fading) o->ratio = later / earlier;
 }
 
 /* ---- Extinction ---- */
 
 /* Whether it would still fall once the rest of the state has stopped drifting. This is what tells
  * a trough, with susceptibles building up, from a decay. */
-static bool keeps_falling(const double heights[SF_SPANS], int first, double drift)
+static bool keeps_falling(const double heights[SF_SPANS], int first, outlook o, double share)
 {
     double earlier = log(heights[2] / heights[1]), later = log(heights[3] / heights[2]);
-    double change = fabs(later - earlier);
-    double largest = first ? change : fmax(change, fabs(earlier - log(heights[1] / heights[0])));
-    return earlier < 0 && later + CAUTION * fmax(change, largest * drift) < 0;
+    double change = later - earlier,
+           before = first ? change : earlier - log(heights[1] / heights[0]);
+    if (o.is_gathering || !(earlier < 0 && later < 0)) return false;
+    /* An infection too small to matter cannot be why the susceptibles recede. */
+    if (o.is_receding && share < VISIBLE && change < 0) return true;
+    bool is_linear =
+        o.ratio > 0 && fabs(change - o.ratio * before) < LINEAR * fabs(change - before);
+    double to_come = larger(fabs(change), larger(fabs(change), fabs(before)) * o.changes);
+    /* The heights lag the marks by up to two spans. */
+    return is_linear ? later + CAUTION_IF_LINEAR * (to_come + 2 * fabs(change)) < 0
+                     : later + CAUTION * to_come < 0;
 }
 
 static double residue(const sf_trend *t, size_t row)
@@ -138,40 +181,58 @@ static sf_doubt doubt_of_extinction(const sf_trend *t)
 {
     const size_t infection = infection_row(t);
     if (is_spent(t)) return SF_NO_DOUBT;
-    double drift = 0;
     for (size_t i = 0; i < infection; i++)
-        if (is_background(t, i) && !swings_evenly(t, i))
-            drift = fmax(drift, changes_to_come(t->last, 0, i));
-    sf_doubt doubt = SF_NO_DOUBT;
+        if (has_role(t, i, SF_CARRIER) &&
+            height(t, LAST, i) > larger(height(t, LAST - 1, i), SF_UNDERFLOW))
+            return SF_GROWING;
+    /* Susceptibles that swing as ever while the infection falls have a cycle of their own. */
+    if (t->upturns > 0 && !t->is_off_season && is_stirred(t) && !swings_evenly(t, susceptibles(t)))
+        return SF_SWINGING;
+    double last = height(t, LAST, infection);
+    outlook ahead = {0};
+    if (!(last < SMALL && last < height(t, 0, infection) / 3)) return SF_FALLING;
+    if (fabs(at(t->final, 0, infection)) > last) return SF_GROWING;
+    for (size_t i = 0; i < infection; i++)
+        if (is_background(t, i) && !swings_evenly(t, i)) foresee(&ahead, t, t->last, 0, i);
     for (size_t i = 0; i < infection; i++) {
         double heights[SF_SPANS];
         if (!has_role(t, i, SF_CARRIER)) continue;
         for (int span = 0; span < SF_SPANS; span++) heights[span] = height(t, span, i);
-        if (heights[LAST] > fmax(heights[LAST - 1], SF_UNDERFLOW)) return SF_GROWING;
-        if (heights[LAST] > SF_UNDERFLOW && !keeps_falling(heights, 0, drift)) doubt = SF_TROUGH;
+        if (heights[LAST] > SF_UNDERFLOW && !keeps_falling(heights, 0, ahead, last))
+            return SF_TROUGH;
     }
-    double last = height(t, LAST, infection);
-    if (t->upturns > 0 && !t->is_off_season && is_stirred(t)) return SF_SWINGING;
-    if (!(last < SMALL && last < height(t, 0, infection) / 3)) return SF_FALLING;
-    return fabs(at(t->final, 0, infection)) <= last ? doubt : SF_GROWING;
+    return SF_NO_DOUBT;
+}
+
+/* Whether it has a cycle of its own, and was in that range when the infection was last seen. */
+static bool was_on_its_cycle(const sf_trend *t, size_t i)
+{
+    if (!t->has_spans || !swings_evenly(t, i)) return false;
+    double then = at(t->fading, LAST, i), slack = (1 - EVENLY) * range(t, i);
+    return bottom(t, 1, i) - slack <= then && then <= top(t, 1, i) + slack;
 }
 
 sf_verdict sf_judge_underflow(const sf_trend *t)
 {
     const size_t infection = infection_row(t);
-    double heights[SF_SPANS], drift = 0;
+    double heights[SF_SPANS];
+    outlook ahead = {0};
     int first = SF_SPANS;
     while (first && at(t->fading, first - 1, infection) > 0) first--;
     /* If nothing else has moved since the infection was last seen, it fell under today's terms. */
     bool is_still = first < SF_SPANS;
     for (size_t i = 0; i < infection; i++) {
         if (!is_background(t, i)) continue;
+        if (first <= 1 && was_on_its_cycle(t, i)) {
+            is_still = false;
+            continue;
+        }
         double moved = fabs(at(t->final, 0, i) - at(t->fading, LAST, i));
         is_still = is_still && moved <= LEVEL * at(t->scale, 0, i);
-        if (first <= 1) drift = fmax(drift, changes_to_come(t->fading, first, i));
+        if (first <= 1) foresee(&ahead, t, t->fading, first, i);
     }
     for (int span = 0; span < SF_SPANS; span++) heights[span] = at(t->fading, span, infection);
-    if (is_still || (first <= 1 && keeps_falling(heights, first, drift)))
+    if (is_still || (first <= 1 && keeps_falling(heights, first, ahead, heights[0])))
         return (sf_verdict){SF_EXTINCT, SF_NO_DOUBT};
     return (sf_verdict){SF_UNDECIDED, SF_UNDERFLOWED};
 }
@@ -187,12 +248,39 @@ static bool has_levelled(const sf_trend *t)
         if (!(fabs(growth[span]) <= largest)) largest = fabs(growth[span]);
     }
     /* Changes at the level of the solver's error, after far larger ones. */
-    if (largest < fmin(LEVEL, 10 * t->tol) && largest < log(t->swing) / 100) return true;
-    if (fmax(fabs(growth[1]), fabs(growth[2])) < 10 * ROUNDING) return true;
+    if (largest < smaller(LEVEL, 10 * t->tol) && largest < log(t->swing) / 100) return true;
+    if (larger(fabs(growth[1]), fabs(growth[2])) < 10 * ROUNDING) return true;
     if (!(fabs(growth[2]) < SLIGHT && fabs(growth[2]) < 0.7 * largest)) return false;
     /* A slow decay can hide under a fading transient: extrapolate the growth to its limit. */
     double ratio = (growth[2] - growth[1]) / (growth[1] - growth[0]);
     return ratio < 0.9 && fabs(growth[2] + (growth[2] - growth[1]) * ratio / (1 - ratio)) < LEVEL;
+}
+
+/* Deaths without births can hide under the swings of each compartment, but not in their total. */
+static bool is_dwindling(const sf_trend *t)
+{
+    double totals[SF_SPANS] = {0};
+    for (int span = 0; span < SF_SPANS; span++)
+        for (size_t i = 0; i < infection_row(t); i++)
+            if (has_role(t, i, SF_DRIVER)) totals[span] += at(t->last, span, i);
+    double earliest = totals[0] - totals[1], latest = totals[LAST - 1] - totals[LAST];
+    double middle = totals[1] - totals[2];
+    /* Marks that fall on a cycle at shifting phases lose unevenly, and lower no peak. */
+    return earliest > 0 && middle > earliest / 2 && latest > middle / 2 && latest < 2 * earliest &&
+           latest > LEVEL * totals[LAST] &&
+           top(t, 1, infection_row(t)) < top(t, 0, infection_row(t));
+}
+
+/* Swings that die down about a level which they keep, and which the susceptibles share in. */
+static bool spirals_in(const sf_trend *t)
+{
+    const size_t row = infection_row(t), i = susceptibles(t);
+    double sinking = log(top(t, 0, row) / top(t, 1, row));
+    double lifting = log(bottom(t, 1, row) / bottom(t, 0, row));
+    double swing = log(top(t, 1, row) / bottom(t, 1, row));
+    bool is_shared = top(t, 1, i) - bottom(t, 1, i) > SLIGHT * swing * top(t, 1, i);
+    return is_shared && sinking > 0 && lifting > SYMMETRIC * sinking && lifting < 2 * sinking &&
+           swing < 1;
 }
 
 /* A dying infection turns up too, at each echo of a delay. But it leaves the susceptibles alone,
@@ -203,8 +291,10 @@ static bool keeps_returning(const sf_trend *t)
     double kept = top(t, 1, row) / top(t, 0, row), floor = bottom(t, 1, row) / bottom(t, 0, row);
     if (t->upturns < 3 || !background_recurs(t)) return false;
     if (fabs(kept - 1) < 2 * SLIGHT && fabs(floor - 1) < 10 * SLIGHT) return true;
+    if (is_dwindling(t)) return false;
+    if (spirals_in(t)) return true;
     bool is_uneven = t->higher_peaks >= 2 && t->lower_peaks >= 2 && !t->is_off_season;
-    double least_kept = is_uneven ? 0.5 : t->is_off_season ? 0.99 : 0.95;
+    double least_kept = is_uneven ? KEPT_IF_UNEVEN : t->is_off_season ? KEPT_OFF_SEASON : KEPT;
     return is_stirred(t) && kept >= least_kept && kept <= 1 / (least_kept * least_kept);
 }
 

@@ -26,7 +26,7 @@ typedef struct {
     double swing;               /* the infection's greatest value over its least */
     double upturns;             /* of the infection, in the second half */
     double higher_peaks, lower_peaks; /* how many of its peaks are clearly so, after the last */
-    bool has_underflowed;
+    bool has_spans;     /* they are not filled in a short run, or once it has settled */
     bool is_off_season; /* the windows do not follow the seasons or pulses that there are */
 } sf_trend;
 

@@ -70,6 +70,7 @@ typedef struct {
     const int32_t *knot_orders;
     /* Of the rates' dependence on t: 0 if there is none, infinite if it never repeats. */
     double period;
+    bool switches_only_count;   /* they act on counters alone, so no outcome waits for them */
     double season, last_change; /* its longest wave, and when all else in it is over */
     int64_t mark_count;
     const sf_mark *marks;
@@ -179,6 +180,7 @@ typedef struct {
     int32_t compartments, channels, lags, taps, terms, constants, registers;
     int32_t sensors; /* the last compartments, which no input or result has: see lanes/kinks.h */
     bool scale_free, integrates_kink;
+    bool may_switch; /* the rates are no polynomial in the state, so they may change abruptly */
     const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
     const sf_instruction *code;
     const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */

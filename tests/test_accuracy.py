@@ -389,3 +389,18 @@ def test_a_root_of_a_negative_compartment_names_it():
     model = declare(lambda t, x, past: {"y": -1, "z": sf.sqrt(1 + x.y)}, "y z")
     with pytest.raises(sf.IntegrationError, match=r"y goes negative at t = 1\b"):
         sf.simulate(model, {"y": 1, "z": 0}, 5)
+
+
+def test_a_compartment_that_runs_out_under_a_root_or_into_a_pole_is_named():
+    model = declare(lambda t, x, past: {"S": -100, "I": sf.sqrt(x.S) - x.I}, "S I")
+    with pytest.raises(sf.IntegrationError, match=r"S goes negative at t = (10|9\.9)"):
+        sf.simulate(model, {"S": 1e3, "I": 1}, 30)
+    model = declare(
+        lambda t, x, past: {"S": -x.S * x.I, "I": x.S * x.I / (1 + x.S) - 0.1 * x.I},
+        "S I",
+        lambda self: [sf.Pulse(lambda x: {"S": x.S - 0.6}, every=1)],
+    )
+    with pytest.raises(
+        (ValueError, sf.IntegrationError), match=r"S goes negative at t = 2\. A pulse"
+    ):
+        sf.simulate(model, {"S": 1, "I": 1e-3}, 30)

@@ -143,3 +143,21 @@ def test_the_recovered_and_the_dead_of_a_closed_population_are_people():
 
     model = declare(sird, "S I W R D", infectious=("I",))
     assert sf.monte_carlo(model, sf.Histories.random(2), 1, t_eval=[0]).y.all()
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        lambda t: sf.exp(-0.03 * t / 365),
+        lambda t: sf.piecewise(t, [2500, 3000], [0, 1, 0]),
+        lambda t: 1 + 0.3 * sf.sin(2 * np.pi * t / 7),
+    ],
+    ids=["discounted", "in a trial", "by weekday"],
+)
+def test_a_counters_own_terms_in_t_hold_up_no_outcome(weight):
+    def sis(t, x, past):
+        infected = 0.3 * (1 + 0.1 * sf.cos(2 * np.pi * t / 365)) * (1 - x.I) * x.I
+        return {"I": infected - 0.1 * x.I, "C": weight(t) * infected}
+
+    model = declare(sis, "I C", infectious=("I",), counters=("C",), period=365.0)
+    assert sf.monte_carlo(model, {"I": 0.01}, 3650).outcome[0] == "persistent"

@@ -124,6 +124,21 @@ def test_guards_on_a_long_chain_of_stages_are_not_taken_for_grazes():
     assert solution.steps < 20_000
 
 
+def test_a_guard_that_sits_on_its_kink_costs_no_steps():
+    def sirs(total):
+        def rates(t, x, past):
+            infected = 0.25 * x.S * x.I / total(x)
+            return {
+                "S": x.R / 100 - infected,
+                "I": infected - 0.1 * x.I,
+                "R": 0.1 * x.I - x.R / 100,
+            }
+
+        return sf.simulate(declare(rates, "S I R"), {"S": 0.99, "I": 0.01, "R": 0}, 1000)
+
+    assert sirs(lambda x: sf.maximum(sum(x), 1)).steps <= 1.2 * sirs(sum).steps
+
+
 def test_a_guard_that_never_acts_costs_no_steps():
     def sirs(guard):
         def rates(t, x, past):
@@ -134,3 +149,20 @@ def test_a_guard_that_never_acts_costs_no_steps():
         return sf.monte_carlo(declare(rates, "S I", infectious=("I",)), histories, 400)
 
     assert sirs(lambda value: sf.maximum(value, 0)).steps <= 1.2 * sirs(lambda value: value).steps
+
+
+@pytest.mark.parametrize("level", [5e4, 8e4, 1.5e5])
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+def test_a_steep_smooth_switch(level):
+    def flows(S, I, R):
+        infected = 0.3e-6 * (1 - 0.3 / (1 + np.exp((level - I) / 10))) * S * I
+        return [R / 300 - infected, infected - 0.1 * I, 0.1 * I - R / 300]
+
+    model = declare(lambda t, x, past: dict(zip("SIR", flows(*x), strict=True)), "S I R")
+    times = np.linspace(0, 120, 201)
+    truth = solve_ivp(
+        lambda t, y: flows(*y), (0, 120), [1e6, 10, 0], "DOP853", times, rtol=1e-12, max_step=0.3
+    ).y
+    for tol in (1e-3, 1e-4, 1e-5, 1e-6):
+        solution = sf.simulate(model, {"S": 1e6, "I": 10, "R": 0}, 120, t_eval=times, tol=tol)
+        assert gap(solution.y, truth) <= solution.error <= tol

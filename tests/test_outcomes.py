@@ -235,3 +235,65 @@ def test_an_undecided_ensemble_says_why_and_how_long_to_run(keep):
     t_end = float(report.rpartition("t_end = ")[2].rstrip("."))
     assert sf.monte_carlo(model, histories, t_end).share("extinct")[0] > 0.95
     assert sf.monte_carlo(model, histories, t_end / 4).share("extinct")[0] < 0.95
+
+
+def test_an_infection_dies_out_among_hosts_that_cycle_by_themselves():
+    def rates(t, x, past):
+        return {"S": x.S * (1 - past(2).S - 0.4 * x.I), "I": (0.4 * x.S - 0.5) * x.I}
+
+    model = declare(rates, "S I", infectious=("I",))
+    assert fates(model, {"S": 0.8, "I": 0.01}, [1000, 10_000]) == ["extinct"] * 2
+
+
+def test_susceptibles_that_are_on_their_way_back_make_a_trough():
+    stages = [f"R{stage}" for stage in range(8)]
+
+    def staged(t, x, past):
+        flows = [0.2 * x.I, *(x[name] / 500 for name in stages)]
+        rates = {name: flows[i] - flows[i + 1] for i, name in enumerate(stages)}
+        return {"S": flows[-1] - 0.8 * x.S * x.I, "I": 0.8 * x.S * x.I - flows[0], **rates}
+
+    def regrowing(t, x, past):
+        return {"S": x.S * (0.02 * (1 - x.S) - 0.4 * x.I), "I": x.I * (0.4 * x.S - 0.2)}
+
+    model = declare(staged, " ".join(["S", "I", *stages]), infectious=("I",))
+    history = {"S": 1, "I": 1e-4, **dict.fromkeys(stages, 0)}
+    assert "extinct" not in fates(model, history, [100, 150, 300, 600])
+    model = declare(regrowing, "S I", infectious=("I",))
+    assert "extinct" not in fates(model, {"S": 1e-9, "I": 1e-5}, [30, 100, 300])
+
+
+@pytest.mark.parametrize("t_end", [3650, 36_500])
+@pytest.mark.parametrize(
+    ("R0", "outcome"), [(0.5, "extinct"), (0.8, "extinct"), (1.1, "undecided")]
+)
+def test_slow_births_are_followed_to_their_end(R0, outcome, t_end):
+    def sir(t, x, past):
+        infected = 0.2 * R0 * x.S * x.I
+        return {"S": 4e-5 * (1 - x.S) - infected, "I": infected - 0.2 * x.I}
+
+    histories = sf.Histories.constant({"S": np.linspace(0.1, 0.5, 20), "I": 0.01})
+    ensemble = sf.monte_carlo(declare(sir, "S I", infectious=("I",)), histories, t_end)
+    # In the longer run the infection underflows early, which leaves less to judge by.
+    assert {outcome} <= set(ensemble.outcome) <= {outcome, "undecided" if t_end > 3650 else outcome}
+
+
+def test_deaths_without_births_are_never_persistent():
+    def sirs(t, x, past):
+        infected = 0.3 * (1 + 0.3 * sf.cos(2 * np.pi * t / 365)) * x.S * x.I
+        return {"S": x.R / 300 - infected, "I": infected - 0.2 * x.I, "R": 0.1995 * x.I - x.R / 300}
+
+    model = declare(sirs, "S I R", infectious=("I",), period=365.0)
+    assert "persistent" not in fates(model, {"S": 1, "I": 1e-4, "R": 0}, [3650, 7300], tol=1e-4)
+
+
+def test_monthly_pulses_in_a_year_with_leap_days_are_decided():
+    def seasonal(t, x, past):
+        infected = 0.3 * x.S * x.I * (1 + 0.3 * sf.cos(2 * np.pi * t / 365.25))
+        return {"S": 0.01 * (1 - x.S) - infected, "I": infected - 0.1 * x.I}
+
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"S": 0.9 * x.S}, every=30)]
+
+    model = declare(seasonal, "S I", pulses, infectious=("I",))
+    assert fates(model, {"S": 0.5, "I": 0.01}, [3650, 18250], tol=1e-4) == ["persistent"] * 2

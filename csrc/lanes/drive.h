@@ -43,7 +43,7 @@ static void step_twin(block *b, const batch *fine, bool senses)
     in.steps = b->twin.plan->steps + in.within->row + 1 + in.first;
     step_track(b, &b->twin, &b->twin_terms, &in);
     compare_with_twin(b, *fine, fine->start);
-    if (senses) unbalance_twin(b, in.steps, in.count);
+    if (senses || b->program->may_switch) unbalance_twin(b, fine->steps, in.steps, in.count);
 }
 
 /* As many of the steps before `end` as one batch can take. */

@@ -9,6 +9,11 @@
  * so many times tol out, however shallow it was, which asks for steps ten times shorter there. */
 static const double MET_KINK = 1, MISSED_KINK = 2, MISSED_EXCESS = 100;
 static const double GAP_NOISE = 1e-13, STEEP = 16;
+/* A jump leaves a third of the step times the rate's change, and a resolved step next to nothing.
+ * Below the second share of tol it may be a transient that long steps fail to damp. */
+static const double ABRUPT = 0.05, SLIGHT_PUSH = 0.01;
+/* A jump errs to either side, so two pushes could cancel. Large ones seldom leave too little. */
+static const double SWITCH_CAUTION = 8;
 
 /* On a step, the gap is near the parabola start + (end - start) u + bow u (1 - u). */
 typedef struct {
@@ -108,10 +113,10 @@ static void sense_kinks(block *b, batch in)
     reset_sensors(b, &b->main);
 }
 
-/* The trapezoid rule's step less the twin's. */
-INLINE vec trapezoid_excess(const block *b, int cell, int32_t j, double h)
+/* The trapezoid rule's step less the track's. */
+INLINE vec trapezoid_excess(const block *b, const track *tr, int cell, int32_t j, double h)
 {
-    const vec *from = trail_node(b, &b->twin, j) + cell, *to = from + 2 * b->cells;
+    const vec *from = trail_node(b, tr, j) + cell, *to = from + 2 * b->cells;
     return h / 2 * (from[b->cells] + to[b->cells]) - (to[0] - from[0]);
 }
 
@@ -123,26 +128,53 @@ static vec kink_excess(const block *b, int cell, const sf_step *steps, int32_t c
     for (int32_t other = j + 1; other >= j - 1; other -= 2) {
         if (other < 0 || other == count || steps[other].h < steps[j].h / 4) continue;
         double ratio = steps[j].h / steps[other].h;
-        vec scaled = trapezoid_excess(b, cell, other, steps[other].h) * (ratio * ratio * ratio);
+        vec scaled =
+            trapezoid_excess(b, &b->twin, cell, other, steps[other].h) * (ratio * ratio * ratio);
         smooth = pick(near[other], smooth, scaled);
     }
-    return pick(near[j], trapezoid_excess(b, cell, j, steps[j].h) - smooth, spread(0));
+    return pick(near[j], trapezoid_excess(b, &b->twin, cell, j, steps[j].h) - smooth, spread(0));
+}
+
+INLINE void push_twin(block *b, int cell, vec push)
+{
+    b->twin.y[cell] += push;
+    b->difference[cell] = larger(magnitude(push), b->difference[cell]);
+    b->bend[cell] = larger(magnitude(push), b->bend[cell]);
+}
+
+/* A smooth switch that is over within a step acts as a jump in the rate, and no sensor follows it.
+ * Where a step is resolved, the trapezoid rule's excess goes as its cube. Across a jump, what is
+ * left of that is at least twice the main track's error. */
+static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32_t count,
+                                  const mask *near)
+{
+    vec push = spread(0);
+    for (int32_t j = 0; j < count; j++, fine += 2) {
+        const double first = fine[0].h, second = fine[1].h, h = first + second;
+        const double cubes = h * h / (h * h - 3 * first * second);
+        const vec *node = trail_node(b, &b->main, 2 * j) + cell, *k = node + b->cells;
+        vec rest = trapezoid_excess(b, &b->twin, cell, j, h) -
+                   cubes * (trapezoid_excess(b, &b->main, cell, 2 * j, first) +
+                            trapezoid_excess(b, &b->main, cell, 2 * j + 1, second));
+        vec turn = magnitude(k[2 * b->cells] - k[0]) + magnitude(k[4 * b->cells] - k[2 * b->cells]);
+        vec usual = (ABRUPT * h) * turn + (SLIGHT_PUSH * b->job->tol) * magnitude(node[0]);
+        push += pick(less(usual, magnitude(rest)) & unless(near[j]), rest, spread(0));
+    }
+    if (any(less(spread(0), magnitude(push)))) push_twin(b, cell, SWITCH_CAUTION * push);
 }
 
 /* After the twin's batch has been compared. A few steps' delay changes little in the effect. */
-static void unbalance_twin(block *b, const sf_step *steps, int32_t count)
+static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, int32_t count)
 {
     mask near[BATCH];
     FOR_GROUP {
-        if (!find_kinks(b, &b->twin, steps, count, g, near)) continue;
-        for (int32_t j = 0; j < count; j++) {
+        bool has_kinks = find_kinks(b, &b->twin, steps, count, g, near);
+        for (int i = 0; i < b->shown && b->program->may_switch; i++)
+            unbalance_at_switches(b, AT(i), fine, count, near);
+        for (int32_t j = 0; j < count && has_kinks; j++) {
             b->kinked[g] = larger(pick(near[j], spread(MET_KINK), spread(0)), b->kinked[g]);
-            for (int i = 0; i < b->shown && any(near[j]); i++) {
-                vec excess = kink_excess(b, AT(i), steps, count, near, j);
-                b->twin.y[AT(i)] += excess;
-                b->difference[AT(i)] = larger(magnitude(excess), b->difference[AT(i)]);
-                b->bend[AT(i)] = larger(magnitude(excess), b->bend[AT(i)]);
-            }
+            for (int i = 0; i < b->shown && any(near[j]); i++)
+                push_twin(b, AT(i), kink_excess(b, AT(i), steps, count, near, j));
         }
     }
     reset_sensors(b, &b->twin);

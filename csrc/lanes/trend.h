@@ -203,6 +203,7 @@ static sf_trend trend_of(block *b, int lane)
         .upturns = lanes_of(t->upturns)[lane],
         .higher_peaks = lanes_of(t->higher_peaks)[lane],
         .lower_peaks = lanes_of(t->lower_peaks)[lane],
+        .has_spans = !b->settled && plan->whole_windows >= SF_SPANS,
         .is_off_season = !plan->follows_period && plan->season > 0,
     };
 }

@@ -19,6 +19,8 @@ from .terms import terms_in_time
 # As in csrc/seirs.h.
 SWITCHES, TERMS, RATES, CHANNELS, NODE, FLOWS, PULSES = range(7)
 INFECTIOUS, DRIVER, CANCELLING, COUNTER, CARRIER, TIMED = 1, 2, 4, 8, 16, 32
+#: Of the fixed terms of a kink: more than rounding adds up to, and far too little to matter.
+_LEEWAY = 1e-11
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Program:
     roles: tuple[int, ...]
     sensors: int  # hidden compartments after the model's own: see csrc/lanes/kinks.h
     integrates_kink: bool
+    may_switch: bool
     constants: tuple[int, ...]
     terms: tuple[int, ...]  # in t alone
     term_constants: tuple[int, ...]  # the places in `constants` of those that the terms read
@@ -104,7 +107,31 @@ def _kink_gaps(graph: Graph, roots: Iterable[int]) -> list[int]:
         for index in graph.reachable(roots)
         if graph.nodes[index][0] in ("min", "max") and graph.inputs[index] & {"state", "lag"}
     ]
-    return list(dict.fromkeys(graph.apply("sub", *graph.nodes[kink][1]) for kink in kinks))
+    gaps = dict.fromkeys(graph.apply("sub", *graph.nodes[kink][1]) for kink in kinks)
+    return [graph.apply("add", gap, _leeway(graph, gap)) for gap in gaps]
+
+
+def _leeway(graph: Graph, gap: int) -> int:
+    """Keeps rounding from crossing a guard that sits on its kink, as maximum(sum(x), 1) does."""
+
+    def is_term(index: int) -> bool:
+        return not graph.inputs[index] or graph.nodes[index][0] not in ("add", "sub", "neg")
+
+    size = graph.const(0.0)
+    for term in graph.reachable([gap], is_term):
+        if not graph.inputs[term]:
+            size = graph.apply("add", size, graph.apply("max", term, graph.apply("neg", term)))
+    return graph.apply("mul", graph.const(_LEEWAY), size)
+
+
+def _may_switch(graph: Graph, roots: Iterable[int]) -> bool:
+    """Whether the state stands in a denominator, or in a function that can be steep."""
+    return any(
+        graph.inputs[operand] & {"state", "lag"}
+        for op, operands, _ in (graph.nodes[index] for index in graph.reachable(roots))
+        if op in ("div", "exp", "pow", "sqrt", "log")
+        for operand in (operands[1:] if op == "div" else operands)
+    )
 
 
 def _delayed_flows(graph: Graph, reads: Lags, rate: int) -> int:
@@ -197,6 +224,7 @@ def compile_system(system: System) -> Program:
         reads=reads,
         roles=roles,
         sensors=len(gaps),
+        may_switch=_may_switch(graph, [*reads.rates, *reads.channels]),
         integrates_kink=bool(_kink_gaps(graph, reads.channels)),
         constants=tuple(constants),
         terms=tuple(terms),

@@ -43,6 +43,7 @@ class Tape:
         scale_free: bool,
         sensors: int,
         integrates_kink: bool,
+        may_switch: bool,
     ) -> None: ...
 
 class Density:

@@ -31,6 +31,7 @@ cdef extern from "seirs.h" nogil:
         pass
     ctypedef struct sf_mesh:
         double start, end, free_window, season, last_change, fineness
+        bint switches_only_count
         int64_t mark_count
         bint pulse_at_start, has_constant_past
         int32_t tap_count, train_count, switch_count, knot_count, zone_count
@@ -71,7 +72,7 @@ cdef extern from "seirs.h" nogil:
     ctypedef struct sf_program:
         int32_t compartments, channels, lags, taps, terms, constants, registers
         int32_t sensors
-        bint scale_free, integrates_kink
+        bint scale_free, integrates_kink, may_switch
         const int32_t *roles
         const int32_t *lag_channel
         const int32_t *lag_tap
@@ -268,7 +269,7 @@ cdef class Tape:
     cdef Py_ssize_t trains
 
     def __cinit__(self, *, roles, lags, distributed, code, sections, channels, terms, constants,
-                  registers, scale_free, sensors, integrates_kink):
+                  registers, scale_free, sensors, integrates_kink, may_switch):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
         self.trains = len(sections) - 1 - SF_PULSES
@@ -282,6 +283,7 @@ cdef class Tape:
         self.c.channels, self.c.constants, self.c.registers = channels, constants, registers
         self.c.terms, self.c.scale_free = terms, scale_free
         self.c.sensors, self.c.integrates_kink = sensors, integrates_kink
+        self.c.may_switch = may_switch
 
 
 cdef class Density:
@@ -364,6 +366,7 @@ cdef class Route:
         shared.knots = _doubles(problem.knots, shared.knot_count)
         shared.knot_orders = _integers(problem.knot_orders)
         shared.season, shared.last_change = problem.forcing.season, problem.forcing.last_change
+        shared.switches_only_count = problem.program.system.switches_only_count
         shared.tap_count, shared.train_count = self.tape.c.taps, self.tape.trains
         shared.switch_count, shared.mark_count = timings.switch_count, timings.mark_count
         shared.free_window, shared.fineness, shared.zone_count = mesh.free_window, mesh.fineness, self.zones

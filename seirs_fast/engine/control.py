@@ -137,6 +137,7 @@ class _Search:
         self.target = math.inf  # the defect aimed at
         self.last_failure = math.nan
         self.was_wild = False
+        self.is_guess = True  # no attempt that was near the solution has shaped the mesh
         self.rounds = 0
 
     def after_failure(self, time: float, rates: Floats) -> bool:
@@ -204,7 +205,7 @@ class _Search:
         _level_the_tail(steps[early:], self.lengths[early:])
         fineness = max(self.tol / self.target, 1) ** 0.25
         self.mesh = dataclasses.replace(self.mesh, zone_steps=steps, fineness=fineness)
-        self.last_failure = math.nan
+        self.last_failure, self.is_guess = math.nan, defect > 1
         self.was_wild, self.rounds = error > tuning.WILD_ERROR and self.rounds > 0, self.rounds + 1
 
 
@@ -265,8 +266,9 @@ def choose_mesh(
         mesh = search.mesh
         try:
             solver, solved = _attempt(solver, problem, members, mesh, nodes, output_times)
-        except TooLarge:
+        except TooLarge as refusal:
             if plain_mesh is None and math.isnan(search.last_failure):
+                refusal.last_nodes = last.solved.nodes if last else None
                 raise
             break
         assert solved.profile is not None
@@ -299,7 +301,7 @@ def choose_mesh(
         if error <= tol and (is_resolved(defect, tol) or search.rounds > _PATIENT_ROUNDS):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
-            if not thrifty or (search.rounds and error > tuning.CLOSE_ENOUGH * tol):
+            if not thrifty or (not search.is_guess and error > tuning.CLOSE_ENOUGH * tol):
                 break
         if is_hopeless and defect <= HALVING_GAIN * tol and error > tuning.SUSPICIOUS_EXCESS * tol:
             if is_hopeless(mesh):

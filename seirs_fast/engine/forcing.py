@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.clockwork import LEVEL, clockwork_of
+from ..equations.clockwork import LEVEL, Clockwork, clockwork_of
 from ..equations.tracing import System
+from ._kernel import common_period
 from .features import member_count
 from .marks import with_marks
 from .problem import Forcing
@@ -29,6 +30,7 @@ _STEPS_PER_WAVE = 7  # a prime, so that no step falls in with a wave
 #: For outcomes, rates have stopped changing once they stay within this share of their final value.
 _STEADY = 1e-3
 _RUNS_FORESEEN = 1e4
+_LEAST_WINDOWS = 8  # that an outcome needs
 
 
 def _one_member(values: Mapping[str, Any], member: int) -> dict[str, Any]:
@@ -42,6 +44,35 @@ def _few_members(values: Mapping[str, Any]) -> dict[str, Any]:
     others = (GOLDEN * np.arange(4) % 1 * member_count(*arrays)).astype(int)
     chosen = np.unique([*ends, *others])
     return {name: value[chosen] if np.ndim(value) else value for name, value in values.items()}
+
+
+def _check_period(
+    clockwork: Clockwork, members: list[dict[str, Any]], period: Any
+) -> tuple[float, str | None]:
+    """How far the worst member's waves are from having it, and a warning if that is far."""
+    if period is None:
+        return math.inf, None
+    periods = np.broadcast_to(period, len(members))
+    mismatches = [
+        seasonal_mismatch(clockwork, *pair) for pair in zip(members, periods, strict=True)
+    ]
+    worst = int(np.argmax(mismatches))
+    doubt = wrong_period(periods[worst], wave_periods(clockwork, members[worst]))
+    return mismatches[worst], f"{doubt} The run does without it." if mismatches[
+        worst
+    ] > NEARLY else None
+
+
+def _suits_the_pulses(
+    system: System, parameters: Mapping[str, Any], period: float, span: tuple[float, float]
+) -> bool:
+    """Monthly pulses and a year of 365.25 days repeat after 40 years, which makes poor windows."""
+    trains = [train.every for train in system.pulses if train.every is not None]
+    periods = [
+        period,
+        *(float(np.max(every)) for every in system.graph.evaluate(trains, parameters)),
+    ]
+    return common_period(periods) <= max(*periods, (span[1] - span[0]) / _LEAST_WINDOWS)
 
 
 def examine(
@@ -58,34 +89,36 @@ def examine(
     `foresee` also looks past the run's end, for the outcomes.
     """
     clockwork = clockwork_of(system)
-    graph, level = clockwork.graph, float(np.median(population)) / len(system.compartments)
+    graph, level = clockwork.graph, float(np.median(population)) / len(system.people)
     roots = [*clockwork.terms, *(shape.node for shape in clockwork.shapes)]
     names = [graph.nodes[leaf][2] for leaf in graph.leaves(roots, "parameter")]
     known = {**parameters, LEVEL: level}
     values = _few_members({**{name: known[name] for name in names}, "": declared_period})
     declared = values.pop("")
     members = [_one_member(values, i) for i in range(member_count(declared, *values.values()))]
+    # The period, the season and the outcomes owe nothing to terms that only a counter reads.
+    people = clockwork_of(system, False) if system.counters else clockwork
     with np.errstate(all="ignore"):
-        waves, mismatch, doubt = wave_periods(clockwork, values), math.inf, None
-        if declared is not None:
-            periods = np.broadcast_to(declared, len(members))
-            mismatches = list(map(seasonal_mismatch, [clockwork] * len(members), members, periods))
-            worst, mismatch = int(np.argmax(mismatches)), max(mismatches)
-            if mismatch > NEARLY:
-                own = wave_periods(clockwork, members[worst])
-                doubt = wrong_period(periods[worst], own) + " The run does without it."
-        is_declared = mismatch <= NEARLY
+        waves, seasons = wave_periods(clockwork, values), wave_periods(people, values)
+        mismatch, doubt = _check_period(people, members, declared)
+        period = None
+        if mismatch > NEARLY:
+            period = own_period(seasons if seasons.any() else waves)
+            period = period if _suits_the_pulses(system, parameters, period, span) else math.inf
+        if people is not clockwork and period != math.inf:
+            mismatch = _check_period(clockwork, members, declared if period is None else period)[0]
+        elif period is not None:
+            mismatch = 0.0
         far = _RUNS_FORESEEN * span[1]
+        changes = [last_change(people, member, far, _STEADY) for member in members if foresee]
         forcing = Forcing(
             level=level,
             doubt=doubt,
-            period=None if is_declared else own_period(waves),
-            waves_repeat=mismatch <= EXACTLY or not is_declared,
+            period=period,
+            waves_repeat=mismatch <= EXACTLY,
             changes=bool(clockwork.changing),
-            season=float(waves.max(initial=0)),
-            last_change=max(last_change(clockwork, m, far, _STEADY) for m in members)
-            if foresee
-            else 0.0,
+            season=float(seasons.max(initial=0)),
+            last_change=max(changes, default=0.0),
             longest_step=float(waves[waves > 0].min(initial=math.inf)) / _STEPS_PER_WAVE,
         )
         return with_marks(forcing, clockwork, values, declared, span, tol)

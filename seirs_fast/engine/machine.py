@@ -107,4 +107,5 @@ def tape_for(program: Program) -> _kernel.Tape:
         scale_free=program.system.scale_free,
         sensors=program.sensors,
         integrates_kink=program.integrates_kink,
+        may_switch=program.may_switch,
     )

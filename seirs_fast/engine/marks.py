@@ -19,8 +19,11 @@ _FLAT_SHARE_OF_TOL = 1e-3
 _BRIEF_IN_A_PERIOD, _BRIEF_IN_A_RUN = 1 / 64, 1 / 4000
 #: Points of a member's own take it out of its lanes, which costs more than so many short steps.
 _STEPS_WORTH_LANES = 20_000
+#: Once members have marks of their own, longer pieces get them too. Left to the shared mesh, each
+#: member's event would shorten the steps of all.
+_OWN_BRIEF = 16
 #: With so many steps to the fourth root of its change over tol, a typical piece meets tol.
-_STEPS_PER_PIECE = 0.5
+_STEPS_PER_PIECE = 1.0
 #: On a piece below this share of the run, rounding in t shows in the rate at its ends. A step as
 #: short on either side keeps that error away from the long steps.
 _STEEP = 1e-7
@@ -104,7 +107,7 @@ def with_marks(
             )
         elif shape.gaps or shortest < min(brief, length / _STEPS_WORTH_LANES):
             own.append(index)
-            shortest = brief
+            shortest = brief * _OWN_BRIEF
         else:  # members between the extremes may be a little sharper than they
             shortest /= 2
         longest_step = min(longest_step, float(shortest))
@@ -135,7 +138,7 @@ def _own_marks(problem: Problem, members: Members) -> Floats:
             repeat = _repeat(forcing, shape, part[""], span[1] - span[0]) + np.zeros(len(chosen))
             with np.errstate(all="ignore"):
                 found = _shape_features(signal_of(clockwork, shape, part), shape, repeat, span, tol)
-            marks, owner = _marks(found, repeat, forcing.brief, tol)
+            marks, owner = _marks(found, repeat, forcing.brief * _OWN_BRIEF, tol)
             rows.append(marks)
             owners.append(first + owner)
     owner, shared = np.concatenate(owners), len(forcing.marks)

@@ -44,6 +44,8 @@ class Row(enum.IntEnum):
 class TooLarge(ValueError):
     """The mesh is past one of the limits."""
 
+    last_nodes: "Nodes | None" = None  # of the attempt that asked for it
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mesh:

@@ -31,19 +31,20 @@ class Clockwork:
     each with its gaps.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, with_counters: bool = True) -> None:
+        rates = system.rates if with_counters else [system.rates[i] for i in system.people]
         graph = self.graph = Graph(system.nodes)
         self.time, self.slow_time = graph.add("time"), graph.add("segment_time")
-        timed = [index for index in graph.reachable(system.rates) if self._is_timed(index)]
+        timed = [index for index in graph.reachable(rates) if self._is_timed(index)]
         self._waves: dict[int, int] = {}  # each with its angular frequency
         for index in timed:
             self._note_wave(index)
         self.frequencies = tuple(dict.fromkeys(self._waves.values()))
-        self.shapes = tuple(dict.fromkeys(self._shapes_under(system.rates)))
+        self.shapes = tuple(dict.fromkeys(self._shapes_under(rates)))
 
         frozen = {wave: self._frozen(wave) for wave in self._waves}
         self._waves.update({frozen[wave]: self._waves[wave] for wave in frozen})
-        under = graph.reachable(graph.substitute(system.rates, frozen), self._is_stateless)
+        under = graph.reachable(graph.substitute(rates, frozen), self._is_stateless)
         terms = [index for index in under if self._is_timed(index) and self._is_stateless(index)]
         slowed = {**{wave: wave for wave in self._waves}, self.time: self.slow_time}
         self.terms = tuple(graph.substitute(terms, slowed))

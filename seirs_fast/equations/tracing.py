@@ -53,6 +53,11 @@ class System:
         """The compartments that are not counters."""
         return [index for index in range(len(self.compartments)) if index not in self.counters]
 
+    @property
+    def switches_only_count(self) -> bool:
+        """Whether no piecewise acts on people."""
+        return not any("segment_time" in self.graph.inputs[self.rates[i]] for i in self.people)
+
     def check_bounds(self, parameters: Mapping[str, Any]) -> None:
         """Refuse a negative delay and the like; a parameter may be an array over members."""
         values = self.graph.evaluate([bound[0] for bound in self.bounds], parameters)

@@ -1,13 +1,11 @@
 """Say why a run went negative, blew up, or missed its tolerance."""
 
-from typing import Any
-
 import numpy as np
 
 from .._checks import Floats
 from .._errors import IntegrationError
 from ..compiler.program import CANCELLING, Program
-from ..engine.solver import Nodes
+from ..engine.solver import Nodes, TooLarge
 from .settings import Settings
 
 #: A value is negative beyond doubt at this many times the error allowed.
@@ -58,23 +56,37 @@ def blow_up(program: Program, nodes: Nodes, settings: Settings, doubts: list[str
     return error
 
 
+def with_cause(refusal: TooLarge, program: Program, settings: Settings) -> TooLarge:
+    """A pole that a negative compartment runs into asks for ever more steps."""
+    nodes = refusal.last_nodes
+    negative = nodes and _negative_before(program, nodes, len(nodes.times) - 1, settings)
+    return TooLarge(f"{refusal} The cause may be that {negative}") if negative else refusal
+
+
 def _negative_before(program: Program, nodes: Nodes, last: int, settings: Settings) -> str | None:
-    # Against the sizes so far, since those of the blow-up would hide anything.
-    values = nodes.states[:last, 0]
-    below = values < -_BEYOND_ERROR * settings.tol * np.maximum.accumulate(np.abs(values))
     if last < _NODES_BELOW_ZERO:
         return None
-    stays: Any = np.lib.stride_tricks.sliding_window_view(below, _NODES_BELOW_ZERO, axis=0).all(
-        axis=2
-    )
-    # A root or a logarithm of it fails at the first negative value.
-    stays[-1] |= below[-1] & ~below[:-2].any(axis=0) & (values[-1] > -values.max(axis=0))
-    if not stays.any():
+    # Against the sizes so far, since those of a blow-up would hide anything.
+    values = nodes.states[:last, 0]
+    sizes = np.maximum.accumulate(np.abs(values))
+    below = values < -_BEYOND_ERROR * settings.tol * sizes
+    stays = np.lib.stride_tricks.sliding_window_view(below, _NODES_BELOW_ZERO, axis=0).all(axis=2)
+    if stays.any():
+        node, index = np.argwhere(stays)[0].tolist()
+        return ". ".join(_story(program, nodes, values[:, index], node, index, settings))
+    # A root or a logarithm fails as soon as its argument is negative, so no node shows that.
+    with np.errstate(all="ignore"):
+        ahead = (
+            values[-1] + 2 * np.ptp(nodes.times[last - 2 : last + 1]) * nodes.states[last - 1, 1]
+        )
+    recent = values[-_NODES_BELOW_ZERO:]
+    runs_out = (ahead < 0) & (np.diff(recent, axis=0) < 0).all(axis=0)
+    runs_out &= np.abs(values[-1]) < sizes[-1] / _NODES_BELOW_ZERO
+    if not runs_out.any():
         return None
-    index = int(np.argwhere(stays)[0, 1])
-    node = int(stays[:, index].argmax())
-    node += int(below[node:, index].argmax())
-    return ". ".join(_story(program, nodes, values[:, index], node, index, settings))
+    index = int(runs_out.argmax())
+    column = np.append(values[:, index], ahead[index])
+    return ". ".join(_story(program, nodes, column, last, index, settings))
 
 
 def _story(

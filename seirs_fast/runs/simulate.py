@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from .._checks import Floats
 from .._errors import warn
 from ..engine.control import choose_mesh, error_of_halved, fixed_mesh
-from ..engine.solver import Nodes, Row, Solver
+from ..engine.solver import Nodes, Row, Solver, TooLarge
 from ..equations.model import Model, check_model, system_of
 from ..histories.pasts import read_history
 from ..histories.source import Source
 from ..histories.starts import read_start
 from ..histories.trajectory import Trajectory, trajectory_of
-from .explanations import blow_up, explain_negative, missed_tol
+from .explanations import blow_up, explain_negative, missed_tol, with_cause
 from .posing import doubts_about, pose
 from .settings import Settings, read_output_times, read_settings
 from .solution import Solution
@@ -99,7 +99,10 @@ def run_one(
     members, start = drawn.members, drawn.start
     warnings = {message: message for message in doubts_about(problem, posed, drawn)}
     if settings.step is None:
-        choice = choose_mesh(solver, members, error_of_halved, nodes=True)
+        try:
+            choice = choose_mesh(solver, members, error_of_halved, nodes=True)
+        except TooLarge as refusal:
+            raise with_cause(refusal, problem.program, settings) from None
         solved, error = choice.solved, choice.error
     else:
         mesh = fixed_mesh(solver, members, settings.step)

@@ -15,7 +15,7 @@ from .tally import Tally
 _REASONS = {
     "short": "the run is short for their delays, seasons or pulses",
     "changing": "a one-off event or a trend in the rates lasts past the run's first half",
-    "growing": "some part of the infection is still growing",
+    "growing": "part of the infection is still growing (if the population is too, set scale_free)",
     "falling": "the infection is falling, but may yet level off",
     "trough": "the infection is low, but the susceptibles are still changing, so it may return",
     "swinging": "the infection rises and falls, in no lasting pattern yet",
@@ -26,17 +26,17 @@ _UNDECIDED = OUTCOMES.index("undecided")
 _MANY = 0.05
 TRIED_MEMBERS = 16
 #: The trials stop at a thousand times the run, or at about a second's work for the longest.
-_DOUBLINGS, _MOST_WORK = 10, 4e6
+_TRIALS, _MOST_WORK = 10, 4e6
 _TRIAL_TOL = 1e-5
 #: Members outside the few that are tried may be slower.
 _ROOM = 1.5
 
 
-def _deciding_time(few: Study, settings: Settings) -> tuple[float, bool]:
+def _deciding_time(few: Study, settings: Settings, factor: float) -> tuple[float, bool]:
     """The last `t_end` tried, and whether it decides all of them, or all but one of many."""
     start, t_end = few.source.pasts.end, settings.t_end
-    for _ in range(_DOUBLINGS):
-        t_end = start + 2 * (t_end - start)
+    for _ in range(_TRIALS):
+        t_end = start + factor * (t_end - start)
         trial = dataclasses.replace(settings, t_end=t_end, tol=max(settings.tol, _TRIAL_TOL))
         problem, posed = pose(few, trial, judged=True)
         # Steps that follow the solution will do, so a chaotic member costs no more than another.
@@ -55,13 +55,17 @@ def explain_undecided(study: Study, settings: Settings, tally: Tally, some: Indi
     lines = [
         f"{n:,} undecided: {_REASONS[name]}." for n, name in reasons if n and n >= _MANY * count
     ]
+    is_too_long = reasons[0][0] > 0 and reasons[0][1] == "underflow"
     advice = "To decide them, run longer"
     if count < _MANY * sum(tally.counts):
         return [*lines, f"{advice}, with a larger t_end."]
     try:
-        t_end, decides = _deciding_time(study.take(some), settings)
+        t_end, decides = _deciding_time(study.take(some), settings, 0.5 if is_too_long else 2)
     except ValueError:  # the model's code is not at hand, or a longer run is past a limit
         return [*lines, f"{advice}, with a larger t_end."]
+    if is_too_long:
+        shorter = f"A shorter run decides them, to about t_end = {float(f'{t_end:.2g}'):.15g}."
+        return [*lines, shorter if decides else "No t_end decides them, but `thresholds` may."]
     if decides:
         return [*lines, f"{advice}, to about t_end = {float(f'{_ROOM * t_end:.2g}'):.15g}."]
     return [

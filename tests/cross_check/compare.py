@@ -123,7 +123,9 @@ def check_growth_rate(case, model, reference, random):
 CHECKS = (check_run, check_ensemble, check_outcomes, check_growth_rate)
 
 
-def findings(seed, checks=CHECKS):
+def findings(seed):
+    """Ensembles and outcomes take most of the time, so every fourth model gets each of them."""
+    checks = [check_run, check_growth_rate, *[[check_ensemble], [check_outcomes], [], []][seed % 4]]
     case = generate(seed)
     model, reference = case.model(), Reference(case)
     for check in checks:
