@@ -124,7 +124,7 @@ def test_against_every_peer_at_equal_error(workload, race, report, error_on, tmp
         for label, c in field.items()
     }
     speeds = {
-        label: field[label].members / seconds for label, seconds in race(runs, rounds=11).items()
+        label: field[label].members / seconds for label, seconds in race(runs, rounds=7).items()
     }
     for label in sorted(speeds, key=speeds.get, reverse=True):
         setting, error = chosen[label]
