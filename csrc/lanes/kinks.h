@@ -14,6 +14,8 @@ static const double GAP_NOISE = 1e-13, STEEP = 16;
 static const double ABRUPT = 0.05, SLIGHT_PUSH = 0.01;
 /* A jump errs to either side, so two pushes could cancel. Large ones seldom leave too little. */
 static const double SWITCH_CAUTION = 8;
+/* Tracks that are so many times tol apart have missed it already, and share no cubic term. */
+static const double APART = 100;
 
 /* On a step, the gap is near the parabola start + (end - start) u + bow u (1 - u). */
 typedef struct {
@@ -135,11 +137,12 @@ static vec kink_excess(const block *b, int cell, const sf_step *steps, int32_t c
     return pick(near[j], trapezoid_excess(b, &b->twin, cell, j, steps[j].h) - smooth, spread(0));
 }
 
-INLINE void push_twin(block *b, int cell, vec push)
+/* `local` is the row of errors made on the spot, whose order tells the search how to refine. */
+INLINE void push_twin(block *b, int cell, vec push, vec *local)
 {
     b->twin.y[cell] += push;
     b->difference[cell] = larger(magnitude(push), b->difference[cell]);
-    b->bend[cell] = larger(magnitude(push), b->bend[cell]);
+    local[cell] = larger(magnitude(push), local[cell]);
 }
 
 /* A smooth switch that is over within a step acts as a jump in the rate, and no sensor follows it.
@@ -148,7 +151,7 @@ INLINE void push_twin(block *b, int cell, vec push)
 static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32_t count,
                                   const mask *near)
 {
-    vec push = spread(0);
+    vec push = spread(0), apart = spread(0);
     for (int32_t j = 0; j < count; j++, fine += 2) {
         const double first = fine[0].h, second = fine[1].h, h = first + second;
         const double cubes = h * h / (h * h - 3 * first * second);
@@ -159,8 +162,11 @@ static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32
         vec turn = magnitude(k[2 * b->cells] - k[0]) + magnitude(k[4 * b->cells] - k[2 * b->cells]);
         vec usual = (ABRUPT * h) * turn + (SLIGHT_PUSH * b->job->tol) * magnitude(node[0]);
         push += pick(less(usual, magnitude(rest)) & unless(near[j]), rest, spread(0));
+        apart = larger(magnitude(trail_node(b, &b->twin, j)[cell] - node[0]), apart);
     }
-    if (any(less(spread(0), magnitude(push)))) push_twin(b, cell, SWITCH_CAUTION * push);
+    vec size = larger(b->main.high[cell], -b->main.low[cell]);
+    push = pick(at_most(apart, (APART * b->job->tol) * size), push, spread(0));
+    if (any(less(spread(0), magnitude(push)))) push_twin(b, cell, SWITCH_CAUTION * push, b->defect);
 }
 
 /* After the twin's batch has been compared. A few steps' delay changes little in the effect. */
@@ -174,7 +180,7 @@ static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, 
         for (int32_t j = 0; j < count && has_kinks; j++) {
             b->kinked[g] = larger(pick(near[j], spread(MET_KINK), spread(0)), b->kinked[g]);
             for (int i = 0; i < b->shown && any(near[j]); i++)
-                push_twin(b, AT(i), kink_excess(b, AT(i), steps, count, near, j));
+                push_twin(b, AT(i), kink_excess(b, AT(i), steps, count, near, j), b->bend);
         }
     }
     reset_sensors(b, &b->twin);
