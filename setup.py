@@ -17,6 +17,8 @@ from setuptools.command.build_ext import build_ext
 ROOT = Path(__file__).parent
 KERNEL = "seirs_fast.engine._kernel"
 WARNINGS = os.environ.get("SEIRS_FAST_WARNINGS", "").split()
+# For the sanitizers, which take most of a minute for each. The other models then run on the tape.
+BUILT_MODELS = os.environ.get("SEIRS_FAST_BUILT_MODELS", "").split()
 
 
 def source_module(name: str) -> types.ModuleType:
@@ -39,7 +41,7 @@ def generate_sources(folder: Path) -> list[str]:
         source_module, ("models", "equations.model", "compiler.program", "compiler.codegen")
     )
     programs = []
-    for name in models.__all__:
+    for name in BUILT_MODELS or models.__all__:
         cls = getattr(models, name)
         declared = declaring.declared_parameters(cls)
         # Numbers stay symbolic, so any valid ones will do; each choice of flags is its own code.

@@ -122,7 +122,7 @@ def test_a_drift_of_any_size_under_a_geometric_approach_is_kept(rate, monkeypatc
     monkeypatch.setattr("seirs_fast.engine.pilot._steps_when_settling", lambda *args: 1000)
 
     ticking = {"pulses": lambda self: [sf.Pulse(lambda x: {}, every=1)]}
-    drifts = np.geomspace(1e-12, 1e-6, 50) * np.resize([1, -1], 50)
+    drifts = np.geomspace(1e-12, 1e-6, 200) * np.resize([1, -1], 200)  # several blocks
     model = declare(
         lambda t, x, past: {
             "y": 1e-9 * (x.push - 1e3) - rate * (x.fading - 1),
