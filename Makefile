@@ -14,7 +14,7 @@ demo: $(VENV)/.built
 	$(BIN)/seirs-fast montecarlo zhang-chen-bistable --members 200000 --t-end 300 --tol 1e-3 --seed 1
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -86,10 +86,13 @@ def test_an_ensemble_round_trips_with_its_members(reloaded, histories, options, 
 
 
 def test_densities_and_users_classes_come_back(reloaded):
+    class SavedSIR(WaningSIR):
+        """The manual defines a WaningSIR too, and of two equal classes the later one is taken."""
+
     gamma = sf.example("xu-yang-endemic").model.replace(
         density=sf.densities.Gamma(2, 3), saturate_delayed=True
     )
-    for model in (gamma, WaningSIR(beta=1.5)):
+    for model in (gamma, SavedSIR(beta=1.5)):
         assert reloaded(sf.monte_carlo(model, sf.Histories.random(2), 1)).model == model
 
 
