@@ -32,7 +32,7 @@ strict: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/strict $(COMPILERS)
 
 sanitize: $(VENV)/.dev
-	BIN=$(BIN) SEIRS_FAST_BUILT_MODELS="$(SANITIZED_MODELS)" bash .ci/sanitize
+	BIN=$(BIN) QUICK=$(QUICK) bash .ci/sanitize
 
 wheel-check: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/wheel-check
