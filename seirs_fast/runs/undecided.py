@@ -32,6 +32,11 @@ _TRIAL_TOL = 1e-5
 _ROOM = 1.5
 
 
+def _roughly(time: float) -> str:
+    """Two digits, written out in full."""
+    return f"{float(f'{time:.2g}'):.15g}"
+
+
 def _deciding_time(few: Study, settings: Settings, factor: float) -> tuple[float, bool]:
     """The last `t_end` tried, and whether it decides all of them, or all but one of many."""
     start, t_end = few.source.pasts.end, settings.t_end
@@ -64,11 +69,8 @@ def explain_undecided(study: Study, settings: Settings, tally: Tally, some: Indi
     except ValueError:  # the model's code is not at hand, or a longer run is past a limit
         return [*lines, f"{advice}, with a larger t_end."]
     if is_too_long:
-        shorter = f"A shorter run decides them, to about t_end = {float(f'{t_end:.2g}'):.15g}."
+        shorter = f"A shorter run decides them, to about t_end = {_roughly(t_end)}."
         return [*lines, shorter if decides else "No t_end decides them, but `thresholds` may."]
     if decides:
-        return [*lines, f"{advice}, to about t_end = {float(f'{_ROOM * t_end:.2g}'):.15g}."]
-    return [
-        *lines,
-        f"A run longer than t_end = {float(f'{t_end:.2g}'):.15g} is needed, if any will do.",
-    ]
+        return [*lines, f"{advice}, to about t_end = {_roughly(_ROOM * t_end)}."]
+    return [*lines, f"A run longer than t_end = {_roughly(t_end)} is needed, if any will do."]
