@@ -17,7 +17,7 @@ from .engine.machine import build_info
 from .equations.model import Model
 from .equations.parameters import parameter
 from .equations.pulse import Pulse
-from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt
+from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
 from .equations.tracing import Past, State
 from .files.results import load
 from .histories.histories import Histories
@@ -61,4 +61,5 @@ __all__ = [
     "sqrt",
     "sweep",
     "thresholds",
+    "where",
 ]

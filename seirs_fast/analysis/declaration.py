@@ -66,4 +66,11 @@ def declaration_of(system: System, counting: bool) -> Declaration:
             pulses=tuple(trains),
             switch_times=system.switch_times if graph.leaves(rates, "segment_time") else (),
         )
+    if system.irregularity:
+        raise ValueError(
+            f"This analysis needs pulses, switches and delays that are known beforehand, got a "
+            f"model with {system.irregularity}. How a small infection grows then depends on its "
+            "size, or no period repeats. Declare the model as it is while infection is rare, or "
+            "use simulate or monte_carlo."
+        )
     return Declaration(system, graph, extract_lags(graph, system))

@@ -5,7 +5,7 @@ A node is ``(op, operands, data)``. The ops that are not arithmetic:
 - ``const``, ``parameter``, ``state``: data is the value, the name, the compartment's index.
 - ``time``; ``segment_time``, any time strictly between the two nearest breaking points,
   so that a switch has one value on a whole step.
-- ``delayed``: operands ``(delay,)``, data the compartment's index.
+- ``delayed``: operands ``(delay,)``, data the compartment's index. The delay may vary.
 - ``integral``: operands ``(integrand, length, decay[, density])``. The integrand is written in
   ``state`` nodes, and the density, not yet scaled to 1, in ``age``. Data is the survival flag.
 - ``call``: a density that does not trace; operands ``(age,)``, data the function.
@@ -166,6 +166,8 @@ def compartments_under(graph: Graph, roots: Iterable[int]) -> set[int]:
         op, operands, data = graph.nodes[index]
         if op in ("state", "delayed"):
             found.add(data)
+            if operands and graph.inputs[operands[0]]:
+                found |= compartments_under(graph, operands)
         elif op == "integral":
             found |= compartments_under(graph, operands[:1])
     return found

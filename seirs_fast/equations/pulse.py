@@ -21,6 +21,10 @@ class Pulse:
         The time of the first of them. By default, one interval after 0.
     at : list of float, optional
         The times of the pulses, instead of `every`.
+    when : callable, optional
+        Takes the `State`, and returns a number. Instead of at set times, the pulse fires each time
+        that number rises through zero, or another pulse takes it there. Starting at zero is no
+        crossing.
 
     Examples
     --------
@@ -29,6 +33,7 @@ class Pulse:
     ...     return {"S": 0.4 * x.S, "R": x.R + 0.6 * x.S}
     >>> yearly = sf.Pulse(vaccinate, every=365, first=30)
     >>> twice = sf.Pulse(vaccinate, at=[10, 40])
+    >>> reactive = sf.Pulse(vaccinate, when=lambda x: x.I - 0.01)
     """
 
     def __init__(
@@ -37,20 +42,27 @@ class Pulse:
         every: float | None = None,
         first: float | None = None,
         at: Iterable[float] | None = None,
+        when: Callable[[Any], Any] | None = None,
     ) -> None:
         if not callable(map):
             raise TypeError(
                 "A pulse's map must be a function, such as lambda x: {'S': 0.5 * x.S}, "
                 f"got {_checks.brief(map)}."
             )
-        if (every is None) == (at is None) or (every is None and first is not None):
+        kinds = sum(kind is not None for kind in (every, at, when))
+        if kinds != 1 or (every is None and first is not None):
             raise ValueError(
-                "A pulse needs either every= (with first= if wanted) or at=[...], "
-                f"got every={every}, first={first}, at={_checks.brief(at)}."
+                "A pulse needs either every= (with first= if wanted) or at=[...] or when=, got "
+                f"every={every}, first={first}, at={_checks.brief(at)}, when={_checks.brief(when)}."
+            )
+        if when is not None and not callable(when):
+            raise TypeError(
+                f"when must be a function, such as lambda x: x.I - 0.01, got {_checks.brief(when)}."
             )
         if at is not None and not isinstance(at, Iterable):
             raise TypeError(f"at must be a list of times, got {_checks.brief(at)}.")
         self.map = map
         self.every = every
         self.first = first
+        self.when = when
         self.at = None if at is None else tuple(at)

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .. import _checks
+from .conditions import choose, is_condition, less
 from .derivative import differentiate
 from .graph import ARITHMETIC, Graph
 
@@ -58,6 +59,15 @@ def _operator(op: str, reflected: bool = False) -> Callable[["Symbol", Any], Any
     return method
 
 
+def _comparison(is_reversed: bool, holds: bool) -> Callable[["Symbol", Any], Any]:
+    def method(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, np.ndarray) and other.ndim:
+            return np.frompyfunc(lambda item: method(self, item), 1, 1)(other)
+        return _less(other, self, holds) if is_reversed else _less(self, other, holds)
+
+    return method
+
+
 def _method(op: str) -> Callable[["Symbol"], "Symbol"]:
     return lambda self: Symbol(self.graph, self.graph.apply(op, self.index))
 
@@ -86,11 +96,26 @@ class Symbol:
     def __abs__(self) -> Any:
         return maximum(self, -self)
 
+    __lt__, __gt__ = _comparison(False, holds=True), _comparison(True, holds=True)
+    __ge__, __le__ = _comparison(False, holds=False), _comparison(True, holds=False)
+
+    def __and__(self, other: Any) -> Any:
+        return where(self, where(other, 1, 0), 0)
+
+    def __or__(self, other: Any) -> Any:
+        return where(self, 1, where(other, 1, 0))
+
+    def __invert__(self) -> Any:
+        return where(self, 0, 1)
+
+    __rand__, __ror__ = __and__, __or__
+
     def _refuse_branch(self, other: object = None) -> NoReturn:
         raise TraceError(
-            "A traced value cannot be compared or used in `if`, min() or max(). Write "
-            "sf.minimum(a, b) or sf.maximum(a, b) for a cap, sf.piecewise(t, times, values) for a "
-            "switch in time, or a parameter annotated `bool` to choose between two forms."
+            "A traced value cannot be used in `if`, `and`, `or`, ==, a < x < b, min() or max(). "
+            "Write sf.where(x.I > c, a, b) for a switch, and join its tests with & and |; "
+            "sf.minimum(a, b) or sf.maximum(a, b) for a cap; sf.piecewise(t, times, values) for a "
+            "switch in time; or a parameter annotated `bool` to choose between two forms."
         )
 
     def _refuse_number(self, other: object = None) -> NoReturn:
@@ -99,11 +124,11 @@ class Symbol:
             "Write sf.exp, sf.log, sf.sqrt, sf.sin or sf.cos, or their NumPy namesakes."
         )
 
-    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse_branch
+    __bool__ = __eq__ = __ne__ = _refuse_branch
     __float__ = __int__ = __index__ = __round__ = __mod__ = __floordiv__ = _refuse_number
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if ufunc.__name__.startswith(("less", "greater", "equal", "not_equal")):
+        if ufunc in (np.equal, np.not_equal):
             self._refuse_branch()
         function = _UFUNCS.get(ufunc)
         if function is None or method != "__call__" or options:
@@ -113,6 +138,12 @@ class Symbol:
             )
         boxed = [np.array(item, dtype=object) for item in inputs]
         return np.frompyfunc(function, len(inputs), 1)(*boxed)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function in _FUNCTIONS:
+            return _FUNCTIONS[function](*args, **options)
+        # NumPy's own code, which takes a traced value as an object.
+        return getattr(function, "_implementation", function)(*args, **options)
 
     def __repr__(self) -> str:
         return "<traced value>"
@@ -126,9 +157,72 @@ def _apply(op: str, *values: Any) -> Any:
     return ARITHMETIC[op](*values)
 
 
+def _less(a: Any, b: Any, holds: bool = True) -> Any:
+    traced = [value for value in (a, b) if isinstance(value, Symbol)]
+    if not traced:
+        return (a < b) == holds
+    graph = traced[0].graph
+    if any("age" in graph.inputs[value.index] for value in traced):
+        raise TraceError("A density with a comparison is sampled, so it cannot use parameters.")
+    return Symbol(graph, less(graph, graph.node(a), graph.node(b), holds))
+
+
+def where(condition: Any, a: Any, b: Any) -> Any:
+    """Switch between two values, as for a measure that holds while infection is high.
+
+    The solver finds each time at which the condition changes. If both values push the state back
+    to the boundary, the solution slides along it, under the mixture of the two that keeps it there.
+
+    Parameters
+    ----------
+    condition : bool or array
+        A comparison of the state, its past or t, such as ``x.I > self.level``. Join several with
+        ``&`` and ``|``, each in brackets.
+    a, b : float or array
+        The values where it holds, and where it does not.
+
+    Returns
+    -------
+    float or array
+        `a` or `b`.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> print(sf.where(0.08 > 0.05, 0.3, 0.5))
+    0.3
+    """
+    values = [np.array(value, dtype=object) for value in (condition, a, b)]
+    traced = next((x for array in values for x in array.flat if isinstance(x, Symbol)), None)
+    if traced is None:
+        return np.where(condition, a, b)[()]
+    graph = traced.graph
+
+    def pick(test: Any, yes: Any, no: Any) -> Any:
+        index = graph.node(test, "The condition of where")
+        if not is_condition(graph, index):
+            raise TraceError(
+                "The condition of where, and each side of & and |, must be a comparison in "
+                f"brackets, as in (x.I > 0.05) & (t < 100), got {_checks.brief(test)}."
+            )
+        return Symbol(graph, choose(graph, index, graph.node(yes), graph.node(no)))
+
+    return np.frompyfunc(pick, 3, 1)(*values)
+
+
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: where}
 _UFUNCS: dict[Any, Callable[..., Any]] = {
     **{ufunc: (lambda *values, op=op: _apply(op, *values)) for op, ufunc in ARITHMETIC.items()},
     np.square: lambda x: x * x,
+    np.less: _less,
+    np.greater: lambda a, b: _less(b, a),
+    np.less_equal: lambda a, b: _less(b, a, holds=False),
+    np.greater_equal: lambda a, b: _less(a, b, holds=False),
+    **dict.fromkeys((np.logical_and, np.bitwise_and), lambda a, b: where(a, where(b, 1, 0), 0)),
+    **dict.fromkeys((np.logical_or, np.bitwise_or), lambda a, b: where(a, 1, where(b, 1, 0))),
+    **dict.fromkeys((np.logical_not, np.invert), lambda a: where(a, 0, 1)),
+    np.heaviside: lambda x, at_zero: where(_less(0, x), 1, where(_less(x, 0), 0, at_zero)),
+    np.sign: lambda x: where(_less(0, x), 1, where(_less(x, 0), -1, 0)),
     np.absolute: abs,
     np.positive: lambda x: x,
 }

@@ -1,6 +1,7 @@
 """Run a declaration on symbols, and keep the equations that it wrote."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .. import _checks, _limits
 from .._pickling import by_value
+from .conditions import is_condition, margin, unplanned_switches
 from .densities import as_density
 from .derivative import differentiate
 from .graph import Graph, compartments_under
@@ -26,6 +28,7 @@ class PulseTrain:
     every: int | None
     first: int | None
     at: tuple[int, ...]
+    when: int | None = None  # it fires as this rises through zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +60,30 @@ class System:
     def switches_only_count(self) -> bool:
         """Whether no piecewise acts on people."""
         return not any("segment_time" in self.graph.inputs[self.rates[i]] for i in self.people)
+
+    @functools.cached_property
+    def varying_delays(self) -> tuple[int, ...]:
+        """Those that depend on t or on the state. One that another reads comes before it."""
+        graph, found, roots = self.graph, set[int](), list(self.rates)
+        if not any(op == "delayed" and graph.inputs[ends[0]] for op, ends, _ in self.nodes):
+            return ()
+        while roots:
+            delays = {self.nodes[leaf][1][0] for leaf in graph.leaves(roots, "delayed")}
+            roots = [delay for delay in delays - found if graph.inputs[delay]]
+            found.update(roots)
+        return tuple(sorted(found))
+
+    @functools.cached_property
+    def irregularity(self) -> str | None:
+        """What keeps the breaking points from being known beforehand, if anything does."""
+        if any(train.when is not None for train in self.pulses):
+            return "a pulse that the state triggers"
+        if self.varying_delays:
+            return "a delay that depends on t or on the state"
+        integrands = [self.nodes[i][1][0] for i in self.graph.leaves(self.rates, "integral")]
+        if unplanned_switches(self.graph, [*self.rates, *integrands]):
+            return "a switch whose times are not known beforehand"
+        return None
 
     def check_bounds(self, parameters: Mapping[str, Any]) -> None:
         """Refuse a negative delay and the like; a parameter may be an array over members."""
@@ -131,12 +158,12 @@ class Past:
         )
 
     def __call__(self, delay: Any) -> State:
-        """Look back by a fixed delay.
+        """Look back by a delay.
 
         Parameters
         ----------
         delay : float
-            A number or an expression in parameters. It may be 0.
+            A number or any term of the equations: it may depend on t and on the state, and be 0.
 
         Returns
         -------
@@ -150,7 +177,9 @@ class Past:
         ...     then = past(self.omega)
         ...     return self.beta * then.S * then.I * sf.exp(-self.mu * self.omega)
         """
-        index = self._graph.fixed(delay, "A delay", low=0)
+        index = self._graph.node(delay, "A delay")
+        if not self._graph.inputs[index]:
+            self._graph.fixed(delay, "A delay", low=0)
         return (
             self._state("state") if self._graph.value(index) == 0 else self._state("delayed", index)
         )
@@ -284,8 +313,20 @@ def _by_compartment(
     )
 
 
+def _trigger(graph: Recording, value: Any) -> int:
+    index = graph.node(value, "What `when` returns")
+    if "state" not in graph.inputs[index]:
+        raise ValueError(
+            "when must depend on the state, as in lambda x: x.I - 0.01, got a fixed value. "
+            "For a pulse at set times, write at=[...]."
+        )
+    return margin(graph, index) if is_condition(graph, index) else index
+
+
 def _train(graph: Recording, names: tuple[str, ...], now: State, pulse: Pulse) -> PulseTrain:
     updates = _by_compartment(graph, names, "a pulse's map", pulse.map(now))
+    if pulse.when is not None:
+        return PulseTrain(updates, None, None, (), _trigger(graph, pulse.when(now)))
     if pulse.at is not None:
         at = tuple(graph.fixed(time, "A time in a pulse's calendar", low=0) for time in pulse.at)
         return PulseTrain(updates, None, None, at)
@@ -306,6 +347,7 @@ def _check_counters(system: System) -> None:
     readers = [(f"The rate of {names[i]}", node, None) for i, node in enumerate(system.rates)]
     readers += [(f"The implied start of {names[i]}", node, None) for i, node in system.implied]
     readers += [(f"A pulse's value of {names[i]}", node, i) for i, node in updates]
+    readers += [("A pulse's `when`", p.when, None) for p in system.pulses if p.when is not None]
     for what, node, own in readers:
         for index in compartments_under(graph, [node]) & set(system.counters) - {own}:
             raise ValueError(
@@ -364,6 +406,12 @@ def trace(
         raise ValueError(f"pulses may return at most {_limits.PULSE_TRAINS}, got {len(pulses)}.")
     trains = tuple(_train(graph, names, now, pulse) for pulse in pulses)
     implied = _by_compartment(graph, names, "implied_start", symbolic.implied_start(past))
+    reads = graph.leaves([node for _, node in implied], "delayed")
+    if any(graph.inputs[graph.nodes[read][1][0]] for read in reads):
+        raise ValueError(
+            "A delay in implied_start must be a number or an expression in parameters, but it "
+            "depends on the state. Give that compartment's start in the history instead."
+        )
     if len(graph.nodes) > _limits.OPERATIONS:
         raise ValueError(
             f"A declaration may have at most {_limits.OPERATIONS:,} "

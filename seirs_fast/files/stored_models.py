@@ -38,6 +38,8 @@ def _digest(model: Model) -> str:
     text = f"({system.compartments}, {nodes}, {system.rates}, {pulses}, {system.implied})"
     if system.counters:
         text += f", counters={system.counters}"
+    if triggers := [train.when for train in system.pulses if train.when is not None]:
+        text += f", when={triggers}"
     return hashlib.sha256(text.encode()).hexdigest()
 
 

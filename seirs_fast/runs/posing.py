@@ -23,6 +23,8 @@ _LOOSEST_TOL = 1e-3
 def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study]:
     """The problem, and the study with its pasts made ready for it. Outcomes may be `judged`."""
     system, pasts, start = system_of(study.model), study.source.pasts, study.start
+    if system.irregularity:
+        raise ValueError(f"A model with {system.irregularity} cannot be solved.")
     parameters = study.extremes()
     program = compile_system(system)
     pasts.check_names(system.compartments)
