@@ -5,7 +5,7 @@ MODELS ?= 2000
 BIN = $(VENV)/bin
 # The catalogue's C is generated from the declarations, so they count as sources of the kernel.
 KERNEL = setup.py pyproject.toml seirs_fast/runs/_bins.pyx $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/compiler seirs_fast/engine \
-	-name '*.[ch]' -o -name '*.pyx' -o -name '*.py')
+	-name '*.[ch]' -o -name '*.pyx' -o -name '*.pxi' -o -name '*.py')
 BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 
 .PHONY: demo docs aarch64 test lint strict sanitize cross-check calibrate bench bench-tiny wheel-check clean

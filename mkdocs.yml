@@ -15,6 +15,7 @@ nav:
   - Tutorial: tutorial.md
   - How to:
       - Declare a model: declaring.md
+      - Declare a model that reacts: reacting.md
       - Fit an outbreak: fitting.md
       - Find the cheapest campaign: campaigns.md
   - Guide:
@@ -54,7 +55,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
-            filters: ["!^_", "^__call__$", "!^(compartments|counters|infectious|transmission|scale_free)$"]
+            filters: ["!^_", "^__call__$", "!^(compartments|counters|signed|infectious|transmission|scale_free)$"]
             heading_level: 3
             members_order: source
             show_bases: false

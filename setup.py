@@ -30,10 +30,14 @@ def source_module(name: str) -> types.ModuleType:
 
 def embedded_headers() -> str:
     """The kernel carries the text that run-time code is compiled from, so the two always match."""
-    headers = source_module("compiler.codegen").HEADERS
-    text = "".join((ROOT / "csrc" / name).read_text() for name in headers)
-    lines = (line for line in text.splitlines(keepends=True) if not line.startswith('#include "'))
-    return "const char sf_headers[] =\n" + "\n".join(map(json.dumps, lines)) + ";\n"
+
+    def constant(name: str, files: tuple[str, ...]) -> str:
+        text = "".join((ROOT / "csrc" / file).read_text() for file in files)
+        lines = [line for line in text.splitlines(True) if not line.startswith('#include "')]
+        return f"const char {name}[] =\n" + "\n".join(map(json.dumps, lines)) + ";\n"
+
+    lanes, driver = map(source_module, ("compiler.codegen", "compiler.routine_code"))
+    return constant("sf_headers", lanes.HEADERS) + constant("sf_driver_text", driver.DRIVER)
 
 
 def generate_sources(folder: Path) -> list[str]:

@@ -15,6 +15,11 @@ typedef struct {
 
 double sf_time_resolution(double end) { return 32 * DBL_EPSILON * end; }
 
+double sf_resolution_of(const sf_mesh *mesh)
+{
+    return sf_time_resolution(fmax(mesh->end, -mesh->start));
+}
+
 double sf_common_period(const double *periods, int32_t count)
 {
     double longest = 0;
@@ -119,7 +124,8 @@ static void add_train(search *s, int32_t index)
     if (train->every == 0) return;
     /* Whole multiples of the interval, where they apply, carry one rounding instead of two. */
     double origin = train->first == train->every ? 0 : train->first;
-    double first = fmax(0, floor((s->mesh->start - origin) / train->every));
+    double first = fmax(origin != train->first && sf_skips_zero(s->mesh),
+                        floor((s->mesh->start - origin) / train->every));
     double count = floor((s->horizon + s->resolution - origin) / train->every) - first;
     if (count > (double)s->mesh->max_breaks) s->budget->status = SF_TOO_MANY_BREAKS;
     for (double k = 0; k <= count && !s->budget->status; k++)
@@ -139,13 +145,17 @@ static void add_smooth_point(search *s, double time)
 
 static void add_mark(search *s, sf_mark mark)
 {
+    if (mark.every > 0 && (s->horizon - s->mesh->start) / mark.every > (double)s->mesh->max_breaks)
+        s->budget->status = SF_TOO_MANY_BREAKS;
     double first = mark.every > 0 ? floor(s->mesh->start / mark.every) - 1 : 0;
     double steps = fmin(ceil(mark.steps * s->mesh->fineness), (double)s->mesh->max_breaks);
     for (double k = first; !s->budget->status; k++) {
         double time = mark.time + k * mark.every;
-        if (time > s->horizon) break;
+        if (time > s->horizon + s->resolution) break;
         if (mark.length > 0)
             for (double j = 0; j <= steps; j++) add_smooth_point(s, time + mark.length * j / steps);
+        else if (time > s->mesh->start && mark.length < 0)
+            add_with_echoes(s, time, SF_KINK, 0, SF_EVENT);
         else if (time > s->mesh->start) add_with_echoes(s, time, SF_BEND, 0, SF_ECHO);
         if (mark.every == 0) break;
     }
@@ -166,6 +176,8 @@ static void find_horizon(search *s)
     int32_t count = 0;
     if (mesh->period > 0) periods[count++] = mesh->period;
     for (int32_t i = 0; i < mesh->switch_count; i++) note_event(s, mesh->switches[i], &last_in_run);
+    for (int64_t i = 0; i < mesh->mark_count; i++)
+        if (sf_is_one_off_switch(mesh->marks[i])) note_event(s, mesh->marks[i].time, &last_in_run);
     if (mesh->switches_only_count) breaks->last_event = mesh->start;
     for (int32_t t = 0; t < mesh->train_count; t++) {
         const sf_train *train = &mesh->trains[t];
@@ -179,7 +191,7 @@ static void find_horizon(search *s)
         sf_mark mark = mesh->marks[i];
         marks_recur |= mark.every > 0;
         if (mark.every == 0 && mark.time <= mesh->end)
-            last_in_run = fmax(last_in_run, mark.time + mark.length);
+            last_in_run = fmax(last_in_run, mark.time + fmax(mark.length, 0));
     }
     breaks->last_event = fmax(breaks->last_event, mesh->last_change);
     breaks->season = mesh->season;
@@ -200,7 +212,7 @@ static void find_horizon(search *s)
 
 void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
 {
-    search s = {mesh, budget, breaks, .resolution = sf_time_resolution(mesh->end)};
+    search s = {mesh, budget, breaks, .resolution = sf_resolution_of(mesh)};
     find_echoes(&s);
     if (!budget->status) find_horizon(&s);
     add_with_echoes(&s, mesh->start, SF_JUMP, 0, SF_START);

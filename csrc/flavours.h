@@ -2,21 +2,12 @@
 #ifndef SF_FLAVOURS_H
 #define SF_FLAVOURS_H
 
+#include "poller.h"
 #include "route.h"
 
 #if defined(__x86_64__)
 #define SF_X86 1
 #endif
-
-/* Counts the work since the caller was last asked whether to go on. */
-typedef struct {
-    sf_poll poll;
-    uint64_t caller_mode;
-    int64_t work;
-} sf_poller;
-
-enum { SF_WORK_PER_POLL = 1 << 23 };
-bool sf_interrupted(sf_poller *poller);
 
 typedef struct {
     int lanes;

@@ -9,6 +9,13 @@ enum { SF_SPANS = 4 };
 /* Below this, increments underflow and the values stop meaning anything. */
 #define SF_UNDERFLOW 1e-290
 
+/* A peak counts as higher or lower than the last by this factor, well past the error in finding it.
+ */
+#define SF_CLEARLY 1.1
+/* An infection is about to underflow if it is below the first, or falls by the second a window. */
+#define SF_NEARLY_GONE 1e-200
+#define SF_PLUNGE 1e-5
+
 /* A number for each span and row, at data[(span * rows + row) * stride]. The rows are the
  * compartments, then the infection: the infectious total as a share of the population. */
 typedef struct {

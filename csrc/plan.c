@@ -210,7 +210,7 @@ static sf_status make(const sf_mesh *mesh, sf_poll poll, bool is_outline, sf_pla
     sf_plan *plan = *result = calloc(1, sizeof *plan);
     if (!plan) return SF_NO_MEMORY;
     plan->end = mesh->end;
-    plan->resolution = sf_time_resolution(mesh->end);
+    plan->resolution = sf_resolution_of(mesh);
     plan->taps = mesh->tap_count;
     plan->has_constant_past = mesh->has_constant_past;
     plan->zones = mesh->zone_count;

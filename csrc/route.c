@@ -245,7 +245,7 @@ static bool is_linear(const router *r, int64_t low, int64_t middle, int64_t high
     for (size_t entry = 0; entry < own->clock_size; entry++) {
         double time = r->route->clocks.items[own->clock + entry];
         double off = fabs(clock_between(r, low, high, share, entry) - time);
-        if (!(off <= sf_time_resolution(r->mesh.end) / 4)) return false;
+        if (!(off <= sf_resolution_of(&r->mesh) / 4)) return false;
     }
     return true;
 }

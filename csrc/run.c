@@ -49,6 +49,15 @@ bool sf_interrupted(sf_poller *poller)
     return stop;
 }
 
+sf_poller sf_enter_kernel(sf_poll poll)
+{
+    sf_poller poller = {poll, get_mode(), 0};
+    set_mode(KERNEL_MODE);
+    return poller;
+}
+
+void sf_leave_kernel(const sf_poller *poller) { set_mode(poller->caller_mode); }
+
 static const sf_flavour *flavour_for(const sf_job *job, const sf_cohort *cohort, int64_t members)
 {
     static const sf_flavour *const flavours[][2] = {
@@ -68,9 +77,8 @@ static const sf_flavour *flavour_for(const sf_job *job, const sf_cohort *cohort,
 
 sf_status sf_run(const sf_job *job, const sf_route *route)
 {
-    sf_poller poller = {job->poll, get_mode(), 0};
+    sf_poller poller = sf_enter_kernel(job->poll);
     sf_status status = SF_OK;
-    set_mode(KERNEL_MODE);
     for (size_t i = 0; i < route->cohorts.count && !status; i++) {
         const sf_cohort *cohort = &route->cohorts.items[i];
         int64_t members = 0;
@@ -79,6 +87,6 @@ sf_status sf_run(const sf_job *job, const sf_route *route)
                 job->bounds[cohort->parties[p].timing + 1] - job->bounds[cohort->parties[p].timing];
         status = flavour_for(job, cohort, members)->run(job, cohort, members, &poller);
     }
-    set_mode(poller.caller_mode);
+    sf_leave_kernel(&poller);
     return status;
 }

@@ -51,16 +51,23 @@ typedef struct {
     const double *calendar;
 } sf_train;
 
-/* What the rates' dependence on t asks of a mesh: a kink if `length` is 0, else a brief piece and
- * its steps at a fineness of 1. It recurs if `every` is positive. An infinite time is none. */
+/* What the rates' dependence on t asks of a mesh: a kink if `length` is 0, a switch if it is
+ * negative, else a brief piece and its steps at a fineness of 1. It recurs if `every` is positive.
+ * An infinite time is none. */
 typedef struct {
     double time, every, length, steps;
 } sf_mark;
+
+static inline bool sf_is_one_off_switch(sf_mark mark)
+{
+    return mark.length < 0 && mark.every == 0 && mark.time < 1e300;
+}
 
 /* All that shapes one plan. */
 typedef struct {
     double start, end;
     bool pulse_at_start, has_constant_past;
+    bool continues; /* an earlier run */
     int32_t tap_count, train_count, switch_count, knot_count, zone_count;
     const sf_tap *taps;
     const sf_train *trains;
@@ -81,6 +88,9 @@ typedef struct {
     int32_t split; /* then every step is cut in this many */
     int64_t max_breaks, max_steps, max_bytes;
 } sf_mesh;
+
+/* By default a train begins one interval after 0. A new run that starts at 0 may fire there too. */
+static inline bool sf_skips_zero(const sf_mesh *mesh) { return mesh->start < 0 || mesh->continues; }
 
 /* A timing is a set of delays and dates. Each array here has a row for each timing, and members
  * order[bounds[t]] up to order[bounds[t + 1]] have timing t. */
@@ -130,6 +140,7 @@ void sf_route_free(sf_route *route);
 double sf_common_period(const double *periods, int32_t count);
 /* Times closer than this, in a run that ends at `end`, are one time. */
 double sf_time_resolution(double end);
+double sf_resolution_of(const sf_mesh *mesh);
 
 /* ---- Programs ---- */
 
@@ -151,7 +162,10 @@ typedef enum {
     SF_LOG,
     SF_SQRT,
     SF_SIN,
-    SF_COS
+    SF_COS,
+    SF_TANH,
+    SF_FLOOR,
+    SF_LOOKUP /* of a in the table that starts at place b */
 } sf_opcode;
 
 typedef struct {
@@ -170,7 +184,8 @@ enum {
     SF_CANCELLING = 4,
     SF_COUNTER = 8,
     SF_CARRIER = 16, /* it is infectious, or infection can come back from it */
-    SF_TIMED = 32    /* a carrier with a delayed outflow */
+    SF_TIMED = 32,   /* a carrier with a delayed outflow */
+    SF_SIGNED = 64
 };
 
 /* A channel is a function of the state that has a history. A lag is a channel read by a tap.
@@ -184,6 +199,7 @@ typedef struct {
     const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
     const sf_instruction *code;
     const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */
+    const double *tables;
 } sf_program;
 
 /* ---- Compiled code ---- */

@@ -17,7 +17,8 @@ from .engine.machine import build_info
 from .equations.model import Model
 from .equations.parameters import parameter
 from .equations.pulse import Pulse
-from .equations.symbols import cos, exp, log, maximum, minimum, piecewise, sin, sqrt, where
+from .equations.schedules import interpolate, piecewise
+from .equations.symbols import cos, exp, log, maximum, minimum, sin, sqrt, tanh, where
 from .equations.tracing import Past, State
 from .files.results import load
 from .histories.histories import Histories
@@ -48,6 +49,7 @@ __all__ = [
     "examples",
     "exp",
     "infection_free",
+    "interpolate",
     "load",
     "log",
     "maximum",
@@ -60,6 +62,7 @@ __all__ = [
     "sin",
     "sqrt",
     "sweep",
+    "tanh",
     "thresholds",
     "where",
 ]

@@ -1,6 +1,6 @@
 """Sizes past which a request is refused. docs/numerics.md lists them."""
 
-COMPARTMENTS = 256
+COMPARTMENTS = 2048
 DELAYS = 32
 PULSE_TRAINS = 32
 OPERATIONS = 200_000

@@ -119,6 +119,25 @@ def test_compiled_code_gives_the_bits_of_the_tape(is_small, eager, monkeypatch):
 
 
 @needs_compiler
+@pytest.mark.filterwarnings("ignore::seirs_fast.SeirsWarning")
+def test_the_compiled_adaptive_driver_gives_the_bits_of_its_tape(eager):
+    class Reacting(Busy):
+        def rates(self, t, x, past):
+            rates = super().rates(t, x, past)
+            care = sf.where(x.I > 0.05, 2, 0) * x.I * sf.tanh(1 + past(0.3 + x.S).S)
+            table = sf.interpolate(t, np.arange(10), np.arange(10) % 7, every=20)
+            return {**rates, "I": rates["I"] - care, "Z": 1e5 * rates["Z"] + table}
+
+        def pulses(self):
+            return [*super().pulses(), sf.Pulse(lambda x: {"S": x.S / 2}, when=lambda x: x.S - 0.7)]
+
+    on_tape = run(Reacting(), 2, tol=1e-3, t_eval=[1.05, 7])
+    building.wait()
+    assert status() == "adaptive, compiled"
+    assert run(Reacting(), 2, tol=1e-3, t_eval=[1.05, 7]) == on_tape
+
+
+@needs_compiler
 def test_paced_code_gives_the_bits_of_the_tape(eager):
     options = {"parameters": {"omega": np.linspace(1.2, 1.3, 200)}, "step": 0.1}
     on_tape = run(**options)

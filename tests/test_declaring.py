@@ -117,7 +117,7 @@ def pulsed(**options):
         (lambda t, x, past: {"y": 0}, pulsed(when=lambda x: 1), "when must depend on the state"),
         (lambda t, x, past: {"y": 0}, pulsed(every=1, when=sum), "either every="),
         (lambda t, x, past: {"y": math.exp(x.y)}, {}, "Write sf.exp"),
-        (lambda t, x, past: {"y": np.tanh(x.y)}, {}, "numpy.tanh.*sf.exp"),
+        (lambda t, x, past: {"y": np.arctan(x.y)}, {}, "numpy.arctan.*sf.exp"),
         (lambda t, x, past: {"y": past.y}, {}, r"past\(delay\).y"),
         (lambda t, x, past: {"y": math.nan}, {}, "must be finite"),
         (lambda t, x, past: {"y": sf.piecewise(t, [1], [1])}, {}, "one more value than times"),

@@ -1,4 +1,4 @@
-"""The kernel's own exp, log, pow, sin and cos, against the C library in extended precision."""
+"""The kernel's own elementary functions, against the C library in extended precision."""
 
 import numpy as np
 import pytest
@@ -36,6 +36,8 @@ def arguments(name):
 
     if name == "exp":
         return np.concatenate([uniform(-707, 709.7), uniform(-2, 2), 10 ** uniform(-30, 0)]), 1.0
+    if name == "tanh":
+        return np.concatenate([uniform(-1, 1), uniform(-30, 30), 10 ** uniform(-300, 300)]), 1
     if name == "log":
         return np.concatenate([10 ** uniform(-307, 308), uniform(0.5, 2), uniform(0.999, 1.001)]), 1
     if name == "power":
@@ -48,7 +50,7 @@ def arguments(name):
     ), 1
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "power", "sin", "cos"])
+@pytest.mark.parametrize("name", ["exp", "log", "power", "sin", "cos", "tanh"])
 def test_functions_are_good_to_three_ulp(name, isa):
     function, (a, b) = getattr(np, name), arguments(name)
     found = in_lanes(lambda *given: function(*given[: function.nin]), a, b)
@@ -68,6 +70,7 @@ def test_functions_are_good_to_three_ulp(name, isa):
         lambda a, b: b ** (1 / a),
         lambda a, b: np.sin(a / b),
         lambda a, b: np.cos(a / b),
+        lambda a, b: np.tanh(a / b),
     ],
 )
 def test_zeros_infinities_and_undefined_values_are_as_in_numpy(function, isa):

@@ -15,6 +15,7 @@ from declared import declare
 from distributed import Client, LocalCluster
 from references import FIG2, everything
 from scipy import stats
+from test_triggers import Reactive
 
 import seirs_fast as sf
 from seirs_fast.cli.main import main
@@ -34,6 +35,18 @@ RUNS = {
         sf.Histories.random(5000, seed=1),
         200,
         {"parameters": {"tau": stats.uniform(3, 2)}},
+    ),
+    "triggered": (
+        Reactive(),
+        {"S": 4e5, "I": 100, "R": 4.6e6},
+        3650,
+        {"parameters": {"beta": np.linspace(1.1, 1.4, 300)}, "tol": 1e-4},
+    ),
+    "varying delay": (
+        declare(lambda t, x, past: {"y": x.y * (1 - past(0.5 + x.y / 2).y)}, infectious=("y",)),
+        sf.Histories.scaled({"y": lambda u: 1 - u}, {"y": np.linspace(0.1, 2, 1500)}),
+        30,
+        {},
     ),
     "lambdas": (
         LOCAL,
@@ -216,6 +229,11 @@ def test_ctrl_c_leaves_no_thread_running(threads):
         )
     )
     assert not set(threading.enumerate()) - before
+
+
+def test_ctrl_c_stops_one_long_member_of_the_adaptive_driver():
+    model = declare(lambda t, x, past: {"y": sf.where(x.y > 9, 0, sf.cos(t))})
+    interrupted(lambda: sf.monte_carlo(model, {"y": 2}, 1e7, tol=1e-4))
 
 
 def test_ctrl_c_leaves_no_task_on_the_cluster(client):

@@ -250,7 +250,8 @@ static void finish_accuracy(block *b, vec *scalars)
             vec scale = b->scale[AT(i)], noise = b->rates[AT(i)],
                 size = scale + (noise + SF_UNDERFLOW) / tol;
             difference = larger(b->difference[AT(i)] / size, difference);
-            negative = pick(less(b->lowest[AT(i)], -4 * tol * size), spread(i + 1), negative);
+            if (!(b->program->roles[i] & SF_SIGNED))
+                negative = pick(less(b->lowest[AT(i)], -4 * tol * size), spread(i + 1), negative);
             mask binds = less(spread(0), scale) & less(tol * scale, noise);
             if (any(binds))
                 rounding =

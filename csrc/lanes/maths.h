@@ -1,5 +1,5 @@
-/* exp, log, pow, sin and cos in lanes, to three ulp. The polynomials are Chebyshev fits. A lane
- * outside a function's ordinary range goes to the C library, which knows the special cases. */
+/* exp, log, pow, sin, cos and tanh in lanes, to three ulp. The polynomials are Chebyshev fits. A
+ * lane outside a function's ordinary range goes to the C library, which knows the special cases. */
 
 /* Adding this rounds to a whole number, and leaves it in the lowest bits. */
 static const double ROUNDER = 0x1.8p52;
@@ -171,4 +171,17 @@ INLINE vec vec_cos(vec x)
     vec rounded = fused(x, spread(INVERSE_PI), spread(0.5)) + ROUNDER;
     word cosine = (word)sine_after(x, 2 * (rounded - ROUNDER) - 1) ^ ((word)rounded << 63);
     return mended((vec)cosine, less(magnitude(x), spread(LARGEST_ANGLE)), cos, x);
+}
+
+/* Near zero the exponential would cancel, so there it is Lambert's continued fraction. */
+INLINE vec vec_tanh(vec x)
+{
+    static const double above[] = {17325, 378, 1, 0}, below[] = {62370, 3150, 28, 0};
+    vec size = smaller(spread(20), magnitude(x)), square = size * size, grown = vec_exp(2 * size);
+    mask is_small = less(size, spread(0.45));
+    vec divisor = fused(polynomial(below, 4, square), square, spread(135135));
+    vec lack = size * square * (polynomial(below, 4, square) - polynomial(above, 4, square));
+    vec result = pick(is_small, size, spread(1)) -
+                 pick(is_small, lack, spread(2)) / pick(is_small, divisor, grown + 1);
+    return pick(less(x, spread(0)), -result, result);
 }

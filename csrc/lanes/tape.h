@@ -1,5 +1,23 @@
 /* The interpreter. Each instruction works on a whole row, which spreads the cost of dispatch. */
 
+#include "../tables.h"
+
+/* These take functions of t, which neighbouring lanes most often share. */
+static __attribute__((noinline)) void apply_by_lane(const sf_program *program, int32_t op, vec *out,
+                                                    const vec *a, const vec *b)
+{
+    double last = NAN, result = NAN;
+    for (int g = 0; g < GROUP; g++)
+        for (int lane = 0; lane < WIDTH; lane++) {
+            if (a[g][lane] != last) {
+                last = a[g][lane];
+                result = op == SF_FLOOR ? floor(last)
+                                        : sf_look_up(program->tables + (size_t)b[g][lane], last);
+            }
+            out[g][lane] = result;
+        }
+}
+
 static void run_tape(const sf_program *program, vec *rows, int section)
 {
     const sf_instruction *end = program->code + program->sections[section + 1];
@@ -81,6 +99,12 @@ static void run_tape(const sf_program *program, vec *rows, int section)
             FOR_GROUP
                 out[g] = vec_cos(a[g]);
             break;
+        case SF_TANH:
+            FOR_GROUP
+                out[g] = vec_tanh(a[g]);
+            break;
+        case SF_FLOOR:
+        case SF_LOOKUP: apply_by_lane(program, next->op, out, a, b); break;
         }
     }
 }

@@ -1,9 +1,6 @@
 /* Follow the infection through the run, for the outcome. Tables here have a row for each
  * compartment that is shown, and then one for the infection. */
 
-/* A peak counts as higher or lower than the last by this factor, well past the error in finding it.
- */
-static const double CLEARLY = 1.1;
 /* A change by less than this share is rounding, and no turn. */
 static const double STILL = 1e-9;
 
@@ -77,8 +74,8 @@ INLINE void count_turns(trend *t, int g, vec infection)
     mask is_peak = falls & less(spread(0), t->slope[g]);
     t->upturns[g] += one_where(rises & less(t->slope[g], spread(0)));
     if (any(is_peak)) {
-        t->higher_peaks[g] += one_where(is_peak & less(t->last_peak[g] * CLEARLY, seen));
-        t->lower_peaks[g] += one_where(is_peak & less(seen * CLEARLY, t->last_peak[g]));
+        t->higher_peaks[g] += one_where(is_peak & less(t->last_peak[g] * SF_CLEARLY, seen));
+        t->lower_peaks[g] += one_where(is_peak & less(seen * SF_CLEARLY, t->last_peak[g]));
         t->last_peak[g] = pick(is_peak, seen, t->last_peak[g]);
     }
     t->slope[g] = pick(rises, spread(1), pick(falls, spread(-1), t->slope[g]));
@@ -160,7 +157,7 @@ static void follow_trend(block *b, int32_t w)
         t->least_infection[g] =
             pick(measurable, smaller(infection, t->least_infection[g]), t->least_infection[g]);
         mask fading =
-            measurable & (less(total, spread(1e-200)) | less(infection, 1e-5 * t->infection[g]));
+            measurable & (less(total, spread(SF_NEARLY_GONE)) | less(infection, SF_PLUNGE * t->infection[g]));
         if (w < plan->whole_windows && any(fading)) keep_fading(b, g, fading);
         t->infection[g] = infection;
     }

@@ -14,11 +14,11 @@ from numpy.polynomial import legendre
 
 from .. import _checks
 from .._checks import Floats
-from ..engine.seasons import periodic_breaks
+from ..engine.seasons import periodic_breaks, rates_own_period
 from ..engine.tabulate import density_values, tabulate_density
 from ..engine.timing import common_period
 from ..equations.clockwork import LEVEL, clockwork_of
-from ..equations.model import system_of, traced_values
+from ..equations.model import Model, system_of, traced_values
 from ..equations.tracing import System
 from .declaration import Declaration, declaration_of, parameters_under
 from .variants import Variants, once_if_equal, shared
@@ -159,17 +159,14 @@ def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
         raise ValueError(
             f"{title}: a pulse follows a calendar. Use every= for a repeating campaign."
         )
-    if system.switch_times:
+    if system.switch_times or any(calendar.clock.every is None for calendar in system.calendars):
         raise ValueError(
-            f"{title}: sf.piecewise switches a rate. Study each regime as a model of its own."
+            f"{title}: sf.piecewise switches a rate, or data or a test of t do, and that never "
+            "repeats. Study each regime as a model of its own, or give every=."
         )
     forcing = np.zeros(1)
     if declaration.depends_on_time:
-        if variants.members[0].period is None:
-            raise ValueError(
-                f"{title}: its rates depend on t. If they repeat, give it a `period` property."
-            )
-        forcing = once_if_equal([_checks.positive("period", m.period) for m in variants.members])
+        forcing = once_if_equal([_rates_period(title, system, m) for m in variants.members])
     nodes = [n for train in system.pulses for n in (train.every, train.first) if n is not None]
     timing = side_by_side(
         forcing[:, None],
@@ -183,6 +180,16 @@ def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
     shared(times[:, :1] == 0)
     features = _features(variants, declaration, forcing, period)
     return Cycle(variants, declaration, period, forcing, features, times, firings[0])
+
+
+def _rates_period(title: str, system: System, model: Model) -> float:
+    if model.period is not None:
+        return _checks.positive("period", model.period)
+    if system.calendars and (period := rates_own_period(system, traced_values(model))) < math.inf:
+        return period
+    raise ValueError(
+        f"{title}: its rates depend on t. If they repeat, give it a `period` property."
+    )
 
 
 def _features(
@@ -230,6 +237,12 @@ def shaping_parameters(system: System) -> set[str]:
     """Those that can move an event in time. A plain wave's amplitude and phase cannot."""
     clockwork = clockwork_of(system)
     roots = [*clockwork.frequencies, *clockwork.changing, *(s.node for s in clockwork.shapes)]
+    for clock, points, _ in system.calendars:
+        roots += [
+            node
+            for node in (*clock, *(points if isinstance(points, tuple) else ()))
+            if node is not None
+        ]
     return parameters_under(clockwork.graph, roots)
 
 

@@ -22,7 +22,8 @@ class Declaration:
 
     @functools.cached_property
     def depends_on_time(self) -> bool:
-        return any("time" in self.graph.inputs[rate] for rate in self.reads.rates)
+        is_repeating = self.system.has_repeating_switches
+        return is_repeating or any("time" in self.graph.inputs[rate] for rate in self.reads.rates)
 
     @functools.cached_property
     def drivers(self) -> set[int]:
@@ -65,6 +66,7 @@ def declaration_of(system: System, counting: bool) -> Declaration:
             rates=tuple(rates),
             pulses=tuple(trains),
             switch_times=system.switch_times if graph.leaves(rates, "segment_time") else (),
+            calendars=system.calendars if graph.leaves(rates, "segment_time") else (),
         )
     if system.irregularity:
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Floats
-from ..equations.model import Model
+from ..equations.model import Model, signed_names
 from .cycle import Cycle, side_by_side
 from .grid import Grid, echoes
 from .linearise import Linear
@@ -43,7 +43,9 @@ def read_near(model: Model, near: Any) -> Floats | None:
     _checks.known_names("near", "compartment", near, model.compartments)
     state = np.zeros(len(model.compartments))
     for name, value in near.items():
-        if (number := _checks.number(f"near[{name!r}]", value)) < 0:
+        if (number := _checks.number(f"near[{name!r}]", value)) < 0 and name not in signed_names(
+            model
+        ):
             raise ValueError(f"near[{name!r}] must not be negative, got {number:g}.")
         state[model.compartments.index(name)] = number * (name not in model.counters)
     if not state.any():
@@ -329,4 +331,6 @@ class FreeState:
     @functools.cached_property
     def _is_negative(self) -> Any:
         states = self.orbit.states
-        return states.min(axis=2) < -_NEGATIVE * np.abs(states).max(axis=2)
+        is_negative = states.min(axis=2) < -_NEGATIVE * np.abs(states).max(axis=2)
+        is_negative[list(self.cycle.declaration.system.signed)] = False
+        return is_negative

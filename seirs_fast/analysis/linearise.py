@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from ..equations.derivative import differentiate
-from ..equations.graph import ARITHMETIC, Graph
+from ..equations.derivative import gradients
+from ..equations.graph import ARITHMETIC, CLOCKS, Graph
 from .declaration import Declaration
 
 # Where a term such as I^0.5 meets a factor that is exactly zero, the product's limit is zero.
@@ -65,21 +65,20 @@ class _Table(NamedTuple):
 
 
 class Linearisation:
-    """Derivatives are taken when first wanted, and only along the terms that hold the variable."""
+    """Derivatives are taken when first wanted."""
 
     def __init__(self, declaration: Declaration) -> None:
         self._declaration, self._reads = declaration, declaration.reads
         graph = self._graph = Graph(declaration.graph.nodes)
         self._states = [graph.add("state", (), index) for index in range(declaration.size)]
         self._lags = [graph.add("lag", (), index) for index in range(len(declaration.reads.lags))]
-        self._time, self._zero = graph.add("time"), graph.const(0.0)
+        self._clocks = [graph.add(op) for op in sorted(CLOCKS)]
         # For each node, a bit for each state and lag under it.
         self._bits = {leaf: 1 << place for place, leaf in enumerate(self._states + self._lags)}
         for index, (op, operands, _) in enumerate(graph.nodes):
             if op in ARITHMETIC:
                 under = (self._bits.get(operand, 0) for operand in operands)
                 self._bits[index] = functools.reduce(int.__or__, under)
-        self._slopes: dict[tuple[int, int], int] = {}
         self._tables: dict[tuple[tuple[int, ...], tuple[int, ...] | None], _Table] = {}
         self._growing = threading.Lock()
 
@@ -92,31 +91,21 @@ class Linearisation:
         held = self._holding(self._lags, [self._reads.rates[row] for row in rows])
         return [lag for lag, is_held in enumerate(held) if is_held]
 
-    def _differentiate(self, roots: Sequence[int], leaf: int) -> None:
-        graph, bits, bit = self._graph, self._bits, self._bits[leaf]
-        new = [r for r in roots if bits.get(r, 0) & bit and (r, leaf) not in self._slopes]
-        if new:
-            under = graph.reachable(new, lambda index: not bits.get(index, 0) & bit)
-            tangents = {index: self._zero for index in under if not bits.get(index, 0) & bit}
-            slopes = differentiate(graph, new, {**tangents, leaf: graph.const(1.0)})
-            self._slopes.update(zip(((root, leaf) for root in new), slopes, strict=True))
-
     def _table(self, roots: tuple[int, ...], leaves: tuple[int, ...] | None) -> _Table:
         """The roots' derivatives by the leaves, or with None their values as one column."""
         if (table := self._tables.get((roots, leaves))) is not None:
             return table
         graph = self._graph
-        with self._growing:
-            for leaf in leaves or ():
-                self._differentiate(roots, leaf)
         if leaves is None:
             entries = {(row, 0): root for row, root in enumerate(roots)}
         else:
+            columns = {leaf: column for column, leaf in enumerate(leaves)}
+            with self._growing:
+                slopes = gradients(graph, roots, leaves)
             entries = {
-                (row, column): self._slopes[root, leaf]
-                for row, root in enumerate(roots)
-                for column, leaf in enumerate(leaves)
-                if self._slopes.get((root, leaf), self._zero) != self._zero
+                (row, columns[leaf]): slope
+                for row, own in enumerate(slopes)
+                for leaf, slope in own.items()
             }
         nodes = tuple(entries.values())
         states, lags = (
@@ -133,7 +122,7 @@ class Linearisation:
             return result
         given = {node: at.states[index] for node, index in table.states}
         given.update({node: at.lags.get(index, 0.0) for node, index in table.lags})
-        given[self._time] = at.times
+        given.update(dict.fromkeys(self._clocks, at.times))
         for arithmetic in (ARITHMETIC, _AT_THE_BOUNDARY):
             values = self._graph.evaluate(table.nodes, at.parameters, given, arithmetic)
             for place, value in zip(table.places, values, strict=True):
@@ -183,8 +172,8 @@ class Linearisation:
     @functools.cached_property
     def _forcings(self) -> tuple[int, ...]:
         inputs = self._graph.inputs
-        under = self._graph.reachable(self._reads.rates, lambda index: inputs[index] == {"time"})
-        return tuple(index for index in under if inputs[index] == {"time"})
+        under = self._graph.reachable(self._reads.rates, lambda index: inputs[index] <= CLOCKS)
+        return tuple(index for index in under if inputs[index] and inputs[index] <= CLOCKS)
 
 
 linearise = functools.lru_cache(maxsize=64)(Linearisation)

@@ -235,7 +235,10 @@ class Newton:
             else:
                 # A short step that goes below zero only follows the equations there.
                 is_long = damping < _CAUTIOUS_DAMPING * tangent.fastest_change
-                fails |= is_long & _overshoots(orbit.states[unknown], states[unknown], scales)
+                plain = ~np.isin(unknown, orbit.cycle.declaration.system.signed)[:, None, None]
+                fails |= is_long & _overshoots(
+                    orbit.states[unknown], plain * states[unknown], scales
+                )
                 # Half the residual's growth holds the damping at twice the rate of a growing mode.
                 growth = np.abs(trial).max(axis=2) / np.abs(residual).max(axis=2).clip(1e-300)
                 relief = np.where(steps > _STALLED**2 * scales, growth / 2, 0).max(axis=0)

@@ -63,13 +63,14 @@ def _parser() -> argparse.ArgumentParser:
         return add
 
     def with_run_options(add: Any) -> Any:
+        add("--t-start", type=float, metavar="T", help="the start of the run (default 0)")
         add("--t-end", type=float, metavar="T", help="the end of the run")
         add("--tol", type=float, help="the error allowed (default 1e-6)")
         add("--step", type=float, help="fix the longest step instead")
         add(
             "--pulse-at-start",
             action=argparse.BooleanOptionalAction,
-            help="fire the pulses due at t = 0",
+            help="fire the pulses due at the start",
         )
         return add
 

@@ -47,9 +47,9 @@ def draw_overview(case: Case, ensemble: Ensemble, title: str, path: Path, log: b
         with warnings.catch_warnings(action="ignore", category=SeirsWarning):
             return monte_carlo(case.model, histories, case.t_end, progress=False, **options)
 
-    size, t_end = len(case.model.compartments), case.t_end
-    since = t_end - min(t_end / 5, _CLOSING_PERIODS * shortest_period(case.model))
-    times = [_unaligned(0, since, _TIMES), _unaligned(since, t_end, _CLOSING_TIMES)]
+    size, t_start, t_end = len(case.model.compartments), case.options.get("t_start", 0), case.t_end
+    since = t_end - min((t_end - t_start) / 5, _CLOSING_PERIODS * shortest_period(case.model))
+    times = [_unaligned(t_start, since, _TIMES), _unaligned(since, t_end, _CLOSING_TIMES)]
     paths = first(
         min(_PATHS, _OUTPUT_BYTES // (8 * _TIMES * size)), np.append(np.concatenate(times), t_end)
     )

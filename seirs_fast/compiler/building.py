@@ -24,6 +24,7 @@ _LIBRARY_FLAGS = (*FLAGS, "-fPIC", "-shared", "-pipe", "-w")
 _EXIT_SECONDS = 0.5
 #: Called with the code's address, or with the reason why there is none.
 Delivery = Callable[[int | str], None]
+Flags = tuple[str, ...]
 
 
 def is_switched_off() -> bool:
@@ -81,15 +82,15 @@ class _Queue:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.waiting: collections.deque[tuple[str, Delivery]] = collections.deque()
+        self.waiting: collections.deque[tuple[str, Delivery, Flags]] = collections.deque()
         self.thread: threading.Thread | None = None
         self.lifeline: int | None = None  # see cache._wait
         self.builder: subprocess.Popen[str] | None = None
         self.is_closed = False
 
-    def add(self, source: str, deliver: Delivery) -> None:
+    def add(self, source: str, deliver: Delivery, flags: Flags) -> None:
         with self.lock:
-            self.waiting.append((source, deliver))
+            self.waiting.append((source, deliver, flags))
             if self.thread is None or not self.thread.is_alive():
                 thread = threading.Thread(target=self.work, name="seirs_fast build", daemon=True)
                 with contextlib.suppress(RuntimeError):  # no more threads may start
@@ -102,20 +103,20 @@ class _Queue:
                 if not self.waiting or self.is_closed:
                     self.thread = None
                     return
-                source, deliver = self.waiting.popleft()
+                source, deliver, flags = self.waiting.popleft()
             try:
-                failure = obstacle() or self.build(source)
+                failure = obstacle() or self.build(source, flags)
             except (OSError, RuntimeError) as error:
                 failure = str(error)
             deliver(failure or load(source))
 
-    def build(self, source: str) -> str | None:
+    def build(self, source: str, flags: Flags) -> str | None:
         theirs, self.lifeline = os.pipe()
         order = {
             "place": str(cache.folder()),
             "key": _key(source),
             "source": source,
-            "command": [*(find_compiler() or ()), *_LIBRARY_FLAGS],
+            "command": [*(find_compiler() or ()), *_LIBRARY_FLAGS, *flags],
             "lifeline": theirs,
         }
         try:
@@ -153,9 +154,9 @@ class _Queue:
 _queue = _Queue()
 
 
-def request(source: str, deliver: Delivery) -> None:
+def request(source: str, deliver: Delivery, flags: Flags = ()) -> None:
     """Returns at once. `deliver` is called later, on another thread."""
-    _queue.add(source, deliver)
+    _queue.add(source, deliver, flags)
 
 
 def wait() -> None:

@@ -42,7 +42,7 @@ def extract_lags(graph: Graph, system: System) -> Lags:
         return op == "integral" or (index in delay_of and (op == "delayed" or len(varying) == 2))
 
     replacements = {}
-    for index in filter(is_lag, graph.reachable(system.rates, is_lag)):
+    for index in filter(is_lag, graph.reachable([*system.rates, *system.varying_delays], is_lag)):
         op, operands, _ = graph.nodes[index]
         if op == "integral":
             channel, tap = operands[0], Tap(*operands[1:])
@@ -61,7 +61,7 @@ def extract_lags(graph: Graph, system: System) -> Lags:
 def _single_delays(graph: Graph, system: System) -> dict[int, int]:
     """The delay of each node that is a smooth function of the state at one past time."""
     delay_of: dict[int, int] = {}
-    for index in graph.reachable(system.rates):
+    for index in graph.reachable([*system.rates, *system.varying_delays]):
         op, operands, _ = graph.nodes[index]
         if op == "delayed":
             delay_of[index] = operands[0]

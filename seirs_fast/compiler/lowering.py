@@ -25,6 +25,10 @@ OPCODES = {
     "sqrt": "vec_sqrt({0})",
     "sin": "vec_sin({0})",
     "cos": "vec_cos({0})",
+    "tanh": "vec_tanh({0})",
+    # These take only functions of t, which stay on the tape.
+    "floor": "",
+    "lookup": "",
 }
 Instruction = tuple[str, int, tuple[int, ...]]  # op, the register written, the registers read
 _SUMS = ("add", "sub", "neg")
@@ -101,7 +105,14 @@ def lower(
 
     for index in computed:
         op, operands, _ = graph.nodes[index]
-        if index not in absorbed:
+        if index in absorbed:
+            continue
+        if op == "wrap":
+            value, held, period = (place[i] for i in operands)
+            place[index] = emit("submul", emit("floor", emit("div", held, period)), period, value)
+        elif op == "between":
+            place[index] = emit("copy", place[operands[0]])
+        else:
             place[index] = add_up(index) if op in _SUMS else emit(op, *(place[i] for i in operands))
 
     targets: dict[int, int] = {}

@@ -12,13 +12,14 @@ from ..equations.flows import carriers, timed_stays
 from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
 from .algebra import simplified
+from .constants import Constants
 from .lags import Lags, extract_lags
 from .lowering import Instruction, lower
 from .terms import terms_in_time
 
 # As in csrc/seirs.h.
 SWITCHES, TERMS, RATES, CHANNELS, NODE, FLOWS, PULSES = range(7)
-INFECTIOUS, DRIVER, CANCELLING, COUNTER, CARRIER, TIMED = 1, 2, 4, 8, 16, 32
+INFECTIOUS, DRIVER, CANCELLING, COUNTER, CARRIER, TIMED, SIGNED = 1, 2, 4, 8, 16, 32, 64
 #: Of the fixed terms of a kink: more than rounding adds up to, and far too little to matter.
 _LEEWAY = 1e-11
 
@@ -34,14 +35,14 @@ class Program:
     sensors: int  # hidden compartments after the model's own: see csrc/lanes/kinks.h
     integrates_kink: bool
     may_switch: bool
-    constants: tuple[int, ...]
+    constants: Constants
     terms: tuple[int, ...]  # in t alone
     term_constants: tuple[int, ...]  # the places in `constants` of those that the terms read
     first_register: dict[str, int]
     registers: int
     sections: tuple[tuple[Instruction, ...], ...]
     remembered: tuple[int, ...]  # the compartments whose past the rates read
-    depends_on_time: bool  # other than through piecewise
+    depends_on_time: bool  # other than through one-off switches
 
     @property
     def stepped_roles(self) -> tuple[int, ...]:
@@ -88,13 +89,15 @@ def _roles(system: System) -> tuple[int, ...]:
     sources = [compartments_under(graph, [rate]) for rate in system.rates]
     for train in system.pulses:
         for compartment, value in train.updates:
-            sources[compartment] |= compartments_under(graph, [value])
+            causes = [value] if train.when is None else [value, train.when]
+            sources[compartment] |= compartments_under(graph, causes)
     drivers = closure(system.infectious, sources)
     return tuple(
         INFECTIOUS | DRIVER
         if index in system.infectious
         else DRIVER * (index in drivers)
         | COUNTER * (index in system.counters)
+        | SIGNED * (index in system.signed)
         | CANCELLING * bool(graph.inputs[rate] & {"delayed", "integral"})
         for index, rate in enumerate(system.rates)
     )
@@ -129,7 +132,7 @@ def _may_switch(graph: Graph, roots: Iterable[int]) -> bool:
     return any(
         graph.inputs[operand] & {"state", "lag"}
         for op, operands, _ in (graph.nodes[index] for index in graph.reachable(roots))
-        if op in ("div", "exp", "pow", "sqrt", "log")
+        if op in ("div", "exp", "pow", "sqrt", "log", "tanh")
         for operand in (operands[1:] if op == "div" else operands)
     )
 
@@ -179,8 +182,7 @@ def compile_system(system: System) -> Program:
     switched = [
         i for i in graph.reachable(roots, holds_still) if graph.inputs[i] == {"segment_time"}
     ]
-    under = graph.reachable(roots, lambda index: not graph.inputs[index])
-    constants = [index for index in under if not graph.inputs[index]]
+    constants = Constants(graph, roots)
     terms = terms_in_time(graph, stepped)
     under_terms = set(graph.reachable(terms, lambda index: not graph.inputs[index]))
     layout = {
@@ -190,7 +192,7 @@ def compile_system(system: System) -> Program:
         "channel": [graph.add("channel", (), index) for index in range(2 * channel_count)],
         "term": [graph.add("term", (), index) for index in range(len(terms))],
         "time": [graph.add("time"), graph.add("segment_time")],
-        "constant": constants,
+        "constant": list(constants.nodes),
     }
     homes: dict[int, int] = {}
     first: dict[str, int] = {}
@@ -226,12 +228,15 @@ def compile_system(system: System) -> Program:
         sensors=len(gaps),
         may_switch=_may_switch(graph, [*reads.rates, *reads.channels]),
         integrates_kink=bool(_kink_gaps(graph, reads.channels)),
-        constants=tuple(constants),
+        constants=constants,
         terms=tuple(terms),
-        term_constants=tuple(at for at, index in enumerate(constants) if index in under_terms),
+        term_constants=tuple(
+            at for at, index in enumerate(constants.nodes) if index in under_terms
+        ),
         first_register=first,
         registers=max(first["free"], *(out + 1 for code in sections for _, out, _ in code)),
         sections=tuple(sections),
         remembered=tuple(sorted(compartments_under(graph, reads.channels))),
-        depends_on_time=any("time" in graph.inputs[rate] for rate in reads.rates),
+        depends_on_time=system.has_repeating_switches
+        or any("time" in graph.inputs[i] for i in (*reads.rates, *system.varying_delays)),
     )

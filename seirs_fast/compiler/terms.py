@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-from ..equations.graph import Graph
+from ..equations.graph import CLOCKS, Graph
 
-_CLOCKS = frozenset(("time", "segment_time"))
 _CHEAP = ("add", "sub", "mul", "neg")
 
 
@@ -13,7 +12,7 @@ def terms_in_time(graph: Graph, roots: Iterable[int]) -> list[int]:
 
     def is_term(index: int) -> bool:
         op, operands, _ = graph.nodes[index]
-        if "time" not in graph.inputs[index] or not graph.inputs[index] <= _CLOCKS:
+        if "time" not in graph.inputs[index] or not graph.inputs[index] <= CLOCKS:
             return False
         return op not in _CHEAP or sum("time" in graph.inputs[i] for i in operands) > 1
 

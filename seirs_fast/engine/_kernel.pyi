@@ -1,15 +1,19 @@
 from collections.abc import Callable, Sequence
 from threading import Event
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Floats
+from ..compiler import routine as routines
+from .driver import Order
 from .problem import Indices, Problem, Samples
 from .solver import Limits, Mesh, Solved, Task
 
 DENSITY_TERMS: int
 HEADERS: str
+DRIVER_TEXT: str
 
 class Stopped(Exception): ...
 class Refused(Exception): ...
@@ -44,6 +48,7 @@ class Tape:
         sensors: int,
         integrates_kink: bool,
         may_switch: bool,
+        packed_tables: Floats,
     ) -> None: ...
 
 class Density:
@@ -90,3 +95,17 @@ class Route:
     ) -> None: ...
 
 def run(route: Route, samples: dict[int, Samples], task: Task, solved: Solved) -> None: ...
+
+class Routine:
+    def __init__(
+        self,
+        routine: routines.Routine,
+        tape: Tape,
+        *,
+        columns: Sequence[int],
+        code: Sequence[Sequence[int]],
+    ) -> None: ...
+
+def adapt(
+    problem: Problem, order: Order, solved: Solved, report: Floats, limits: ModuleType
+) -> tuple[Floats, Floats] | None: ...

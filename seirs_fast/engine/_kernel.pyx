@@ -33,7 +33,7 @@ cdef extern from "seirs.h" nogil:
         double start, end, free_window, season, last_change, fineness
         bint switches_only_count
         int64_t mark_count
-        bint pulse_at_start, has_constant_past
+        bint pulse_at_start, has_constant_past, continues
         int32_t tap_count, train_count, switch_count, knot_count, zone_count
         const double *knots
         const int32_t *knot_orders
@@ -79,6 +79,7 @@ cdef extern from "seirs.h" nogil:
         const int32_t *tap_distributed
         const sf_instruction *code
         const int32_t *sections
+        const double *tables
     ctypedef struct sf_entry:
         const char *name
         void *stepper
@@ -269,7 +270,7 @@ cdef class Tape:
     cdef Py_ssize_t trains
 
     def __cinit__(self, *, roles, lags, distributed, code, sections, channels, terms, constants,
-                  registers, scale_free, sensors, integrates_kink, may_switch):
+                  registers, scale_free, sensors, integrates_kink, may_switch, packed_tables):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
         self.trains = len(sections) - 1 - SF_PULSES
@@ -283,7 +284,8 @@ cdef class Tape:
         self.c.channels, self.c.constants, self.c.registers = channels, constants, registers
         self.c.terms, self.c.scale_free = terms, scale_free
         self.c.sensors, self.c.integrates_kink = sensors, integrates_kink
-        self.c.may_switch = may_switch
+        self.c.may_switch, self.c.tables = may_switch, _doubles(packed_tables, len(packed_tables))
+        self.arrays.append(packed_tables)
 
 
 cdef class Density:
@@ -346,6 +348,16 @@ cdef class Timings:
         self.c.has_own_densities, self.c.has_own_marks = len(densities) > 1, len(marks) > 1
 
 
+cdef _read_problem(sf_mesh *mesh, problem, Timings timings):
+    memset(mesh, 0, sizeof(sf_mesh))
+    mesh.start, mesh.end, mesh.pulse_at_start = problem.start, problem.end, problem.pulse_at_start
+    mesh.season, mesh.last_change = problem.forcing.season, problem.forcing.last_change
+    mesh.continues = problem.continues
+    mesh.switches_only_count = problem.program.system.switches_only_count
+    mesh.tap_count, mesh.train_count = timings.tape.c.taps, timings.tape.trains
+    mesh.switch_count, mesh.mark_count = timings.switch_count, timings.mark_count
+
+
 cdef class Route:
     """The plans on one mesh for `count` of the timings, from `first` on."""
 
@@ -360,15 +372,10 @@ cdef class Route:
         _require(0 <= first < timings.c.count and self.zones > 0)
         _require(len(problem.knots) == len(problem.knot_orders))
         cdef sf_mesh shared
-        memset(&shared, 0, sizeof(shared))
-        shared.start, shared.end, shared.pulse_at_start = problem.start, problem.end, problem.pulse_at_start
+        _read_problem(&shared, problem, timings)
         shared.has_constant_past, shared.knot_count = problem.has_constant_past, len(problem.knots)
         shared.knots = _doubles(problem.knots, shared.knot_count)
         shared.knot_orders = _integers(problem.knot_orders)
-        shared.season, shared.last_change = problem.forcing.season, problem.forcing.last_change
-        shared.switches_only_count = problem.program.system.switches_only_count
-        shared.tap_count, shared.train_count = self.tape.c.taps, self.tape.trains
-        shared.switch_count, shared.mark_count = timings.switch_count, timings.mark_count
         shared.free_window, shared.fineness, shared.zone_count = mesh.free_window, mesh.fineness, self.zones
         shared.zone_ends = _doubles(mesh.zone_ends, self.zones)
         shared.zone_steps = _doubles(mesh.zone_steps, self.zones)
@@ -478,3 +485,6 @@ def run(Route route not None, dict samples not None, task, solved):
         free(pasts)
     poller.check(status)
     steppers.take_work(poller.work)
+
+
+include "_adaptive.pxi"

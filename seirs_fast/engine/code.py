@@ -8,9 +8,10 @@ import os
 import threading
 from collections.abc import Iterable
 
-from ..compiler import building, codegen
+from ..compiler import building, codegen, routine_code
 from ..compiler.codegen import Variant
 from ..compiler.program import Program
+from ..compiler.routine import routine_of
 from . import _kernel
 
 # Work is counted in seconds that the tape takes for it, or would take.
@@ -23,6 +24,8 @@ WORTH_LOOKING = 1e-3
 class Code:
     """A program's compiled loops on one instruction set. The kernel reports its work here."""
 
+    flags: tuple[str, ...] = ()  # beyond the usual ones
+
     def __init__(self, program: Program, isa: int) -> None:
         self.program, self.isa = program, isa
         self.steppers = _kernel.Steppers(self.review, WORTH_LOOKING)
@@ -32,6 +35,10 @@ class Code:
         self._looked_for: set[tuple[bool, int]] = set()
         # A forked child inherits this, but not the build.
         self._requested_by: dict[tuple[bool, int], int] = {}
+        self._adopt_catalogue()
+
+    def _adopt_catalogue(self) -> None:
+        program, isa = self.program, self.isa
         for wide in (False, True):
             for loop in range(len(codegen.LOOPS)):
                 if address := _kernel.catalogue_code(Variant.on(isa, wide, loop).name(program)):
@@ -41,7 +48,7 @@ class Code:
         """`total` is all the work so far, and `on_tape` that of each loop that has no code."""
         if building.is_switched_off():
             self.why_tape = building.obstacle()
-        elif excess := codegen.excess(self.program):
+        elif excess := self._excess():
             self.why_tape = excess
         elif self._lock.acquire(blocking=False):
             try:
@@ -63,7 +70,10 @@ class Code:
             self.why_tape = obstacle or "it is being compiled"
             if not obstacle:
                 deliver = functools.partial(self._receive, "compiled", slot)
-                building.request(self._source(slot), deliver)
+                building.request(self._source(slot), deliver, self.flags)
+
+    def _excess(self) -> str | None:
+        return codegen.excess(self.program)
 
     def _source(self, slot: tuple[bool, int]) -> str:
         return codegen.run_time_source(self.program, Variant.on(self.isa, *slot), _kernel.HEADERS)
@@ -81,3 +91,21 @@ class Code:
         if self.why_tape is None:
             return in_use
         return f"{in_use}{', and in part the ' * bool(in_use)}tape: {self.why_tape}"
+
+
+class RoutineCode(Code):
+    """A program's compiled equations for the adaptive driver, in the first loop's place."""
+
+    flags = routine_code.FLAGS
+
+    def _adopt_catalogue(self) -> None:
+        """The catalogue is built for the RK4 loop only."""
+
+    def _excess(self) -> str | None:
+        return routine_code.excess(routine_of(self.program.system))
+
+    def _source(self, slot: tuple[bool, int]) -> str:
+        return routine_code.routine_source(routine_of(self.program.system), _kernel.DRIVER_TEXT)
+
+    def status(self) -> str:
+        return f"adaptive, {super().status()}"

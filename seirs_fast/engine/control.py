@@ -18,6 +18,7 @@ from . import tuning
 from .locating import with_kinks_marked
 from .problem import Members, Problem
 from .solver import Mesh, Row, Solved, Solver, TooLarge
+from .stiffness import HandOver, StiffnessCheck
 from .timing import Timing
 
 #: The halved mesh's error is taken as the difference over this. At order 4 it is over 15, so
@@ -253,6 +254,7 @@ def choose_mesh(
 
     Where the members blow up whatever the mesh, the choice's summary says when. `is_hopeless` is
     asked once, if a mesh follows the solution and still misses tol by far, and may end the search.
+    Raises `HandOver` if the adaptive driver would do far better.
     """
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
     search = _Search(problem, timing, thrifty)
@@ -260,18 +262,25 @@ def choose_mesh(
     # Where a compartment starts to fill abruptly, it is at first no larger than its own error.
     program, is_marked = problem.program, timing.marks.size or problem.forcing.changes
     needs_floors = program.sensors or program.system.counters or is_marked
+    stiffness = StiffnessCheck(solver, members)
     best: Choice | None = None
     last: Choice | None = None
     for _ in range(_ATTEMPTS):
         mesh = search.mesh
+        stiffness.before_mesh(2 * float((search.lengths / mesh.zone_steps).sum()))
         try:
             solver, solved = _attempt(solver, problem, members, mesh, nodes, output_times)
         except TooLarge as refusal:
+            if best is None and last and problem.program.constants.has_tables:
+                raise HandOver from None  # the driver needs no weights for all those steps
+            if best is None and not math.isnan(search.last_failure):
+                stiffness.before_blaming_the_model()
             if plain_mesh is None and math.isnan(search.last_failure):
                 refusal.last_nodes = last.solved.nodes if last else None
                 raise
             break
         assert solved.profile is not None
+        stiffness.note(solved)
         profile, failure_times = solved.profile[:2], solved.summary[Row.FAILURE_TIME]
         alive = solved.alive
         survivors = int(np.count_nonzero(alive))
@@ -281,6 +290,7 @@ def choose_mesh(
                 float(np.median(failure_times[~alive])), profile[1].max(axis=0)
             ):
                 continue
+            stiffness.before_blaming_the_model()
             if not survivors:
                 break
             # Start again for the survivors, without the steps that were spent on the others.

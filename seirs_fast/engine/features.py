@@ -134,6 +134,8 @@ def _stretch(op: str, operands: list[Bounds], own: Bounds) -> Any:
     match op:
         case "exp" | "sin" | "cos":
             return first[1] - first[0]
+        case "tanh":
+            return 2 * (first[1] - first[0])
         case "div":  # a pole is as near as the denominator is to zero
             return 2 * _e_folds(last)
         case "log" | "sqrt":

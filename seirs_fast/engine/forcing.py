@@ -109,7 +109,7 @@ def examine(
             mismatch = _check_period(clockwork, members, declared if period is None else period)[0]
         elif period is not None:
             mismatch = 0.0
-        far = _RUNS_FORESEEN * span[1]
+        far = max(span[1], 0) + _RUNS_FORESEEN * (span[1] - span[0])
         changes = [last_change(people, member, far, _STEADY) for member in members if foresee]
         forcing = Forcing(
             level=level,

@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import platform
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from .. import _checks
 from .._resources import cores
 from .._version import VERSION
 from ..compiler import building, cache
-from ..compiler.lowering import OPCODES
+from ..compiler.lowering import OPCODES, Instruction
 from ..compiler.program import Program
+from ..compiler.routine import routine_of
 from . import _kernel
-from .code import Code
+from .code import Code, RoutineCode
 
 AVAILABLE = ("baseline", "avx2", "avx512")[: _kernel.best_isa() + 1]
 
@@ -47,7 +49,7 @@ def build_info() -> dict[str, Any]:
         Among others: `version`; `isa`, the instruction set in use; `threads`; `compiler`;
         `compiling`, which is "on", or "off" and why; `cache`, the folder of compiled code; and
         `models`. That lists the compartments of each model run so far, with "catalogue",
-        "compiled", or "tape" and why.
+        "compiled", or "tape" and why; after "adaptive" if it ran on the adaptive driver.
 
     Examples
     --------
@@ -80,26 +82,46 @@ def steppers_for(program: Program) -> _kernel.Steppers:
 
 def code_for(program: Program) -> Code:
     """Models with the same equations share it, whatever their parameters and pulses."""
-    key = program.fingerprint, isa
+    return _remembered(Code, program, program.fingerprint)
+
+
+def routine_code_for(program: Program) -> _kernel.Steppers:
+    fingerprint = routine_of(program.system).fingerprint
+    return _remembered(RoutineCode, program, fingerprint).steppers if use_native else _NO_STEPPERS
+
+
+def _remembered(kind: type[Code], program: Program, fingerprint: str) -> Code:
+    key = fingerprint, isa
     if (code := _codes.get(key)) is None:
-        code = _codes.setdefault(key, Code(program, isa))
+        code = _codes.setdefault(key, kind(program, isa))
         for oldest in list(_codes)[:-_REMEMBERED_PROGRAMS]:
             _codes.pop(oldest, None)
     return code
 
 
+def _encoded(sections: Sequence[Sequence[Instruction]]) -> dict[str, Any]:
+    opcodes = list(OPCODES)
+    code = [
+        (opcodes.index(op), out, *operands, 0, 0, 0)[:6]
+        for op, out, operands in itertools.chain(*sections)
+    ]
+    return {"code": code, "sections": [0, *itertools.accumulate(map(len, sections))]}
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_PROGRAMS)
+def kernel_routine(program: Program) -> _kernel.Routine:
+    routine = routine_of(program.system)
+    columns, code = list(map(program.reads.taps.index, routine.taps)), _encoded(routine.sections)
+    return _kernel.Routine(routine, tape_for(program), columns=columns, code=code["code"])
+
+
 @functools.lru_cache(maxsize=_REMEMBERED_PROGRAMS)
 def tape_for(program: Program) -> _kernel.Tape:
-    opcodes = list(OPCODES)
     return _kernel.Tape(
         roles=program.judged_roles,
         lags=program.reads.lags,
         distributed=[tap.decay is not None for tap in program.reads.taps],
-        code=[
-            (opcodes.index(op), out, *operands, 0, 0, 0)[:6]
-            for op, out, operands in itertools.chain(*program.sections)
-        ],
-        sections=[0, *itertools.accumulate(map(len, program.sections))],
+        **_encoded(program.sections),
         channels=len(program.reads.channels),
         terms=len(program.terms),
         constants=len(program.constants),
@@ -108,4 +130,5 @@ def tape_for(program: Program) -> _kernel.Tape:
         sensors=program.sensors,
         integrates_kink=program.integrates_kink,
         may_switch=program.may_switch,
+        packed_tables=program.constants.packed_tables,
     )

@@ -28,6 +28,7 @@ _STEPS_PER_PIECE = 1.0
 #: short on either side keeps that error away from the long steps.
 _STEEP = 1e-7
 _MEMBERS_AT_ONCE = 256
+_SWITCH = -1.0  # as the length of a mark
 _NO_MARK = (math.inf, 0.0, 0.0, 0.0)
 
 
@@ -124,7 +125,15 @@ def marks_of_members(problem: Problem, members: Members) -> Floats:
     """[member or 1, mark, field of sf_mark]."""
     forcing = problem.forcing
     table = _own_marks(problem, members) if forcing.own_shapes else forcing.marks[None]
-    return _with_plateaus(table, forcing.brief, problem.tol) if table.size else table
+    parts = [_with_plateaus(table, forcing.brief, problem.tol) if table.size else table]
+    system = problem.program.system
+    if not system.calendars:
+        return parts[0]
+    for calendar in system.calendars:
+        times, every = calendar.times(system.graph, members.parameters)
+        parts.append(np.stack(np.broadcast_arrays(times, every, _SWITCH, 0.0), axis=2))
+    count = max(map(len, parts))
+    return np.concatenate([np.broadcast_to(p, (count, *p.shape[1:])) for p in parts], axis=1).copy()
 
 
 def _own_marks(problem: Problem, members: Members) -> Floats:

@@ -22,6 +22,18 @@ class Basis(Protocol):
     @property
     def is_constant(self) -> bool: ...
 
+    @property
+    def earliest(self) -> float: ...
+
+    def over(self, reach: float) -> "Basis":
+        """This basis, checked and made ready for a model that looks `reach` back."""
+
+    def knots(self) -> tuple[Floats, NDArray[np.int32]]:
+        """Where it is not smooth, and the lowest derivative that jumps there."""
+
+    def edges(self) -> Floats:
+        """Where one formula for it ends, and the next begins."""
+
     def sample(self, times: Floats, sides: NDArray[np.int8], resolution: float) -> Samples:
         """For each time, the first coefficient that counts (None for 0), and the weights.
 
@@ -61,6 +73,12 @@ class Problem:
     knots: Floats  # where the past is not smooth, and the lowest derivative that jumps there
     knot_orders: NDArray[np.int32]
     forcing: Forcing
+    continues: bool = False  # an earlier run
+
+    @property
+    def extent(self) -> float:
+        """The largest size of the time, which sets its rounding."""
+        return max(self.end, -self.start)
 
     @functools.cached_property
     def has_constant_past(self) -> bool:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
+from ..equations.calendars import Calendar
 from ..equations.clockwork import LEVEL, Clockwork, clockwork_of
+from ..equations.tables import Table
 from ..equations.tracing import System
 from ._kernel import common_period
 from .features import Intervals, Signal, find_features, signal_of
@@ -17,6 +19,9 @@ from .features import Intervals, Signal, find_features, signal_of
 EXACTLY, NEARLY = 1e-9, 1e-4
 #: Multiples of this spread evenly, and fall in with no period.
 GOLDEN = (5**0.5 - 1) / 2
+#: Of a table with more points than the first, an element may span those at which it turns by less
+#: than this share of its size.
+_MANY_POINTS, _SLIGHT_TURN = 1000, 1e-5
 #: Enough for a period declared in years, with time in seconds.
 _PERIODS_FORESEEN = 1e8
 
@@ -74,6 +79,8 @@ def seasonal_mismatch(clockwork: Clockwork, parameters: Mapping[str, Any], perio
     turns = period / waves[waves > 0]
     if (np.abs(turns - turns.round()) <= 1e-14 * turns).all():
         return 0.0
+    if clockwork.has_remainders:  # their breaks must repeat too
+        return math.inf
     # The rates may repeat sooner than their waves do, as the square of a sine does.
     times = _event_times(clockwork, parameters, max(period, waves.max()))
     now, later = (
@@ -123,9 +130,11 @@ def periodic_breaks(
             until = "for ever" if last > far / 100 else f"until about t = {last:.4g}"
             raise ValueError(
                 f"period must be a time after which the rates repeat, got {period:g}, but they go "
-                f"on changing {until}. Only sines and cosines of t repeat."
+                f"on changing {until}. Only sines and cosines of t repeat, t % period, and what "
+                "is given every=."
             )
         kinks, edges = [np.empty(0)], [np.empty(0)]
+        kinks += [_switches(system, calendar, parameters, period) for calendar in system.calendars]
         for shape in clockwork.shapes:
             signal = signal_of(clockwork, shape, parameters)
             found = find_features(signal, shape.gaps, Intervals.whole(0.0, period, 1), 1e-12)
@@ -137,9 +146,25 @@ def periodic_breaks(
     return np.unique(np.concatenate(kinks) % period), np.unique(np.concatenate(edges) % period)
 
 
+def _switches(
+    system: System, calendar: Calendar, parameters: Mapping[str, Any], period: float
+) -> Floats:
+    (times,), ((every,),) = calendar.times(system.graph, parameters)
+    if isinstance(calendar.points, Table) and len(times) > _MANY_POINTS:
+        times = times[calendar.points.values[1:] > _SLIGHT_TURN]
+    turns = np.arange(round(period / every) if every else 0)
+    return (times[np.isfinite(times)] + every * turns[:, None]).ravel()
+
+
+def rates_own_period(system: System, parameters: Mapping[str, Any]) -> float:
+    """The common period of one member's waves and calendars, or infinity."""
+    with np.errstate(all="ignore"):
+        return own_period(wave_periods(clockwork_of(system), parameters))
+
+
 def wrong_period(period: float, waves: Floats) -> str:
     lengths = " and ".join(f"{wave:.6g}" for wave in np.unique(waves[waves > 0])[:4])
     return (
         f"period must be a time after which the rates repeat, got {period:g}. Their sines and "
-        f"cosines repeat after {lengths}."
+        f"cosines repeat after {lengths}, counting any calendar as one."
     )

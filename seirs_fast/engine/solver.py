@@ -155,13 +155,14 @@ class Solver:
         self.problem = problem
         self.stop = stop
         self._routes: dict[tuple[bytes, bool, bytes, Any], _Sampled] = {}
+        self.past_tables: dict[tuple[float, ...], Any] = {}  # the adaptive driver's, by their reach
         self._last: tuple[Members, Timing, Floats] | None = None
 
     def prepared(self, members: Members) -> tuple[Timing, Floats]:
         """The members' timing, and the values of their terms in parameters alone."""
         last, program = self._last, self.problem.program
         if last is None or last[0] is not members:
-            constants = stack(program.graph.evaluate(program.constants, members.parameters))
+            constants = stack(program.constants.values(members.parameters))
             last = self._last = members, timing_of(self.problem, members), constants
         return last[1:]
 
@@ -258,8 +259,8 @@ class Solver:
             )
         except _kernel.Refused as refusal:
             shortest = mesh.zone_steps.min() / (1 + halved)
-            raise _explain(refusal.args[0], problem.end, shortest) from None
-        resolution = 2 * _kernel.time_resolution(max(problem.end, timing.longest_delay))
+            raise explain_refusal(refusal.args[0], problem.end, shortest) from None
+        resolution = 2 * _kernel.time_resolution(max(problem.extent, timing.longest_delay))
         samples = {
             index: problem.bases[index].sample(route.past_times, route.past_sides, resolution)
             for index in problem.program.remembered
@@ -267,7 +268,7 @@ class Solver:
         return _Sampled(route, samples)
 
 
-def _explain(cause: str, end: float, step: float) -> ValueError:
+def explain_refusal(cause: str, end: float, step: float) -> ValueError:
     if cause == "repeated pulse":
         return ValueError(
             "The times in a pulse's calendar must differ, got one twice. "

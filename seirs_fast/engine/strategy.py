@@ -14,8 +14,10 @@ from .._checks import Floats
 from . import tuning
 from .chaos import are_chaotic
 from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh
+from .driver import Control, drive
 from .problem import Indices, Members
 from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
+from .stiffness import HandOver
 
 #: A member that is still this wrong after so many halvings is asked whether it is chaotic.
 _SUSPICIOUS_LEVEL = 2
@@ -100,12 +102,11 @@ class Strategy:
         # With matched lags, what is left of the error has parts that can cancel in one member's
         # difference. The largest of a sample can be trusted, but a single measurement cannot.
         mesh = dataclasses.replace(self.mesh, match_lags=False)
-        agreements = np.zeros(members.count, dtype=int)
+        driven = []  # what fails on a finer mesh too is stiff, or truly blows up
         for level in range(tuning.FINEST_LEVEL + 1):
             chosen, rest = pending[levels[pending] == level], pending[levels[pending] != level]
             if not len(chosen):
                 continue
-            before = summary[Row.FAILURE_TIME, chosen]
             try:
                 again = solver.solve(
                     members.take(chosen), mesh.halved(level), halved=True, settle=self.settle,
@@ -114,14 +115,9 @@ class Strategy:
             except TooLarge:
                 break
             adopt(chosen, again)
-            # A true blow-up keeps its time as the steps shrink; an instability does not.
-            after = summary[Row.FAILURE_TIME, chosen]
-            with np.errstate(invalid="ignore"):
-                stays = np.abs(after - before) < 2 * tuning.SAME_FAILURE * (
-                    after - solver.problem.start
-                )
-            agreements[chosen] = (agreements[chosen] + 1) * stays * (level > 0)
-            chosen = chosen[agreements[chosen] < 2]
+            if level:
+                driven += chosen[~again.alive].tolist()
+                chosen = chosen[again.alive]
             if level >= _SUSPICIOUS_LEVEL:
                 wild = chosen[(errors[chosen] > tuning.WILD_ERROR) & solved.alive[chosen]]
                 if len(wild):
@@ -138,5 +134,12 @@ class Strategy:
                         solver, members.take(member), error_of_halved, output_times=output_times
                     ).solved,
                 )
+            except HandOver:
+                driven += member.tolist()
             except TooLarge:
                 errors[member] = math.inf
+        if driven:
+            chosen, control = np.sort(driven), Control.first(solver.problem.tol)
+            result = drive(solver, members.take(chosen), control, output_times=output_times)
+            adopt(chosen, result.solved)
+            errors[chosen] = result.errors

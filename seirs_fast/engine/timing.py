@@ -80,7 +80,7 @@ def _layout(program: Program) -> tuple[list[int | None], dict[str, slice], list[
     """A schedule's nodes, None for a zero; the places of each field; the densities' parameters."""
     graph, taps, trains = program.graph, program.reads.taps, program.system.pulses
     fields: dict[str, list[int | None]] = {
-        "delays": [tap.length for tap in taps],
+        "delays": [None if graph.inputs[tap.length] else tap.length for tap in taps],
         "decays": [tap.decay for tap in taps],
         "intervals": [train.every for train in trains],
         "firsts": [train.first for train in trains],
@@ -117,7 +117,7 @@ def timing_of(problem: Problem, members: Members) -> Timing:
     )
     values = [0.0 if node is None else next(found) for node in nodes]
     values[places["periods"]] = [members.period if period is None else period]
-    width, kinds = len(values), _kinds(marks, time_resolution(problem.end))
+    width, kinds = len(values), _kinds(marks, time_resolution(problem.extent))
     keys = stack([*values, *kinds, *(members.parameters[name] for name in names)])
 
     order, bounds = np.arange(members.count, dtype=np.int64), np.array([0, members.count])

@@ -1,16 +1,16 @@
 """How a model's rates depend on t: their seasons, their one-off changes, and their shapes."""
 
 import functools
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from .derivative import differentiate
-from .graph import Graph
+from .graph import CLOCKS, Graph
 from .tracing import System
 
 #: The parameter that stands for every compartment where t and the state meet in one function.
 LEVEL = "typical level"
-_CLOCKS = frozenset(("time", "segment_time"))
 
 
 class Shape(NamedTuple):
@@ -24,7 +24,8 @@ class Shape(NamedTuple):
 
 
 class Clockwork:
-    """A wave is a sine or cosine whose angle advances steadily, give or take other waves.
+    """A wave is a sine or cosine whose angle advances steadily, give or take other waves; or a
+    remainder of t.
 
     `terms` are the largest expressions in t alone, on two clocks: waves read `time`, and all else
     reads `segment_time`. `changing` are those in which t itself, not a piecewise, is outside waves,
@@ -33,8 +34,13 @@ class Clockwork:
 
     def __init__(self, system: System, with_counters: bool = True) -> None:
         rates = system.rates if with_counters else [system.rates[i] for i in system.people]
+        rates = [*rates, *system.varying_delays]
         graph = self.graph = Graph(system.nodes)
         self.time, self.slow_time = graph.add("time"), graph.add("segment_time")
+        wraps = graph.leaves(rates, "wrap")
+        running = graph.substitute(wraps, {self.slow_time: self.time})
+        rates = graph.substitute(rates, dict(zip(wraps, running, strict=True))) if wraps else rates
+        self.has_remainders = bool(wraps)
         timed = [index for index in graph.reachable(rates) if self._is_timed(index)]
         self._waves: dict[int, int] = {}  # each with its angular frequency
         for index in timed:
@@ -55,16 +61,23 @@ class Clockwork:
         }
 
     def _gaps_under(self, node: int) -> tuple[int, ...]:
-        """For each minimum or maximum in a function of time, the difference of its two sides."""
+        """For each minimum or maximum in a function of time, the difference of its two sides.
+
+        For each remainder, a sine that is zero where it starts again.
+        """
         graph = self.graph
         kinks = [i for op in ("min", "max") for i in graph.leaves([node], op) if graph.inputs[i]]
-        return tuple(graph.apply("sub", *graph.nodes[kink][1]) for kink in kinks)
+        gaps = [graph.apply("sub", *graph.nodes[kink][1]) for kink in kinks]
+        for u, _, period in (graph.nodes[wrap][1] for wrap in graph.leaves([node], "wrap")):
+            turns = graph.apply("div", u, period)
+            gaps.append(graph.apply("sin", graph.apply("mul", graph.const(math.pi), turns)))
+        return tuple(gaps)
 
     def _is_timed(self, index: int) -> bool:
         return "time" in self.graph.inputs[index]
 
     def _is_stateless(self, index: int) -> bool:
-        return self.graph.inputs[index] <= _CLOCKS
+        return self.graph.inputs[index] <= CLOCKS
 
     def _reads_t_itself(self, index: int) -> bool:
         return self.time in self.graph.reachable([index], self._waves.__contains__)
@@ -79,6 +92,9 @@ class Clockwork:
             pace = self._pace(operands[0], self._waves)
             if not self.graph.inputs[pace] and self.graph.value(pace) != 0:
                 self._waves[index] = pace
+        elif op == "wrap":
+            turns = self.graph.apply("div", self._pace(operands[0], ()), operands[2])
+            self._waves[index] = self.graph.apply("mul", self.graph.const(2 * math.pi), turns)
 
     def _frozen(self, index: int) -> int:
         graph = self.graph
@@ -94,13 +110,14 @@ class Clockwork:
             return bool(self.graph.inputs[self._pace(operands[0], ())])
         if op in ("mul", "div"):
             return timed[1] and (op == "div" or timed[0])
-        return any(timed) and op not in ("add", "sub", "neg", "below")
+        return any(timed) and op not in ("add", "sub", "neg", "below", "floor", "lookup", "between")
 
     def _shapes_under(self, rates: Iterable[int]) -> Iterable[Shape]:
         graph = self.graph
 
         def is_whole(index: int) -> bool:
-            return self._is_stateless(index) and self._is_shape(index)
+            is_table = graph.nodes[index][0] == "between"  # whose breaks are known
+            return is_table or (self._is_stateless(index) and self._is_shape(index))
 
         for index in filter(self._is_shape, graph.reachable(rates, is_whole)):
             node = self._frozen(index)

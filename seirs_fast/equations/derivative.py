@@ -1,5 +1,6 @@
 """Forward differentiation of an expression graph."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 
 from .graph import ARITHMETIC, Graph
@@ -16,6 +17,26 @@ def differentiate(graph: Graph, roots: Iterable[int], tangents: Mapping[int, int
             moving = op in ARITHMETIC and any(slopes[operand] != zero for operand in operands)
             slopes[index] = _rule(graph, index, [slopes[i] for i in operands]) if moving else zero
     return [slopes[root] for root in roots]
+
+
+def gradients(graph: Graph, roots: Iterable[int], leaves: Iterable[int]) -> list[dict[int, int]]:
+    """Each root's derivatives by those of the leaves that it holds, in one pass for them all."""
+    roots, zero = list(roots), graph.const(0.0)
+    found = {leaf: {leaf: graph.const(1.0)} for leaf in leaves}
+    for index in graph.reachable(roots):
+        op, operands, _ = graph.nodes[index]
+        if op not in ARITHMETIC or not any(parts := [found.get(i, {}) for i in operands]):
+            continue
+        # A contact matrix makes long sums, whose terms each hold another compartment.
+        if op == "add" and parts[0].keys().isdisjoint(parts[1]):
+            found[index] = parts[0] | parts[1]
+            continue
+        found[index] = {
+            leaf: slope
+            for leaf in dict.fromkeys(itertools.chain(*parts))
+            if (slope := _rule(graph, index, [part.get(leaf, zero) for part in parts])) != zero
+        }
+    return [found.get(root, {}) for root in roots]
 
 
 def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
@@ -53,6 +74,12 @@ def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
             return apply("mul", apply("cos", a), da)
         case "cos":
             return apply("neg", apply("mul", apply("sin", a), da))
+        case "tanh":
+            return apply("mul", apply("sub", one, apply("mul", index, index)), da)
+        case "wrap" | "between":
+            return da
+        case "floor" | "lookup":
+            return zero
         case "min" | "max":
             # At a tie, the one-sided derivative along the tangents.
             less, more = (da, db) if op == "min" else (db, da)

@@ -1,6 +1,7 @@
 """What the equations' flows say about each compartment: who carries infection, who only counts."""
 
 import collections
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .graph import Graph
+from .graph import CLOCKS, Graph
 from .tracing import System
 
 #: A product of varying nodes, with a negative number for one that divides; and its coefficient.
 Flows = dict[tuple[int, ...], float]
 _MOST_FLOWS_IN_A_PRODUCT = 256
+#: Along a longer chain, as of ages, a trial also takes what the others have reached.
+_SHORT_CHAIN = 4
 #: Deaths take a little from most flows, so those that people follow balance only to this share.
 _BALANCE = 0.1
 
@@ -29,33 +32,38 @@ def _generic_parameters(graph: Graph) -> dict[str, float]:
 
 
 def _inflows(system: System, filled: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """[compartment, trial]: where something can arrive, if only the filled ones hold anything."""
+    """[compartment, trial]: where something can arrive, if only the filled ones hold anything.
+
+    Trial i holds compartment i, and all hold the same others. It ends once it reaches infection.
+    """
     graph = Graph(system.nodes)
     targets = [*enumerate(system.rates), *(u for train in system.pulses for u in train.updates)]
     roots = [node for _, node in targets]
     # A term in t is on at some time, however briefly.
-    timed = graph.reachable(roots, lambda i: graph.inputs[i] <= {"time", "segment_time"})
-    timed = tuple(
-        i for i in timed if graph.inputs[i] and graph.inputs[i] <= {"time", "segment_time"}
-    )
+    timed = graph.reachable(roots, lambda i: graph.inputs[i] <= CLOCKS)
+    timed = tuple(i for i in timed if graph.inputs[i] and graph.inputs[i] <= CLOCKS)
     swaps = {i: graph.const(value) for i, value in zip(timed, _generic(len(timed)), strict=True)}
     swaps.update({i: graph.nodes[i][1][0] for i in graph.leaves(roots, "integral")})
     roots, parameters = graph.substitute(roots, swaps), _generic_parameters(graph)
     reads = [*graph.leaves(roots, "state"), *graph.leaves(roots, "delayed")]
     levels = _generic(2 * len(filled)).reshape(2, -1, 1)
-    while True:
-        given = {
-            i: (levels[int(graph.nodes[i][0] == "state")] * filled)[graph.nodes[i][2]]
-            for i in reads
-        }
-        reached = filled.copy()
+    filled, pending, infectious = filled.copy(), np.arange(len(filled)), list(system.infectious)
+    for rounds in itertools.count():
+        pending = pending[~filled[infectious][:, pending].any(axis=0)]
+        if not len(pending):
+            break
+        reached = filled[:, pending]
+        held = levels * reached
+        given = {i: held[int(graph.nodes[i][0] == "state"), graph.nodes[i][2]] for i in reads}
         for (target, _), value in zip(
             targets, graph.evaluate(roots, parameters, given), strict=True
         ):
             reached[target] |= np.abs(value) > 0
-        if (reached == filled).all():
-            return filled
-        filled = reached
+        if rounds >= _SHORT_CHAIN:
+            reached |= filled.astype(np.float32) @ reached > 0
+        has_grown = (reached != filled[:, pending]).any(axis=0)
+        filled[:, pending], pending = reached, pending[has_grown]
+    return filled
 
 
 def carriers(system: System) -> set[int]:
@@ -75,10 +83,12 @@ def _expanded(graph: Graph, roots: Iterable[int], parameters: Mapping[str, Any])
     """Each root as a sum of products."""
     roots = list(roots)
     order = graph.reachable(roots, lambda index: not graph.inputs[index])
-    fixed = [index for index in order if not graph.inputs[index]]
+    fixed = [
+        index for index in order if not (graph.inputs[index] or graph.nodes[index][0] == "table")
+    ]
     values = graph.evaluate(fixed, parameters)
     found: dict[int, Flows] = {i: {(): float(v)} for i, v in zip(fixed, values, strict=True)}
-    for index in (index for index in order if index not in found):
+    for index in (index for index in order if graph.inputs[index]):
         op, operands, _ = graph.nodes[index]
         parts = [found[operand] for operand in operands if operand in found]
         flows: Flows = collections.defaultdict(float)

@@ -10,6 +10,9 @@ A node is ``(op, operands, data)``. The ops that are not arithmetic:
   ``state`` nodes, and the density, not yet scaled to 1, in ``age``. Data is the survival flag.
 - ``call``: a density that does not trace; operands ``(age,)``, data the function.
 - ``below``: ``(a, b, c, d)`` is c where a < b, and d elsewhere.
+- ``wrap``: ``(u, s, period)`` is u less the whole periods in s, which is u at the segment time.
+- ``lookup``: ``(x, table)``, where data of the leaf ``table`` is a `Table`.
+- ``between``: ``(value, a, b)`` is the value, which is known to lie between the others.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -34,7 +37,13 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "below": lambda a, b, c, d: np.where(a < b, c, d),
+    "tanh": np.tanh,
+    "floor": np.floor,
+    "wrap": lambda u, s, period: u - period * np.floor(s / period),
+    "lookup": lambda x, table: table.at(x),
+    "between": lambda value, a, b: value,
 }
+CLOCKS = frozenset(("time", "segment_time"))
 _NO_INPUTS: frozenset[str] = frozenset()
 
 
@@ -60,7 +69,7 @@ class Graph:
             if op in ARITHMETIC or op == "call":
                 for operand in operands:
                     inputs = inputs | self.inputs[operand]
-            elif op not in ("const", "parameter"):
+            elif op not in ("const", "parameter", "table"):
                 inputs = frozenset((op,))
             self.inputs.append(inputs)
         return index
@@ -152,7 +161,7 @@ class Graph:
                     values[index] = arithmetic[op](*[values[i] for i in operands])
                 elif op == "parameter":
                     values[index] = parameters[data]
-                elif op == "const":
+                elif op in ("const", "table"):
                     values[index] = data
                 elif op == "call":
                     values[index] = data(values[operands[0]])

@@ -17,8 +17,8 @@ def enclose(
     bounds = dict(given)
     for index in order:
         op, operands, data = graph.nodes[index]
-        if op in ("const", "parameter"):
-            bounds[index] = (data if op == "const" else parameters[data],) * 2
+        if op in ("const", "parameter", "table"):
+            bounds[index] = (parameters[data] if op == "parameter" else data,) * 2
         elif op == "mul" and operands[0] == operands[1]:
             least, most = sizes(bounds[operands[0]])
             bounds[index] = least * least, most * most
@@ -73,8 +73,17 @@ def _rule(op: str, *operands: Bounds) -> Bounds:
             return _unbounded_where((b[0] <= 0) & (b[1] >= 0), quotients)
         case "pow":
             return _power(a, b)
-        case "exp":
-            return np.exp(a[0]), np.exp(a[1])
+        case "exp" | "tanh" | "floor":
+            return function(a[0]), function(a[1])
+        case "wrap":
+            ends = [function(u, u, b[0]) for u in a]
+            wraps = np.floor(a[0] / b[0]) != np.floor(a[1] / b[0])
+            return np.where(wraps, 0.0, ends[0]), np.where(wraps, b[0], ends[1])
+        case "lookup":
+            return b[0].bounds(*a)
+        case "between":
+            low, high = _hull(*operands[1], *b)
+            return np.fmax(a[0], low), np.fmin(a[1], high)
         case "log" | "sqrt":
             return function(np.maximum(a[0], 0.0)), function(a[1])
         case "sin" | "cos":

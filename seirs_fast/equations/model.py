@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NoReturn, Self, TypeVar, dataclass_transform
 
 from .. import _checks
@@ -43,6 +43,8 @@ class Model:
     counters : tuple of str
         Compartments that only accumulate, such as cases or doses. They start at 0, and are not
         people.
+    signed : tuple of str
+        Compartments that may be negative, in the past too.
     scale_free : bool
         True if the total has no fixed level, so that outcomes are judged on shares of it.
 
@@ -68,6 +70,7 @@ class Model:
     infectious: ClassVar[tuple[str, ...]] = ()
     transmission: ClassVar[tuple[str, ...]] = ()
     counters: ClassVar[tuple[str, ...]] = ()
+    signed: ClassVar[tuple[str, ...]] = ()
     scale_free: ClassVar[bool] = False
 
     _declared: ClassVar[dict[str, Parameter]] = {}
@@ -157,6 +160,8 @@ class Model:
             value = vars(cls).get(name, REQUIRED)
             annotation = annotations.get(name)
             if name.startswith("_") or name in _SETTINGS or "ClassVar" in str(annotation):
+                continue
+            if name == "signed" and isinstance(value, (tuple, list)):  # else it is a parameter
                 continue
             if isinstance(value, property):
                 declared.pop(name, None)
@@ -259,8 +264,19 @@ class Model:
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
+def model_classes(cls: type[Model] = Model) -> Iterator[type[Model]]:
+    """All that this process has defined, the latest first."""
+    for child in reversed(cls.__subclasses__()):
+        yield child
+        yield from model_classes(child)
+
+
 def system_of(model: Model) -> System:
     return model._system
+
+
+def signed_names(model: Model | type[Model]) -> tuple[str, ...]:
+    return tuple(model.signed) if isinstance(model.signed, (tuple, list)) else ()
 
 
 def declared_parameters(model: Model | type[Model]) -> Mapping[str, Parameter]:

@@ -1,27 +1,25 @@
 """Traced values, and the mathematical functions that accept them as well as numbers."""
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
 from .. import _checks
+from .calendars import Timetable
 from .conditions import choose, is_condition, less
-from .derivative import differentiate
-from .graph import ARITHMETIC, Graph
+from .graph import ARITHMETIC
 
 
 class TraceError(TypeError):
     """Python asked a traced value for something that only a number has."""
 
 
-class Recording(Graph):
+class Recording(Timetable):
     """A graph being traced, with what the declaration says on the side."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.switch_times: list[int] = []
         # (node, least value, whether the least value itself is refused, what the node is)
         self.bounds: list[tuple[int, float, bool, str]] = []
 
@@ -90,6 +88,34 @@ class Symbol:
     # NumPy looks for these methods on the items of an object array.
     exp, log, sqrt, sin, cos = map(_method, ("exp", "log", "sqrt", "sin", "cos"))
 
+    def tanh(self) -> "Symbol":
+        if not self.graph.leaves([self.index], "parameter"):
+            self.refuse_in_density()
+        return Symbol(self.graph, self.graph.apply("tanh", self.index))
+
+    def __mod__(self, period: Any) -> "Symbol":
+        self.refuse_in_density()
+        graph = self.graph
+        index = graph.remainder(self.index, graph.fixed(period, "What t is divided by", 0, True))
+        if index is None:
+            raise TraceError(
+                "%, // and floor take only t, which may be shifted or scaled. For a rate that "
+                "repeats, write sf.piecewise or sf.interpolate with every=."
+            )
+        return Symbol(graph, index)
+
+    def __floordiv__(self, period: Any) -> Any:
+        # The remainder knows on which side of a whole number a step lies.
+        return apply("floor", (self - self % period) / period + 0.5)
+
+    def __floor__(self) -> Any:
+        return self // 1
+
+    def refuse_in_density(self) -> None:
+        """Stored results know a model by its nodes, so a density that was sampled must stay so."""
+        if "age" in self.graph.inputs[self.index]:
+            raise TraceError("A density with a branch is sampled, so it cannot use parameters.")
+
     def __pos__(self) -> "Symbol":
         return self
 
@@ -120,12 +146,13 @@ class Symbol:
 
     def _refuse_number(self, other: object = None) -> NoReturn:
         raise TraceError(
-            "A traced value is not a Python number, so math.exp(), float() and % cannot take it. "
-            "Write sf.exp, sf.log, sf.sqrt, sf.sin or sf.cos, or their NumPy namesakes."
+            "A traced value is not a Python number, so math.exp(), float() and an array's index "
+            "cannot take it. Write sf.exp, sf.log, sf.sqrt, sf.sin, sf.cos or sf.tanh, or their "
+            "NumPy namesakes; and for a rate from data, sf.interpolate(t, times, values)."
         )
 
     __bool__ = __eq__ = __ne__ = _refuse_branch
-    __float__ = __int__ = __index__ = __round__ = __mod__ = __floordiv__ = _refuse_number
+    __float__ = __int__ = __index__ = __round__ = _refuse_number
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc in (np.equal, np.not_equal):
@@ -134,14 +161,15 @@ class Symbol:
         if function is None or method != "__call__" or options:
             raise TraceError(
                 f"numpy.{ufunc.__name__} cannot take a traced value. Write it with arithmetic, **, "
-                "sf.exp, sf.log, sf.sqrt, sf.sin, sf.cos, sf.minimum and sf.maximum."
+                "sf.exp, sf.log, sf.sqrt, sf.sin, sf.cos, sf.tanh, sf.minimum, sf.maximum, "
+                "sf.where and sf.interpolate."
             )
         boxed = [np.array(item, dtype=object) for item in inputs]
         return np.frompyfunc(function, len(inputs), 1)(*boxed)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function in _FUNCTIONS:
-            return _FUNCTIONS[function](*args, **options)
+        if function in NUMPY_FUNCTIONS:
+            return NUMPY_FUNCTIONS[function](*args, **options)
         # NumPy's own code, which takes a traced value as an object.
         return getattr(function, "_implementation", function)(*args, **options)
 
@@ -149,7 +177,7 @@ class Symbol:
         return "<traced value>"
 
 
-def _apply(op: str, *values: Any) -> Any:
+def apply(op: str, *values: Any) -> Any:
     for value in values:
         if isinstance(value, Symbol):
             graph = value.graph
@@ -162,9 +190,9 @@ def _less(a: Any, b: Any, holds: bool = True) -> Any:
     if not traced:
         return (a < b) == holds
     graph = traced[0].graph
-    if any("age" in graph.inputs[value.index] for value in traced):
-        raise TraceError("A density with a comparison is sampled, so it cannot use parameters.")
-    return Symbol(graph, less(graph, graph.node(a), graph.node(b), holds))
+    for value in traced:
+        value.refuse_in_density()
+    return Symbol(graph, less(graph, *graph.planned(graph.node(a), graph.node(b)), holds))
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
@@ -210,9 +238,13 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     return np.frompyfunc(pick, 3, 1)(*values)
 
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: where}
+NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: where}
 _UFUNCS: dict[Any, Callable[..., Any]] = {
-    **{ufunc: (lambda *values, op=op: _apply(op, *values)) for op, ufunc in ARITHMETIC.items()},
+    **{ufunc: (lambda *values, op=op: apply(op, *values)) for op, ufunc in ARITHMETIC.items()},
+    np.tanh: lambda x: x.tanh() if isinstance(x, Symbol) else np.tanh(x),
+    np.floor: lambda x: x // 1,
+    np.floor_divide: lambda x, period: x // period,
+    np.remainder: lambda x, period: x % period,
     np.square: lambda x: x * x,
     np.less: _less,
     np.greater: lambda a, b: _less(b, a),
@@ -247,7 +279,7 @@ def exp(x: Any) -> Any:
     >>> print(sf.exp(0.0))
     1.0
     """
-    return _apply("exp", x)
+    return apply("exp", x)
 
 
 def log(x: Any) -> Any:
@@ -269,7 +301,7 @@ def log(x: Any) -> Any:
     >>> print(sf.log(1.0))
     0.0
     """
-    return _apply("log", x)
+    return apply("log", x)
 
 
 def sqrt(x: Any) -> Any:
@@ -291,7 +323,7 @@ def sqrt(x: Any) -> Any:
     >>> print(sf.sqrt(9.0))
     3.0
     """
-    return _apply("sqrt", x)
+    return apply("sqrt", x)
 
 
 def sin(x: Any) -> Any:
@@ -313,7 +345,7 @@ def sin(x: Any) -> Any:
     >>> print(sf.sin(0.0))
     0.0
     """
-    return _apply("sin", x)
+    return apply("sin", x)
 
 
 def cos(x: Any) -> Any:
@@ -335,7 +367,7 @@ def cos(x: Any) -> Any:
     >>> print(sf.cos(0.0))
     1.0
     """
-    return _apply("cos", x)
+    return apply("cos", x)
 
 
 def minimum(a: Any, b: Any) -> Any:
@@ -357,7 +389,7 @@ def minimum(a: Any, b: Any) -> Any:
     >>> print(sf.minimum(2.0, 3.0))
     2.0
     """
-    return _apply("min", a, b)
+    return apply("min", a, b)
 
 
 def maximum(a: Any, b: Any) -> Any:
@@ -379,66 +411,26 @@ def maximum(a: Any, b: Any) -> Any:
     >>> print(sf.maximum(2.0, 3.0))
     3.0
     """
-    return _apply("max", a, b)
+    return apply("max", a, b)
 
 
-def piecewise(t: Any, times: Iterable[Any], values: Iterable[Any]) -> Any:
-    """Switch a rate at given times, as for a lockdown. The solver steps exactly onto them.
+def tanh(x: Any) -> Any:
+    """Take the hyperbolic tangent, as for a smooth switch. This works in a model's equations.
 
     Parameters
     ----------
-    t : float
-        The time. It may be shifted, as in ``t - self.tau``.
-    times : list of float
-        The times of the switches, in order: numbers, or expressions in parameters.
-    values : list of float
-        One more than `times`: the value before the first, and then from each one on.
+    x : float or array
+        A number, or any term of the equations.
 
     Returns
     -------
-    float
-        The value at `t`.
+    float or array
+        Like `x`.
 
     Examples
     --------
     >>> import seirs_fast as sf
-    >>> print(sf.piecewise(15, [10, 20], [1.0, 0.3, 0.8]))
-    0.3
+    >>> print(sf.tanh(0.0))
+    0.0
     """
-    try:
-        times, values = list(times), list(values)
-    except TypeError:
-        raise TypeError(
-            f"piecewise needs lists of times and values, got {_checks.brief(times)} and "
-            f"{_checks.brief(values)}."
-        ) from None
-    if len(values) != len(times) + 1:
-        raise ValueError(
-            f"piecewise needs one more value than times, got {len(values)} values and "
-            f"{len(times)} times."
-        )
-    if isinstance(t, Symbol):
-        t = _record_switches(t, times)
-    else:
-        _checks.ascending("piecewise times", times)
-    result = values[-1]
-    for time, value in zip(reversed(times), reversed(values[:-1]), strict=True):
-        result = _apply("below", t, time, value, result)
-    return result
-
-
-def _record_switches(t: Symbol, times: list[Any]) -> Symbol:
-    graph = t.graph
-    clock = graph.add("time")
-    (slope,) = differentiate(graph, [t.index], {clock: graph.const(1.0)})
-    if graph.inputs[t.index] != {"time"} or graph.value(slope) != 1:
-        raise ValueError(
-            "The first argument of piecewise must be t, or t minus a delay. For a cap that "
-            "depends on the state, write sf.minimum or sf.maximum."
-        )
-    (shift,) = graph.substitute([t.index], {clock: graph.const(0.0)})
-    for time in times:
-        graph.switch_times.append(graph.apply("sub", graph.fixed(time, "A piecewise time"), shift))
-    for earlier, later in itertools.pairwise(times):
-        graph.fixed(later - earlier, "Times of piecewise must increase: each gap", low=0)
-    return Symbol(graph, graph.apply("add", graph.add("segment_time"), shift))
+    return np.tanh(x)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import traceback
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from .. import _checks, _limits
 from .._pickling import by_value
+from .calendars import Calendar
 from .conditions import is_condition, margin, unplanned_switches
 from .densities import as_density
 from .derivative import differentiate
@@ -41,6 +43,7 @@ class System:
     compartments: tuple[str, ...]
     infectious: tuple[int, ...]
     counters: tuple[int, ...]
+    signed: tuple[int, ...]
     scale_free: bool
     nodes: tuple[Any, ...]
     rates: tuple[int, ...]
@@ -48,6 +51,7 @@ class System:
     # (compartment, value), where a `state` node is the start of another compartment
     implied: tuple[tuple[int, int], ...]
     switch_times: tuple[int, ...]
+    calendars: tuple[Calendar, ...]
     bounds: tuple[tuple[int, float, bool, str], ...]
     graph: Graph = dataclasses.field(compare=False)
 
@@ -61,6 +65,10 @@ class System:
         """Whether no piecewise acts on people."""
         return not any("segment_time" in self.graph.inputs[self.rates[i]] for i in self.people)
 
+    @property
+    def has_repeating_switches(self) -> bool:
+        return any(calendar.clock.every is not None for calendar in self.calendars)
+
     @functools.cached_property
     def varying_delays(self) -> tuple[int, ...]:
         """Those that depend on t or on the state. One that another reads comes before it."""
@@ -72,6 +80,12 @@ class System:
             roots = [delay for delay in delays - found if graph.inputs[delay]]
             found.update(roots)
         return tuple(sorted(found))
+
+    @functools.cached_property
+    def read_at_varying_delays(self) -> set[str]:
+        reads = self.graph.leaves([*self.rates, *self.varying_delays], "delayed")
+        nodes = [self.nodes[read] for read in reads]
+        return {self.compartments[i] for _, (delay,), i in nodes if delay in self.varying_delays}
 
     @functools.cached_property
     def irregularity(self) -> str | None:
@@ -365,6 +379,26 @@ def _check_counters(system: System) -> None:
                 )
 
 
+def _rates_of(model: "Model", t: Symbol, now: State, past: Past) -> Any:
+    """A library's own error about a traced value would not say what to do."""
+    try:
+        return model.rates(t, now, past)
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+        libraries = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
+        is_about_symbol = isinstance(error.__cause__, TraceError) or (
+            isinstance(error, IndexError) and "integers" in str(error)
+        )
+        if not (libraries & {"scipy", "pandas", "xarray"} or is_about_symbol):
+            raise
+        raise TraceError(
+            "rates is traced once, with stand-ins for t and the state, which SciPy, pandas and an "
+            "array's index cannot take. For a rate from data, write sf.interpolate(t, times, "
+            'values), with kind="cubic" for a smooth one. Write anything else with arithmetic, '
+            f"sf.exp, sf.where and the like. The error was: {type(error).__name__}: {error}"
+        ) from error
+
+
 def trace(
     model: "Model", traced: Collection[str], stand_in: Callable[[Mapping[str, Any]], "Model"]
 ) -> System:
@@ -378,6 +412,10 @@ def trace(
     _checks.known_names("infectious", "compartment", infectious, names)
     counters = _names(model, "counters")
     _checks.known_names("counters", "compartment", counters, names)
+    signed = () if "signed" in model.parameters else _names(model, "signed")
+    _checks.known_names("signed", "compartment", signed, names)
+    if both := set(signed) & set(infectious):
+        raise ValueError(f"signed must leave out the infectious compartments, got {min(both)}.")
     _checks.known_names("transmission", "parameter", _names(model, "transmission"), traced)
 
     graph = Recording()
@@ -386,7 +424,7 @@ def trace(
     now = past._state("state")
     rates = dict(
         _by_compartment(
-            graph, names, "rates", symbolic.rates(Symbol(graph, graph.add("time")), now, past)
+            graph, names, "rates", _rates_of(symbolic, Symbol(graph, graph.add("time")), now, past)
         )
     )
     missing = [name for index, name in enumerate(names) if index not in rates]
@@ -421,12 +459,14 @@ def trace(
         compartments=names,
         infectious=tuple(map(names.index, infectious)),
         counters=tuple(sorted(map(names.index, counters))),
+        signed=tuple(sorted(map(names.index, signed))),
         scale_free=bool(model.scale_free),
         nodes=tuple(graph.nodes),
         rates=tuple(rates.values()),
         pulses=trains,
         implied=implied,
         switch_times=tuple(graph.switch_times),
+        calendars=tuple(dict.fromkeys(graph.calendars)),
         bounds=tuple(dict.fromkeys(graph.bounds)),
         graph=graph,
     )

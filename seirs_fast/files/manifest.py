@@ -117,7 +117,9 @@ def _model(model: Entry) -> list[str]:
 
 def _basis(basis: Entry) -> int:
     """Returns the number of its functions."""
-    match basis["kind"].choice(("constant", "cubic", "combined", "spliced", "bernstein")):
+    match basis["kind"].choice(
+        ("constant", "cubic", "combined", "spliced", "shifted", "bernstein")
+    ):
         case "cubic":
             count = len(basis["times"].times(2))
             basis["orders"].array("integer", count)
@@ -129,6 +131,9 @@ def _basis(basis: Entry) -> int:
             for part in (basis["before"], basis["run"]):
                 if _basis(part) != 1:
                     part.refuse("a single function")
+        case "shifted":
+            basis["start"].number(-math.inf)
+            return _basis(basis["basis"])
         case "bernstein":
             basis["memory"].number()
             return 4
@@ -144,6 +149,9 @@ def _solution(record: Entry, names: list[str]) -> None:
     for basis in record["before"].table(names).values():
         if _basis(basis) != 1:
             basis.refuse("a single function")
+    for firings in record.if_present("pulse_times"):
+        for times in firings.table(map(str, range(_limits.PULSE_TRAINS))).values():
+            times.array("float", None)
 
 
 def _histories(study: Entry, names: list[str], model: Entry, total: int) -> None:
@@ -156,7 +164,9 @@ def _histories(study: Entry, names: list[str], model: Entry, total: int) -> None
         if entry.array("float", *rows, None).shape[-1] not in (1, count):
             entry.refuse(f"of 1 or {count} members")
 
-    study["end"].number()
+    study["end"].number(-math.inf)
+    for entry in study.if_present("continues"):
+        entry.flag()
     study["start_implied"].flag()
     bases = study["bases"].table(names)
     sizes = {name: _basis(basis) for name, basis in bases.items()}
@@ -174,7 +184,7 @@ def _histories(study: Entry, names: list[str], model: Entry, total: int) -> None
     for ranges in study.unless_null("ranges"):
         for ends in ranges.table(names).values():
             low, high = ends.items(2)
-            high.number(low.number())
+            high.number(low.number(-math.inf))
     for entry in study["start"].table(names).values():
         over_members(entry)
     for entry in study["parameters"].table(model["parameters"].value).values():
@@ -217,8 +227,10 @@ def check_record(contents: dict[str, Any]) -> None:
     record = Entry(contents)
     kind, names = record["kind"].choice(("solution", "ensemble")), _model(record["model"])
     settings = record["settings"]
-    for entry in (settings["t_end"], settings["tol"], *settings.unless_null("step")):
+    for entry in (settings["tol"], *settings.unless_null("step")):
         _checks.positive(entry.name, entry.value)
+    for entry in (settings["t_end"], *settings.if_present("t_start")):
+        entry.number(-math.inf)
     settings["pulse_at_start"].flag()
     settings["settle"].flag()
     times = None if record["t_eval"].value is None else record["t_eval"].times()

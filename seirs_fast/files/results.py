@@ -13,7 +13,7 @@ from ..runs.ensemble import Ensemble, contents_of
 from ..runs.frames import table_of
 from ..runs.settings import Settings
 from ..runs.sketch import Sketch
-from ..runs.solution import Solution, options_of
+from ..runs.solution import Solution, known_firings, options_of
 from ..runs.tally import Records, Tally
 from .archive import damaged, read_archive, write_archive
 from .disk import as_path
@@ -36,6 +36,14 @@ def _record_of(value: object, keys: tuple[str, ...]) -> dict[str, Any]:
 
 def _entries(record: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: record[key] for key in keys}
+
+
+def _settings_record(settings: Settings) -> dict[str, Any]:
+    return _record_of(settings, (*_SETTINGS, "t_start") if settings.t_start else _SETTINGS)
+
+
+def _read_settings(record: dict[str, Any]) -> Settings:
+    return Settings(**_entries(record, _SETTINGS), t_start=record.get("t_start", 0.0))
 
 
 def save(result: Solution | Ensemble, path: str | os.PathLike[str]) -> None:
@@ -96,23 +104,25 @@ def _solution_record(solution: Solution) -> dict[str, Any]:
     before, (settings, output_times) = dict(trajectory.before), options_of(solution)
     if not isinstance(model, StoredModel):
         # Of the earlier past, keep what a continuation would still read.
-        system = system_of(model)
+        system, duration = system_of(model), trajectory.end - trajectory.start
         needed = reaches(
             system, [*system.rates, *dict(system.implied).values()], traced_values(model)
         )
         before = {
-            name: before[name].over(reach - trajectory.end)
+            name: before[name].over(reach - duration)
             for name, reach in needed.items()
-            if reach > trajectory.end and name in before
+            if name in before and (reach > duration or name in system.read_at_varying_delays)
         }
+    firings = known_firings(solution)
     return {
         "kind": "solution",
         "error": solution.error,
         "steps": solution.steps,
-        "settings": _record_of(settings, _SETTINGS),
+        "settings": _settings_record(settings),
         "t_eval": output_times,
         "nodes": _record_of(trajectory.nodes, _NODES),
         "before": {name: basis_record(basis) for name, basis in before.items()},
+        **({} if firings is None else {"pulse_times": {str(i): f for i, f in enumerate(firings)}}),
     }
 
 
@@ -122,11 +132,12 @@ def _read_solution(record: dict[str, Any]) -> Solution:
     return Solution(
         model,
         nodes,
-        Settings(**_entries(record["settings"], _SETTINGS)),
+        _read_settings(record["settings"]),
         record["error"],
         record["steps"],
         record["t_eval"],
         before,
+        tuple(record["pulse_times"].values()) if "pulse_times" in record else None,
     )
 
 
@@ -140,7 +151,7 @@ def _ensemble_record(ensemble: Ensemble) -> dict[str, Any]:
         study = study.take(np.unique(np.concatenate(tally.firsts)).astype(np.int64))
     return {
         "kind": "ensemble",
-        "settings": _record_of(settings, _SETTINGS),
+        "settings": _settings_record(settings),
         "t_eval": ensemble.t,
         "histories": study_record(study),
         "tally": {**_record_of(tally, _TALLY), "sketch": _record_of(tally.sketch, _SKETCH)},
@@ -156,5 +167,5 @@ def _read_ensemble(record: dict[str, Any]) -> Ensemble:
     tally = Tally(**_entries(record["tally"], _TALLY), doubts=doubts, sketch=sketch)
     kept = record["members"]
     records = None if kept is None else Records(**_entries(kept, _MEMBERS))
-    settings = Settings(**_entries(record["settings"], _SETTINGS))
+    settings = _read_settings(record["settings"])
     return Ensemble(read_stored_study(record["histories"], model), settings, times, tally, records)

@@ -19,7 +19,7 @@ from .stored_models import plain
 from .tables import read_table
 
 FORMAT_VERSION = 1
-RUN_OPTIONS = ("tol", "step", "t_eval", "start", "pulse_at_start")
+RUN_OPTIONS = ("t_start", "tol", "step", "t_eval", "start", "pulse_at_start")
 ENSEMBLE_OPTIONS = ("members", "seed", "ranges", "settle", "keep", "threads")
 _KEYS = (
     "format_version",

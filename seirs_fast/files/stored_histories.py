@@ -15,6 +15,7 @@ from ..histories.bases import (
     Combined,
     Cubic,
     Function,
+    Shifted,
     Spliced,
     table_coefficients,
 )
@@ -67,6 +68,8 @@ def basis_record(basis: Basis) -> dict[str, Any]:
             "run": basis_record(basis.run),
             "end": basis.end,
         }
+    if isinstance(basis, Shifted):
+        return {"kind": "shifted", "basis": basis_record(basis.basis), "start": basis.start}
     assert isinstance(basis, Bernstein)
     return {"kind": "bernstein", "memory": basis.memory}
 
@@ -81,6 +84,8 @@ def read_basis(record: dict[str, Any]) -> Basis:
             return Combined(read_basis(record["basis"]), record["coefficients"])
         case "spliced":
             return Spliced(read_basis(record["before"]), read_basis(record["run"]), record["end"])
+        case "shifted":
+            return Shifted(read_basis(record["basis"]), record["start"])
         case _:
             return Bernstein(record["memory"])
 
@@ -94,6 +99,7 @@ def study_record(study: Study) -> dict[str, Any]:
         "coefficients": dict(pasts.coefficients) if source.seed is None else None,
         "bases": {name: basis_record(basis) for name, basis in pasts.bases.items()},
         "end": pasts.end,
+        **({"continues": True} if pasts.continues and pasts.end <= 0 else {}),
         "start": dict(study.start.values),
         "start_implied": study.start.implied,
         "parameters": study.own_parameters(),
@@ -102,8 +108,9 @@ def study_record(study: Study) -> dict[str, Any]:
 
 def read_stored_study(record: dict[str, Any], model: Model) -> Study:
     bases = {name: read_basis(basis) for name, basis in record["bases"].items()}
+    continues = record.get("continues", record["end"] > 0)
     source = Source(
-        Pasts(bases, record["coefficients"] or {}, record["end"]),
+        Pasts(bases, record["coefficients"] or {}, record["end"], continues=continues),
         record["seed"],
         {name: tuple(ends) for name, ends in (record["ranges"] or {}).items()},
     )

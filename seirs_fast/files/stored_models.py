@@ -1,12 +1,11 @@
 """A model as plain data. Reading one imports nothing and runs no code from the file."""
 
 import hashlib
-from collections.abc import Iterator
 from typing import Any
 
 from .. import models
 from ..equations.densities import as_mapping
-from ..equations.model import Model, system_of
+from ..equations.model import Model, model_classes, system_of
 from ..equations.parameters import Parameter
 
 
@@ -40,6 +39,8 @@ def _digest(model: Model) -> str:
         text += f", counters={system.counters}"
     if triggers := [train.when for train in system.pulses if train.when is not None]:
         text += f", when={triggers}"
+    if system.signed:
+        text += f", signed={system.signed}"
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -78,16 +79,10 @@ def model_record(model: Model) -> dict[str, Any]:
     }
 
 
-def _descendants(cls: type[Model]) -> Iterator[type[Model]]:
-    for child in reversed(cls.__subclasses__()):
-        yield child
-        yield from _descendants(child)
-
-
 def read_model(record: dict[str, Any]) -> Model:
     name, parameters = record["name"], dict(record["parameters"])
     in_catalogue = record["equations"] is None and name in models.__all__
-    for cls in [getattr(models, name)] if in_catalogue else _descendants(Model):
+    for cls in [getattr(models, name)] if in_catalogue else model_classes():
         if cls.__name__ == name and not issubclass(cls, StoredModel):
             try:
                 model: Model = cls(**parameters)

@@ -55,12 +55,15 @@ class Basis:
     def knots(self) -> Knots:
         return NO_KNOTS
 
+    def edges(self) -> Floats:
+        return self.knots()[0]
+
     def over(self, reach: float) -> "Basis":
         """This basis, checked and made ready for a model that looks `reach` back."""
         return self
 
     def values(
-        self, coefficients: Floats, times: Floats, side: Any = -1, resolution: float = 0
+        self, coefficients: Floats, times: Floats, side: Any = -1, resolution: Any = 0
     ) -> Floats:
         """[time, member], from coefficients [function, member] and times [time, member or 1]."""
         first, weights = self.sample(
@@ -94,11 +97,13 @@ class Function(Basis):
     bends: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])  # around brief features
     reach: float = 0.0
     latest: Floats | None = None  # its value at 0, once that is known
+    is_signed: bool = False
 
     def checked(self, times: Floats) -> Floats:
         values = self.function(times)
         # Rounding may take a function such as 1 + cos(u) - sin(pi) a hair below zero.
-        if np.count_nonzero(values < 0) and values.min() < -1e-14 * max(values.max(), 1e-2):
+        is_negative = not self.is_signed and np.count_nonzero(values < 0)
+        if is_negative and values.min() < -1e-14 * max(values.max(), 1e-2):
             at = values.argmin()
             raise ValueError(
                 f"{self.function.name} must not be negative, got "
@@ -110,12 +115,12 @@ class Function(Basis):
         if reach <= self.reach:
             return self
         values = self.checked(-reach * _PROBES)
-        smooth = Function(self.function, reach=reach, latest=values[:1])
+        smooth = Function(self.function, reach=reach, latest=values[:1], is_signed=self.is_signed)
         # A kink stands out of the high differences. Only then is the search for it worth its time.
         ripples = np.abs(np.correlate(values, _EIGHTH_DIFFERENCE, "same"))
         ripples[:4] = ripples[-4:] = 0
         usual = np.partition(ripples, len(ripples) // 4)[len(ripples) // 4]
-        rough = np.flatnonzero(ripples > 1e-10 * values.max() + 20 * usual)
+        rough = np.flatnonzero(ripples > 1e-10 * np.abs(values).max() + 20 * usual)
         if not len(rough):
             return smooth
         # Off the probes, so that a kink at a round age does not hide on an edge.
@@ -163,6 +168,9 @@ class Cubic(Basis):
         rough = self.orders < 3
         return self.times[rough], self.orders[rough].astype(np.int32)
 
+    def edges(self) -> Floats:
+        return self.times
+
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         right = sides > 0
         nudged = np.where(right, np.nextafter(times + resolution, np.inf), times - resolution)
@@ -197,6 +205,9 @@ class Combined(Basis):
     def knots(self) -> Knots:
         return self.basis.knots()
 
+    def edges(self) -> Floats:
+        return self.basis.edges()
+
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         return None, self.basis.values(self.coefficients, times[:, None], sides, resolution)
 
@@ -220,6 +231,9 @@ class Spliced(Basis):
     def knots(self) -> Knots:
         return merge_knots([self.before.knots(), self.run.knots()])
 
+    def edges(self) -> Floats:
+        return np.append(self.before.edges(), self.run.edges())
+
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         values, joint = self.run.sample(times, sides, resolution)[1], self.run.earliest
         early = times <= joint + np.where(sides > 0, -resolution, resolution)
@@ -227,6 +241,35 @@ class Spliced(Basis):
             np.minimum(times[early], joint), sides[early], resolution
         )[1]
         return None, values
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shifted(Basis):
+    """A function of u, on a clock that shows `start` at u = 0."""
+
+    basis: Basis
+    start: float
+
+    @property
+    def earliest(self) -> float:
+        return self.basis.earliest + self.start
+
+    def over(self, reach: float) -> Basis:
+        return Shifted(self.basis.over(reach), self.start)
+
+    def knots(self) -> Knots:
+        times, orders = self.basis.knots()
+        return times + self.start, orders
+
+    def edges(self) -> Floats:
+        return self.basis.edges() + self.start
+
+    def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
+        return self.basis.sample(np.minimum(times - self.start, 0), sides, resolution)
+
+
+def on_the_clock(basis: Basis, start: float) -> Basis:
+    return Shifted(basis, start) if start and not basis.is_constant else basis
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from .. import _checks, _limits
 from .bases import CONSTANT, Basis, table_basis
 from .data_frames import is_frame
 from .pasts import Pasts, read_history
+from .signs import levels, may_be_signed
 from .source import Source
 from .starts import per_member_values
 from .trajectory import Continuable
@@ -97,7 +98,7 @@ class Histories:
             else _checks.mapping("ranges", ranges, "compartments to (low, high)")
         )
         for name, pair in given.items():
-            ends = _checks.nonnegative_array(f"range of {name}", pair)
+            ends = levels(f"range of {name}", name, pair)
             if ends.shape != (2,) or ends[0] > ends[1]:
                 raise ValueError(
                     f"range of {name} must be (low, high) with low <= high, "
@@ -137,7 +138,9 @@ class Histories:
         numbers = dict(pasts.coefficients)
         for name, values in factors.items():
             with np.errstate(over="ignore"):
-                numbers[name] = numbers[name] * per_member_values(f"factors of {name}", values)
+                numbers[name] = numbers[name] * per_member_values(
+                    f"factors of {name}", values, may_be_signed(name)
+                )
         return cls._given(dataclasses.replace(pasts, coefficients=numbers))
 
     @classmethod
@@ -162,7 +165,8 @@ class Histories:
         """
         values = _checks.mapping("values", values, "compartments to a value for each member")
         numbers = {
-            name: per_member_values(f"history of {name}", v)[None] for name, v in values.items()
+            name: per_member_values(f"history of {name}", v, may_be_signed(name))[None]
+            for name, v in values.items()
         }
         return cls._given(Pasts(dict.fromkeys(numbers, CONSTANT), numbers))
 
@@ -193,7 +197,7 @@ class Histories:
         values = _checks.mapping("values", values, "compartments to arrays shaped (member, time)")
         bases, numbers = dict[str, Basis](), {}
         for name, given in values.items():
-            table = _checks.nonnegative_array(f"history of {name}", given)
+            table = levels(f"history of {name}", name, given)
             if (
                 table.ndim > 2
                 or not table.size

@@ -28,8 +28,11 @@ def reaches(system: System, roots: list[int], parameters: Mapping[str, Any]) -> 
     """How far back the nodes read each compartment, for the member that reads furthest."""
     graph, found = system.graph, dict[str, float]()
     for index in graph.reachable(roots):
-        op, operands, _ = graph.nodes[index]
-        if op in ("delayed", "integral"):
+        op, operands, data = graph.nodes[index]
+        if op == "delayed" and graph.inputs[operands[0]]:  # only a run shows how far it goes
+            inner = {system.compartments[data]: 0.0, **reaches(system, [*operands], parameters)}
+            found.update({name: max(found.get(name, 0.0), inner[name]) for name in inner})
+        elif op in ("delayed", "integral"):
             (length,) = graph.evaluate([operands[op == "integral"]], parameters)
             length = length if isinstance(length, float) else float(np.max(length))
             for compartment in compartments_under(graph, [index]):

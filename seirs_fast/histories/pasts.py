@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,10 @@ from .. import _checks
 from .._checks import Floats
 from ..engine.problem import columns
 from ..equations.tracing import ArrayFunction
-from .bases import CONSTANT, ONE, Basis, Combined, Function, table_basis, table_coefficients
+from .bases import CONSTANT, ONE, Basis, Combined, Cubic, Function, table_basis, table_coefficients
 from .data_frames import is_frame, read_frame
 from .sheets import HistoryTable, Origin, advice_on
+from .signs import levels, negative
 from .trajectory import Continuable, trajectory_of
 
 
@@ -29,8 +30,9 @@ class Pasts:
 
     bases: Mapping[str, Basis]
     coefficients: Mapping[str, Floats]  # [basis function, member or 1]
-    end: float = 0.0  # later only if this continues a run
+    end: float = 0.0  # unless this continues a run, whose times are on the clock
     table: Origin | None = None
+    continues: bool = False
 
     def spelt_as(self, names: Iterable[str]) -> Self:
         """With a table's columns in the letter case of `names`, where just one of those fits."""
@@ -57,8 +59,8 @@ class Pasts:
             if name not in bases and (entry := aside.get(_folded(name))):
                 if isinstance(entry, str):
                     raise ValueError(entry)
-                bases[name], coefficients[name] = _read_table(f"history of {name}", entry), ONE
-        return type(self)(bases, coefficients, self.end, self.table)  # type: ignore[arg-type]
+                bases[name], coefficients[name] = _read_table(name, entry), ONE
+        return type(self)(bases, coefficients, self.end, self.table, self.continues)  # type: ignore[arg-type]
 
     def check_names(self, compartments: Iterable[str]) -> None:
         for name in self.bases:
@@ -67,6 +69,22 @@ class Pasts:
             except ValueError as error:
                 advice = f" {advice_on(str(name))}" if self.table else ""
                 raise ValueError(f"{error}{advice}") from None
+
+    def with_signs(self, signed: Collection[str]) -> Self:
+        """Only the `signed` may be negative. A run that is continued is taken as it was."""
+        bases = dict(self.bases)
+        for name, basis in self.bases.items():
+            if name in signed and isinstance(basis, Function):
+                bases[name] = dataclasses.replace(basis, is_signed=True)
+            elif name not in signed and name in self.coefficients and not self.continues:
+                least = self.coefficients[name].min()
+                if isinstance(basis, Combined) and isinstance(basis.basis, Cubic):
+                    # The cubics of a stored function may dip by their own error.
+                    values = basis.coefficients[::2]
+                    least = values.min() if values.min() < -1e-8 * values.max() else least
+                if least < 0:
+                    raise ValueError(negative(f"history of {name}", least))
+        return dataclasses.replace(self, bases=bases) if signed else self
 
     @property
     def title(self) -> str:
@@ -86,7 +104,7 @@ class Pasts:
         if isinstance(basis := self.bases[name], Function) and basis.latest is not None:
             return basis.latest * self.coefficients[name][0]
         # A run that ended on a pulse has yet to fire it, whereas a table's last row is final.
-        side = -1 if self.end else 1
+        side = -1 if self.continues else 1
         return self.bases[name].values(self.coefficients[name], np.array([[self.end]]), side)[0]
 
     def curve(self, name: str) -> Basis:
@@ -126,7 +144,7 @@ def read_history(history: Any) -> Pasts:
     """One member's past. Each basis has a single function."""
     if isinstance(history, Continuable):
         curves = trajectory_of(history).curves()
-        return Pasts(curves, dict.fromkeys(curves, ONE), trajectory_of(history).end)
+        return Pasts(curves, dict.fromkeys(curves, ONE), trajectory_of(history).end, continues=True)
     if isinstance(history, (str, os.PathLike)):
         raise TypeError(
             f"history must be a mapping or a Solution, got {_checks.brief(history)}. "
@@ -144,25 +162,23 @@ def read_history(history: Any) -> Pasts:
         if callable(entry):
             bases[name] = Function(ArrayFunction(entry, what))
         elif isinstance(entry, (tuple, list)) or np.ndim(entry):
-            bases[name] = _read_table(what, entry)
+            bases[name] = _read_table(name, entry)
         else:
             bases[name] = CONSTANT
-            level = _checks.number(what, entry)
-            if level < 0:
-                raise ValueError(f"{what} must not be negative, got {level:g}.")
-            coefficients[name] = np.array([[level]])
+            coefficients[name] = levels(what, name, np.array([[_checks.number(what, entry)]]))
     table = history.origin if isinstance(history, HistoryTable) else None
     return Pasts(bases, coefficients, table=table)
 
 
-def _read_table(what: str, entry: Any) -> Basis:
+def _read_table(name: str, entry: Any) -> Basis:
+    what = f"history of {name}"
     if len(entry) != 2 or not all(hasattr(part, "__len__") for part in entry):
         raise ValueError(
             f"{what} must be a number, a function of u <= 0, or a pair (times, values), "
             f"got {_checks.brief(entry)}."
         )
     basis = table_basis(f"times in the {what}", entry[0])
-    values = _checks.nonnegative_array(what, entry[1], 1)
+    values = levels(what, name, entry[1], 1)
     if len(values) != len(basis.times):
         raise ValueError(
             f"{what} must have one value for each time, got {len(values)} values "

@@ -61,7 +61,7 @@ def draw_random_pasts(
     for index, (low, high) in zip(ranged, ranges.values(), strict=True):
         level = low + (high - low) * numbers[index, 0]
         chosen[index] = np.clip(level * wiggles[index], low, high)
-        room = np.maximum(room - chosen[index], 0)
+        room = np.maximum(room - chosen[index] * (index not in system.signed), 0)
     points *= room / total
     for index, own in chosen.items():
         points[index] = own
@@ -93,6 +93,7 @@ def _make_room(
     movable = [index for index in system.infectious if names[index] not in ranged]
     tied = sorted({*dict(system.implied), *system.infectious} - set(system.counters))
     is_people = np.isin(np.arange(len(names)), system.people)[:, None]
+    unsigned = [index for index in system.people if index not in system.signed]
     start, pending = np.empty((len(names), count)), np.arange(count)
     for attempt in range(_MOST_SHRINKINGS + 1):
         own = {name: columns(value, pending) for name, value in parameters.items()}
@@ -100,7 +101,9 @@ def _make_room(
         start[:, pending] = found
         held = np.maximum(found, 0) * is_people
         excess = held.sum(axis=0) - population[pending]
-        crowded = (found[system.people].min(axis=0) < 0) | (excess > 1e-12 * population[pending])
+        crowded = (found[unsigned].min(axis=0, initial=0) < 0) | (
+            excess > 1e-12 * population[pending]
+        )
         pending = pending[crowded]
         if not (len(pending) and movable) or attempt == _MOST_SHRINKINGS:
             break

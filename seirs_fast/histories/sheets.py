@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Floats
 from . import dates
+from .signs import may_be_signed
 
 _UNIT = f"({'|'.join(dates.DAYS_IN)})s?"
 _SHORT_UNITS = {"h": "hour", "hr": "hour", "d": "day", "wk": "week", "y": "year", "yr": "year"}
@@ -173,6 +174,8 @@ def _check_times(sheet: Sheet, column: int, times: Floats) -> None:
 
 def _levels(sheet: Sheet, column: int) -> Floats:
     values = sheet.numbers(column)
+    if values.min(initial=0) < 0 and may_be_signed(sheet.names[column]):
+        return values
     # A run's own output may dip below zero by as much as its error.
     for row in np.flatnonzero(values < -1e-6 * values.max(initial=0))[:1]:
         raise ValueError(

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from .. import _checks
-from ..equations.model import Model
+from ..equations.model import Model, signed_names
 from .bases import Cubic, table_coefficients
 from .draws import Selection
 from .pasts import Pasts
 from .random_pasts import draw_random_pasts, random_basis
+from .signs import negative
 from .starts import Start
 
 
@@ -29,6 +30,9 @@ class Source:
         if self.seed is None:
             return self.with_pasts(self.pasts.spelt_as(model.compartments))
         _checks.known_names("ranges", "compartment", self.ranges, model.compartments)
+        for name, (low, _) in self.ranges.items():
+            if low < 0 and name not in signed_names(model):
+                raise ValueError(negative(f"range of {name}", low))
         return self.with_pasts(Pasts(dict.fromkeys(model.compartments, random_basis(model)), {}))
 
     def with_pasts(self, pasts: Pasts) -> Self:

@@ -38,15 +38,15 @@ def read_start(start: Any, system: System, per_member: bool) -> Start:
     _checks.known_names("start", "compartment", start, system.compartments)
     values = {}
     for name, value in start.items():
-        values[name] = per_member_values(
-            f"start of {name}", value if per_member else _checks.number(f"start of {name}", value)
-        )
+        what, is_signed = f"start of {name}", system.compartments.index(name) in system.signed
+        given = value if per_member else _checks.number(what, value)
+        values[name] = per_member_values(what, given, is_signed)
     return Start(values)
 
 
-def per_member_values(what: str, value: Any) -> Floats:
-    """A copy of a nonnegative number, or of one for each member."""
-    values = _checks.nonnegative_array(what, value)
+def per_member_values(what: str, value: Any, is_signed: bool = False) -> Floats:
+    """A copy of a number, or of one for each member."""
+    values = (_checks.array if is_signed else _checks.nonnegative_array)(what, value)
     if values.ndim > 1 or not values.size:
         raise ValueError(
             f"{what} must be a number or one number for each member, got shape {values.shape}."
@@ -128,12 +128,14 @@ def shortfall(
     count: int,
 ) -> str | None:
     """A warning's text, if a compartment was given a lower start than its past implies."""
-    if pasts.end and not start.values:  # a continued run is as consistent as it ever was
+    if pasts.continues and not start.values:  # a continued run is as consistent as it ever was
         return None
     in_use, found, reads = implied_in_use(system, pasts, start), [], dict[int, Any]()
     for index, node in system.implied:
-        if index in in_use or not all(
-            pasts.covers(*need) for need in reaches(system, [node], parameters).items()
+        if (
+            index in in_use
+            or index in system.signed
+            or not all(pasts.covers(*need) for need in reaches(system, [node], parameters).items())
         ):
             continue
         implied = _implied_value(

@@ -17,6 +17,10 @@ class Trajectory:
     before: Mapping[str, Basis]  # a continuation may look back past this run's start
 
     @property
+    def start(self) -> float:
+        return float(self.nodes.times[0])
+
+    @property
     def end(self) -> float:
         return float(self.nodes.times[-1])
 

@@ -20,7 +20,7 @@ def _path(solution: Solution) -> tuple[Floats, Floats]:
     if len(times) < _LEAST_POINTS:
         extra = np.linspace(times[0], times[-1], _LEAST_POINTS)
         after = times.searchsorted(extra).clip(1, len(times) - 1)
-        clear = np.minimum(times[after] - extra, extra - times[after - 1]) > 1e-9 * times[-1]
+        clear = np.minimum(times[after] - extra, extra - times[after - 1]) > 1e-9 * np.ptp(times)
         values = np.insert(values, after[clear], solution(extra[clear]), axis=1)
         times = np.insert(times, after[clear], extra[clear])
     return times, values

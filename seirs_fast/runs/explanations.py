@@ -33,7 +33,7 @@ def explain_negative(program: Program, nodes: Nodes, flagged: int, settings: Set
     values = nodes.states[:-1, 0]
     below = values < -_BEYOND_ERROR * settings.tol * np.abs(values).max(axis=0)
     # One that the kernel passed over holds only the rounding errors of its flows.
-    below[:, :flagged] = False
+    below[:, :flagged] = below[:, list(program.system.signed)] = False
     node, index = np.argwhere(below)[0] if below.any() else (values[:, flagged].argmin(), flagged)
     story = _story(program, nodes, values[:, index], int(node), int(index), settings)
     return f"{story[0]}, and reaches {values[:, index].min():.3g}. {story[1]}"
@@ -47,7 +47,7 @@ def blow_up(program: Program, nodes: Nodes, settings: Settings, doubts: list[str
     if negative:
         cause = f"Before that, {negative}"
     elif settings.step is None:
-        cause = "It blows up, the equations are undefined there, or they are too stiff for RK4."
+        cause = "It blows up, or the equations are undefined there."
     else:
         cause = f"It blows up, or step={settings.step:g} is too long."
     where = f"The solution for {name} stops being finite near t = {nodes.times[last]:.6g}."
@@ -70,6 +70,7 @@ def _negative_before(program: Program, nodes: Nodes, last: int, settings: Settin
     values = nodes.states[:last, 0]
     sizes = np.maximum.accumulate(np.abs(values))
     below = values < -_BEYOND_ERROR * settings.tol * sizes
+    below[:, list(program.system.signed)] = False
     stays = np.lib.stride_tricks.sliding_window_view(below, _NODES_BELOW_ZERO, axis=0).all(axis=2)
     if stays.any():
         node, index = np.argwhere(stays)[0].tolist()
@@ -82,6 +83,7 @@ def _negative_before(program: Program, nodes: Nodes, last: int, settings: Settin
     recent = values[-_NODES_BELOW_ZERO:]
     runs_out = (ahead < 0) & (np.diff(recent, axis=0) < 0).all(axis=0)
     runs_out &= np.abs(values[-1]) < sizes[-1] / _NODES_BELOW_ZERO
+    runs_out[list(program.system.signed)] = False
     if not runs_out.any():
         return None
     index = int(runs_out.argmax())

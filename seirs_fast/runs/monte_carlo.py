@@ -1,5 +1,6 @@
 """Many runs."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -10,18 +11,23 @@ from .. import _checks, _progress
 from .._errors import IntegrationError, warn
 from .._resources import cores
 from ..engine import tuning
+from ..engine.adaptive_strategy import AdaptiveStrategy
+from ..engine.driver import needs_driver
 from ..engine.pilot import choose_strategy
-from ..engine.solver import Solver
+from ..engine.problem import Members
+from ..engine.solver import Solver, TooLarge
+from ..engine.stiffness import HandOver
 from ..engine.strategy import Strategy
 from ..equations.model import Model, check_model, system_of
 from ..histories.histories import Histories
 from .ensemble import Ensemble, rerun
 from .executors import check_executor
 from .explanations import BlowUp, missed_tol
+from .failures import Impasse, chatter
 from .memory import check_members_fit, check_summary_fits
 from .posing import doubts_about, pose
-from .settings import read_output_times, read_settings
-from .study import read_study
+from .settings import Settings, read_output_times, read_settings
+from .study import Study, read_study
 from .tally import FAILED, Records
 from .workers import Job, run_on_executor, run_on_threads
 
@@ -37,6 +43,7 @@ def monte_carlo(
     histories: Histories | Mapping[str, Any],
     t_end: float,
     *,
+    t_start: float = 0,
     parameters: Mapping[str, Any] | None = None,
     t_eval: ArrayLike | None = None,
     tol: float = 1e-6,
@@ -61,6 +68,8 @@ def monte_carlo(
         Each member's past. One history, as in `simulate`, is shared by all.
     t_end : float
         The end of the runs.
+    t_start : float
+        The start of the runs, as in `simulate`.
     parameters : mapping or DataFrame, optional
         For each parameter that varies, one value for each member, or a scipy.stats distribution
         such as ``norm(0.6, 0.05)``, ``Uniform(a=1, b=2)`` or an ``rv_histogram``.
@@ -74,7 +83,7 @@ def monte_carlo(
     start : mapping or "implied", optional
         As in `simulate`, with one value for all members or one for each.
     pulse_at_start : bool
-        Whether the pulses that are due at t = 0 fire.
+        Whether the pulses that are due at the start fire.
     settle : bool
         Whether to save time by filling in the rest of a run that has become periodic.
     keep : {"members", "summary"}
@@ -107,9 +116,9 @@ def monte_carlo(
     check_executor(executor)
     show = _progress.wanted(progress)
     study = read_study(model, histories, parameters, start)
-    settings = read_settings(t_end, tol, step, pulse_at_start, study.source.pasts.end)
+    settings = read_settings(t_start, t_end, tol, step, pulse_at_start, study.source.pasts)
     settings = dataclasses.replace(settings, settle=_checks.flag("settle", settle) and step is None)
-    times = read_output_times(t_eval, study.source.pasts.end, settings.t_end)
+    times = read_output_times(t_eval, settings.start_after(study.source.pasts), settings.t_end)
     system, count = system_of(study.model), len(study)
     size, outputs = len(system.compartments), 0 if times is None else len(times)
     if keep == "members":
@@ -123,17 +132,7 @@ def monte_carlo(
         warn(message)
 
     with _progress.bar(show, count, "members") as advance:
-        solver, members = Solver(problem), pilot.members
-        if settings.step is None:
-            strategy = choose_strategy(
-                solver,
-                members,
-                lambda size: study.sample(size).draw().members,
-                count,
-                settings.settle and problem.forcing.repeats,
-            )
-        else:
-            strategy = Strategy.fixed(solver, members, settings.step)
+        strategy = _strategy_for(Solver(problem), study, pilot.members, settings)
         chunk = _chunk_size(count, strategy.steps * size / 4, size * outputs * (keep == "summary"))
         job = Job(problem, strategy, times, keep == "members", chunk)
         records = Records.empty(count, size, times) if job.keep_members else None
@@ -143,15 +142,34 @@ def monte_carlo(
             tally = run_on_executor(job, study, records, executor, threads, advance)
     ensemble = Ensemble(study, settings, times, tally, records)
     if tally.error > settings.tol:
-        warn(missed_tol(settings.tol, tally.error))
+        ripples = isinstance(strategy, AdaptiveStrategy) and strategy.ripple > settings.tol
+        warn((chatter if ripples else missed_tol)(settings.tol, tally.error))
     tally.error = max(tally.error, tally.rounding)
-    # What fails at once is stiff or undefined, and costly to run again for nothing.
+    # In lanes, what fails at once is undefined, and costly to run again for nothing.
     is_late = tally.last_failure > problem.start + _AT_ONCE * (problem.end - problem.start)
-    if is_late and (cause := _negative_failure(ensemble, tally.firsts[FAILED][0])):
-        warn(f"{tally.counts[FAILED]:,} of {count:,} members blow up. {cause}")
+    is_explained = tally.counts[FAILED] and (is_late or needs_driver(problem))
+    if is_explained and (cause := _failure(ensemble, tally.firsts[FAILED][0])):
+        warn(f"{tally.counts[FAILED]:,} of {count:,} members {cause}")
     if tally.negative:
         warn(_negative_members(ensemble, tally.negative, tally.firsts[-1][0]))
     return ensemble
+
+
+def _strategy_for(
+    solver: Solver, study: Study, pilot: Members, settings: Settings
+) -> Strategy | AdaptiveStrategy:
+    if not needs_driver(solver.problem):
+        if settings.step is not None:
+            return Strategy.fixed(solver, pilot, settings.step)
+        with contextlib.suppress(HandOver):
+            return choose_strategy(
+                solver,
+                pilot,
+                lambda size: study.sample(size).draw().members,
+                len(study),
+                settings.settle and solver.problem.forcing.repeats,
+            )
+    return AdaptiveStrategy.choose(solver, pilot, len(study), settings.step)
 
 
 def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
@@ -164,12 +182,14 @@ def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
     return _WIDEST_BLOCK * max(int(members) // _WIDEST_BLOCK, 1)
 
 
-def _negative_failure(ensemble: Ensemble, member: int) -> str | None:
-    """A failed member's numbers are NaN, so nothing else would show a negative cause."""
+def _failure(ensemble: Ensemble, member: int) -> str | None:
+    """A failed member's numbers are NaN, so nothing else would show a cause."""
     try:
         rerun(ensemble, member)
     except BlowUp as error:
-        return error.negative and f"Before that, in member {member}, {error.negative}"
+        return error.negative and f"blow up. Before that, in member {member}, {error.negative}"
+    except (Impasse, TooLarge) as error:
+        return f"fail. Member {member}: {error}"
     except ValueError:  # the ensemble must not be lost for a detail
         return None
     return None

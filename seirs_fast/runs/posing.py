@@ -9,8 +9,8 @@ from ..engine.forcing import examine
 from ..engine.problem import Forcing, Problem
 from ..engine.timing import time_resolution
 from ..equations.flows import undeclared_counters
-from ..equations.model import system_of, traced_values
-from ..histories.bases import merge_knots
+from ..equations.model import signed_names, system_of, traced_values
+from ..histories.bases import merge_knots, on_the_clock
 from ..histories.implied import reaches
 from ..histories.starts import implied_in_use, shortfall
 from .settings import Settings
@@ -23,11 +23,10 @@ _LOOSEST_TOL = 1e-3
 def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study]:
     """The problem, and the study with its pasts made ready for it. Outcomes may be `judged`."""
     system, pasts, start = system_of(study.model), study.source.pasts, study.start
-    if system.irregularity:
-        raise ValueError(f"A model with {system.irregularity} cannot be solved.")
     parameters = study.extremes()
     program = compile_system(system)
     pasts.check_names(system.compartments)
+    pasts = pasts.with_signs(signed_names(study.model))
     needed = reaches(system, list(system.rates), parameters)
     for name, reach in needed.items():
         pasts.require(name, reach, "the equations read its past")
@@ -38,29 +37,37 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
             if index in in_use:
                 pasts.require(name, reach, f"it implies the start of {system.compartments[index]}")
             furthest[name] = max(furthest.get(name, 0.0), reach)
+    # The adaptive driver finds out how far back it reads these, and makes them ready then.
+    open_ended = {name: pasts.bases[name] for name in system.read_at_varying_delays}
     pasts = pasts.over(furthest)
+    if open_ended:
+        pasts = dataclasses.replace(pasts, bases={**pasts.bases, **open_ended})
 
-    knots = []
+    knots, begins = [], settings.start_after(pasts)
     for name, reach in needed.items():
         times, orders = pasts.bases[name].knots()
         if len(times):
             within = (times > pasts.end - reach) & (times < pasts.end)
-            knots.append((times[within], orders[within]))
+            knots.append((times[within] + settings.t_start, orders[within]))
     forcing, tol = Forcing(), min(settings.tol, _LOOSEST_TOL)
     if program.depends_on_time:
         period, population = study.period_and_population(parameters)
-        span, foresee = (pasts.end, settings.t_end), judged and bool(system.infectious)
+        span, foresee = (begins, settings.t_end), judged and bool(system.infectious)
         forcing = examine(system, parameters, population, period, span, tol, foresee)
     problem = Problem(
         program,
-        pasts.end,
+        begins,
         settings.t_end,
         # The run that this one continues left the pulses at its end unfired.
-        settings.pulse_at_start or pasts.end > 0,
+        settings.pulse_at_start or pasts.continues,
         tol,
-        {index: pasts.bases[system.compartments[index]] for index in program.remembered},
+        {
+            index: on_the_clock(pasts.bases[system.compartments[index]], settings.t_start)
+            for index in program.remembered
+        },
         *merge_knots(knots),
         forcing,
+        continues=pasts.continues,
     )
     return problem, dataclasses.replace(study, source=study.source.with_pasts(pasts))
 
@@ -83,12 +90,14 @@ def _skipped_pulse(problem: Problem, study: Study) -> str | None:
     system = problem.program.system
     dates = [date for train in system.pulses for date in train.at]
     firsts = [train.first for train in system.pulses if train.first not in (None, train.every)]
-    for nodes, what in ((dates, "calendar holds t = 0"), (firsts, "`first` is 0")):
+    for nodes, what in ((dates, "calendar holds t ="), (firsts, "`first` is")):
         if nodes and not problem.pulse_at_start:
             times = system.graph.evaluate(nodes, study.extremes())
-            if min(map(np.min, times)) <= time_resolution(problem.end):
+            nearest = min(np.min(np.abs(time - problem.start)) for time in times)
+            if nearest <= time_resolution(problem.extent):
                 return (
-                    f"A pulse's {what}, but pulses at the start fire only with pulse_at_start=True."
+                    f"A pulse's {what} {problem.start:g}, but pulses at the start fire only with "
+                    "pulse_at_start=True."
                 )
     return None
 

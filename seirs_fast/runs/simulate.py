@@ -11,16 +11,22 @@ from numpy.typing import ArrayLike
 from .._checks import Floats
 from .._errors import warn
 from ..engine.control import choose_mesh, error_of_halved, fixed_mesh
-from ..engine.solver import Nodes, Row, Solver, TooLarge
-from ..equations.model import Model, check_model, system_of
+from ..engine.driver import Control, Driven, Report, drive, needs_driver
+from ..engine.problem import Members
+from ..engine.solver import Nodes, Row, Solved, Solver, TooLarge
+from ..engine.stiffness import HandOver
+from ..equations.model import Model, check_model, signed_names, system_of
+from ..histories.bases import on_the_clock
 from ..histories.pasts import read_history
 from ..histories.source import Source
 from ..histories.starts import read_start
 from ..histories.trajectory import Trajectory, trajectory_of
 from .explanations import blow_up, explain_negative, missed_tol, with_cause
+from .failures import chatter, impasse
+from .firings import joined_firings, scheduled_firings
 from .posing import doubts_about, pose
 from .settings import Settings, read_output_times, read_settings
-from .solution import Solution
+from .solution import Solution, known_firings
 from .study import Study
 
 
@@ -29,6 +35,7 @@ def simulate(
     history: Mapping[str, Any] | Solution,
     t_end: float,
     *,
+    t_start: float = 0,
     t_eval: ArrayLike | None = None,
     tol: float = 1e-6,
     step: float | None = None,
@@ -48,6 +55,9 @@ def simulate(
         continues that run.
     t_end : float
         The end of the run.
+    t_start : float
+        The start of the run. The history's u counts from there, whereas t, the pulses and the
+        outputs are on the clock.
     t_eval : array_like, optional
         The output times. By default, the solver's own steps. They never change the solution.
     tol : float
@@ -56,10 +66,10 @@ def simulate(
     step : float, optional
         Fixes the longest step instead, with no control of the error.
     start : mapping or "implied", optional
-        Values at t = 0 that differ from the history's, such as a first case. "implied" takes those
-        that the past implies.
+        Values at the start that differ from the history's, such as a first case. "implied" takes
+        those that the past implies.
     pulse_at_start : bool
-        Whether the pulses that are due at t = 0 fire.
+        Whether the pulses that are due at the start fire.
 
     Returns
     -------
@@ -69,7 +79,7 @@ def simulate(
     Raises
     ------
     IntegrationError
-        If the solution blows up.
+        If the solution blows up, or cannot go on, as when a delay turns negative.
 
     Examples
     --------
@@ -80,9 +90,10 @@ def simulate(
     0.05 (4, 2)
     """
     pasts = read_history(history).spelt_as(check_model(model).compartments)
-    settings = read_settings(t_end, tol, step, pulse_at_start, pasts.end)
-    times = read_output_times(t_eval, 0.0, settings.t_end)
+    settings = read_settings(t_start, t_end, tol, step, pulse_at_start, pasts)
     earlier = history if isinstance(history, Solution) else None
+    first = settings.t_start if earlier is None else trajectory_of(earlier).start
+    times = read_output_times(t_eval, first, settings.t_end)
     study = Study(model, Source(pasts), read_start(start, system_of(model), False))
     solution, warnings = run_one(study, settings, times, earlier)
     for message in warnings.values():
@@ -98,35 +109,66 @@ def run_one(
     system, solver, drawn = problem.program.system, Solver(problem), posed.draw()
     members, start = drawn.members, drawn.start
     warnings = {message: message for message in doubts_about(problem, posed, drawn)}
-    if settings.step is None:
-        try:
-            choice = choose_mesh(solver, members, error_of_halved, nodes=True)
-        except TooLarge as refusal:
-            raise with_cause(refusal, problem.program, settings) from None
-        solved, error = choice.solved, choice.error
-    else:
-        mesh = fixed_mesh(solver, members, settings.step)
-        solved, error = solver.solve(members, mesh, nodes=True), math.nan
+    solved, error, driven = _solve(solver, members, settings)
     nodes = solved.nodes
     assert nodes is not None
     if solved.summary[Row.FAILURE_TIME, 0] < math.inf:
-        raise blow_up(problem.program, nodes, settings, list(warnings))
-    if error > settings.tol:
+        cause = driven and impasse(problem, driven)
+        raise cause or blow_up(problem.program, nodes, settings, list(warnings))
+    ripple = float(driven.report[Report.RIPPLE, 0]) if driven else 0.0
+    if ripple > settings.tol and ripple >= error:
+        warnings["tol"] = chatter(settings.tol, ripple)
+    elif error > settings.tol:
         warnings["tol"] = missed_tol(settings.tol, error)
     if negative := int(solved.summary[Row.NEGATIVE, 0]):
         warnings["negative"] = explain_negative(problem.program, nodes, negative - 1, settings)
 
-    steps, error = solved.plan_steps, float(np.maximum(error, solved.summary[Row.ROUNDING, 0]))
+    steps, error = (
+        solved.plan_steps,
+        float(np.max([error, solved.summary[Row.ROUNDING, 0], ripple])),
+    )
+    firings = driven.firings if driven else None
     if earlier is not None:
+        firings = joined_firings(
+            known_firings(earlier), firings or scheduled_firings(study.model, nodes)
+        )
         old = trajectory_of(earlier)
         nodes = _joined(old, nodes, system.compartments, jumps=bool(start.values) or start.implied)
         steps, error = steps + earlier.steps, float(np.maximum(error, earlier.error))
         before = old.before
     else:
         # As given, since a continuation may look further back than this run did.
-        given = dataclasses.replace(drawn.pasts, bases=study.source.pasts.bases)
-        before = {name: given.curve(name) for name in given.bases}
-    return Solution(study.model, nodes, settings, error, steps, times, before), warnings
+        bases = study.source.pasts.with_signs(signed_names(study.model)).bases
+        given = dataclasses.replace(drawn.pasts, bases=bases)
+        before = {name: on_the_clock(given.curve(name), settings.t_start) for name in given.bases}
+        for index, reach in driven.reaches.items() if driven else ():
+            name = system.compartments[index]
+            before[name] = before[name].over(reach)
+    return Solution(study.model, nodes, settings, error, steps, times, before, firings), warnings
+
+
+def _solve(
+    solver: Solver, members: Members, settings: Settings
+) -> tuple[Solved, float, Driven | None]:
+    """In lanes if possible. The second result is the estimated error."""
+    problem, step = solver.problem, settings.step
+    if not needs_driver(problem):
+        if step is not None:
+            return (
+                solver.solve(members, fixed_mesh(solver, members, step), nodes=True),
+                math.nan,
+                None,
+            )
+        try:
+            choice = choose_mesh(solver, members, error_of_halved, nodes=True)
+        except HandOver:
+            pass
+        except TooLarge as refusal:
+            raise with_cause(refusal, problem.program, settings) from None
+        else:
+            return choice.solved, choice.error, None
+    driven = drive(solver, members, Control.first(problem.tol, step), nodes=True)
+    return driven.solved, float(driven.errors[0]) if step is None else math.nan, driven
 
 
 def _joined(earlier: Trajectory, later: Nodes, names: tuple[str, ...], jumps: bool) -> Nodes:

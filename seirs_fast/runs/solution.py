@@ -15,6 +15,7 @@ from ..engine.timing import time_resolution
 from ..equations.model import Model
 from ..histories.bases import Basis, Cubic
 from ..histories.trajectory import Continuable, Trajectory
+from .firings import Firings, scheduled_firings
 from .frames import indexed_frame, optional_module, table_of, time_name
 from .settings import Settings
 
@@ -42,6 +43,9 @@ class Solution(Continuable):
         The estimated error, on the scale of `tol`. NaN if `step` was given.
     steps : int
         The number of steps taken.
+    pulse_times : tuple of ndarray
+        For each declared pulse, the times at which it fired. One that is due at the very end is
+        left for a run that continues this one.
 
     Examples
     --------
@@ -61,6 +65,7 @@ class Solution(Continuable):
         steps: int,
         output_times: Floats | None,
         before: Mapping[str, Basis],
+        firings: Firings | None = None,
     ) -> None:
         self.model = model
         self.error = error
@@ -68,10 +73,17 @@ class Solution(Continuable):
         self._trajectory = Trajectory(tuple(model.compartments), nodes, before)
         self._settings = settings
         self._output_times = output_times
+        self._firings = firings  # None if the model's schedule tells them
 
     @property
     def compartments(self) -> tuple[str, ...]:
         return self._trajectory.compartments
+
+    @functools.cached_property
+    def pulse_times(self) -> Firings:
+        if self._firings is None:
+            return scheduled_firings(self.model, self._trajectory.nodes)
+        return self._firings
 
     @functools.cached_property
     def t(self) -> Floats:
@@ -117,11 +129,13 @@ class Solution(Continuable):
         """
         _checks.known_names("side", "limit", [side], ("left", "right"))
         times, (nodes, states, flags) = _checks.array("t", t), self._trajectory.nodes
-        resolution = time_resolution(self._trajectory.end)
+        resolution = time_resolution(max(self._trajectory.end, -self._trajectory.start))
         _checks.within("t", times, nodes[0], self._trajectory.end, resolution)
         coefficients = states.reshape(-1, states.shape[2])
         sign = 1 if side == "right" else -1
-        values = Cubic(nodes, flags[0]).values(coefficients, times.reshape(-1, 1), sign, resolution)
+        # By each time's own rounding, since a stiff run has nodes far closer near its start.
+        near = time_resolution(1.0) * np.maximum(np.abs(times.ravel()), abs(nodes[0]))
+        values = Cubic(nodes, flags[0]).values(coefficients, times.reshape(-1, 1), sign, near)
         return np.ascontiguousarray(values.T).reshape(states.shape[2], *times.shape)
 
     def plot(
@@ -232,6 +246,14 @@ class Solution(Continuable):
 def options_of(solution: Solution) -> tuple[Settings, Floats | None]:
     """The settings and the output times that it was asked for."""
     return solution._settings, solution._output_times
+
+
+def known_firings(solution: Solution) -> Firings | None:
+    """None for an older file's, if its model's code is not at hand."""
+    try:
+        return solution.pulse_times
+    except ValueError:
+        return None
 
 
 @table_of.register

@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 from .._checks import Floats
+from ..engine.adaptive_strategy import AdaptiveStrategy
 from ..engine.problem import Problem
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
@@ -29,7 +30,7 @@ class Job:
     """Members are solved `chunk` at a time. Results depend on the chunks, and on nothing else."""
 
     problem: Problem
-    strategy: Strategy
+    strategy: Strategy | AdaptiveStrategy
     output_times: Floats | None
     keep_members: bool
     chunk: int

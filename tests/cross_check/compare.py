@@ -5,10 +5,12 @@ import sys
 import time
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import seirs_fast as sf
+from seirs_fast.engine import driver
 
 from .generator import generate
 from .reference import Reference
@@ -120,12 +122,19 @@ def check_growth_rate(case, model, reference, random):
     yield Finding("growth_rate", size, f"{found} for {later}")
 
 
-CHECKS = (check_run, check_ensemble, check_outcomes, check_growth_rate)
+def check_adaptive_run(case, model, reference, random):
+    with mock.patch.object(driver, "is_forced", True):
+        found = list(check_run(case, model, reference, random))
+    return [finding._replace(kind=f"adaptive {finding.kind}") for finding in found]
+
+
+CHECKS = (check_run, check_ensemble, check_outcomes, check_growth_rate, check_adaptive_run)
 
 
 def findings(seed):
     """Ensembles and outcomes take most of the time, so every fourth model gets each of them."""
     checks = [check_run, check_growth_rate, *[[check_ensemble], [check_outcomes], [], []][seed % 4]]
+    checks.append(check_adaptive_run)
     case = generate(seed)
     model, reference = case.model(), Reference(case)
     for check in checks:

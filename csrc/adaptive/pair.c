@@ -1,0 +1,33 @@
+/* Take a member a step on, and its twin as far, and note how they differ. */
+#include "pair.h"
+
+/* At the end of the member's step. */
+static void compare(pair *p)
+{
+    const run *own = &p->own;
+    run *twin = &p->twin;
+    const moment time = end_of_step(own);
+    while (goes_on(twin) && !twin->has_ended &&
+           (!twin->steps || since(time, end_of_step(twin)) > 0))
+        sf_take_step(twin);
+    if (!goes_on(twin)) return;
+    if (own->firings.count != twin->firings.count) {
+        const bool is_ahead = own->firings.count > twin->firings.count;
+        const size_t first_unmatched = (is_ahead ? twin : own)->firings.count;
+        note_lateness(p, firing_time(is_ahead ? own : twin, first_unmatched), time.high);
+        return;
+    }
+    const double share = smaller(since(time, twin->now), twin->length) / twin->h;
+    EACH(i, routine_of(own)->compartments) {
+        const double value = value_at(twin->polynomial + i * TERMS, larger(share, 0));
+        p->seen.differences[i] = larger(fabs(value - own->next_y[i]), p->seen.differences[i]);
+    }
+}
+
+void sf_advance(pair *p)
+{
+    sf_take_step(&p->own);
+    if (!goes_on(&p->own)) return;
+    sf_observe_step(&p->seen, &p->own);
+    if (p->own.task->has_twins) compare(p);
+}

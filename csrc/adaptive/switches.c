@@ -1,0 +1,148 @@
+/* What happens on a switch's surface: the solution crosses it, or slides along it. */
+#include "run.h"
+
+/* Two gaps are zero together if each is within this share of its terms. */
+static const double TOGETHER = 1e-10;
+/* A switch that acts through another compartment, as on infection through the exposed, is crossed
+ * ever faster. Its average takes over once the ripple about that is well within tol; or, since tol
+ * would take millions of crossings, after so many if the ripple is at least small. */
+enum { FEW_CROSSINGS = 8, MANY_CROSSINGS = 2000 };
+static const double RIPPLE_WITHIN_TOL = 0.25, SMALL_RIPPLE = 1e-3;
+
+static void load_now(run *r)
+{
+    copy(r->registers, r->y, routine_of(r)->unknowns);
+    sf_load_time(r, 0, true, true);
+}
+
+/* Gap j's first or second derivative below and above its surface, and the rates there if wanted. */
+static void try_sides(run *r, int32_t j, int32_t section, double found[2], double *rates)
+{
+    EACH(above, 2) {
+        sf_set_side(r, j, above ? 1 : -1);
+        sf_find_drifts(r, section, r->spare,
+                       rates ? rates + above * routine_of(r)->unknowns : NULL);
+        found[above] = r->spare[j];
+    }
+}
+
+static bool attracts(const double drifts[2]) { return drifts[0] > 0 && drifts[1] < 0; }
+
+static void untie(run *r)
+{
+    EACH(k, routine_of(r)->gaps) r->gaps[k].tie = 0;
+}
+
+/* One surface may be written in two ways, as I > c N and I / N > c. */
+static void tie_alike(run *r, int32_t j)
+{
+    sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
+    EACH(k, routine_of(r)->gaps) {
+        const double value = fabs(r->values[k] - r->gaps[k].offset);
+        if (k != j && routine_of(r)->gap_kinds[k] < SF_CAP && value <= TOGETHER * r->sizes[k])
+            r->gaps[k].tie = sign_of(r->spare[k]) * sign_of(r->spare[j]);
+    }
+}
+
+static void begin_slide(run *r, int32_t j, int32_t order)
+{
+    if (r->slide >= 0) fail(r, SF_TWO_SURFACES, j);
+    EACH(k, routine_of(r)->gaps)
+        if ((k == j || r->gaps[k].tie) && routine_of(r)->gap_kinds[k] == SF_REPEATED_SWITCH)
+            fail(r, SF_REPEATED_SLIDE, k);
+    r->slide = j, r->slide_order = order;
+}
+
+void sf_end_slide(run *r, double side)
+{
+    /* A little on the side that it leaves to, since it does so at a tangent. */
+    EACH(k, routine_of(r)->gaps) {
+        const double own = k == r->slide ? side : side * r->gaps[k].tie;
+        if (own) r->gaps[k].offset = r->values[k] - own * r->tol / 100 * r->sizes[k];
+    }
+    sf_set_side(r, r->slide, side);
+    untie(r);
+    r->gaps[r->slide].events++, r->gaps[r->slide].dwindling = 0;
+    r->slide = -1;
+    note_break(r, SF_KINK);
+}
+
+/* Move the state to the middle of its ripple, where the gap stands still; or only measure that. */
+static double centre(run *r, int32_t j, bool moves)
+{
+    double bends[2], *rates = r->stages, ripple = 0;
+    load_now(r);
+    sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
+    const double speed = r->spare[j];
+    try_sides(r, j, SF_FIND_BENDS, bends, rates);
+    if (!attracts(bends)) return INFINITY;
+    EACH(i, routine_of(r)->compartments) {
+        const double move =
+            speed * (rates[routine_of(r)->unknowns + i] - rates[i]) / (bends[0] - bends[1]);
+        ripple = larger(fabs(move) / (r->peaks[i] + 1e-300), ripple);
+        if (moves) r->y[i] += move;
+    }
+    return ripple;
+}
+
+static bool averages_chatter(run *r, int32_t j, double speed)
+{
+    gap *g = r->gaps + j;
+    const double interval = r->now.high - g->last_time;
+    g->dwindling = speed < g->speeds[1] ? g->dwindling + 1 : floor(g->dwindling / 2);
+    g->speeds[1] = g->speeds[0], g->speeds[0] = speed, g->last_time = r->now.high;
+    if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 || routine_of(r)->gap_kinds[j] != SF_SWITCH ||
+        r->task->mesh->end - r->now.high < MANY_CROSSINGS * interval)
+        return false;
+    const double ripple = centre(r, j, false), tol = r->task->job->tol;
+    if (ripple > RIPPLE_WITHIN_TOL * tol &&
+        (g->dwindling < MANY_CROSSINGS || ripple > SMALL_RIPPLE))
+        return false;
+    centre(r, j, true), centre(r, j, true);
+    r->ripple = larger(ripple, r->ripple);
+    return true;
+}
+
+/* The solution has reached the surface from that side. */
+void sf_cross_switch(run *r, int32_t j, double from)
+{
+    double drifts[2];
+    load_now(r);
+    sides_of(r)[j] = from;
+    if (r->slide < 0) tie_alike(r, j);
+    try_sides(r, j, SF_FIND_DRIFTS, drifts, NULL);
+    const bool is_indirect = fabs(drifts[0] - drifts[1]) <= TOGETHER * fabs(drifts[0]);
+    if (attracts(drifts)) begin_slide(r, j, 1);
+    else if (is_indirect && averages_chatter(r, j, fabs(drifts[0]))) begin_slide(r, j, 2);
+    sf_set_side(r, j, -from);
+    if (r->slide < 0) untie(r);
+    r->gaps[j].events++;
+    note_break(r, SF_KINK);
+}
+
+/* The gap and its speed, which stay as they are while the slide lasts. */
+void sf_mark_slide(run *r, double marks[2])
+{
+    load_now(r);
+    sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
+    marks[0] = r->values[r->slide], marks[1] = r->slide_order == 2 ? r->spare[r->slide] : 0;
+}
+
+/* After a jump. Returns whether it ended the slide. */
+bool sf_review_slide(run *r, const double before[2])
+{
+    const int32_t j = r->slide;
+    double after[2];
+    sf_mark_slide(r, after);
+    const double moved = after[0] - before[0], sped = after[1] - before[1];
+    if (fabs(moved) > r->leeways[j]) {
+        sf_end_slide(r, sign_of(moved));
+        EACH(k, routine_of(r)->gaps) r->gaps[k].offset = 0;
+        if (fabs(moved) <= fabs(before[0])) r->gaps[j].offset = before[0];
+    } else if (fabs(sped) > TOGETHER * fabs(r->drifts[0] - r->drifts[1]) * r->proposal) {
+        sf_end_slide(r, sign_of(sped));
+    } else if (!attracts(r->drifts)) {
+        sf_end_slide(r, r->drifts[1] >= 0 ? 1 : -1);
+    }
+    return r->slide < 0;
+}

@@ -1,0 +1,310 @@
+"""Compile traced equations for the adaptive driver. csrc/adaptive/adaptive.h describes the form."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from ..equations.conditions import unplanned_switches
+from ..equations.derivative import differentiate
+from ..equations.graph import ARITHMETIC, Graph, compartments_under
+from ..equations.tracing import System
+from .algebra import simplified
+from .constants import Constants
+from .lags import Tap
+from .lowering import Instruction, lower
+
+#: The place of SF_HOLD among the sections.
+_HOLD = 8
+_PAST = frozenset(("delayed", "integral"))
+
+
+class GapKind(enum.IntEnum):
+    """As sf_gap_kind."""
+
+    SWITCH = 0
+    LAGGED_SWITCH = 1
+    REPEATED_SWITCH = 2
+    CAP = 3
+    TRIGGER = 4
+
+
+class Gap(NamedTuple):
+    """A value at whose zeros the equations change."""
+
+    node: int
+    kind: GapKind
+    sides: tuple[int, ...]  # the declaration's nodes of which it is the difference
+    train: int = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Routine:
+    system: System
+    graph: Graph
+    taps: tuple[Tap, ...]  # a tap that another's delay reads comes before it
+    reads: tuple[tuple[int, ...], ...]  # of each tap: places in `kept`, or integrands' numbers
+    kept: tuple[int, ...]  # the compartments whose past is read
+    integrands: tuple[int, ...]
+    gaps: tuple[Gap, ...]
+    margins_read_past: bool
+    constants: Constants
+    first_register: dict[str, int]
+    registers: int
+    sections: tuple[tuple[Instruction, ...], ...]
+
+    def varies(self, tap: Tap) -> bool:
+        return bool(self.graph.inputs[tap.length])
+
+    def compartments_of(self, tap: int) -> set[int]:
+        if self.taps[tap].decay is None:
+            return {self.kept[read] for read in self.reads[tap]}
+        return compartments_under(self.graph, [self.integrands[read] for read in self.reads[tap]])
+
+    def fields(self) -> tuple[dict[str, int], dict[str, int], dict[str, list[int]]]:
+        """Those of sf_routine but the code: its numbers, its registers, and its tables."""
+        system, first = self.system, self.first_register
+        sizes = {
+            "compartments": len(system.compartments),
+            "unknowns": len(system.compartments) + len(self.integrands),
+            "kept": len(self.kept),
+            "taps": len(self.taps),
+            "gaps": len(self.gaps),
+            "trains": len(system.pulses),
+            "watches": bool(self.gaps or system.varying_delays),
+            "margins_read_past": self.margins_read_past,
+        }
+        registers = {
+            name: first[name] for name in first.keys() - {"state", "integrands", "held", "free"}
+        }
+        registers.update(end_of_constants=first["free"], count=self.registers)
+        first_reads = [0, *itertools.accumulate(map(len, self.reads))]
+        kinds = [*((tap.decay is not None, self.varies(tap)) for tap in self.taps), (0, 0)]
+        tables = {
+            "tap_list": [
+                i for row in zip(first_reads, kinds, strict=True) for i in (row[0], *row[1])
+            ],
+            "reads": list(itertools.chain(*self.reads)),
+            "kept_list": list(self.kept),
+            "gap_kinds": [int(gap.kind) for gap in self.gaps],
+            "gap_trains": [gap.train for gap in self.gaps],
+            "sections": [0, *itertools.accumulate(map(len, self.sections))],
+        }
+        return sizes, dict(sorted(registers.items())), tables
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Covers all that compiled code is made from."""
+        return hashlib.sha256(repr((self.sections, self.fields())).encode()).hexdigest()
+
+
+class _Sided:
+    """Rewrites nodes so that each switch and cap goes by a side that the driver holds still."""
+
+    def __init__(self, graph: Graph, lags: Mapping[int, int]) -> None:
+        self.graph, self.new = graph, dict(lags)
+        self.gaps: list[Gap] = []
+        self._tests: dict[tuple[int, ...], int] = {}
+
+    def rewrite(self, roots: Sequence[int]) -> list[int]:
+        graph, new = self.graph, self.new
+        switches = set(unplanned_switches(graph, roots))
+        for index in graph.reachable(roots):
+            op, operands, _ = graph.nodes[index]
+            if index in new or op not in ARITHMETIC or not graph.inputs[index]:
+                new.setdefault(index, index)
+                continue
+            parts = [new[operand] for operand in operands]
+            inputs = frozenset().union(*(graph.inputs[part] for part in parts))
+            if index in switches:
+                new[index] = self._choice(operands[:2], parts[2:], GapKind.SWITCH)
+            # In a slide, a cap on a switch would need a side for each of the switch's.
+            elif op in ("min", "max") and inputs & {"state", "lag"} and "side" not in inputs:
+                new[index] = self._choice(operands, parts[:: 1 if op == "min" else -1], GapKind.CAP)
+            else:
+                new[index] = graph.apply(op, *parts)
+        return [new[root] for root in roots]
+
+    def _choice(self, compared: Sequence[int], values: Sequence[int], kind: GapKind) -> int:
+        """The first value where the first of the compared is less, and else the second."""
+        graph, (low, high) = self.graph, sorted(compared)
+        if (low, high, kind) not in self._tests:
+            gap = graph.apply("sub", self.new[high], self.new[low])
+            side = graph.add("side" if kind == GapKind.SWITCH else "cap", (), len(self.gaps))
+            test = graph.apply("below", graph.const(0.5), graph.add("ignores sides"), gap, side)
+            self._tests[low, high, kind] = test
+            self.gaps.append(Gap(gap, kind, (high, low)))
+        test, zero = self._tests[low, high, kind], graph.const(0.0)
+        order = (zero, test) if compared[0] == low else (test, zero)
+        return graph.apply("below", *order, *values)
+
+
+def _classified(graph: Graph, gaps: Sequence[Gap], delays: Sequence[int]) -> list[Gap]:
+    """A slide mixes a switch's sides in the rates only, so nothing else may depend on them."""
+    readers = [*delays, *(gap.node for gap in gaps)]
+    repeated = {gaps[graph.nodes[leaf][2]].sides for leaf in graph.leaves(readers, "side")}
+    for gap in gaps:
+        if gap.kind == GapKind.SWITCH and (leaves := graph.leaves(gap.sides, "delayed")):
+            present = {leaf: graph.add("state", (), graph.nodes[leaf][2]) for leaf in leaves}
+            repeated.add(tuple(sorted(graph.substitute(gap.sides, present), reverse=True)))
+
+    def kind_of(gap: Gap) -> GapKind:
+        if gap.kind != GapKind.SWITCH:
+            return gap.kind
+        if gap.sides in repeated:
+            return GapKind.REPEATED_SWITCH
+        return GapKind.LAGGED_SWITCH if "lag" in graph.inputs[gap.node] else gap.kind
+
+    return [gap._replace(kind=kind_of(gap)) for gap in gaps]
+
+
+def _sizes(graph: Graph, roots: Sequence[int]) -> list[int]:
+    """What each root would be if none of its terms cancelled. Its rounding error goes with that."""
+    sizes: dict[int, int] = {}
+
+    def size(index: int) -> int:
+        return (
+            sizes[index] if index in sizes else graph.apply("max", index, graph.apply("neg", index))
+        )
+
+    for index in graph.reachable(roots, lambda index: not graph.inputs[index]):
+        op, operands, _ = graph.nodes[index]
+        if not graph.inputs[index]:
+            continue
+        if op in ("add", "sub", "mul"):
+            sizes[index] = graph.apply("mul" if op == "mul" else "add", *map(size, operands))
+        elif op == "neg":
+            sizes[index] = size(operands[0])
+        elif op == "div":
+            divisor = graph.apply("max", operands[1], graph.apply("neg", operands[1]))
+            sizes[index] = graph.apply("div", size(operands[0]), divisor)
+        elif op == "below":
+            sizes[index] = graph.apply(op, *operands[:2], *map(size, operands[2:]))
+    return list(map(size, roots))
+
+
+def _reads_by_tap(graph: Graph, system: System) -> dict[Tap, list[int]]:
+    """The `delayed` and `integral` nodes. Fixed taps come first."""
+    found: dict[Tap, list[int]] = {}
+    for index in graph.reachable([*system.rates, *system.varying_delays]):
+        op, operands, _ = graph.nodes[index]
+        if op in _PAST:
+            found.setdefault(Tap(*operands[op == "integral" :]), []).append(index)
+    order = sorted(found, key=lambda tap: (bool(graph.inputs[tap.length]), tap.length))
+    return {tap: found[tap] for tap in order}
+
+
+def _leaves(graph: Graph, op: str, count: int) -> list[int]:
+    return [graph.add(op, (), index) for index in range(count)]
+
+
+@functools.lru_cache(maxsize=256)
+def routine_of(system: System) -> Routine:
+    graph, count = Graph(system.nodes), len(system.compartments)
+    by_tap = _reads_by_tap(graph, system)
+    reads = list(itertools.chain(*by_tap.values()))
+    integrands = list(dict.fromkeys(graph.nodes[i][1][0] for i in graph.leaves(reads, "integral")))
+    delayed = {graph.nodes[i][2] for i in graph.leaves(reads, "delayed")}
+    kept = sorted(delayed | compartments_under(graph, integrands))
+    lags, lag_slopes = (_leaves(graph, op, len(reads)) for op in ("lag", "lag slope"))
+    states, tangents = _leaves(graph, "state", count), _leaves(graph, "tangent", count)
+    clock, one = graph.add("time"), graph.const(1.0)
+
+    sided = _Sided(graph, dict(zip(reads, lags, strict=True)))
+    rates = sided.rewrite([*system.rates, *integrands])
+    # As declared, a flow and its copy at a delay of zero cancel exactly.
+    rates = rates if reads else list(simplified(graph, rates))
+    delays = sided.rewrite([tap.length for tap in by_tap])
+    triggers = [
+        Gap(sided.rewrite([train.when])[0], GapKind.TRIGGER, (train.when,), number)
+        for number, train in enumerate(system.pulses)
+        if train.when is not None
+    ]
+    gaps = _classified(graph, [*sided.gaps, *triggers], delays)
+    gap_nodes = [gap.node for gap in gaps]
+
+    in_time = {clock: one, **dict(zip(states, rates, strict=False))}
+    slope_of = dict(zip(lags, lag_slopes, strict=True))
+    switches = [gap.node if gap.kind < GapKind.CAP else graph.const(0.0) for gap in gaps]
+    can_slide = any(gap.kind < GapKind.CAP for gap in gaps)
+    for delay, own in zip(delays, by_tap.values(), strict=True):
+        pace = graph.apply("sub", one, *differentiate(graph, [delay], in_time))
+        for lag in map(sided.new.__getitem__, own):
+            in_time[lag] = graph.apply("mul", slope_of[lag], pace)
+    drifts = differentiate(graph, switches, in_time)
+    products = differentiate(graph, rates, {**dict(zip(states, tangents, strict=True)), **slope_of})
+    # Each section, as the first register of each kind that it writes and the nodes that go there.
+    wanted: list[dict[str, list[int]]] = [
+        {"rates": rates},
+        {"gaps": gap_nodes},
+        {"sizes": _sizes(graph, gap_nodes)},
+        {"rates": rates, "gaps": drifts} if can_slide else {},
+        {"rates": rates, "gaps": differentiate(graph, drifts, in_time)} if can_slide else {},
+        {"rates": products},
+        {"rates": _sizes(graph, rates)},
+        {"integrands": integrands},
+        *({"delay": [delay]} if graph.inputs[delay] else {} for delay in delays),
+        *(
+            {"rates": [dict(train.updates).get(i, states[i]) for i in range(count)]}
+            for train in system.pulses
+        ),
+    ]
+    roots = [node for section in wanted for nodes in section.values() for node in nodes]
+    constants = Constants(graph, roots)
+    under = graph.reachable(roots, lambda index: graph.inputs[index] <= {"segment_time"})
+    held = [index for index in under if graph.inputs[index] == {"segment_time"}]
+    held = [index for index in held if index != graph.add("segment_time")]
+    layout: dict[str, Iterable[int | None]] = {
+        "state": [*states, *[None] * len(integrands)],
+        "rates": [None] * count,
+        "integrands": [None] * len(integrands),
+        "tangents": tangents,
+        "lags": lags,
+        "lag_slopes": lag_slopes,
+        "delay": [None],
+        "sides": [
+            graph.add("cap" if gap.kind == GapKind.CAP else "side", (), number)
+            for number, gap in enumerate(gaps)
+        ],
+        "gaps": [None] * len(gaps),
+        "sizes": [None] * len(gaps),
+        "time": [clock, graph.add("segment_time"), graph.add("ignores sides")],
+        "held": held,
+        "constants": constants.nodes,
+        "free": [],
+    }
+    first, occupants = {}, list[int | None]()
+    for name, nodes in layout.items():
+        first[name] = len(occupants)
+        occupants += nodes
+    homes = {node: register for register, node in enumerate(occupants) if node is not None}
+    unheld = {node: homes[node] for node in homes.keys() - held}
+    sections = []
+    wanted.insert(_HOLD, {"held": held})
+    for section in wanted:
+        outputs = {first[name] + i: n for name in section for i, n in enumerate(section[name])}
+        sections.append(
+            tuple(lower(graph, outputs, unheld if "held" in section else homes, first["free"]))
+        )
+
+    def number_of(read: int) -> int:
+        op, operands, data = graph.nodes[read]
+        return integrands.index(operands[0]) if op == "integral" else kept.index(data)
+
+    return Routine(
+        system=system,
+        graph=graph,
+        taps=tuple(by_tap),
+        reads=tuple(tuple(map(number_of, own)) for own in by_tap.values()),
+        kept=tuple(kept),
+        integrands=tuple(integrands),
+        gaps=tuple(gaps),
+        margins_read_past=any("lag" in graph.inputs[node] for node in (*gap_nodes, *delays)),
+        constants=constants,
+        first_register=first,
+        registers=max(first["free"], *(out + 1 for code in sections for _, out, _ in code)),
+        sections=tuple(sections),
+    )

@@ -1,0 +1,71 @@
+"""Tell a stiff model from one that merely needs many steps, by a trial on the adaptive driver."""
+
+import dataclasses
+
+import numpy as np
+
+from .. import _limits
+from .driver import Cause, Control, Driven, Report, drive
+from .problem import Members
+from .solver import Row, Solved, Solver, TooLarge
+
+#: RK4 is stable up to this product of its step and the largest eigenvalue.
+_STABLE = 2.8
+#: A mesh of fewer steps is cheaper than the trial. It is repeated at each such growth.
+_WORTH_A_TRIAL, _GROWTH = 20_000, 8
+#: An implicit step costs about so many of RK4's: for one member, and for one in full lanes.
+_ALONE, _IN_LANES = 20, 300
+#: A mesh of more steps than this is worth leaving, whatever makes it so fine.
+_HOPELESS_MESH = 2e6
+_TRIED_MEMBERS = 4
+
+
+class HandOver(Exception):
+    """The adaptive driver should take these members."""
+
+
+class StiffnessCheck:
+    """Follows a search for a mesh, and raises `HandOver` to end it."""
+
+    def __init__(self, solver: Solver, members: Members) -> None:
+        self.solver, self.members = solver, members
+        self.suspects = np.empty(0, np.int64)
+        self.next_trial = float(_WORTH_A_TRIAL)
+
+    def note(self, solved: Solved) -> None:
+        """Only members that some mesh could not hold are suspected."""
+        is_wild = ~(solved.summary[Row.DIFFERENCE] < 1) | ~solved.alive
+        if is_wild.any():
+            self.suspects = np.flatnonzero(is_wild)[:_TRIED_MEMBERS]
+
+    def before_mesh(self, steps: float) -> None:
+        if steps < self.next_trial or not (trial := self._trial(steps / _ALONE)):
+            return
+        self.next_trial, problem = _GROWTH * steps, self.solver.problem
+        summary, cause = trial.solved.summary, trial.report[Report.CAUSE]
+        # A trial that was cut short speaks for the rest of the run.
+        reached = np.minimum(summary[Row.FAILURE_TIME], problem.end) - problem.start
+        share = np.maximum(reached / (problem.end - problem.start), 1 / _limits.STEPS)
+        own, stable = summary[Row.STEPS] / share, trial.report[Report.STIFFNESS] / _STABLE / share
+        cost = _ALONE if self.members.count <= _TRIED_MEMBERS else _IN_LANES
+        gains = (stable > own) & (np.maximum(stable, steps) > cost * own)
+        gains &= np.isin(cause, (Cause.NONE, Cause.TOO_LONG))
+        # There, even a failure is found sooner on the driver.
+        if gains.any() or (steps > _HOPELESS_MESH and (cause != Cause.TOO_LONG).any()):
+            raise HandOver
+
+    def before_blaming_the_model(self) -> None:
+        """A blow-up on every mesh may still be the method's."""
+        trial = self._trial(_WORTH_A_TRIAL)
+        if trial and (trial.report[Report.CAUSE] != Cause.NOT_FINITE).any():
+            raise HandOver
+
+    def _trial(self, steps: float) -> Driven | None:
+        if not len(self.suspects):
+            return None
+        control = Control.first(self.solver.problem.tol).unrefined()
+        control = dataclasses.replace(control, most_steps=int(min(steps, _limits.STEPS)))
+        try:
+            return drive(self.solver, self.members.take(self.suspects), control)
+        except TooLarge:
+            return None

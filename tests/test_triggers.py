@@ -1,0 +1,213 @@
+"""Pulses that the state triggers, against closed forms and SciPy."""
+
+import numpy as np
+import pytest
+from declared import declare
+from references import gap
+from scipy.integrate import solve_ivp
+
+import seirs_fast as sf
+
+
+def with_pulses(rates, *pulses, names="y", **attributes):
+    return declare(rates, names, lambda self: list(pulses), **attributes)
+
+
+def steady(t, x, past):
+    return {"y": 1}
+
+
+HALVED = with_pulses(
+    lambda t, x, past: {"y": x.y * (1 - x.y)},
+    sf.Pulse(lambda x: {"y": x.y / 2}, when=lambda x: x.y - 0.5),
+)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+def test_logistic_growth_halved_at_a_level(tol):
+    solution = sf.simulate(HALVED, {"y": 0.1}, 10, tol=tol)
+    fired = np.log(9) + np.log(3) * np.arange(8)
+    assert solution.pulse_times[0] == pytest.approx(fired, abs=tol)
+    times = np.linspace(2.3, 10, 1001)
+    times = times[np.abs(times[:, None] - fired).min(axis=1) > tol]
+    truth = 1 / (1 + 3 * np.exp(-((times - np.log(9)) % np.log(3))))
+    assert gap(solution(times)[0], truth) <= solution.error <= tol
+    at = solution.pulse_times[0]
+    assert solution(at)[0] == pytest.approx(0.5, abs=1e-13)
+    assert solution(at, "right")[0] == pytest.approx(0.25, abs=1e-13)
+    assert np.count_nonzero(np.diff(solution.t) == 0) == 8
+
+
+@pytest.mark.parametrize("depth", [1e-2, 1e-6, 1e-10, -1e-10])
+def test_a_crossing_and_return_inside_one_step(depth):
+    """A parabola, which the method follows exactly with the longest steps."""
+    model = with_pulses(
+        lambda t, x, past: {"y": 2 * (3.3 - t), "n": 0},
+        sf.Pulse(lambda x: {"n": x.n + 1}, when=lambda x: x.y - (3.3**2 - depth)),
+        names="y n",
+    )
+    solution = sf.simulate(model, {"y": 0, "n": 0}, 6.5)
+    assert solution.pulse_times[0] == pytest.approx([3.3 - depth**0.5] * (depth > 0), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "when",
+    [
+        lambda x: 1e-4 - abs(x.y - 7.1),
+        lambda x: (x.y - 7.0999) * (7.1001 - x.y),
+        lambda x: (x.y > 7.0999) & (x.y < 7.1001),
+        lambda x: (x.y >= 7.0999) | (x.y > 50),
+        lambda x: sf.where(x.y < 7.0999, -1, 1),
+    ],
+)
+def test_a_narrow_band_in_any_spelling(when):
+    model = with_pulses(steady, sf.Pulse(lambda x: {}, when=when))
+    assert sf.simulate(model, {"y": 0}, 100).pulse_times[0] == pytest.approx([7.0999], abs=1e-7)
+
+
+@pytest.mark.parametrize("start", [1, 1.5])
+def test_starting_at_or_above_the_level_is_no_crossing(start):
+    model = with_pulses(steady, sf.Pulse(lambda x: {"y": 0}, when=lambda x: x.y - 1))
+    solution = sf.simulate(model, {"y": start}, 3)
+    assert not len(solution.pulse_times[0])
+    assert solution["y"][-1] == pytest.approx(start + 3)
+
+
+def test_scheduled_and_triggered_pulses_combine_and_set_each_other_off():
+    model = with_pulses(
+        steady,
+        sf.Pulse(lambda x: {"y": x.y - 2}, when=lambda x: x.y - 2),
+        sf.Pulse(lambda x: {"y": x.y + 1.25}, every=3),
+        sf.Pulse(lambda x: {}, when=lambda x: x.y / 2 - 1),
+    )
+    solution = sf.simulate(model, {"y": 0}, 7.2)
+    assert solution.pulse_times[0] == pytest.approx([2, 3, 4.75, 6])
+    assert solution.pulse_times[1].tolist() == [3, 6]
+    assert solution.pulse_times[2] == pytest.approx(solution.pulse_times[0])
+    assert solution["y"][-1] == pytest.approx(1.7)
+
+
+def test_the_jump_and_its_echoes_are_exact_in_the_past():
+    model = with_pulses(
+        lambda t, x, past: {"y": 1, "a": past(0.7).y, "b": past.integral(lambda z: z.y, 2**0.5)},
+        sf.Pulse(lambda x: {"y": 0}, when=lambda x: x.y - 2**0.5),
+        names="y a b",
+    )
+    solution = sf.simulate(model, {"y": 0, "a": 0, "b": 0}, 10)
+    times = np.linspace(2, 10, 200)
+    teeth, rest = np.divmod(times - 0.7, 2**0.5)
+    assert solution(times)[1] == pytest.approx(teeth + rest**2 / 2, abs=1e-11)
+    assert solution(times)[2] == pytest.approx(times - 2**0.5 + 2**0.5 / 3, abs=1e-11)
+
+
+@pytest.mark.parametrize("bounce", [0.05, 0.5, 0.95])
+def test_pulses_that_pile_up_are_an_error_with_the_time(bounce):
+    model = with_pulses(
+        lambda t, x, past: {"h": x.v - 9, "v": -2},
+        sf.Pulse(lambda x: {"v": 9 - bounce * (x.v - 9)}, when=lambda x: 1 - x.h),
+        names="h v",
+    )
+    with pytest.raises(sf.IntegrationError, match="h triggers pile up without end") as caught:
+        sf.simulate(model, {"h": 2, "v": 9}, 100)
+    time = float(str(caught.value).split("t = ")[1].split()[0].rstrip("."))
+    assert time == pytest.approx((1 + bounce) / (1 - bounce), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "pulses",
+    [
+        [sf.Pulse(lambda x: {"y": x.y - 1e-12}, when=lambda x: x.y - 1)],
+        [sf.Pulse(lambda x: {"y": x.y - 1e-8}, when=lambda x: x.y - 1)],
+        [
+            sf.Pulse(lambda x: {"y": 3}, when=lambda x: 0.5 - x.y),
+            sf.Pulse(lambda x: {"y": 0.25}, when=lambda x: x.y - 1),
+        ],
+    ],
+)
+def test_endless_firing_is_an_error_too(pulses):
+    with pytest.raises(sf.IntegrationError, match=r"pile up without end near t = 0\.25"):
+        sf.simulate(with_pulses(steady, *pulses), {"y": 0.75}, 100)
+
+
+@pytest.mark.parametrize("cut", [1.5, 2, 2.5])
+def test_a_continued_run_fires_each_pulse_once(cut, tmp_path):
+    model = with_pulses(steady, sf.Pulse(lambda x: {"y": 0}, when=lambda x: x.y - 1))
+    sf.simulate(model, {"y": 0}, cut).save(tmp_path / "run.npz")
+    solution = sf.simulate(model, sf.load(tmp_path / "run.npz"), 4.5)
+    assert solution.pulse_times[0] == pytest.approx([1, 2, 3, 4])
+    assert solution["y"][-1] == pytest.approx(0.5)
+
+
+def test_pulse_times_of_a_model_in_lanes():
+    pulses = [sf.Pulse(lambda x: {}, **kind) for kind in ({"every": 0.1}, {"at": [0.3, 0.25, 9]})]
+    model = with_pulses(steady, *pulses)
+    first = sf.simulate(model, {"y": 0}, 0.4, pulse_at_start=True)
+    assert first.pulse_times[0] == pytest.approx([0, 0.1, 0.2, 0.3])
+    assert first.pulse_times[1] == pytest.approx([0.25, 0.3])
+    assert sf.simulate(model, first, 0.55).pulse_times[0] == pytest.approx(np.arange(6) / 10)
+
+
+class Reactive(sf.Model):
+    """Measles in persons and days, with a campaign whenever cases reach a level."""
+
+    compartments = ("S", "I", "R", "doses")
+    infectious = ("I",)
+    transmission = ("beta",)
+    counters = ("doses",)
+    population = 5e6
+
+    beta: float = 1.2
+    level: float = 2000.0
+
+    def rates(self, t, x, past):
+        infected, mu = self.beta * x.S * x.I / 5e6, 1 / 18250
+        return {
+            "S": mu * (5e6 - x.S) - infected,
+            "I": infected - (1 / 13 + mu) * x.I,
+            "R": x.I / 13 - mu * x.R,
+            "doses": 0,
+        }
+
+    def pulses(self):
+        def vaccinate(x):
+            return {"S": 0.9 * x.S, "R": x.R + 0.1 * x.S, "doses": x.doses + 0.1 * x.S}
+
+        return [sf.Pulse(vaccinate, when=lambda x: x.I - self.level)]
+
+
+def reactive_by_scipy(beta, t_end):
+    def rates(t, y):
+        S, I, mu = y[0], np.exp(y[1]), 1 / 18250
+        return [mu * (5e6 - S) - beta * S * I / 5e6, beta * S / 5e6 - 1 / 13 - mu]
+
+    def reaches(t, y):
+        return y[1] - np.log(2000) if t > now + 1e-6 else 1
+
+    reaches.terminal, reaches.direction = True, 1
+    now, y, fired = 0.0, [4e5, np.log(100)], []
+    while True:
+        run = solve_ivp(
+            rates, (now, t_end), y, "DOP853", rtol=1e-13, atol=1e-13, events=reaches, max_step=20
+        )
+        if not run.status:
+            return fired, run.y[0, -1], np.exp(run.y[1, -1])
+        now, y = run.t[-1], run.y[:, -1] * [0.9, 1]
+        fired.append(now)
+
+
+def test_reactive_vaccination_alone_and_in_an_ensemble():
+    history, betas = {"S": 4e5, "I": 100, "R": 4.6e6}, [1.1, 1.2, 1.4]
+    ensemble = sf.monte_carlo(Reactive(), history, 7300, parameters={"beta": betas})
+    for member, beta in enumerate(betas):
+        fired, S, I = reactive_by_scipy(beta, 7300)
+        assert len(fired) > 1
+        assert sf.simulate(Reactive(beta=beta), history, 7300).pulse_times[0] == pytest.approx(
+            fired, rel=1e-6
+        )
+        assert ensemble.final["S"][member] == pytest.approx(S, rel=1e-6)
+        assert ensemble.final["I"][member] == pytest.approx(I, abs=2000e-6)
+
+
+def test_thresholds_say_why_they_have_no_meaning():
+    with pytest.raises(ValueError, match="a pulse that the state triggers"):
+        sf.thresholds(Reactive())
