@@ -44,7 +44,7 @@ calibrate: $(VENV)/.dev
 	PYTHONPATH=tests $(BIN)/python benchmarks/calibrate.py $(NUMBERS)
 
 bench: $(VENV)/.bench
-	$(BENCH) --huge
+	$(BENCH) $(if $(ONLY),-k "$(ONLY)",--afresh)
 
 bench-tiny: $(VENV)/.bench
 	SEIRS_FAST_BENCH_TINY=1 $(BENCH)

@@ -15,12 +15,19 @@ from seirs_fast.engine import code
 
 REPORT = Report()
 DOCS = Path(__file__).parents[1] / "docs"
+# A short run repeats for so long, so that the others' cold caches are not held against it.
+TURN_SECONDS = 0 if TINY else 0.1
+# A contender that has had so long, in two turns or more, sits out the later rounds.
+ENOUGH_SECONDS = 3
+# The reference's steps in a leg, and how closely SciPy must confirm it.
+REFERENCE_STEPS, REFERENCE_ERROR = {"A": 1024, "B": 256}, 1e-10
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--publish", action="store_true", help="write the results into docs/performance.md"
     )
+    parser.addoption("--afresh", action="store_true", help="and drop the page's other results")
     parser.addoption("--huge", action="store_true", help="also run a hundred million members")
 
 
@@ -41,7 +48,7 @@ def report(request, tmp_path_factory):
     yield REPORT
     if request.config.getoption("--publish") and not request.session.testsfailed:
         docs = shutil.copytree(DOCS, tmp_path_factory.mktemp("tiny") / "docs") if TINY else DOCS
-        REPORT.write(docs / "performance.md", docs / "images" / "work-precision.png")
+        REPORT.write(docs, request.config.getoption("--afresh"))
 
 
 @pytest.fixture
@@ -50,12 +57,14 @@ def race(benchmark):
 
     def run(contenders, rounds=7):
         best = dict.fromkeys(contenders, math.inf)
+        turns = {label: [] for label in contenders}
         first, *others = contenders
 
         def timed(*labels):
             for label in labels:
-                # A short run repeats, so that the others' cold caches are not held against it.
-                until = time.perf_counter() + (0 if TINY else 0.2)
+                if len(turns[label]) >= 2 and sum(turns[label]) > ENOUGH_SECONDS:
+                    continue
+                opened = time.perf_counter()
                 while True:
                     began = time.perf_counter()
                     result = contenders[label]()
@@ -63,8 +72,9 @@ def race(benchmark):
                     best[label] = min(best[label], seconds)
                     del result
                     building.wait()
-                    if time.perf_counter() > until:
+                    if time.perf_counter() > opened + TURN_SECONDS:
                         break
+                turns[label].append(time.perf_counter() - opened)
 
         benchmark.pedantic(
             lambda: timed(first), setup=lambda: timed(*others), rounds=1 if TINY else rounds
@@ -77,15 +87,19 @@ def race(benchmark):
 
 @pytest.fixture(scope="session")
 def error_on(request):
-    """The largest error of values [member, time, compartment], against DOP853 at 1e-12."""
+    """The largest error of values [member, time, compartment], against Numba's RK4 on a fine
+    mesh. DOP853 at 1e-12 takes seconds for a member, so it only confirms the first."""
 
     def measure(workload, values):
         key = f"reference/{workload.name}-{workload.periods}-{workload.factors(2).sum()}"
         if (reference := request.config.cache.get(key, None)) is None:
-            reference = with_scipy.solver(workload)(
-                workload.factors(MEASURED_MEMBERS), 1e-12
-            ).tolist()
-            request.config.cache.set(key, reference)
+            from peers import with_numba  # slow to import
+
+            factors = workload.factors(MEASURED_MEMBERS)
+            reference = with_numba.scalar(workload)(factors, REFERENCE_STEPS[workload.name])
+            check = with_scipy.solver(workload)(factors[:1], 1e-12)
+            assert np.abs(check - reference[:1]).max() < REFERENCE_ERROR
+            request.config.cache.set(key, reference.tolist())
         count = min(len(values), MEASURED_MEMBERS)
         return float(np.abs(values[:count] - np.array(reference)[:count]).max())
 

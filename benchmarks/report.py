@@ -37,13 +37,7 @@ class Report:
         )
 
     def text(self):
-        info, cpu = sf.build_info(), Path("/proc/cpuinfo")
-        names = re.findall(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else []
-        lines = [
-            f"Measured on: {names[0] if names else platform.processor()}, "
-            f"{info['threads']} cores, {info['isa']}; "
-            f"Python {info['python']}, NumPy {info['numpy']}."
-        ]
+        lines = [_machine()]
         for title in sorted(self.tables, key=lambda title: title == "Targets"):
             header, rows = self.tables[title]
             lines += [
@@ -54,34 +48,70 @@ class Report:
             ]
         return "\n".join(lines)
 
-    def draw(self, path):
-        from matplotlib.figure import Figure
+    def merged_into(self, text):
+        """These rows replace those that begin alike. Figures of two machines are never mixed."""
+        tables = _tables_in(text) if _machine() in text else {}
+        for title, (header, rows) in self.tables.items():
+            old_header, old_rows = tables.get(title, (header, []))
+            groups = _by_first_cell(old_rows * (old_header == header)) | _by_first_cell(rows)
+            tables[title] = header, [row for group in groups.values() for row in group]
+        return Report(tables)
 
-        picture = Figure(figsize=(10.5, 4.2), layout="constrained")
-        panels = picture.subplots(1, len(self.curves), squeeze=False)[0]
-        labels = list(dict.fromkeys(label for curves in self.curves.values() for label in curves))
-        handles = {}
-        for ax, (name, curves) in zip(map(style.axes, panels), self.curves.items(), strict=True):
-            for label, points in curves.items():
-                # A solver's variant takes its colour, dashed.
-                solver, _, variant = label.partition(", with ")
-                index = labels.index(solver) + 8 * bool(variant)
-                (handles[label],) = ax.loglog(
-                    *zip(*sorted(points), strict=True),
-                    marker="osD^vP*X"[index % 8],
-                    markersize=4,
-                    **style.line_style(index),
-                )
-            ax.axvline(1e-6, color=style.GREY, linewidth=0.6)
-            ax.set(
-                title=f"Workload {name}",
-                xlabel="measured error",
-                ylabel="members per second, one thread",
-            )
-        picture.legend(handles.values(), handles, loc="outside right upper", frameon=False)
-        picture.savefig(path, dpi=110)
-
-    def write(self, page, picture):
+    def write(self, docs, afresh):
+        page = docs / "performance.md"
         before, _, rest = page.read_text().partition(_BEGIN)
-        page.write_text(f"{before}{_BEGIN}\n{self.text()}\n\n{_END}{rest.partition(_END)[2]}")
-        self.draw(picture)
+        old, _, after = rest.partition(_END)
+        text = self.merged_into("" if afresh else old).text()
+        page.write_text(f"{before}{_BEGIN}\n{text}\n\n{_END}{after}")
+        for name, curves in self.curves.items():
+            _draw(name, curves, docs / "images" / f"work-precision-{name.lower()}.png")
+
+
+def _machine():
+    info, cpu = sf.build_info(), Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else []
+    return (
+        f"Measured on: {names[0] if names else platform.processor()}, "
+        f"{info['threads']} cores, {info['isa']}; Python {info['python']}, NumPy {info['numpy']}."
+    )
+
+
+def _tables_in(text):
+    tables = {}
+    for section in text.split("\n### ")[1:]:
+        title, *lines = section.splitlines()
+        header, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
+        tables[title] = header, rows
+    return tables
+
+
+def _by_first_cell(rows):
+    groups = {}
+    for row in rows:
+        groups.setdefault(row[0], []).append(row)
+    return groups
+
+
+def _draw(name, curves, path):
+    from matplotlib.figure import Figure
+
+    picture = Figure(figsize=(8.5, 4.2), layout="constrained")
+    ax = style.axes(picture.subplots())
+    solvers = [label for label in curves if ", with " not in label]
+    for label, points in curves.items():
+        # A solver's variant takes its colour, dashed.
+        solver, _, variant = label.partition(", with ")
+        index = solvers.index(solver) + 8 * bool(variant)
+        ax.loglog(
+            *zip(*sorted(points), strict=True),
+            label=label,
+            marker="osD^vP*X"[index % 8],
+            markersize=4,
+            **style.line_style(index),
+        )
+    ax.axvline(1e-6, color=style.GREY, linewidth=0.6)
+    ax.set(
+        title=f"Workload {name}", xlabel="measured error", ylabel="members per second, one thread"
+    )
+    picture.legend(loc="outside right upper", frameon=False)
+    picture.savefig(path, dpi=110)

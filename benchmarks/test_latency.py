@@ -52,7 +52,7 @@ def test_one_simulation_and_one_threshold(race, report):
             "SciPy": quickest(scipy, 2),
             "thresholds": quickest(threshold, 10),
         },
-        15,
+        7,
     )
     names = {
         "simulate": "`replace`, then `simulate`",

@@ -48,14 +48,14 @@ def contenders(workload, folder):
             [3e-5, 1e-5, 4e-6, 3e-6, 2.7e-6, 2.4e-6, 2e-6, 1e-6, 1e-7],
             [12, 18, 21, 22, 23, 40],
         )
-        found = {OURS: package(2**17, tols), UNSETTLED: package(2**17, tols, settle=False)}
+        found = {OURS: package(2**16, tols), UNSETTLED: package(2**16, tols, settle=False)}
         batches, adaptive = (
             (4096, 2048, 256),
             ([40, 56, 58, 64, 100], [1e-5, 5e-6, 3e-6, 3e-7], [1e-6, 3e-7, 2e-7, 1e-7, 2e-8]),
         )
     else:
         tols, steps = [1e-3, 3e-4, 2e-4, 1e-4, 6e-5, 1e-5], [6, 8, 9, 10, 11, 16]
-        found = {OURS: package(2**15, tols)}
+        found = {OURS: package(2**14, tols)}
         borrowing = with_numba.vectorised(workload, matched=True)
         found[BORROWING] = Contender(borrowing, sized(1024, 64), [2, 3, 4, 6])
         batches, adaptive = (
@@ -67,11 +67,11 @@ def contenders(workload, folder):
         VECTORISED: Contender(with_numba.vectorised(workload), sized(batches[0], 64), steps),
         "JAX": Contender(with_jax.solver(workload), sized(batches[2], 2), steps),
         SCALAR: Contender(with_numba.scalar(workload), sized(batches[1], 2), steps),
-        "JiTCDDE": Contender(with_jitcdde.solver(workload), sized(8, 1), adaptive[0]),
-        "SciPy": Contender(with_scipy.solver(workload), sized(2, 1), adaptive[1]),
+        "JiTCDDE": Contender(with_jitcdde.solver(workload), sized(4, 1), adaptive[0]),
+        "SciPy": Contender(with_scipy.solver(workload), 1, adaptive[1]),
     }
     if with_desolve.is_installed():
-        found[DESOLVE] = Contender(with_desolve.solver(workload, folder), sized(64, 2), adaptive[2])
+        found[DESOLVE] = Contender(with_desolve.solver(workload, folder), sized(32, 2), adaptive[2])
     else:
         warnings.warn(
             "deSolve is skipped: install R and it (Debian: r-cran-desolve, r-base-dev).",
@@ -82,17 +82,19 @@ def contenders(workload, folder):
 
 def work_and_precision(workload, contender, error_on):
     """(setting, error, members per second) for each setting."""
+    factors = workload.factors(contender.members)
     for setting in contender.settings[-1:] if TINY else contender.settings:
-        error = error_on(
-            workload,
-            contender.solve(workload.factors(max(contender.members, MEASURED_MEMBERS)), setting),
-        )
-        factors, seconds = workload.factors(contender.members), []
-        for _ in range(sized(3, 1)):
+        began = time.perf_counter()
+        values = contender.solve(factors, setting)
+        seconds = getattr(contender.solve, "seconds", time.perf_counter() - began)
+        error = error_on(workload, values)
+        del values
+        # The first run may have compiled, and ours has made outputs that are not to be timed.
+        if contender.timed or setting == contender.settings[0]:
             began = time.perf_counter()
             result = contender.run(factors, setting)
-            seconds.append(result if isinstance(result, Seconds) else time.perf_counter() - began)
-        yield setting, error, contender.members / min(seconds)
+            seconds = result if isinstance(result, Seconds) else time.perf_counter() - began
+        yield setting, error, contender.members / seconds
 
 
 @pytest.fixture
@@ -111,11 +113,13 @@ def one_core():
 def test_against_every_peer_at_equal_error(workload, race, report, error_on, tmp_path, one_core):
     field, chosen = contenders(workload, tmp_path), {}
     for label, contender in field.items():
+        if label == OUTPUTS:
+            chosen[label] = chosen[OURS]
+            continue
         points = list(work_and_precision(workload, contender, error_on))
         passing = [point for point in points if point[1] <= ERROR_GOAL]
         chosen[label] = (passing[0] if passing else min(points, key=lambda point: point[1]))[:2]
-        if label != OUTPUTS:
-            report.curves.setdefault(workload.name, {})[label] = [point[1:] for point in points]
+        report.curves.setdefault(workload.name, {})[label] = [point[1:] for point in points]
     assert chosen[OURS][1] <= ERROR_GOAL
     assert max(error for _, error in chosen.values()) < 100 * ERROR_GOAL
 

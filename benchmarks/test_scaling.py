@@ -25,10 +25,10 @@ print(seconds, peak / 1e6, ensemble.steps)
 
 
 def test_threads(race, report):
-    factors = A.factors(sized(2**19))
+    factors = A.factors(sized(2**18))
     seconds = race(
         {threads: functools.partial(ours.run, A, factors, threads=threads) for threads in (1, 2)},
-        rounds=11,
+        rounds=7,
     )
     report.target("A: two threads over one", seconds[1] / seconds[2], at_least=1.8)
 

@@ -14,14 +14,14 @@ from seirs_fast.engine import machine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*starts at:seirs_fast.SeirsWarning")
 FIG2 = sf.example("zhang-teng-fig2")
-MEMBERS = sized(2**15)
+MEMBERS = sized(2**14)
 FACTORS = np.random.default_rng(0).uniform(0.5, 1, MEMBERS)
 
 
 def costs(race, runs):
     """Nanoseconds for each member-step, with all that surrounds the steps counted."""
     steps = {label: (ensemble := run()).steps * len(ensemble) for label, run in runs.items()}
-    return {label: 1e9 * seconds / steps[label] for label, seconds in race(runs, rounds=9).items()}
+    return {label: 1e9 * seconds / steps[label] for label, seconds in race(runs, rounds=5).items()}
 
 
 def unsettled(model=FIG2.model, histories=None, t_end=400, **options):
