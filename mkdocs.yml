@@ -21,6 +21,7 @@ nav:
   - Guide:
       - Published models: models.md
       - Thresholds: thresholds.md
+      - Orbits, bifurcations and chaos: long-run.md
       - Monte Carlo: monte-carlo.md
       - Command line and files: files.md
       - Accuracy: accuracy.md

@@ -22,6 +22,10 @@ from .equations.symbols import cos, exp, log, maximum, minimum, sin, sqrt, tanh,
 from .equations.tracing import Past, State
 from .files.results import load
 from .histories.histories import Histories
+from .long_run.branch import Branch, continuation
+from .long_run.diagram import Diagram, bifurcation_diagram
+from .long_run.lyapunov import Lyapunov, lyapunov
+from .long_run.orbit import Orbit, Point, orbit
 from .models.catalogue import example, examples
 from .runs.ensemble import Ensemble
 from .runs.monte_carlo import monte_carlo
@@ -29,11 +33,16 @@ from .runs.simulate import simulate
 from .runs.solution import Solution
 
 __all__ = [
+    "Branch",
+    "Diagram",
     "Ensemble",
     "Histories",
     "IntegrationError",
+    "Lyapunov",
     "Model",
+    "Orbit",
     "Past",
+    "Point",
     "Pulse",
     "SeirsWarning",
     "Solution",
@@ -41,7 +50,9 @@ __all__ = [
     "Sweep",
     "Thresholds",
     "__version__",
+    "bifurcation_diagram",
     "build_info",
+    "continuation",
     "cos",
     "critical",
     "densities",
@@ -52,10 +63,12 @@ __all__ = [
     "interpolate",
     "load",
     "log",
+    "lyapunov",
     "maximum",
     "minimum",
     "models",
     "monte_carlo",
+    "orbit",
     "parameter",
     "piecewise",
     "simulate",

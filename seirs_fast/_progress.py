@@ -15,8 +15,8 @@ def wanted(progress: bool | None) -> bool:
 
 
 @contextlib.contextmanager
-def bar(show: bool, total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """Gives the function that advances the bar."""
+def bar(show: bool, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+    """Gives the function that advances the bar. Without a total, it only counts."""
     if not show:
         yield lambda count: None
         return
@@ -24,5 +24,5 @@ def bar(show: bool, total: int, unit: str) -> Iterator[Callable[[int], object]]:
 
     # tqdm's monitor thread would outlive the run.
     unmonitored = type("Bar", (tqdm,), {"monitor_interval": 0})
-    with unmonitored(total=total, unit=f" {unit}", unit_scale=True) as meter:
+    with unmonitored(total=total, unit=f" {unit}", unit_scale=bool(total)) as meter:
         yield meter.update

@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -110,6 +111,12 @@ class Cycle:
         """One for each of the declaration's lags."""
         by_tap = [self._delay(*tap) for tap in self.declaration.reads.taps]
         return [by_tap[tap] for _, tap in self.declaration.reads.lags]
+
+    def changed(self, **changes: Any) -> "Cycle":
+        """Another cycle with these very delays, so that nothing is read through them twice."""
+        other = dataclasses.replace(self, **changes)
+        vars(other)["delays"] = self.delays
+        return other
 
     def _delay(self, length_node: int, decay_node: int | None, density: int | None) -> Delay:
         graph, parameters = self.declaration.graph, self.variants.parameters

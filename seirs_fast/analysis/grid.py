@@ -168,6 +168,12 @@ class Grid:
         edges = _divided(self.edges, parts[None].repeat(len(self.edges), axis=0))
         return Grid(self.cycle, edges, self.rule)
 
+    def with_cycle(self, cycle: Cycle) -> "Grid":
+        """The same elements, which keep what they have read through delays that both share."""
+        grid = Grid(cycle, self.edges, self.rule)
+        grid._readings.update({d: self._readings[d] for d in cycle.delays if d in self._readings})
+        return grid
+
     @property
     def period(self) -> Floats:
         return self.edges[:, -1]
@@ -201,12 +207,12 @@ class Grid:
         return (self.halves[..., None] * (self.rule.points > -1)).reshape(self.times.shape)
 
     @functools.cached_property
-    def _mean_weights(self) -> Floats:
+    def mean_weights(self) -> Floats:
         shares = 2 * self.halves / self.period[:, None]
         return (shares[..., None] * self.rule.to_legendre[0]).reshape(self.times.shape)
 
     def mean(self, values: Floats) -> Floats:
-        return np.einsum("...mp,mp->...m", values, self._mean_weights)
+        return np.einsum("...mp,mp->...m", values, self.mean_weights)
 
     def integral(self, values: Floats) -> Floats:
         """From 0 to each point."""
@@ -301,10 +307,10 @@ class Grid:
         positions = self._positions(elements[..., :own], times[..., None] - ages[:, :, :own])
         return Reading(elements, ages, halves * GAUSS_WEIGHTS * weights, self.rule.basis(positions))
 
-    def read(self, delay: Delay, values: Floats) -> Floats:
-        """A periodic function through a delay."""
+    def read(self, delay: Delay, values: Floats, growth: float = 0.0) -> Floats:
+        """A periodic function through a delay, as the factor of exp(growth t)."""
         reading = self.reading(delay)
-        pieces = reading.weights(np.zeros(1)) * self._gathered(values, reading.elements)
+        pieces = reading.weights(np.array([growth])) * self._gathered(values, reading.elements)
         return pieces.sum(axis=(-2, -1))
 
     def roughness(self, values: Floats) -> Floats:

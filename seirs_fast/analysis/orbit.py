@@ -263,7 +263,7 @@ class Newton:
             rough = np.zeros(1, bool)
             if not orbit.cycle.is_steady:
                 errors = grid.roughness(orbit.states[self.unknown]) / scales
-                rough = (errors > _ERROR).any(axis=(0, 1)) | _is_forcing_rough(orbit)
+                rough = (errors > _ERROR).any(axis=(0, 1)) | is_forcing_rough(orbit)
             if not rough.any():
                 states = orbit.states.copy()
                 sizes = np.abs(states[self.unknown]).max(axis=2, keepdims=True)
@@ -279,7 +279,7 @@ def _overshoots(before: Floats, after: Floats, scales: Floats) -> Any:
     return (after.min(axis=2) < before.min(axis=2).clip(max=0) - margin).any(axis=0)
 
 
-def _is_forcing_rough(orbit: Orbit) -> Any:
+def is_forcing_rough(orbit: Orbit) -> Any:
     """By element. An error counts by its integral, so that halving ends even at a jump."""
     grid = orbit.grid
     if not orbit.cycle.forcing[0]:

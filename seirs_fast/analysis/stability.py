@@ -41,7 +41,7 @@ def check_has_infection(model: Model) -> None:
         )
 
 
-def _loops(links: Any, wanted: list[int]) -> list[list[int]]:
+def loops(links: Any, wanted: list[int]) -> list[list[int]]:
     """The sets of compartments that all act on one another, among those that act on the wanted."""
     upstream = sorted(closure(wanted, [set(np.flatnonzero(row).tolist()) for row in links]))
     if len(upstream) == 1:
@@ -62,7 +62,7 @@ class Invasion:
         lags = orbit.equations.lags_of(infected)
         active = variants.transmitting(GENERIC)
         whole = orbit.linearised(infected, lags, active)
-        groups = _loops(whole.links(), [infected.index(index) for index in system.infectious])
+        groups = loops(whole.links(), [infected.index(index) for index in system.infectious])
         rows = sorted(row for group in groups for row in group)
         if not all(
             np.isfinite(part).all()
@@ -198,7 +198,7 @@ def own_growth(free: FreeState) -> Floats:
     whole = free.linear
     if not rows or _cannot_grow(orbit.grid, whole, orbit.delays(lags)):
         return growth
-    for group in _loops(whole.links(), list(range(len(rows)))):
+    for group in loops(whole.links(), list(range(len(rows)))):
         own = whole.part(group, range(len(lags))).acting_lags()
         linear, own_lags = whole.part(group, own), [lags[k] for k in own]
         if not _cannot_grow(orbit.grid, linear, orbit.delays(own_lags)):
@@ -248,8 +248,8 @@ def _growth(
         else matrices[:, :: grid.shape[1], 0]
     )
     pace = np.maximum(values.real, np.abs(values.imag)).max(axis=2).clip(0)
-    loops = np.abs(linear.outer * linear.inner).sum(axis=1).max(axis=2)
-    pace += (loops * np.abs(masses(delays))).sum(axis=0)[:, None]
+    returns = np.abs(linear.outer * linear.inner).sum(axis=1).max(axis=2)
+    pace += (returns * np.abs(masses(delays))).sum(axis=0)[:, None]
     parts = np.ceil((2 * grid.halves * pace).max(axis=0) / _TURN_IN_AN_ELEMENT).clip(1, _MOST_PARTS)
     breaks = side_by_side(grid.split(parts.astype(np.int64)).edges, echoes(orbit.cycle, delays, 1))
     grid = Grid.over(orbit.cycle, grid.period, breaks, _DEGREE)

@@ -36,7 +36,7 @@ def due(grid: Grid, delay: Delay, outer: Floats) -> Floats:
     return outer if delay.edges is not None else grid.read(delay.reversed, outer)
 
 
-def _waiting(delay: Delay, rate: Floats) -> Delay:
+def yet_to_leave(delay: Delay, rate: Floats) -> Delay:
     """Its weight at age a is the integral from a of the delay's own times exp(rate (s - a))."""
     column, edges = rate[:, None], panels(delay.length, rate)
     if delay.edges is None:
@@ -81,7 +81,7 @@ def find_stays(
         return []
     stays, quiet = [], without()
     # Like stays share their delays, and so what a grid reads through them.
-    waiting = functools.cache(lambda delay, *rates: _waiting(delay, np.array(rates)))
+    waiting = functools.cache(lambda delay, *rates: yet_to_leave(delay, np.array(rates)))
     for row in rows:
         lags = np.flatnonzero(active.outer[:, row].any(axis=(1, 2))).tolist()
         rate = _death_rate(grid, delays, quiet, row, lags)

@@ -5,13 +5,11 @@ import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import _checks, models
-from .._errors import warn
 from ..analysis.critical import critical
 from ..analysis.free_state import read_near
 from ..analysis.sweep import sweep as run_sweep
@@ -19,10 +17,9 @@ from ..analysis.thresholds import entries_of
 from ..analysis.thresholds import thresholds as find_thresholds
 from ..engine.machine import build_info
 from ..engine.solver import OUTCOMES
-from ..equations.model import Model, declared_parameters
+from ..equations.model import declared_parameters
 from ..files.disk import as_path, replacing
 from ..files.scenarios import RUN_OPTIONS, scenario_text
-from ..files.stored_models import model_record
 from ..files.tables import write_table
 from ..histories.histories import Histories
 from ..models.catalogue import example, examples
@@ -31,21 +28,10 @@ from ..runs.monte_carlo import monte_carlo
 from ..runs.simulate import simulate as run_simulation
 from . import figures
 from .inputs import axis, numbers_in, read_case
-from .outputs import PICTURES, destination, drawing, print_json, wrote
+from .outputs import about, destination, drawing, picture_path, print_json, wrote
 from .overview import draw_overview
 
 _RESULTS = (".csv", ".npz")
-
-
-def _about(model: Model) -> dict[str, Any]:
-    return {"model": type(model).__name__, "parameters": model_record(model)["parameters"]}
-
-
-def _picture(arguments: Namespace, default: str | None = None) -> Path | None:
-    path = destination("--plot", arguments.plot or default, PICTURES)
-    if arguments.log and not path:
-        warn("--log has no effect without --plot FILE.")
-    return path
 
 
 def _error_reached(error: float) -> str:
@@ -85,7 +71,7 @@ def simulate(arguments: Namespace) -> None:
     case = read_case(arguments)
     out, picture = (
         destination("--out", arguments.out, _RESULTS),
-        _picture(arguments, "phase.png" if arguments.phase else None),
+        picture_path(arguments, "phase.png" if arguments.phase else None),
     )
     _checks.known_names("--phase", "compartment", arguments.phase or (), case.model.compartments)
     if case.history is None:
@@ -105,7 +91,7 @@ def simulate(arguments: Namespace) -> None:
         paths = {"t": solution.t, "y": dict(zip(names, solution.y, strict=True))}
         print_json(
             {
-                **_about(case.model),
+                **about(case.model),
                 "t_end": case.t_end,
                 "steps": solution.steps,
                 "error": solution.error,
@@ -144,7 +130,7 @@ def montecarlo(arguments: Namespace) -> None:
     case = read_case(arguments)
     read_near(case.model, case.options.get("near"))  # a mistake in it should not wait for the run
     is_bare = not (arguments.out or arguments.json or arguments.no_plot)
-    picture = _picture(arguments, "montecarlo.png" if is_bare else None)
+    picture = picture_path(arguments, "montecarlo.png" if is_bare else None)
     out = destination("--out", arguments.out, _RESULTS)
     histories = Histories.random(
         case.options.get("members", 10_000), **case.picked("seed", "ranges")
@@ -185,7 +171,7 @@ def montecarlo(arguments: Namespace) -> None:
         }
         print_json(
             {
-                **_about(case.model),
+                **about(case.model),
                 **run,
                 "shares": shares,
                 "R0": R0,
@@ -212,7 +198,7 @@ def thresholds(arguments: Namespace) -> None:
     model, near = case.model, case.options.get("near")
     out, picture = (
         destination("--out", arguments.out, (".csv",)),
-        _picture(arguments),
+        picture_path(arguments),
     )
     found, crossings = find_thresholds(model, near=near), {}
     for request in arguments.critical:
@@ -248,7 +234,7 @@ def thresholds(arguments: Namespace) -> None:
         }
         print_json(
             {
-                **_about(model),
+                **about(model),
                 **found,
                 "verdict": found.verdict,
                 "notes": found.notes,
@@ -274,7 +260,7 @@ def sweep(arguments: Namespace) -> None:
         )
     out, picture = (
         destination("--out", arguments.out, (".csv",)),
-        _picture(arguments),
+        picture_path(arguments),
     )
     is_long = math.prod(map(len, axes.values())) >= 1000
     result = run_sweep(
@@ -291,7 +277,7 @@ def sweep(arguments: Namespace) -> None:
         with drawing(picture) as (ax,):
             result.plot(ax=ax, log=arguments.log)
     if arguments.json:
-        print_json({**_about(model), "axes": axes, **result, "verdict": result.verdict})
+        print_json({**about(model), "axes": axes, **result, "verdict": result.verdict})
     elif out or picture:
         print(repr(result).strip("<>"))
     else:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from .. import _checks
 from .._errors import IntegrationError
 from .._version import VERSION
-from . import commands
+from . import commands, long_run
 from .inputs import exact_number
 
 MISTAKE, FAILURE, INTERRUPTED = 2, 1, 130
@@ -151,6 +151,27 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=LOW:HIGH:COUNT",
         help="once or twice; or NAME=A,B,C",
     )
+
+    def in_the_long_run(name: str, run: Callable[[argparse.Namespace], None], form: str) -> Any:
+        add = with_progress(on_a_case(name, run, "write a .csv table"))
+        add("--vary", required=True, metavar=form, help="the parameter, and where it goes")
+        add("--show", metavar="COMPARTMENT", help="the one to draw (default: the infectious)")
+        add(
+            "--history",
+            action="append",
+            metavar="COMPARTMENT=NUMBER",
+            help="a constant past instead of the case's; repeat it for each compartment",
+        )
+        return add
+
+    add = in_the_long_run("branch", long_run.branch, "NAME=LOW:HIGH")
+    add("--periods", type=_whole_number, default=1, metavar="N", help="in one orbit (default 1)")
+    add = in_the_long_run("diagram", long_run.diagram, "NAME=LOW:HIGH:COUNT")
+    add("--t-end", type=float, metavar="T", help="the end of the runs")
+    add("--tol", type=float, help="the error of samples that repeat (default 1e-6)")
+    add("--random", type=_whole_number, metavar="N", help="so many random histories for each value")
+    add("--seed", type=_whole_number, help="of the random histories (default 0)")
+    add("--threads", type=_whole_number, metavar="N", help="default: one for each core")
     command("reproduce", commands.reproduce)(
         "folder", nargs="?", default="figures", help="default: figures"
     )

@@ -4,13 +4,17 @@ import contextlib
 import json
 import math
 import sys
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._errors import warn
+from ..equations.model import Model
 from ..files.disk import as_path, check_writable, replacing
+from ..files.stored_models import model_record
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -23,6 +27,17 @@ def destination(flag: str, text: str | None, suffixes: tuple[str, ...]) -> Path 
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{flag} must end in {' or '.join(suffixes)}, got {text!r}.")
     check_writable(path)
+    return path
+
+
+def about(model: Model) -> dict[str, Any]:
+    return {"model": type(model).__name__, "parameters": model_record(model)["parameters"]}
+
+
+def picture_path(arguments: Namespace, default: str | None = None) -> Path | None:
+    path = destination("--plot", arguments.plot or default, PICTURES)
+    if arguments.log and not path:
+        warn("--log has no effect without --plot FILE.")
     return path
 
 

@@ -133,7 +133,7 @@ def monte_carlo(
 
     with _progress.bar(show, count, "members") as advance:
         strategy = _strategy_for(Solver(problem), study, pilot.members, settings)
-        chunk = _chunk_size(count, strategy.steps * size / 4, size * outputs * (keep == "summary"))
+        chunk = chunk_size(count, strategy.steps * size / 4, size * outputs * (keep == "summary"))
         job = Job(problem, strategy, times, keep == "members", chunk)
         records = Records.empty(count, size, times) if job.keep_members else None
         if executor is None:
@@ -172,7 +172,7 @@ def _strategy_for(
     return AdaptiveStrategy.choose(solver, pilot, len(study), settings.step)
 
 
-def _chunk_size(count: int, steps: float, transient_outputs: int) -> int:
+def chunk_size(count: int, steps: float, transient_outputs: int) -> int:
     """Depends on neither threads nor executor, so that the bits do not."""
     members = min(
         _LARGEST_CHUNK, _STEPS_IN_A_CHUNK / steps, max(count / 16, _STEPS_IN_A_CHUNK / 8 / steps)

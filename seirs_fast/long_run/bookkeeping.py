@@ -1,0 +1,242 @@
+"""The modes that come from how a model keeps its books, and say nothing about its fate.
+
+Let Q be a sum of compartments, plus those who are on their way into it through delays. If the
+equations make Q' = -rate Q whatever the state, they have the mode exp(-rate t). At the rate 0 that
+is a conserved total. Where Q reads the past, it is the error of a start that the past does not
+imply. Such sums are the null vectors of the derivatives at a few arbitrary states.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import Floats
+from ..analysis.cycle import GAUSS_ROOTS, GAUSS_WEIGHTS, Cycle, Delay
+from ..analysis.declaration import Declaration
+from ..analysis.linearise import Point, linearise
+from ..analysis.stays import yet_to_leave
+
+#: The states tried. They spread over a factor of 30, to meet both sides of most kinks.
+_TRIALS, _SPREAD = 8, 30.0
+#: Flows cancel if less than this share of them is left. A density's quadrature sets it.
+_CANCELS = 1e-10
+#: Lags at this share of their size carry no flow, and still have ratios.
+_NO_FLOW = 1e-30
+_ROUNDS, _PANELS = 50, 32
+
+
+@functools.cache
+def _arbitrary(*shape: int) -> Floats:
+    return np.random.default_rng(0).random((*shape, 1, _TRIALS))
+
+
+def _null_vectors(net: Floats, gross: Floats) -> Floats:
+    """The rows c with c net = 0. `gross` are the sizes of the terms in each entry."""
+    is_used = gross.any(axis=0) & np.isfinite(gross).all(axis=0)
+    net, gross = (part[:, is_used] / gross[:, is_used].max(axis=0) for part in (net, gross))
+    units = gross.max(axis=1, initial=0)
+    units[units == 0] = 1
+    padded = np.hstack([net / units[:, None], np.zeros((len(net), len(net)))])
+    vectors, values, _ = np.linalg.svd(padded, full_matrices=False)
+    return vectors.T[values < _CANCELS] / units
+
+
+def reduced(vectors: Floats, order: Sequence[int]) -> Floats:
+    """A basis in which each has its own 1 in one of these columns. The rest of the span is lost."""
+    pending, found = [row / np.abs(row).max() for row in vectors], list[Floats]()
+    for column in order:
+        sizes = [abs(row[column]) for row in pending]
+        if max(sizes, default=0) > _CANCELS**0.5:
+            pivot = pending.pop(int(np.argmax(sizes)))
+            pivot = pivot / pivot[column]
+            pending, found = ([r - r[column] * pivot for r in rows] for rows in (pending, found))
+            found.append(pivot)
+    basis = np.array(found).reshape(-1, vectors.shape[1])
+    return np.where(np.abs(basis) > _CANCELS, basis, 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Books:
+    declaration: Declaration
+    parameters: Mapping[str, Any]
+    delays: Sequence[Delay]
+    sizes: Floats  # of the compartments, roughly
+    season: float  # a span of time in which the rates show what they do
+
+    def under(self, cycle: Cycle) -> "Books":
+        return dataclasses.replace(self, parameters=cycle.variants.parameters, delays=cycle.delays)
+
+    @functools.cached_property
+    def _taps(self) -> dict[Delay, list[int]]:
+        taps: dict[Delay, list[int]] = {}
+        for lag, delay in enumerate(self.delays):
+            taps.setdefault(delay, []).append(lag)
+        return taps
+
+    @property
+    def _people(self) -> list[int]:
+        return self.declaration.system.people
+
+    def _channels(self, states: Floats) -> Floats:
+        lags = range(len(self.delays))
+        return linearise(self.declaration).channels(lags, Point(self.parameters, states))
+
+    @functools.cached_property
+    def _trials(self) -> Point:
+        sizes = np.where(self.sizes > 0, self.sizes, self.sizes.max() or 1.0)
+        # A compartment that has all but vanished would hide its flows in the others' rounding.
+        sizes = np.maximum(sizes, _CANCELS**0.25 * sizes.max())
+        now, *earlier = sizes[:, None, None] * _SPREAD ** (
+            _arbitrary(1 + len(self._taps), len(sizes)) - 0.7
+        )
+        lags = {
+            lag: self._channels(states)[lag] * delay.total
+            for (delay, own), states in zip(self._taps.items(), earlier, strict=True)
+            for lag in own
+        }
+        return Point(self.parameters, now, self.season * _arbitrary(), lags)
+
+    @functools.cached_property
+    def _slopes(self) -> tuple[Floats, dict[Delay, Floats], Floats]:
+        """[row, any]: what a state does to the rates at once and through each delay, and pulses."""
+        equations, at, rows = linearise(self.declaration), self._trials, self._people
+        now, _, inner = equations.slopes(rows, range(len(self.delays)), at)
+        channels, later = self._channels(at.states), {}
+        for delay, own in self._taps.items():
+            lags = {**at.lags, **{lag: channels[lag] for lag in own}}
+            due = Point(self.parameters, at.states[..., ::-1], at.times + delay.length, lags)
+            outer = equations.slopes(rows, own, due)[1]
+            later[delay] = np.einsum("limk,ljmk->ijmk", outer, inner[own]).reshape(len(rows), -1)
+        kicks = [
+            (equations.pulse_slopes(train, rows, at) - np.eye(len(rows))[..., None, None])
+            for train in range(len(self.declaration.system.pulses))
+        ]
+        pulses = np.hstack([np.zeros((len(rows), 0)), *(k.reshape(len(rows), -1) for k in kicks)])
+        return now.reshape(len(rows), -1), later, pulses
+
+    @functools.cached_property
+    def _identity(self) -> Floats:
+        return np.eye(len(self._people)).repeat(_TRIALS, axis=1)
+
+    def _sums(self, rate: float, at_once: bool = False) -> Floats:
+        """[sum, person]: those that fade at this rate. If `at_once`, only those without delays."""
+        now, later, pulses = self._slopes
+        terms = [now, rate * self._identity]
+        terms += [delay.mass(np.array([-rate])) * part for delay, part in later.items()]
+        others = [pulses, *(later.values() if at_once else ())]
+        net = np.hstack([np.sum(terms, axis=0), *others])
+        return _null_vectors(net, np.hstack([np.abs(terms).sum(axis=0), *map(np.abs, others)]))
+
+    def _widened(self, sums: Floats) -> Floats:
+        result = np.zeros((len(sums), self.declaration.size))
+        result[:, self._people] = sums
+        return result
+
+    @functools.cached_property
+    def totals(self) -> Floats:
+        """[total, compartment]: the sums that are conserved."""
+        return self._widened(self._sums(0.0))
+
+    def _death_rate(self, row: int) -> float:
+        """A compartment's own slope also holds any inflow from itself, as by births."""
+        now, later, _ = self._slopes
+        own = row, row * _TRIALS
+        rate = slope = -now[own]
+        for _ in range(_ROUNDS * any(part[own] for part in later.values())):
+            rate = slope - sum(p[own] * d.mass(np.array([-rate])).item() for d, p in later.items())
+        return float(rate)
+
+    @functools.cached_property
+    def fading(self) -> list[tuple[float, Floats]]:
+        """Rates above 0, each with the sums [sum, compartment] that only bookkeeping excites."""
+        system, later = self.declaration.system, self._slopes[1]
+        rests = [i for i, node in system.implied if "state" in system.graph.inputs[node]]
+        rates: list[float] = []
+        for row, index in enumerate(self._people):
+            if any(part[row].min() < 0 for part in later.values()):
+                rate = self._death_rate(row)
+            elif index in rests:  # it is what the others leave of a total, which deaths restore
+                rate = -float(self._slopes[0][:, row * _TRIALS].sum())
+            else:
+                continue
+            if 0 < rate < np.inf and not np.isclose(rate, rates, rtol=_CANCELS, atol=0).any():
+                rates.append(rate)
+        found = []
+        for rate in rates:
+            sums = self._widened(self._sums(rate))
+            if len(sums):
+                plain = self._widened(self._sums(rate, at_once=True))
+                count = len(sums) - len(plain) + len(reduced(plain, rests))
+                found.append((rate, sums[:count]))
+        return found
+
+    def exponents(self, growth: float, is_growing: bool) -> list[float]:
+        """Those of these modes, measured against a population that may be growing."""
+        rates = [0.0] * len(self.totals) + [r for r, sums in self.fading for _ in sums]
+        return [-rate - growth for rate in rates] + [0.0] * is_growing
+
+    @functools.cached_property
+    def degrees(self) -> Floats | None:
+        """The channels', if a multiple of any solution is one too, and the model says so."""
+        system, equations, at = self.declaration.system, linearise(self.declaration), self._trials
+        if not system.scale_free:
+            return None
+        channels, doubled = (self._channels(factor * at.states) for factor in (1, 2))
+        degrees = np.nan_to_num(np.log2(doubled / channels))[:, 0, 0].round(9)
+        lags = {lag: value * 2 ** degrees[lag] for lag, value in at.lags.items()}
+        larger = at._replace(states=2 * at.states, lags=lags)
+        pairs = [(channels * 2 ** degrees[:, None, None], doubled)]
+        pairs.append((2 * equations.rates(self._people, at), equations.rates(self._people, larger)))
+        for train in range(len(system.pulses)):
+            before, after = (equations.after_pulse(train, p)[self._people] for p in (at, larger))
+            pairs.append((2 * before, after))
+        is_proportional = all(np.allclose(*pair, rtol=_CANCELS**0.5, atol=0) for pair in pairs)
+        return degrees if is_proportional else None
+
+    def grows(self, held: Floats) -> bool:
+        """Whether the population has no level, not even by a conserved total."""
+        if self.degrees is None:
+            return False
+        totals = self.totals / np.abs(self.totals).max(axis=1, keepdims=True)
+        return not (np.abs(totals @ held) > 1e-4 * np.abs(held).sum()).any()
+
+    def arrivals(self, delay: Delay, times: Floats, lags: Mapping[int, Floats]) -> Floats:
+        """[compartment, time]: the flow that these values of one delay's lags bring."""
+        equations, trials = linearise(self.declaration), self._trials
+        states = trials.states[..., :1].repeat(times.shape[-1], axis=2)
+        none = {lag: _NO_FLOW * value[:, :1] for lag, value in trials.lags.items()}
+        given = {**none, **{lag: lags[lag] for lag in self._taps[delay]}}
+        # Without people now, the flows of the present cannot swamp these in rounding.
+        with_lags, without = (
+            equations.rates(
+                range(len(states)), Point(self.parameters, _NO_FLOW * states, times, own)
+            )
+            for own in (given, none)
+        )
+        return np.nan_to_num(with_lags - without, posinf=0, neginf=0)[:, 0]
+
+    @functools.cached_property
+    def waits(self) -> dict[Delay, float]:
+        """The mean age at which each delay reads."""
+        return {
+            delay: float(np.nan_to_num(np.multiply(*delay.quadrature).sum() / delay.total.item()))
+            for delay in self._taps
+        }
+
+    def held_at(self, time: float, past: Callable[[Floats], Floats], knots: Floats) -> Floats:
+        """What each compartment holds or is due. `past` gives states [compartment, time]."""
+        held = past(np.array([time]))[:, 0]
+        for delay in self._taps if len(self.totals) else ():
+            waiting, length = yet_to_leave(delay, np.zeros(1)), delay.length.item()
+            assert waiting.edges is not None
+            even = np.linspace(0, length, _PANELS + 1)
+            edges = np.unique([*waiting.edges[0], *even, *(time - knots).clip(0, length)])
+            halves = np.diff(edges)[:, None] / 2
+            ages = (edges[:-1, None] + halves * (1 + GAUSS_ROOTS)).reshape(1, -1)
+            channels = dict(enumerate(self._channels(past(time - ages[0])[:, None])))
+            weights = (halves * GAUSS_WEIGHTS).ravel() * waiting.weight(ages)[0]
+            held = held + self.arrivals(delay, time - ages + length, channels) @ weights
+        return held

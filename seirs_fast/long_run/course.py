@@ -1,0 +1,306 @@
+"""A candidate for an orbit, and how it moves with a parameter or with its own period."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Floats
+from ..analysis.cycle import RESOLUTION, Cycle, Delay, cycle_of, shaping_parameters, side_by_side
+from ..analysis.grid import Grid, Reading, echoes
+from ..analysis.linearise import Linear, Point
+from ..analysis.orbit import Orbit as Periodic
+from ..analysis.variants import Variants
+from ..equations.flows import timed_stays
+from ..equations.model import Model, system_of
+from ..equations.tracing import System
+
+DEGREE = 10
+#: A jump that has come back this often is smoother than halving the elements would notice.
+_ECHO_DEPTH = 5
+_FIRST_ELEMENTS = 4
+#: A compartment that falls below this share of its peak has a trough, and is judged point by point.
+_TROUGH = 0.03
+#: The factor by which one move may shrink a compartment with a trough, and the e-folds by which it
+#: may change its shape.
+_MOST_SHRINKING, _MOST_E_FOLDS = 1e-4, 30
+
+
+class Kind(enum.Enum):
+    FORCED = "pulses or seasons set the period"
+    FREE = "a cycle that finds its own period"
+    STEADY = "an equilibrium"
+
+
+class Direction(NamedTuple):
+    """A change of a course."""
+
+    states: Floats
+    log_period: float = 0.0
+    growth: float = 0.0
+    value: float = 0.0
+
+    def times(self, factor: float) -> "Direction":
+        return Direction(self.states * factor, *(part * factor for part in self[1:]))
+
+
+@functools.lru_cache(maxsize=64)
+def sizeless(system: System) -> tuple[int, ...]:
+    """Compartments that are differences, whose small values have no digits of their own."""
+    return tuple(sorted({*timed_stays(system), *system.signed}))
+
+
+def check_regular(model: Model, what: str) -> None:
+    if reason := system_of(model).irregularity:
+        raise ValueError(
+            f"{what} needs pulses, switches and delays that are known beforehand, got a model with "
+            f"{reason}. Use bifurcation_diagram, which only simulates."
+        )
+
+
+def repeated(cycle: Cycle, count: int) -> Cycle:
+    if count == 1 or cycle.is_steady:
+        return cycle
+    shifts = cycle.period * np.arange(count)[:, None]
+    phases, features = ((part + shifts).reshape(1, -1) for part in (cycle.phases, cycle.features))
+    return cycle.changed(
+        period=count * cycle.period, phases=phases, features=features, firings=cycle.firings * count
+    )
+
+
+def _breaks(*cycles: Cycle) -> Floats:
+    """[cycle, any]: where an orbit is not smooth. A column is the same event in each cycle."""
+
+    def stacked(parts: Sequence[Floats]) -> Floats:
+        is_alike = len({part.shape for part in parts}) == 1
+        return np.concatenate(parts) if is_alike else np.zeros((len(parts), 0))
+
+    both = dataclasses.replace(
+        cycles[0],
+        period=np.concatenate([cycle.period for cycle in cycles]),
+        phases=stacked([cycle.phases for cycle in cycles]),
+        features=stacked([cycle.features for cycle in cycles]),
+    )
+    delays = [
+        Delay(own[0].length, stacked([delay.lags for delay in own]))
+        for own in dict.fromkeys(zip(*(cycle.delays for cycle in cycles), strict=True))
+    ]
+    delays = [delay for delay in delays if delay.lags.size]
+    return side_by_side(both.phases, both.features, echoes(both, delays, _ECHO_DEPTH))
+
+
+def grid_over(cycle: Cycle, edges: Floats | None = None) -> Grid:
+    """With elements that end wherever an orbit is not smooth, and at these edges."""
+    if cycle.is_steady:
+        longest = max((delay.length.item() for delay in cycle.delays), default=0.0)
+        return Grid.over(cycle, np.array([longest or 1.0]), np.zeros((1, 0)), 1)
+    if edges is not None:
+        return Grid.over(cycle, cycle.period, side_by_side(_breaks(cycle), edges[None]), DEGREE)
+    grid = Grid.over(cycle, cycle.period, _breaks(cycle), DEGREE)
+    shortest = cycle.forcing[0] or cycle.period[0]
+    return grid.split(np.ceil(2 * _FIRST_ELEMENTS * grid.halves[0] / shortest).astype(np.int64))
+
+
+def _warped(grid: Grid, cycle: Cycle) -> Grid:
+    """The same elements over another cycle: each break takes its edge along."""
+    old = grid.cycle
+    if cycle.is_steady:
+        return grid.with_cycle(cycle)
+    before, after = _breaks(old, cycle) / np.array([old.period, cycle.period])
+    shifts = (after - before + 0.5) % 1 - 0.5
+    is_inside = (before > RESOLUTION) & (before < 1 - RESOLUTION)
+    # Of breaks that coincide the first leads, which is a pulse if there is one.
+    places = np.abs(before[is_inside, None] - grid.edges[0] / old.period).argmin(axis=1)
+    places, first = np.unique(places, return_index=True)
+    shares = grid.edges[0] / old.period
+    shifts = np.interp(shares, [0, *shares[places], 1], [0, *shifts[is_inside][first], 0])
+    if np.abs(shifts).max() < 1e-15 and cycle.period == old.period:
+        return grid.with_cycle(cycle)
+    return Grid(cycle, cycle.period * np.sort((shares + shifts).clip(0, 1))[None], grid.rule)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Growing(Periodic):
+    """The periodic factor of a solution that grows, at these rates in each lag's channel."""
+
+    growths: Floats
+
+    def point(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Point:
+        at, lags = Point(self.cycle.variants.parameters, self.states), self.lags_of(rows)
+        read = {
+            lag: self.grid.read(self.cycle.delays[lag], channel, self.growths[lag])
+            for lag, channel in zip(lags, self.equations.channels(lags, at), strict=True)
+        }
+        return at._replace(times=self.grid.inner_times, lags=read)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Course:
+    """The solution is `states` [compartment, point] times exp(growth t).
+
+    Only a population without a fixed level has a growth. Its `degrees` are then the powers of the
+    population to which the lags' channels are proportional.
+    """
+
+    grid: Grid
+    states: Floats
+    kind: Kind
+    periods: int = 1
+    parameter: str | None = None  # the one that may vary
+    growth: float = 0.0
+    degrees: Floats | None = None
+
+    @property
+    def cycle(self) -> Cycle:
+        return self.grid.cycle
+
+    @property
+    def system(self) -> System:
+        return self.cycle.declaration.system
+
+    @property
+    def period(self) -> float:
+        return self.grid.period.item()
+
+    @property
+    def value(self) -> float:
+        return float(self.cycle.variants.parameters[self.parameter]) if self.parameter else 0.0
+
+    def but(self, **changes: Any) -> "Course":
+        return dataclasses.replace(self, **changes)
+
+    def mean(self, values: Floats) -> Floats:
+        return values @ self.grid.mean_weights[0]
+
+    @functools.cached_property
+    def sizes(self) -> Floats:
+        return np.abs(self.states).max(axis=1)
+
+    @functools.cached_property
+    def has_trough(self) -> Any:
+        least = self.states.min(axis=1)
+        found = (least > 0) & (least < _TROUGH * self.sizes)
+        found[list(sizeless(self.system))] = False
+        return found
+
+    @functools.cached_property
+    def periodic(self) -> Periodic:
+        arguments = self.grid, self.states[:, None], range(len(self.cycle.delays))
+        if self.growth and self.degrees is not None:
+            return _Growing(*arguments, self.growth * self.degrees)
+        return Periodic(*arguments)
+
+    def residual(self, rows: Sequence[int]) -> Floats:
+        own = self.periodic.residual(rows)[:, 0]
+        return own + self.growth * self.grid.scales * self.states[rows]
+
+    def linearised(self, rows: Sequence[int]) -> tuple[Linear, list[int]]:
+        """The linear equations of these compartments, and their lags."""
+        lags = self.periodic.lags_of(rows)
+        linear = self.periodic.linearised(rows, lags)
+        linear.now[np.diag_indices(len(rows))] -= self.growth
+        return linear, lags
+
+    def readings(self, lags: Sequence[int]) -> list[Reading]:
+        readings = [self.grid.reading(self.cycle.delays[lag]) for lag in lags]
+        if not self.growth or self.degrees is None:
+            return readings
+        return [
+            own._replace(masses=own.masses * np.exp(-self.growth * self.degrees[lag] * own.ages))
+            for lag, own in zip(lags, readings, strict=True)
+        ]
+
+    @property
+    def slopes(self) -> Floats:
+        grid = self.grid
+        own = grid.by_element(self.states) @ grid.rule.derivative.T / grid.halves[0, :, None]
+        return own.reshape(self.states.shape)
+
+    def carried(self, values: Floats, grid: Grid) -> Floats:
+        """A function at the points of another grid."""
+        if grid.edges is self.grid.edges:
+            return values
+        if self.kind is Kind.STEADY:
+            return values[:, :1].repeat(grid.times.shape[1], axis=1)
+        return self.grid.transfer(values[:, None], grid)[:, 0]
+
+    def on(self, grid: Grid) -> "Course":
+        states, deep = self.carried(self.states, grid), self.has_trough
+        if deep.any() and states is not self.states:
+            # A coarse polynomial may go negative in a trough, but its logarithm cannot.
+            lost = deep & (states.min(axis=1) <= 0)
+            states[lost] = np.exp(self.carried(np.log(self.states[lost]), grid))
+        return self.but(grid=grid, states=states)
+
+    def fewer_elements(self, is_idle: Any) -> Grid:
+        """The grid without the inner edges that are idle, unless they are breaks."""
+        return grid_over(self.cycle, self.grid.edges[0, 1:-1][~is_idle])
+
+    def _cycle_at(self, value: float, log_period: float) -> Cycle:
+        cycle, name = self.cycle, self.parameter
+        if name and value != self.value:
+            variants = Variants(cycle.variants.model, {name: np.array([value])})
+            moves_time = name in cycle.declaration.timing_parameters or (
+                cycle.forcing[0]
+                and (
+                    name in shaping_parameters(self.system)
+                    or variants.members[0].period != cycle.variants.members[0].period
+                )
+            )
+            cycle = (
+                repeated(cycle_of(variants), self.periods)
+                if moves_time
+                else cycle.changed(variants=variants)
+            )
+        if self.kind is Kind.FREE:
+            cycle = cycle.changed(period=self.grid.period * np.exp(log_period))
+        return cycle
+
+    def nudged(self, change: Direction, value: float | None = None) -> "Course":
+        """The same states on the same elements, which move with the cycle."""
+        value = self.value + change.value if value is None else value
+        cycle = self._cycle_at(value, change.log_period)
+        is_still = cycle.period is self.cycle.period
+        grid = self.grid.with_cycle(cycle) if is_still else _warped(self.grid, cycle)
+        return self.but(grid=grid, growth=self.growth + change.growth)
+
+    def moved(
+        self, change: Direction, value: float | None = None
+    ) -> tuple["Course", Callable[[Floats], Floats]]:
+        """The changed course, and the function that takes others along to its grid.
+
+        A `value` is the parameter's new one, without the rounding of a sum.
+        """
+        states, deep = self.states + change.states, self.has_trough
+        if deep.any():  # the shape of a trough changes by factors, but a level may go to zero
+            own, step = self.states[deep], change.states[deep]
+            level = (self.mean(step) / self.mean(own))[:, None]
+            shape = (step / own - level).clip(-_MOST_E_FOLDS, _MOST_E_FOLDS)
+            states[deep] = own * np.maximum(1 + level, _MOST_SHRINKING) * np.exp(shape)
+        warped = self.nudged(change, value).but(states=states)
+        return warped.regridded(self)
+
+    def under(self, cycle: Cycle) -> "Course":
+        """As a guess for another cycle."""
+        if self.kind is Kind.FREE:
+            cycle = cycle.changed(period=self.grid.period)
+        return self.but(grid=_warped(self.grid, cycle)).regridded(self)[0]
+
+    def regridded(self, origin: "Course") -> tuple["Course", Callable[[Floats], Floats]]:
+        """After a move from `origin`, breaks may have parted, met or passed each other."""
+        grid = self.grid
+        if self.kind is not Kind.FREE and self.cycle.period is not origin.cycle.period:
+            grid = grid_over(self.cycle, grid.edges[0])
+        return self.on(grid), lambda values: self.carried(values, grid)
+
+    def tiled(self, count: int) -> "Course":
+        """The same orbit, gone round so many times."""
+        if count == 1 or self.kind is Kind.STEADY:
+            return self
+        starts = self.grid.edges[0, :-1] + self.period * np.arange(count)[:, None]
+        edges = np.append(starts, count * self.period)[None]
+        grid = Grid(repeated(self.cycle, count), edges, self.grid.rule)
+        return self.but(grid=grid, states=np.tile(self.states, count), periods=count * self.periods)

@@ -1,0 +1,228 @@
+"""How fast disturbances grow along one run.
+
+The kernel solves the variational equations in legs with a fixed step, since no global error can
+be held under chaos. Between legs the disturbances are made orthonormal again, past and all.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Floats
+from .._errors import IntegrationError
+from ..engine.solver import Nodes
+from ..engine.timing import time_resolution
+from ..equations.model import Model, system_of, traced_values
+from ..histories.bases import ONE, Basis, Combined, Cubic
+from ..histories.implied import reaches
+from ..histories.pasts import Pasts
+from ..histories.source import Source
+from ..histories.starts import Start
+from ..histories.trajectory import trajectory_of
+from ..runs.settings import Settings
+from ..runs.simulate import run_one
+from ..runs.solution import Solution
+from ..runs.study import Study
+from .course import sizeless
+from .variational import Variational
+
+#: The mean relative error of a step that is aimed at; a leg is taken again at the second multiple.
+_DEFECT, _TOO_ROUGH = 2e-6, 4.0
+#: In one leg a disturbance may grow by the first number of e-folds, short of overflow, and may
+#: come as many nearer to the others as the second, which leaves it seven digits.
+_MOST_GROWTH, _MOST_ALIGNMENT = 400.0, 20.0
+#: Steps in the first leg, in the shortest and in the longest, whose nodes stay in the cache.
+_FIRST_STEPS, _FEWEST_STEPS, _MOST_NUMBERS = 256, 8, 400_000
+_MOST_RETRIES, _MOST_STEPS, _QUICKENING = 40, 2e8, 6.0
+#: A disturbance's size counts its past at so many ages, and its error is judged at so many nodes.
+_AGES, _JUDGED = 12, 2000
+
+
+class Growth(NamedTuple):
+    logs: Floats  # [time, disturbance]: the growth of each beyond the span of the earlier ones
+    totals: Floats  # the logarithm of the population at those times
+    error: float  # that the steps add to a rate
+
+
+def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
+    """The mean error of a step: what Simpson's rule leaves of two, relative to the size there."""
+    times, states, flags = nodes
+    steps = np.diff(times)
+    is_even = (np.abs(np.diff(steps)) < 1e-6 * steps[1:]) & (flags[0, 1:-1] > 3)
+    middles = 1 + np.flatnonzero(is_even)
+    if 3 * len(middles) < len(steps) - 4:  # the breaks are too close for this step
+        return _DEFECT * (2 * _TOO_ROUGH) ** 2
+    if len(middles) > _JUDGED:  # in no rhythm of the solution's
+        middles = middles[(np.arange(_JUDGED) * (5**0.5 - 1) / 2 % 1 * len(middles)).astype(int)]
+    before, at, after = (states[middles + shift] for shift in (-1, 0, 1))
+    simpson = (before[:, 1] + 4 * at[:, 1] + after[:, 1]) * steps[middles, None] / 3
+    misses = np.abs(after[:, 0] - before[:, 0] - simpson) / 2
+    sizes = np.maximum(np.abs(before[:, 0]), np.abs(after[:, 0])) + np.abs(simpson)
+    peaks = sizes[:, :size].max(axis=0)
+    sizes[:, plain] = peaks[plain]
+    own = (misses[:, :size] / sizes[:, :size].clip(1e-280)).max(axis=1)
+    # A disturbance passes through zero, so it counts as a whole, each part in units of its own.
+    misses, sizes = (part[:, size:].reshape(len(part), -1, people) for part in (misses, sizes))
+    units = np.exp(np.log(sizes.clip(1e-280)).mean(axis=0))
+    disturbed = (misses / units).max(axis=2) / (sizes / units).max(axis=2).clip(1e-280)
+    return float(np.maximum(own, disturbed.max(axis=1)).mean())
+
+
+def _diagonals(samples: Floats) -> Floats:
+    """The logarithms of R's diagonal in QR, for [any, row, disturbance]. Small rows keep digits."""
+    order = np.argsort(-np.abs(samples).max(axis=2), axis=1)
+    triangles: Any = np.linalg.qr(np.take_along_axis(samples, order[..., None], axis=1), mode="r")
+    return np.log(np.abs(triangles.diagonal(axis1=1, axis2=2)).clip(1e-300))
+
+
+def memory_of(model: Model) -> float:
+    system = system_of(model)
+    needed = reaches(system, list(system.rates), traced_values(model))
+    return max(needed.values(), default=0.0)
+
+
+class Disturbances:
+    def __init__(self, opening: Solution, count: int, rescales: bool) -> None:
+        """The `opening` runs over the longest delay. If it `rescales`, its size does not matter."""
+        system = system_of(opening.model)
+        self._model, self._count = Variational(opening.model, count), count
+        self._size, self._people = len(system.compartments), system.people
+        self._memory, self._rescales = memory_of(opening.model), rescales
+        self._plain = sorted({*sizeless(system), *system.counters})
+        self._ages = np.linspace(0, self._memory, max(_AGES, 2 * count) if self._memory else 1)
+        nodes = trajectory_of(opening).nodes
+        peaks = np.abs(nodes.states[:, 0, self._people]).max(axis=0)
+        self._units = np.where(peaks > 0, peaks, peaks.max() or 1.0)
+        self._past = self._with_waves(nodes)
+        self._logs, self._shrinkage = np.zeros(count), 0.0
+        self._step = 2 * float(np.diff(nodes.times).max())
+
+    def _with_waves(self, nodes: Nodes) -> Nodes:
+        """The first disturbances are arbitrary. They wave, so as to differ in one compartment."""
+        times, span = nodes.times[:-1], self._memory or 1.0
+        random = np.random.default_rng(0)
+        phases = random.uniform(0, 2 * np.pi, (self._count, len(self._people)))
+        paces = (np.arange(self._count)[:, None] * np.pi / span * bool(self._memory)) + 0 * phases
+        angles = phases + paces * (times - times[-1])[:, None, None]
+        waves = np.stack([np.cos(angles), -paces * np.sin(angles)], axis=1) * self._units
+        states = np.concatenate([nodes.states[:-1], waves.reshape(len(times), 2, -1)], axis=2)
+        return Nodes(times, states, nodes.flags[:, :-1])
+
+    @property
+    def _time(self) -> float:
+        return float(self._past.times[-1])
+
+    def _leg(self, end: float) -> Nodes:
+        times, states, flags = self._past
+        pieces, names = Cubic(times, flags[0]), self._model.compartments
+        curves: dict[str, Basis] = {
+            name: Combined(pieces, states[:, :, index].reshape(-1, 1))
+            for index, name in enumerate(names)
+        }
+        pasts = Pasts(curves, dict.fromkeys(names, ONE), self._time, continues=True)
+        study = Study(self._model, Source(pasts), Start())
+        solution, _ = run_one(study, Settings(end, 1e-6, self._step), None)
+        return trajectory_of(solution).nodes
+
+    def _joined(self, leg: Nodes) -> Nodes:
+        """The past and the leg, up to the state before any pulse at its end."""
+        return Nodes(
+            np.concatenate([self._past.times, leg.times[1:-1]]),
+            np.concatenate([self._past.states, leg.states[1:-1]]),
+            np.concatenate([self._past.flags, leg.flags[:, 1:-1]], axis=1),
+        )
+
+    def _samples(self, nodes: Nodes, times: Floats) -> tuple[Floats, Floats]:
+        """The disturbances [time, age, person, disturbance], and the population."""
+        when = (times[:, None] - self._ages).reshape(-1, 1)
+        values = (
+            Cubic(nodes.times, nodes.flags[0])
+            .values(
+                nodes.states.reshape(-1, nodes.states.shape[2]),
+                when,
+                -1,
+                time_resolution(times[-1]),
+            )
+            .reshape(len(times), len(self._ages), -1)
+        )
+        disturbed = values[..., self._size :].reshape(*values.shape[:2], self._count, -1)
+        return disturbed.swapaxes(2, 3), values[:, 0, self._people].sum(axis=1)
+
+    def _triangle(self, sample: Floats) -> tuple[Floats, float, float]:
+        """What makes the disturbances orthonormal again, their growth, and how aligned they are."""
+        lengths = np.abs(sample / self._units[:, None]).max(axis=(0, 1)).clip(1e-300)
+        # Each compartment counts alike here, however deep its trough.
+        even = sample / lengths
+        even = (even / np.abs(even).max(axis=(0, 2), keepdims=True).clip(1e-300)).reshape(
+            -1, self._count
+        )
+        triangle: Any = np.linalg.qr(even, mode="r")
+        shares = np.abs(triangle.diagonal()) / np.linalg.norm(even, axis=0).clip(1e-300)
+        triangle[np.diag_indices(self._count)] += 1e-16 * (shares < 1e-16)
+        mix = np.linalg.inv(triangle) / lengths[:, None]
+        mix /= np.abs(sample @ mix / self._units[:, None]).max(axis=(0, 1)).clip(1e-300)
+        return mix, float(np.abs(np.log(lengths)).max()), -math.log(max(shares.min(), 1e-300))
+
+    def _keep(self, nodes: Nodes, mix: Floats, total: float) -> None:
+        first = max(nodes.times.searchsorted(nodes.times[-1] - self._memory * (1 + 1e-9)) - 2, 0)
+        states = nodes.states[first:].copy()
+        disturbed = states[..., self._size :].reshape(len(states), 2, self._count, -1)
+        states[..., self._size :] = np.einsum("tskp,kj->tsjp", disturbed, mix).reshape(
+            len(states), 2, -1
+        )
+        self._logs = self._logs - np.log(np.abs(mix.diagonal()))
+        if self._rescales and total > 0:
+            factor = self._units.sum() / total
+            states[..., : self._size] *= factor
+            self._shrinkage -= math.log(factor)
+        self._past = Nodes(nodes.times[first:], states, nodes.flags[:, first:])
+
+    def _try(self, end: float, is_shortest: bool) -> tuple[Nodes, Floats, float, float] | str:
+        """A leg with its mix, its strain and its defect; or what was too long for it."""
+        try:
+            leg = self._leg(end)
+        except IntegrationError:
+            return "both"
+        defect = _defect(leg, self._plain, self._size, len(self._people))
+        if not defect < _TOO_ROUGH * _DEFECT:
+            self._step *= max((_DEFECT / defect) ** 0.2, 0.25) if defect < np.inf else 0.25
+            return "step"
+        nodes = self._joined(leg)
+        mix, growth, alignment = self._triangle(self._samples(nodes, np.array([end]))[0][0])
+        strain = max(growth / _MOST_GROWTH, alignment / _MOST_ALIGNMENT)
+        return "leg" if strain > 1 and not is_shortest else (nodes, mix, strain, defect)
+
+    def follow(self, times: Floats) -> Growth:
+        """Up to the last of the times, all of which lie ahead."""
+        logs, totals, error = [np.empty((0, self._count))], [np.empty(0)], 0.0
+        span, retries, steps, began = _FIRST_STEPS * self._step, 0, 0.0, self._time
+        while (start := self._time) < times[-1]:
+            longest = self._step * _MOST_NUMBERS / len(self._model.compartments)
+            span = max(min(span, longest), _FEWEST_STEPS * self._step)
+            end = start + span if start + 1.25 * span < times[-1] else float(times[-1])
+            result = self._try(end, span <= _FEWEST_STEPS * self._step)
+            steps += span / self._step
+            if isinstance(result, str):
+                span, retries = span / (1 if result == "step" else 3), retries + 1
+                self._step /= 2 if result == "both" else 1
+                if retries > _MOST_RETRIES or (times[-1] - start) / self._step > _MOST_STEPS:
+                    raise IntegrationError(
+                        f"The run cannot be followed past t = {start:.6g}, even with steps of "
+                        f"{self._step:.2g}: it blows up there, or is too stiff for this t_end."
+                    )
+                continue
+            (nodes, mix, strain, defect), retries = result, 0
+            samples, people = self._samples(
+                nodes, np.append(times[(times > start) & (times <= end)], end)
+            )
+            scaled = (samples[:-1] / self._units[:, None]).reshape(
+                -1, samples[0].size // self._count, self._count
+            )
+            logs.append(self._logs + _diagonals(scaled))
+            totals.append(self._shrinkage + np.log(np.abs(people[:-1])))
+            error += defect * (end - start) / self._step
+            self._keep(nodes, mix, people[-1])
+            self._step *= min((_DEFECT / max(defect, 1e-300)) ** 0.2, _QUICKENING)
+            span = (end - start) * min(0.75 / max(strain, 1e-3), 6)
+        return Growth(np.concatenate(logs), np.concatenate(totals), error / (times[-1] - began))

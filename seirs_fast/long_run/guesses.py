@@ -1,0 +1,309 @@
+"""From a history or a run to the orbit that it shows."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._checks import Floats
+from .._errors import IntegrationError
+from ..analysis.cycle import Cycle, cycle_of
+from ..analysis.grid import Grid, OutOfReach
+from ..analysis.variants import Variants
+from ..engine.timing import time_resolution
+from ..equations.model import Model, system_of
+from ..histories.pasts import read_history
+from ..histories.source import Source
+from ..histories.starts import Start
+from ..histories.trajectory import trajectory_of
+from ..runs.settings import Settings
+from ..runs.simulate import run_one
+from ..runs.solution import Solution
+from ..runs.study import Study
+from .course import Course, Kind, grid_over, repeated
+from .newton import PATIENT, Aim, NotFound, Solved, books_of, solve
+from .spectrum import Spectrum, spectrum_of
+
+#: A run only has to find the basin. It goes in legs, the first of so many periods or time scales,
+#: each twice as long as all before it, up to so many steps.
+_RUN_TOL, _FIRST_LEG, _LEGS, _MOST_STEPS = 1e-4, 24, 11, 300_000
+#: A run this near an orbit is taken to have reached it; and one within the second never left it.
+_NEAR, _ON_IT = 0.05, 1e-9
+#: A first grid follows a run to this share, which is above the run's own error.
+_FIRST_ERROR, _FIRST_HALVINGS = 1e-3, 7
+#: Of a run that does not settle, the closest returns among the last so many are tried.
+_RETURNS, _TRIED = 64, 4
+#: A cycle has at most so many loops, and a return within this share of its swing closes it.
+_MOST_LOOPS, _CLOSES = 16, 0.02
+#: A run or a cycle that swings by less than this share of its size stands still.
+STILL = 1e-6
+#: A compartment that is empty on an orbit counts against this share of its peak in the run.
+_DYING = 1e-3
+_UNDERFLOW = 1e-250
+
+
+class Run:
+    """A solution's states at any time, in the order of another model's compartments."""
+
+    def __init__(self, solution: Solution, model: Model) -> None:
+        system, trajectory = system_of(model), trajectory_of(solution)
+        names = system.compartments
+        if missing := [names[i] for i in system.people if names[i] not in solution.compartments]:
+            raise ValueError(
+                f"guess must hold every compartment of the model, but lacks {', '.join(missing)}."
+            )
+        self.solution, self._system, self._trajectory = solution, system, trajectory
+        self._places = [solution.compartments.index(names[i]) for i in system.people]
+        self.times = trajectory.nodes.times
+        self.start, self.end = float(self.times[0]), trajectory.end
+
+    def __call__(self, times: Floats) -> Floats:
+        states = np.zeros((len(self._system.compartments), len(times)))
+        found = self.solution(times.clip(self.start, self.end))
+        for name, basis in self._trajectory.before.items() if times.min() < self.start else ():
+            early = times < self.start - time_resolution(self.end)
+            reach = min(self.start - times.min(), self.start - basis.earliest)
+            if name in self.solution.compartments and reach > 0 and early.any():
+                ages = times[early, None].clip(self.start - reach)
+                values = basis.over(reach).values(np.ones((1, 1)), ages)
+                found[self.solution.compartments.index(name), early] = values[:, 0]
+        states[self._system.people] = found[self._places]
+        return states * (np.abs(states) > _UNDERFLOW)
+
+    @functools.cached_property
+    def peaks(self) -> Floats:
+        peaks = np.zeros(len(self._system.compartments))
+        values = self._trajectory.nodes.states[:, 0, self._places]
+        peaks[self._system.people] = np.abs(values).max(axis=0)
+        return peaks
+
+    def shares(self, times: Floats) -> Floats:
+        """The states, at the final size of a population that has no level."""
+        states = self(times)
+        if not self._system.scale_free:
+            return states
+        return np.nan_to_num(states * self(np.array([self.end])).sum() / states.sum(axis=0))
+
+    def held(self, cycle: Cycle) -> Floats:
+        """What gives its conserved totals. Where they have not changed, the start's are exact."""
+        books = books_of(cycle, self.peaks)
+        knots = self.times[self._trajectory.nodes.flags[0] < 2]
+        first, last = (books.held_at(time, self, knots) for time in (self.start, self.end))
+        sizes = np.abs(books.totals) @ self.peaks
+        is_same = np.abs(books.totals @ (first - last)) <= 10 * _RUN_TOL * sizes
+        return first if len(books.totals) and is_same.all() else last
+
+
+def _sampled(run: Run, grid: Grid, kind: Kind, periods: int, start: float, span: float) -> Course:
+    """A stretch of the run as a course, on a grid that follows it."""
+    for _ in range(_FIRST_HALVINGS):
+        states = run.shares(start + grid.inner_times[0] * span / grid.period)
+        course = Course(grid, states, kind, periods)
+        largest = np.abs(grid.by_element(states)).max(axis=2)
+        sizes = np.where(course.has_trough[:, None], largest, course.sizes[:, None])
+        is_rough = (grid.roughness(states) > _FIRST_ERROR * sizes).any(axis=0)
+        if not is_rough.any():
+            break
+        grid = grid.split(np.where(is_rough, 2, 1))
+    return course
+
+
+def _gaps(first: Floats, second: Floats, swings: Floats) -> Floats:
+    """Between states [compartment, any]. In a trough a factor of e counts as a tenth of a swing."""
+    plain = np.abs(first - second) / np.where(swings > 0, swings, np.inf)[:, None]
+    is_positive = (first > 0) & (second > 0) & (swings > 0)[:, None]
+    factors = np.abs(np.log(np.where(is_positive, first / second, 1))) / 10
+    return np.maximum(plain, factors).max(axis=0)
+
+
+def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
+    """The last periods, and then the stretches that came nearest to repeating."""
+    try:  # the run may be another model's
+        period = cycle_of(Variants(run.solution.model)).period.item() or cycle.period.item()
+    except ValueError:
+        period = cycle.period.item()
+    span, grid = periods * period, grid_over(repeated(cycle, periods))
+    last = math.floor(run.end / period + 1e-9) - periods
+    yield (latest := _sampled(run, grid, Kind.FORCED, periods, last * period, span))
+    starts = period * np.arange(last, max(last - _RETURNS, run.start / period), -1)
+    if len(starts) > 1:
+        # An attractor that has doubled lies on both sides of the orbit that it came from.
+        earlier = run.shares(starts[1] + latest.grid.inner_times[0] * span / latest.period)
+        if periods == 1:
+            between = np.where(
+                latest.has_trough[:, None],
+                np.sqrt(np.abs(latest.states * earlier)),
+                (latest.states + earlier) / 2,
+            )
+            yield latest.but(states=between)
+        before, after = run.shares(starts), run.shares(starts + span)
+        for index in np.argsort(_gaps(before, after, latest.sizes))[:_TRIED]:
+            if index:
+                yield _sampled(run, grid, Kind.FORCED, periods, starts[index], span)
+
+
+def _steady(cycle: Cycle, state: Floats) -> Course:
+    return Course(grid_over(cycle), state[:, None].repeat(2, axis=1), Kind.STEADY)
+
+
+def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Course]:
+    """A cycle that the run closes, or else where it ends. At last, its closest returns too."""
+    times = np.unique(run.times[run.times >= (run.start + run.end) / 2])
+    if len(times) < len(run.times) / 4 or run.solution.steps < 1000:
+        times = np.linspace(times[0], run.end, 2000)
+    states = run.shares(times)
+    swings, sizes = np.ptp(states, axis=1), np.abs(states).max(axis=1)
+    swings *= swings > STILL * sizes
+    lead = int(np.argmax(np.nan_to_num(swings / sizes)))
+    recent = states[lead, len(times) // 2 :]
+    height = states[lead] - (recent.min() + recent.max()) / 2
+    rises = np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0) & (swings[lead] > 0))[-_RETURNS:]
+    shares = height[rises] / (height[rises] - height[rises + 1])
+    crossings = times[rises] + shares * np.diff(times)[rises]
+
+    def between(first: int, loops: int) -> Course:
+        span = crossings[first + loops] - crossings[first]
+        grid = grid_over(cycle.changed(period=np.array([span])))
+        return _sampled(run, grid, Kind.FREE, periods, crossings[first], span)
+
+    def misses(loops: int) -> Floats:
+        memory = max([np.diff(crossings).min() / 4, *(d.length.item() for d in cycle.delays)])
+        views = (run.shares(crossings - age) for age in memory * np.linspace(0, 1, 4))
+        return np.max([_gaps(view[:, :-loops], view[:, loops:], swings) for view in views], axis=0)
+
+    for loops in range(periods, min(len(crossings), _MOST_LOOPS * periods + 1), periods):
+        if misses(loops)[-1] < _CLOSES:
+            yield between(len(crossings) - 1 - loops, loops)
+            break
+    if is_last and len(crossings) > periods:
+        for first in np.argsort(misses(periods))[:_TRIED]:
+            yield between(first, periods)
+    yield _steady(cycle, states[:, -1])
+    if len(crossings) > 1:
+        yield _steady(cycle, run.shares(np.linspace(crossings[-2], crossings[-1], 64)).mean(axis=1))
+
+
+def checked(solved: Solved) -> Solved:
+    """Newton's method knows nothing of signs, and takes a cycle of no size for a cycle."""
+    course, system = solved.course, solved.course.system
+    levels = course.mean(course.states)
+    for index in set(system.people) - set(system.signed):
+        if levels[index] < -STILL * solved.sizes[index].max():
+            raise NotFound(f"{system.compartments[index]} is negative on it")
+    if course.kind is Kind.FREE and (np.ptp(course.states, axis=1) <= STILL * course.sizes).all():
+        raise NotFound("the cycle shrinks to an equilibrium")
+    return solved
+
+
+def _distance(run: Run, guess: Course, found: Course) -> float:
+    """How far a stretch of the run is from the orbit."""
+    grid = Grid(guess.cycle, guess.grid.edges * found.period / guess.period, guess.grid.rule)
+    sizes = np.where(found.sizes > 0, found.sizes, _DYING * run.peaks)
+    return float(_gaps(guess.states, found.carried(found.states, grid), sizes).max())
+
+
+def _loses_someone(guess: Course, found: Course) -> bool:
+    return bool((guess.sizes[found.sizes == 0] > _ON_IT * guess.sizes.max()).any())
+
+
+def _never_left(run: Run, guess: Course, found: Course) -> bool:
+    """As when the history has no infection, or is an equilibrium itself."""
+    is_empty = found.sizes == 0
+    if guess.sizes[is_empty].any():
+        return False
+    is_outside = is_empty.any() and not run.peaks[is_empty].any()
+    return _distance(run, guess, found) < (_RUN_TOL if is_outside else _ON_IT)
+
+
+def _candidates(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Course]:
+    if cycle.is_steady:
+        yield from _free(run, cycle, periods, is_last)
+    else:
+        for course in _forced(run, cycle, periods):
+            yield course
+            if not is_last:
+                return
+
+
+class Search:
+    """Tries guesses, and keeps the first failure for its message."""
+
+    def __init__(self, model: Model, periods: int, error: float) -> None:
+        self.model, self.cycle = model, cycle_of(Variants(model))
+        self._periods, self._error, self._failure = periods, error, ""
+
+    def _orbits(self, run: Run, is_last: bool) -> Iterator[tuple[Course, Solved, Spectrum]]:
+        aim = Aim(run.held(self.cycle))
+        self._failure, is_signed = "", bool(system_of(self.model).signed)
+        for guess in _candidates(run, self.cycle, self._periods, is_last):
+            try:
+                solved = checked(solve(guess, aim, self._error, PATIENT))
+                spectrum = spectrum_of(solved)
+                if spectrum.unstable and _loses_someone(guess, solved.course) and not is_signed:
+                    raise NotFound("the nearest is an unstable one on which a compartment is empty")
+                yield guess, solved, spectrum
+            except NotFound as failure:
+                self._failure = self._failure or str(failure)
+            except OutOfReach:
+                self._failure = self._failure or "it holds more detail than can be resolved"
+
+    def no_orbit(self, failure: str, advice: str) -> ValueError:
+        count = f" of {self._periods} periods" * (self._periods > 1)
+        what = "equilibrium or cycle" if self.cycle.is_steady else f"orbit{count}"
+        return ValueError(
+            f"No {what} of {type(self.model).__name__} was found from guess: "
+            f"{failure or 'the run does not settle'}. {advice}"
+        )
+
+    def from_run(self, solution: Solution) -> tuple[Solved, Spectrum]:
+        for _, solved, spectrum in self._orbits(Run(solution, self.model), True):
+            return solved, spectrum
+        raise self.no_orbit(
+            self._failure,
+            "Pass a run that ends nearer to it, or follow it with continuation from parameters at "
+            "which it is stable.",
+        )
+
+    def _time_scale(self, history: Any) -> float:
+        """A period, or else a delay or the time in which the start changes."""
+        memory = max((delay.length.item() for delay in self.cycle.delays), default=0.0)
+        if not self.cycle.is_steady:
+            return max(self._periods * self.cycle.period.item(), memory / 4)
+        run = Run(self._continued(history, 1e-9 * (memory or 1.0)), self.model)
+        start = _steady(self.cycle, run(run.times[-1:])[:, 0])
+        now = start.linearised(start.system.people)[0].now[:, :, 0, 0]
+        fastest = np.abs(np.linalg.eigvals(np.nan_to_num(now, posinf=0, neginf=0))).max()
+        return max(memory, 1 / fastest if fastest else 0.0) or 1.0
+
+    def _continued(self, history: Any, end: float) -> Solution:
+        pasts = read_history(history).spelt_as(self.model.compartments)
+        study = Study(self.model, Source(pasts), Start())
+        earlier = history if isinstance(history, Solution) else None
+        return run_one(study, Settings(end, _RUN_TOL), None, earlier)[0]
+
+    def from_history(self, history: Any) -> tuple[Solved, Spectrum]:
+        """The orbit that the run reaches. If it reaches none, one that it moves around."""
+        first, solution = _FIRST_LEG * self._time_scale(history), history
+        for leg in range(_LEGS):
+            try:
+                solution = self._continued(solution, first * 2**leg)
+            except IntegrationError as error:
+                raise ValueError(f"guess leads to no orbit. {error}") from None
+            run = Run(solution, self.model)
+            for guess, solved, spectrum in self._orbits(run, False):
+                if not spectrum.unstable:
+                    if _distance(run, guess, solved.course) < _NEAR:
+                        return solved, spectrum
+                elif _never_left(run, guess, solved.course):
+                    return solved, spectrum
+            if solution.steps > _MOST_STEPS or solution.error > _NEAR:
+                break
+        for _, solved, spectrum in self._orbits(run, True):
+            return solved, spectrum
+        raise self.no_orbit(
+            self._failure,
+            "bifurcation_diagram shows what the run does. If it repeats after several periods, "
+            "pass periods. If its total has no fixed level, declare scale_free = True.",
+        )

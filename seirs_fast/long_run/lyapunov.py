@@ -1,0 +1,214 @@
+"""Lyapunov exponents."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, _limits, _progress
+from .._checks import Floats
+from .._errors import IntegrationError, warn
+from ..analysis.cycle import Cycle, cycle_of
+from ..analysis.declaration import declaration_of
+from ..analysis.variants import Variants
+from ..equations.model import Model, check_model, system_of
+from ..runs.settings import Settings, read_settings
+from ..runs.simulate import run_one
+from ..runs.solution import Solution
+from ..runs.study import Study, read_study
+from .course import check_regular
+from .disturbances import Disturbances, memory_of
+from .guesses import Run
+from .newton import books_of
+
+#: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
+#: cut into so many parts, whose scatter gives the error.
+_TRANSIENT, _SAMPLES, _PARTS = 0.2, 1024, 12
+#: The weights of a mean rise and fall over this share of it. An oscillation then leaves next to
+#: nothing, while the mean of a chaotic one loses little of its length.
+_TAPER = 0.15
+#: The opening run, over the longest delay or this share of the whole, only has to start things.
+_OPENING, _OPENING_TOL = 1e-4, 1e-6
+_MOST_EXPONENTS = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Lyapunov:
+    """What `lyapunov` returns.
+
+    Attributes
+    ----------
+    exponents : ndarray
+        Per unit of time, largest first. With `parameters`, shaped (member, exponent).
+    errors : ndarray
+        The standard error of each, from the run's finite length and from its steps.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("zhang-teng-fig2")
+    >>> sf.lyapunov(case.model, case.history, 2000, count=2).exponents.shape
+    (2,)
+    """
+
+    exponents: Floats
+    errors: Floats
+
+    def __repr__(self) -> str:
+        if self.exponents.ndim > 1:
+            first = self.exponents[:, 0]
+            return (
+                f"<Lyapunov exponents of {len(first):,} members: the largest from "
+                f"{np.nanmin(first):.4g} to {np.nanmax(first):.4g}>"
+            )
+        pairs = zip(self.exponents, self.errors, strict=True)
+        return f"<Lyapunov exponents: {', '.join(f'{x:.5g} ± {e:.1g}' for x, e in pairs)}>"
+
+
+def _tapered_mean(rates: Floats, taper: float) -> Floats:
+    places = (np.arange(len(rates)) + 0.5) / len(rates)
+    rise = (np.minimum(places, 1 - places) / taper).clip(1e-3, 1 - 1e-3)
+    weights = 1 / (1 + np.exp((1 / rise - 1 / (1 - rise)).clip(-700, 700)))
+    return weights @ rates / weights.sum()
+
+
+def _mean_and_error(rates: Floats) -> tuple[Floats, Floats]:
+    """Of rates [time, exponent]. The parts overlap by half, since each tapers to its ends."""
+    edges = np.linspace(0, len(rates), 2 * _PARTS + 1).astype(int)
+    parts = [_tapered_mean(rates[a:b], 2 * _TAPER) for a, b in zip(edges, edges[2:], strict=False)]
+    # Scatter averages out, but a steady drift does not.
+    drifts = np.abs(np.sign(np.diff(parts, axis=0)).mean(axis=0)) == 1
+    scatter = np.std(parts, axis=0, ddof=1) / math.sqrt(_PARTS)
+    return _tapered_mean(rates, _TAPER), np.where(drifts, np.ptp(parts, axis=0), scatter)
+
+
+def _bookkeeping(opening: Solution, end: float) -> tuple[list[float], bool, float]:
+    """The exponents of bookkeeping, whether the population has no level, and any period."""
+    model, run = opening.model, Run(opening, opening.model)
+    try:
+        cycle = cycle_of(Variants(model))
+    except ValueError:  # nothing repeats, which an exponent does not need
+        none, declaration = np.zeros((1, 0)), declaration_of(system_of(model), False)
+        cycle = Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), none, none, [])
+    books = books_of(cycle, run.peaks)
+    grows = books.degrees is not None and books.grows(run.held(cycle))
+    return books.exponents(0.0, False), grows, cycle.period.item()
+
+
+def _of_one(study: Study, end: float, count: int) -> tuple[Floats, Floats, dict[str, str]]:
+    model, since = study.model, study.source.pasts.end
+    memory, people = memory_of(model), len(system_of(model).people)
+    start = since + _TRANSIENT * (end - since)
+    if start < since + 2 * memory:
+        raise ValueError(
+            f"t_end must be at least {2 / _TRANSIENT:g} times the longest delay, {memory:g}, after "
+            f"the start, and is better a thousand times. Got {end:g}."
+        )
+    settings = Settings(since + (memory * (1 + 1e-6) or _OPENING * (end - since)), _OPENING_TOL)
+    opening, warnings = run_one(study, settings, None)
+    known, grows, period = _bookkeeping(opening, end)
+    most = people - len(known) - grows if not memory else _MOST_EXPONENTS
+    if count > most:
+        raise ValueError(
+            f"count must be at most {most}, the model's compartments less its conserved totals, "
+            f"got {count}."
+        )
+    followed = count + len(known) + grows
+    if (followed + 1) * len(model.compartments) > _limits.COMPARTMENTS:
+        raise ValueError(
+            f"count must keep the model and its disturbances within {_limits.COMPARTMENTS} "
+            f"compartments, got {count}, which takes {(followed + 1) * len(model.compartments)}."
+        )
+    spacing = (end - start) / _SAMPLES
+    if 0 < period < 8 * spacing:  # at one phase, so that the swing within a period does not show
+        spacing = period * math.ceil(spacing / period)
+    times = end - spacing * np.arange(int((end - start) / spacing), -1, -1)
+    growth = Disturbances(opening, followed, grows).follow(times)
+    rates = np.diff(growth.logs, axis=0) / spacing
+    if grows:
+        gains = np.diff(growth.totals)[:, None] / spacing
+        mean_gain = _tapered_mean(gains, _TAPER).item()
+        rates, known = rates - gains, [0.0, *(value - mean_gain for value in known)]
+    exponents, errors = _mean_and_error(rates)
+    for value in sorted(known, reverse=True):
+        nearest = np.abs(exponents - value).argmin()
+        exponents, errors = np.delete(exponents, nearest), np.delete(errors, nearest)
+    order = np.argsort(-exponents, kind="stable")
+    warnings.pop("tol", None)
+    return exponents[order], np.hypot(errors[order], growth.error), warnings
+
+
+def lyapunov(
+    model: Model,
+    history: Mapping[str, Any] | Solution,
+    t_end: float,
+    *,
+    count: int = 1,
+    parameters: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Lyapunov:
+    """Measure the mean rates at which small disturbances of a run grow.
+
+    A largest exponent above its error means chaos. On a stable orbit it is the real part of the
+    orbit's leading exponent, or 0 on a cycle that finds its own period. As in `orbit`, exponents
+    that come only from bookkeeping are left out.
+
+    Parameters
+    ----------
+    model : Model
+    history : mapping, DataFrame or Solution
+        As in `simulate`.
+    t_end : float
+        The end of the run. Its first fifth is not counted. Under chaos the error falls as the
+        square root of its length.
+    count : int
+        How many exponents, from the largest.
+    parameters : mapping or DataFrame, optional
+        For each parameter that varies, one value for each member, as in `monte_carlo`.
+    progress : bool, optional
+        Whether to show a bar over the members. By default, only on a terminal or in a notebook.
+
+    Returns
+    -------
+    Lyapunov
+        The `exponents` and their `errors`. They are NaN for a member that blows up.
+
+    Raises
+    ------
+    IntegrationError
+        If a single run blows up.
+
+    Examples
+    --------
+    >>> import seirs_fast as sf
+    >>> case = sf.example("zhang-teng-fig2")
+    >>> print(f"{sf.lyapunov(case.model, case.history, 4000).exponents[0]:.3f}")
+    -0.148
+    """
+    check_regular(check_model(model), "lyapunov")
+    count, show = _checks.integer("count", count, 1, _MOST_EXPONENTS), _progress.wanted(progress)
+    study = read_study(model, history, parameters, None)
+    end = read_settings(0, t_end, _OPENING_TOL, None, False, study.source.pasts).t_end
+    study.extremes()
+    is_single = parameters is None and len(study) == 1
+    results = np.full((2, len(study), count), np.nan)
+    messages: dict[str, str] = {}
+    with (
+        np.errstate(all="ignore"),
+        _progress.bar(show and not is_single, len(study), "members") as advance,
+    ):
+        for member in range(len(study)):
+            try:
+                exponents, errors, warnings = _of_one(study.alone(member), end, count)
+                results[:, member] = exponents, errors
+            except IntegrationError as error:
+                if is_single:
+                    raise
+                warnings = {"failed": f"Member {member} has no exponents. {error}"}
+            messages = {**warnings, **messages} if is_single or "failed" in warnings else messages
+            advance(1)
+    for message in messages.values():
+        warn(message)
+    return Lyapunov(*(results[:, 0] if is_single else results))

@@ -1,0 +1,288 @@
+"""The leading Floquet exponents of an orbit, or the leading eigenvalues of an equilibrium.
+
+Compartments that all act on one another form a block, and the spectrum is that of the blocks. So
+an infection that would grow by 1e100 in a period leaves the others' multipliers their digits.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Floats
+from ..analysis.collocation import Collocation
+from ..analysis.floquet import ByMean, floquet
+from ..analysis.grid import Grid, OutOfReach
+from ..analysis.linearise import Linear
+from ..analysis.spectra import balancing
+from ..analysis.stability import loops
+from ..analysis.steady import masses
+from .course import DEGREE, Course, Kind
+from .newton import NotFound, Solved
+
+Complexes = NDArray[np.complex128]
+
+#: So many are reported, and any more that are unstable.
+LEADING = 6
+#: Radau's rule damps what it does not resolve, so an element spans at most so many e-folds or
+#: radians of a mode that may grow. It takes several elements to damp a fast decay to nothing.
+_TURN_IN_AN_ELEMENT, _LEAST_ELEMENTS, _MOST_ELEMENTS = 2.5, 5, 1500
+#: The roughness allowed in the modes that decide, and in the others that are reported.
+_SHARP, _FAIR, _REFINEMENTS = 1e-7, 1e-4, 8
+#: A multiplier below this share of its block's first has lost its digits.
+_FAINT = 1e-9
+#: A block that grows or fades by more e-folds in a period is solved relative to that.
+_MOST_E_FOLDS = 100
+#: Up to this length of history the whole matrix is quicker than its action on a few vectors.
+_LARGEST_MATRIX, _LARGEST_BASIS, _RESIDUAL = 70, 480, 1e-10
+#: An equilibrium is followed for this many of its longest delays: not a whole number, at which a
+#: pair of roots could share a multiplier.
+_HORIZON = 1.0831
+#: Known multipliers are recognised within this share. Two that meet are off by its square root.
+_SAME = 1e-3
+#: Growth by less than this share in a period, or in an equilibrium's fastest time, is rounding.
+_NEUTRAL, _NEUTRAL_IF_STEADY = 1e-7, 1e-11
+
+
+class Spectrum(NamedTuple):
+    exponents: Complexes  # largest real part first
+    neutral: float  # a real part within this is zero
+
+    @property
+    def unstable(self) -> int:
+        return int((self.exponents.real > self.neutral).sum())
+
+    @property
+    def is_marginal(self) -> bool:
+        """At a point: whether none grows faster than those that cross there."""
+        rates = self.exponents.real
+        return bool(rates[0] <= 2 * np.abs(rates).min() + self.neutral)
+
+    @property
+    def is_stable(self) -> bool:
+        return bool((self.exponents.real < -self.neutral).all())
+
+
+class _Monodromy:
+    """Takes what a period reads of the past to what the next one reads, in scaled unknowns."""
+
+    def __init__(self, matrix: Collocation, values: Floats, weights: Floats) -> None:
+        from scipy.sparse import csc_array, csr_array
+        from scipy.sparse.linalg import splu
+
+        count, is_kept = len(weights), values != 0
+        rows, columns = matrix.rows[is_kept], matrix.columns[0, is_kept]
+        values = values[is_kept] * weights[columns % count] / weights[rows]
+        is_past = columns < 0
+        read = np.unique(columns[is_past])
+        self.turns = math.ceil(-read.min(initial=-1) / count)
+        kept = np.unique(read[:, None] + count * np.arange(self.turns))
+        kept = kept[kept < 0]
+        self.size, following = len(kept), kept + count
+        self._sources = np.where(following < 0, kept.searchsorted(following), self.size + following)
+        places = rows[is_past], kept.searchsorted(columns[is_past])
+        self._past = csr_array((-values[is_past], places), shape=(count, self.size))
+        own = csc_array((values[~is_past], (rows[~is_past], columns[~is_past])), (count, count))
+        try:  # in the order of time, so that a trough keeps its digits
+            self._solve = splu(own, permc_spec="NATURAL", diag_pivot_thresh=0.1).solve
+        except RuntimeError:
+            raise OutOfReach from None
+
+    def course(self, histories: Floats) -> Floats:
+        return self._solve(self._past @ histories)
+
+    def __call__(self, histories: Floats) -> Floats:
+        return np.vstack([histories, self.course(histories)])[self._sources]
+
+
+def _by_size(values: Any, vectors: Any) -> tuple[Complexes, Complexes]:
+    order = np.argsort(-np.abs(values), kind="stable")
+    return values[order].astype(complex), vectors[:, order]
+
+
+def _eigenpairs(monodromy: _Monodromy, wanted: int, least: float) -> tuple[Complexes, Complexes]:
+    """The `wanted` largest and all above `least`. Blocks of vectors find repeated ones too."""
+    size = monodromy.size
+    if size <= _LARGEST_MATRIX:
+        return _by_size(*np.linalg.eig(monodromy(np.eye(size))))
+    basis = images = np.empty((size, 0))
+    block, check_at = np.random.default_rng(0).standard_normal((size, wanted // 2 + 1)), 4 * wanted
+    while basis.shape[1] < _LARGEST_BASIS:
+        block = block / np.linalg.norm(block, axis=0).clip(1e-300)
+        for _ in range(2):
+            block = block - basis @ (basis.T @ block)
+            block, lengths, _ = np.linalg.svd(block, full_matrices=False)
+            block = block[:, lengths > 1e-13]
+        is_whole = not block.size
+        if not is_whole:
+            basis, block = np.hstack([basis, block]), monodromy(block)
+            images = np.hstack([images, block])
+            for _ in range(monodromy.turns - 1):  # until the whole history is new
+                block = monodromy(block / np.abs(block).max(initial=1e-300))
+        if is_whole or basis.shape[1] >= check_at:
+            values, mixes = _by_size(*np.linalg.eig(basis.T @ images))
+            count = max(wanted, int((np.abs(values) > least).sum()) + 2)
+            values, vectors = values[:count], basis @ mixes[:, :count]
+            misses = np.linalg.norm(images @ mixes[:, :count] - vectors * values, axis=0)
+            is_faint = np.abs(values) < _FAINT * abs(values[0])
+            if is_whole or ((misses <= _RESIDUAL * abs(values[0])) | is_faint).all():
+                return values, vectors
+            check_at = int(1.4 * basis.shape[1])
+    raise OutOfReach
+
+
+def _paces(course: Course, linear: Linear, lags: list[int]) -> Floats:
+    """By element, how fast a mode may grow or turn, or the slowest one fade."""
+    values = np.linalg.eigvals(linear.now[:, :, 0].transpose(2, 0, 1))
+    rightmost = values.real.max(axis=1)
+    paces = np.maximum(rightmost if lags else np.abs(rightmost), np.abs(values.imag).max(axis=1))
+    if lags:
+        outer, inner = (np.abs(part[:, :, 0]).max(axis=2) for part in linear[1:3])
+        weights = np.abs(masses(course.periodic.delays(lags)))
+        paces += np.abs(np.linalg.eigvals((outer * weights).T @ inner)).max()
+    return course.grid.by_element(paces).max(axis=1)
+
+
+class _Block:
+    def __init__(self, solved: Solved, rows: list[int], whole: Linear, group: list[int]) -> None:
+        self._solved, self._rows, self._group = solved, rows, group
+        self._all_lags = solved.course.periodic.lags_of(rows)
+        self._acting = whole.part(group, range(len(self._all_lags))).acting_lags()
+        self._lags = [self._all_lags[k] for k in self._acting]
+        self._linear = whole.part(group, self._acting)
+
+    def exponents(self, wanted: int) -> tuple[Complexes, float]:
+        """Its leading ones, and the real part below which it may have others."""
+        course, linear = self._solved.course, self._linear
+        if not all(np.isfinite(part).all() for part in linear):
+            raise NotFound("the rates have no finite slope on it, as with I**l for l < 1")
+        if course.kind is Kind.STEADY and not self._lags:
+            return np.linalg.eigvals(linear.now[:, :, 0, 0]).astype(complex), -np.inf
+        if len(self._group) == 1 and not self._lags:
+            rate = ByMean(course.grid).exponent(linear, np.zeros(1), [0])
+            return rate + 1j * np.pi * ((linear.jumps < 0).sum() % 2) / course.period, -np.inf
+        grid = self._first_grid()
+        for _ in range(_REFINEMENTS):
+            exponents, roughness, floor = self._on(grid, wanted)
+            deciding = 1 + int((exponents.real > 0).sum())
+            is_rough = (roughness[:deciding] > _SHARP).any(axis=0)
+            if not is_rough.any():
+                break
+            grid = grid.split(np.where(is_rough, 3, 1))
+        count = int((roughness.max(axis=1) <= _FAIR).cumprod().sum())
+        if count < min(deciding, len(exponents)):
+            raise OutOfReach
+        return exponents[:count], floor if count == len(exponents) else exponents[count].real
+
+    def _first_grid(self) -> Grid:
+        course = self._solved.course
+        grid, paces = course.grid, _paces(course, self._linear, self._lags)
+        if course.kind is Kind.STEADY:
+            longest = max(delay.length.item() for delay in course.periodic.delays(self._lags))
+            horizon = np.array([_HORIZON * longest or 1 / (paces.item() or 1.0)])
+            grid = Grid.over(course.cycle, horizon, np.zeros((1, 0)), DEGREE)
+        lengths = 2 * grid.halves[0]
+        parts = lengths * np.maximum(paces / _TURN_IN_AN_ELEMENT, _LEAST_ELEMENTS / grid.period)
+        parts *= min(_MOST_ELEMENTS / parts.sum(), 1)
+        return grid.split(np.ceil(parts - 1e-9).clip(1).astype(np.int64))
+
+    def _units(self, course: Course, linear: Linear) -> Floats:
+        """[row, point]: the orbit's own sizes, or where it is empty, ones that balance."""
+        own, solved = [self._rows[row] for row in self._group], self._solved
+        if solved.course.sizes[own].all():
+            # One for a whole element, or a mode would look rough.
+            holders = solved.course.grid.edges[0, 1:-1].searchsorted(
+                course.grid.edges[0, :-1], "right"
+            )
+            return solved.sizes[own][:, holders].repeat(course.grid.shape[1], axis=1)
+        now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in linear)
+        links = now + jumps / course.period
+        if self._lags:
+            weights = np.abs(masses(course.periodic.delays(self._lags)))
+            links += np.einsum("lim,ljm->ijm", outer * weights[:, None], inner)
+        return balancing(links).repeat(course.states.shape[1], axis=1)
+
+    def _on(self, grid: Grid, wanted: int) -> tuple[Complexes, Floats, float]:
+        """The exponents, their modes' roughness [mode, element], and a bound on the others."""
+        course, linear = self._solved.course, self._linear
+        if grid is not course.grid:
+            course = course.on(grid)
+            linear = course.linearised(self._rows)[0].part(self._group, self._acting)
+        matrix = Collocation(grid, course.readings(self._lags), linear)
+        units, shift = self._units(course, linear).T.ravel(), np.zeros(1)
+        monodromy = _Monodromy(matrix, matrix.values(linear, shift)[0], units)
+        if not monodromy.size:  # pulses empty it
+            return np.empty(0, complex), np.zeros((0, grid.shape[0])), -np.inf
+        probe = np.abs(monodromy(np.cos(np.arange(monodromy.size))[:, None])).max()
+        if not abs(np.log(probe)) < _MOST_E_FOLDS:
+            method = floquet(grid, course.periodic.delays(self._lags), linear, is_positive=False)
+            shift = np.nan_to_num(method.exponent(linear, shift, [0]), posinf=0, neginf=0)
+            monodromy = _Monodromy(matrix, matrix.values(linear, shift)[0], units)
+        values, vectors = _eigenpairs(monodromy, wanted, np.exp(-shift.item() * course.period))
+        sizes, least = np.abs(values), np.exp(-shift.item() * course.period)
+        count = min((sizes > _FAINT * sizes[0]).sum(), max(wanted, (sizes > least).sum() + 2))
+        floor = np.log(max(sizes[min(count, len(sizes) - 1)], _FAINT * sizes[0])) / course.period
+        if count == (monodromy.size if self._lags else min(len(self._group), monodromy.size)):
+            floor = -np.inf
+        scaled: Any = _complex(monodromy.course, vectors[:, :count])
+        scaled = scaled.reshape(len(units) // len(self._group), len(self._group), count).T
+        roughness = grid.roughness(scaled).max(axis=1) / np.abs(scaled).max(axis=(1, 2))[:, None]
+        logs: Complexes = np.log(values[:count])
+        if course.kind is Kind.STEADY:  # the mode's own turning tells the logarithm's branch
+            own = grid.by_element(scaled)
+            slopes = own @ grid.rule.derivative.T / grid.halves[0, :, None]
+            rates = (own.conj() * slopes).sum(axis=(1, 2, 3)) / (np.abs(own) ** 2).sum(
+                axis=(1, 2, 3)
+            )
+            logs += 2j * np.pi * np.round((rates.imag * course.period - logs.imag) / (2 * np.pi))
+        return logs / course.period + shift, roughness, floor + shift.item()
+
+
+def _complex(linear_map: Callable[[Floats], Floats], vectors: Complexes) -> Complexes:
+    return linear_map(vectors.real.copy()) + 1j * linear_map(vectors.imag.copy())
+
+
+def _without(exponents: Complexes, known: list[float], span: float) -> Complexes:
+    """Less those that are known. `span` is a time over which differences show."""
+    for value in known:
+        gaps = np.abs(exponents - value)
+        order = np.argsort(gaps)
+        is_near = gaps[order] <= _SAME * max(1 / span, abs(value))
+        if is_near[:1].any():
+            if is_near[1:2].any():  # two that meet split apart, but their sum keeps its digits
+                second = exponents[order[:2]].sum() - value
+                is_pair = abs(second.imag) < abs(exponents[order[1]].imag) / 2
+                if is_pair or not second.imag:
+                    exponents[order[1]] = second.real
+            exponents = np.delete(exponents, order[0])
+    return exponents
+
+
+def spectrum_of(solved: Solved) -> Spectrum:
+    course = solved.course
+    rows = course.system.people
+    whole, _ = course.linearised(rows)
+    known = solved.books.exponents(course.growth, course.degrees is not None)
+    known += [0.0] * (course.kind is Kind.FREE)
+    try:
+        parts = [
+            _Block(solved, rows, whole, group).exponents(LEADING + len(known))
+            for group in loops(whole.links(), list(range(len(rows))))
+        ]
+    except (OutOfReach, np.linalg.LinAlgError):
+        raise NotFound("its multipliers hold more detail than can be resolved") from None
+    exponents = np.concatenate([found for found, _ in parts])
+    span, neutral = course.period, _NEUTRAL / course.period
+    if course.kind is Kind.STEADY:
+        fastest = np.abs(np.append(exponents, whole.now[:, :, 0, 0].diagonal())).max() or 1.0
+        span, neutral = 1e3 / fastest, _NEUTRAL_IF_STEADY * fastest
+    exponents = _without(exponents[np.isfinite(exponents)], known, span)
+    exponents = exponents[np.lexsort((-exponents.imag, -exponents.real))]
+    unstable = int((exponents.real > -neutral).sum())
+    certain = int((exponents.real >= max(floor for _, floor in parts) - neutral).sum())
+    count = max(min(certain, LEADING), unstable + 1)
+    # A pair stays together.
+    count += count < len(exponents) and exponents[count] == exponents[count - 1].conjugate()
+    return Spectrum(exponents[:count], neutral)

@@ -1,0 +1,165 @@
+"""Run a diagram's ensemble, and keep only the samples of each run's tail."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Floats
+from .._errors import IntegrationError
+from ..engine import tuning
+from ..engine.adaptive_strategy import AdaptiveStrategy
+from ..engine.control import choose_mesh
+from ..engine.driver import needs_driver
+from ..engine.problem import Members
+from ..engine.solver import Solved, Solver, Watch
+from ..engine.stiffness import HandOver
+from ..engine.strategy import Strategy
+from ..equations.model import Model, system_of
+from ..histories.trajectory import trajectory_of
+from ..runs.memory import check_members_fit
+from ..runs.monte_carlo import chunk_size
+from ..runs.posing import doubts_about, pose
+from ..runs.settings import Settings
+from ..runs.simulate import run_one
+from ..runs.sketch import Sketcher
+from ..runs.study import Study
+from ..runs.tally import FAILED, Records, Tally
+from ..runs.workers import Job, run_on_threads
+from .samples import MOST_SAMPLES, TAIL, peaks_in, peaks_of, periods_of, repeats_after, strobe_times
+
+#: Peaks are sought at about every second step, but at no fewer or more times than these.
+_STEPS_APART, _FEWEST_TIMES, _MOST_TIMES = 2, 512, 4096
+#: Members with periods of their own are all sampled at each other's times, so they go few at once.
+_UNLIKE_TOGETHER = 32
+_FEWEST_PERIODS = 6
+
+
+class Tails(NamedTuple):
+    samples: Floats  # [member, compartment, sample]
+    periods: NDArray[np.int64]
+    failed: NDArray[np.bool_]
+    negative: NDArray[np.bool_]
+    doubts: list[str]
+
+
+def _strategy(solver: Solver, pilot: Members, count: int) -> Strategy | AdaptiveStrategy:
+    """One mesh for all, chosen by the error of a step: refining chaotic members buys nothing."""
+    if not needs_driver(solver.problem):
+        with contextlib.suppress(HandOver):
+            mesh = choose_mesh(
+                solver, pilot, lambda solved: solved.largest_defect, thrifty=True
+            ).mesh
+            # Only a member that blows up is solved again.
+            zones, size = len(mesh.zone_ends), len(pilot.start)
+            watch = Watch(np.full((zones, 2), np.inf), math.inf, np.zeros(size))
+            steps, settles = solver.count_steps(pilot, mesh), solver.problem.forcing.repeats
+            return Strategy(mesh, steps, True, settles, watch, one_model=False)
+    return AdaptiveStrategy.choose(solver, pilot, count, None)
+
+
+def _shares(model: Model, states: Floats) -> Floats:
+    """[member, compartment, any]. A total without a fixed level is set to the population."""
+    if not model.scale_free:
+        return states
+    return states * model.population / states[:, system_of(model).people].sum(axis=1, keepdims=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sampling(Job):
+    """Fills the records' outputs with a state from well before the end, and then the samples."""
+
+    settings: Settings
+    periods: Floats
+
+    def _strobed(self, solver: Solver, study: Study, samples: Floats) -> Solved:
+        periods = self.periods[study.numbers]
+        times = strobe_times(periods, self.problem.start, self.problem.end, MOST_SAMPLES)
+        shared = np.unique(times[np.isfinite(times)])
+        solved, _ = self.strategy.run(solver, study.draw().members, shared, None)
+        assert solved.outputs is not None
+        places = shared.searchsorted(times).clip(max=len(shared) - 1)[:, None]
+        own = _shares(study.model, np.take_along_axis(solved.outputs, places, axis=2))
+        samples[..., 1:] = np.where(np.isfinite(times)[:, None], own, np.nan)
+        return solved
+
+    def _at_peaks(self, solver: Solver, study: Study, samples: Floats) -> Solved:
+        system, times = system_of(study.model), self.output_times
+        solved, _ = self.strategy.run(solver, study.draw().members, times, None)
+        assert solved.outputs is not None and times is not None
+        lead = list(system.infectious or system.people[:1])
+        outputs = _shares(study.model, solved.outputs)
+        heights = outputs[:, lead[0]] if len(lead) == 1 else outputs[:, lead].sum(axis=1)
+        samples[..., 0], samples[..., 1:] = (
+            outputs[..., 3 * len(times) // 4],
+            peaks_of(outputs, heights),
+        )
+        if isinstance(self.strategy, AdaptiveStrategy) and not system.scale_free:
+            # Even times would miss a spike, or the brink of a pulse.
+            since = self.problem.end - TAIL * (self.problem.end - self.problem.start)
+            for member in np.flatnonzero(solved.alive).tolist():
+                with contextlib.suppress(IntegrationError):
+                    solution, _ = run_one(study.alone(member), self.settings, None)
+                    samples[member, :, 1:] = peaks_in(trajectory_of(solution).nodes, since, lead)[0]
+        return solved
+
+    def run(
+        self, solver: Solver, study: Study, records: Records | None, sketcher: Sketcher
+    ) -> Tally:
+        assert records is not None and records.outputs is not None
+        with np.errstate(all="ignore"):
+            sample = self._strobed if self.periods.all() else self._at_peaks
+            solved = sample(solver, study, records.outputs)
+        records.fill(solved.summary)
+        return Tally.of(int(study.numbers[0]), solved, math.nan)
+
+
+def _periods(model: Model, records: Records, is_strobed: bool) -> NDArray[np.int64]:
+    assert records.outputs is not None
+    people = system_of(model).people
+    samples, peaks = records.outputs[:, people], np.abs(records.states[1:3, people]).max(axis=0).T
+    if model.scale_free:
+        peaks = np.full_like(peaks, model.population)
+    periods = repeats_after(samples[..., 1:], peaks)
+    if not is_strobed:  # without a second peak, a run has come to rest or is still on its way
+        is_lone = np.isnan(samples[:, 0, -2])
+        periods[is_lone] = repeats_after(samples[is_lone][..., [0, -1]], peaks[is_lone])
+    return periods
+
+
+def run_to_the_end(
+    study: Study, settings: Settings, threads: int, advance: Callable[[int], Any]
+) -> Tails:
+    problem, posed = pose(study, settings, judged=False)
+    span, size = problem.end - problem.start, len(study.model.compartments)
+    periods = periods_of(posed, span)
+    if span < _FEWEST_PERIODS * periods.max():
+        raise ValueError(
+            f"t_end must hold at least {_FEWEST_PERIODS} periods of {periods.max():g}, and is "
+            f"better some hundreds, got {settings.t_end:g}."
+        )
+    check_members_fit(len(study), size, 3 * MOST_SAMPLES)
+    pilot = posed.sample(tuning.PILOT_SIZE).draw()
+    strategy = _strategy(Solver(problem), pilot.members, len(study))
+    times, outputs = None, MOST_SAMPLES
+    if not periods.all():
+        spacing = _STEPS_APART * span / strategy.steps
+        outputs = int(np.clip(TAIL * span / spacing, _FEWEST_TIMES, _MOST_TIMES))
+        times = np.linspace(problem.end - min(TAIL * span, outputs * spacing), problem.end, outputs)
+    chunk = chunk_size(len(study), strategy.steps * size / 4, size * outputs)
+    if (periods != periods[0]).any():
+        chunk = _UNLIKE_TOGETHER
+    records = Records.empty(len(study), size, np.empty(1 + MOST_SAMPLES))
+    job = _Sampling(problem, strategy, times, True, chunk, settings, periods)
+    run_on_threads(job, posed, records, threads, advance)
+    assert records.outputs is not None
+    failed = records.outcomes == FAILED
+    records.outputs[failed] = np.nan
+    with np.errstate(all="ignore"):
+        found = _periods(study.model, records, bool(periods.all()))
+    doubts = doubts_about(problem, posed, pilot)
+    return Tails(records.outputs[..., 1:], found, failed, records.negative, doubts)

@@ -1,0 +1,311 @@
+"""Orbits, branches, diagrams and exponents, against closed forms, published values and SciPy."""
+
+import json
+import math
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from long_run_models import (
+    MEASLES_START,
+    Culled,
+    FixedImmunity,
+    Harvested,
+    MackeyGlass,
+    Measles,
+    Wright,
+)
+from matplotlib.figure import Figure
+from scipy.integrate import solve_ivp
+from scipy.optimize import fsolve
+from scipy.special import lambertw
+
+import seirs_fast as sf
+from seirs_fast.cli.main import main
+
+FIG2 = sf.example("zhang-teng-fig2")
+ENDEMIC = [name for name in sf.examples() if name.endswith(("endemic", "fig2", "wang-chen"))]
+HOPF = 1.3368631085
+
+
+def kinds(branch):
+    return [point.kind for point in branch.points]
+
+
+def test_the_proved_orbit_of_a_harvested_population_and_its_end():
+    orbit = sf.orbit(Harvested(), {"x": 0.5}, tol=1e-11)
+    assert orbit(0, "right")[0] == pytest.approx(0.6147163475234, abs=1e-12)
+    assert orbit(1)[0] == pytest.approx(0.6830181639149, abs=1e-12)
+    (point,) = sf.continuation(Harvested(), "p", (0.1, 0.9), orbit).points
+    assert (point.kind, point.value) == ("transcritical", pytest.approx(math.exp(-0.3), rel=1e-8))
+
+
+def test_a_logistic_orbit_has_its_closed_form_multiplier():
+    orbit = sf.orbit(Harvested(r=0.7, delay=0, p=0.4, T=3), {"x": 0.1})
+    assert orbit.multipliers == pytest.approx([math.exp(-2.1) / 0.4], rel=1e-9)
+
+
+def test_figure_2():
+    orbit = sf.orbit(FIG2.model, FIG2.history)
+    assert orbit(4) == pytest.approx([2.70110181, 1.34028185, 0.26368532, 0.43203092], abs=1e-8)
+    branch = sf.continuation(FIG2.model.replace(theta=0.6), "theta", (0.6, 1), orbit)
+    assert branch.points[0].value == pytest.approx(0.69182, abs=5e-6)
+    assert branch.points[0].value == pytest.approx(sf.critical(FIG2.model, "theta"), rel=1e-7)
+    assert branch.stable.all()
+    free = sf.continuation(FIG2.model, "theta", (0.68, 0.7), branch.points[0])
+    assert all(not orbit["I"].any() for orbit in free.orbits)
+    assert (free.stable == (free.values >= branch.points[0].value)).all()
+
+
+@pytest.mark.parametrize("name", ENDEMIC)
+def test_an_endemic_orbit_is_where_a_run_goes_and_as_fast(name):
+    case = sf.example(name)
+    model, orbit = case.model, sf.orbit(case.model, case.history)
+    period, rate = orbit.period or 1.0, orbit.exponents[0].real
+    times = period * np.arange(math.ceil(-24 / rate / period))
+    with warnings.catch_warnings(action="ignore"):
+        run = sf.simulate(
+            model, case.history, times[-1], t_eval=times, tol=1e-11, start="implied"
+        ).y
+    gaps = (run / run.sum(axis=0) if model.scale_free else run).T - orbit(0)
+    sizes = np.abs(gaps).max(axis=1)
+    assert orbit.stable and sizes[-1] < 1e-8
+    # The gaps follow a recurrence of two terms, whose larger root is the run's multiplier.
+    late = np.flatnonzero((sizes < 1e-5) & (sizes > 1e-8))[:-2]
+    first, second, third = ((gaps[late + k] / sizes[late, None]).ravel() for k in range(3))
+    terms = np.linalg.lstsq(np.c_[second, first], third, rcond=1e-3)[0]
+    observed = math.log(np.abs(np.roots([1, *-terms])).max()) / period
+    # A history may leave the leading mode at rest, as when its total is already right.
+    assert np.isclose(observed, orbit.exponents.real[:3], rtol=0.05).any()
+    found = sf.lyapunov(model, case.history, -150 / rate)
+    assert found.exponents[0] == pytest.approx(rate, abs=3 * found.errors[0] + 1e-5)
+    assert found.errors[0] < -0.05 * rate
+
+
+@pytest.mark.parametrize("name", [*ENDEMIC[:-1], "gao-seir-measles"])
+def test_the_infection_free_orbit_is_left_at_the_growth_rate(name):
+    model = sf.example(name).model
+    orbit = sf.orbit(model, sf.infection_free(model))
+    assert not orbit.stable
+    assert orbit.exponents[0] == pytest.approx(sf.thresholds(model)["growth_rate"], rel=1e-7)
+
+
+def test_mackey_glass_from_its_equilibrium_to_its_doubled_cycle():
+    model = MackeyGlass(b=1.3, a=1, tau=2)
+    (hopf,) = sf.continuation(model, "b", (1.3, 1.4), {"x": 0.5}).points
+    assert (hopf.kind, hopf.value) == ("hopf", pytest.approx(HOPF, rel=1e-8))
+    cycles = sf.continuation(model, "b", (1, 1.6), hopf)
+    assert cycles.orbits[1].period == pytest.approx(5.4900639631, rel=1e-3)
+    assert 2 * math.pi / hopf.orbit.exponents[0].imag == pytest.approx(5.4900639631, rel=1e-8)
+    flip = cycles.points[1]
+    assert kinds(cycles) == ["hopf", "flip"] and 1.555239 < flip.value < 1.559355
+    doubled = sf.orbit(model.replace(b=1.58), flip, periods=2)
+    reached = sf.orbit(doubled.model, {"x": 0.5})
+    assert doubled.stable and doubled.period == pytest.approx(reached.period, rel=1e-8)
+    assert doubled.period == pytest.approx(2 * flip.orbit.period, rel=0.02)
+    back = sf.continuation(doubled.model, "b", (1.5, 1.58), doubled).points
+    assert [(p.kind, p.value) for p in back] == [("flip", pytest.approx(flip.value, rel=1e-7))]
+
+
+def test_wrights_equation():
+    branch = sf.continuation(Wright(a=1.5), "a", (1.5, 1.7), {"x": -0.1})
+    assert branch.points[0].value == pytest.approx(math.pi / 2, rel=1e-8)
+    for value, orbit in zip(branch.values, branch.orbits, strict=True):
+        assert orbit.exponents[0] == pytest.approx(lambertw(-value), abs=1e-8)
+    cycles = sf.continuation(Wright(a=1.6), "a", (1, 1.6), {"x": 0.5})
+    assert cycles.points[0].value == pytest.approx(math.pi / 2, rel=1e-7)
+    assert cycles.orbits[1].period == pytest.approx(4, rel=1e-3) and cycles.stable.all()
+
+
+def test_the_fold_that_really_eradicates():
+    model = sf.example("zhang-chen-bistable").model
+    assert not sf.orbit(model, {"S": 0.8, "I": 0.01})["I"].any()
+    start = sf.orbit(model, {"S": 0.3, "I": 0.4})
+    (fold,) = sf.continuation(model.replace(beta=3.2), "beta", (2, 3.2), start).points
+    assert fold.kind == "fold" and fold.value == pytest.approx(2.9, abs=0.01)
+    assert fold.orbit.multipliers[0] == pytest.approx(1, abs=1e-6)
+    fates = [
+        sf.simulate(model.replace(beta=fold.value * factor), fold.orbit, 6000)["I"][-1]
+        for factor in (0.999, 1.001)
+    ]
+    assert fates[0] < 1e-9 and fates[1] > 0.3
+
+
+def test_a_closed_population_in_persons_has_no_false_points():
+    model = FixedImmunity(omega=30)
+
+    def characteristic(unknowns):
+        omega, root = unknowns[0], 1j * unknowns[1]
+        force = 0.5 * 0.6 / (1 + 0.2 * omega)
+        value = root + force * (1 + 0.2 * (1 - np.exp(-root * omega)) / root)
+        return value.real, value.imag
+
+    branch = sf.continuation(model, "omega", (25, 35), {"S": 9000, "I": 30})
+    assert kinds(branch) == ["hopf"]
+    assert branch.points[0].value == pytest.approx(fsolve(characteristic, [31, 0.15])[0], rel=1e-7)
+    for omega, orbit in zip(branch.values, branch.orbits, strict=True):
+        infected = 9210 * 0.6 / (1 + 0.2 * omega)
+        assert orbit(0) == pytest.approx([3684, infected, 0.2 * omega * infected], rel=1e-9)
+
+
+class Vaccinated(sf.Model):
+    """Measles in years, with campaigns so rare that it all but vanishes after each."""
+
+    compartments, infectious = ("S", "I"), ("I",)
+    p: float = 0.45
+    T: float = 6.0
+
+    def rates(self, t, x, past):
+        infected = 1800 * x.S * x.I
+        return {"S": 0.02 * (1 - x.S) - infected, "I": infected - 100.02 * x.I}
+
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"S": (1 - self.p) * x.S}, every=self.T)]
+
+
+def test_a_deep_trough_keeps_its_digits_and_its_multipliers():
+    model = Vaccinated()
+    orbit = sf.orbit(model, {"S": 0.05, "I": 1e-4})
+
+    def flow(start):
+        def rates(t, y):
+            return 0.02 * (1 - y[0]) - 1800 * y[0] * math.exp(y[1]), 1800 * y[0] - 100.02
+
+        after = [(1 - model.p) * start[0], start[1]]
+        return solve_ivp(rates, (0, 6), after, "DOP853", rtol=1e-13, atol=1e-14, dense_output=True)
+
+    start = np.array([orbit(0)[0], math.log(orbit(0)[1])])
+    exact, times = flow(start).sol, np.linspace(0.01, 6, 200)
+    assert orbit["I"].min() < 1e-13
+    assert orbit(times)[1] == pytest.approx(np.exp(exact(times)[1]), rel=1e-8, abs=0)
+    nudges = np.diag([1e-8, 1e-5])
+    slopes = [(flow(start + h).y[:, -1] - flow(start - h).y[:, -1]) / 2 / h.sum() for h in nudges]
+    assert np.poly(orbit.multipliers) == pytest.approx(np.poly(np.array(slopes)), rel=1e-4)
+
+
+def test_measles_in_days_doubles_where_its_diagram_does():
+    branch = sf.continuation(Measles(), "swing", (0.05, 0.06), MEASLES_START)
+    (flip,) = branch.points
+    assert flip.kind == "flip" and flip.orbit.multipliers[0] == pytest.approx(-1, abs=1e-7)
+    swings = [0.8 * flip.value, 1.2 * flip.value, 0.28]
+    diagram = sf.bifurcation_diagram(Measles(), {"swing": swings}, MEASLES_START, 365 * 700)
+    assert diagram.periods.tolist() == [1, 2, 0]
+    biennial = sf.orbit(Measles(swing=swings[1]), MEASLES_START, periods=2)
+    expected = np.sort(biennial([0, 365])[2])
+    assert np.sort(diagram.samples["I"][1, -2:]) == pytest.approx(expected, rel=1e-5)
+    assert biennial(0)[:4].sum() == pytest.approx(5e6, rel=1e-12)
+    run = sf.simulate(biennial.model, biennial, 4 * 365, tol=1e-9)
+    assert run["cases"][-1] == pytest.approx(2 * biennial["cases"][-1], rel=1e-7)
+
+
+def test_a_delay_passes_the_interval_between_pulses():
+    model = Harvested(r=1.0, delay=0.9, p=0.7)
+    for name in ("delay", "T"):
+        branch = sf.continuation(model, name, (0.8, 1.1), {"x": 0.5})
+        assert (branch.values[0], branch.values[-1], kinds(branch)) == (0.8, 1.1, [])
+        for orbit in branch.orbits[::8]:
+            run = sf.simulate(orbit.model, orbit, 4 * orbit.period, tol=1e-10)
+            assert run["x"][-1] == pytest.approx(orbit(0)[0], rel=1e-8)
+
+
+def test_lyapunov_exponents_of_chaos_and_of_a_linear_equation():
+    found = sf.lyapunov(MackeyGlass(), {"x": 0.5}, 6e4, count=2)
+    assert found.exponents[0] == pytest.approx(1 / 197, rel=0.1)
+    assert abs(found.exponents[1]) < 3 * found.errors[1] < 3e-4
+    gains = np.array([0.2, 1.0, 1.4])
+    swept = sf.lyapunov(Wright(), {"x": 0.0}, 400, parameters={"a": gains})
+    assert swept.exponents[:, 0] == pytest.approx(lambertw(-gains).real, abs=1e-3)
+
+
+def test_a_lyapunov_exponent_is_right_through_pulses():
+    found = sf.lyapunov(Harvested(r=0.7, delay=0, p=0.4, T=3), {"x": 0.1}, 600)
+    assert found.exponents[0] == pytest.approx(-0.7 - math.log(0.4) / 3, abs=found.errors[0])
+    assert found.errors[0] < 1e-4
+
+
+def test_diagrams_at_peaks_over_periods_and_from_several_histories():
+    model = MackeyGlass(b=1.5, a=1, tau=2)
+    diagram = sf.bifurcation_diagram(model, {"b": [1.2, 1.5, 1.58, 2]}, {"x": 0.5}, 1500)
+    assert diagram.periods.tolist() == [1, 1, 2, 0]
+    cycle = sf.orbit(model, {"x": 0.5})
+    expected = [0.2**0.1, cycle(np.linspace(0, cycle.period, 10**4)).max()]
+    assert diagram.samples["x"][:2, -1] == pytest.approx(expected, rel=1e-5)
+
+    intervals = np.linspace(2, 5, 40)
+    strobed = sf.bifurcation_diagram(Harvested(0.7, 0, 0.4), {"T": intervals}, {"x": 0.1}, 400)
+    fading = np.exp(-0.7 * intervals)
+    assert strobed.samples["x"][:, -1] == pytest.approx((1 - fading / 0.4) / (1 - fading), rel=1e-5)
+
+    case = sf.example("zhang-chen-bistable")
+    histories = sf.Histories.constant({"S": [0.8, 0.3], "I": [0.01, 0.35]})
+    with warnings.catch_warnings(action="ignore"):  # the past implies another start
+        both = sf.bifurcation_diagram(case.model, {"beta": [2.5, 4.5]}, histories, 1000)
+    assert (both.samples["I"][..., -1] > 0.1).tolist() == [[False, False], [False, True]]
+    assert len(both.to_pandas()) == both.samples["I"].size
+
+    culled = sf.bifurcation_diagram(Culled(), {"level": [0.3, 0.5]}, {"x": 0.1}, 100)
+    assert culled.samples["x"][:, -1] == pytest.approx([0.3, 0.5]) and (culled.periods == 1).all()
+
+
+def test_results_can_be_saved_pickled_and_drawn(tmp_path):
+    branch = sf.continuation(Wright(a=1.5), "a", (1.5, 1.7), {"x": -0.1})
+    branch = pickle.loads(pickle.dumps(branch))
+    ax = branch.plot(ax=Figure().subplots())
+    drawn = [line for line in ax.lines if len(line.get_xdata()) > 1]
+    assert [line.get_linestyle() for line in drawn] == ["-", "--"]
+    assert drawn[0].get_xdata()[-1] == drawn[1].get_xdata()[0] == branch.points[0].value
+    assert branch.to_pandas().query("point == 'hopf'")["a"].tolist() == [branch.points[0].value]
+    orbit = sf.orbit(FIG2.model, FIG2.history)
+    orbit.save(tmp_path / "orbit.npz")
+    assert sf.load(tmp_path / "orbit.npz")(1.5) == pytest.approx(orbit(1.5), rel=1e-14)
+
+
+def test_the_commands(tmp_path, capsys):
+    assert main(["branch", "liu-sirs-endemic", "--vary", "k=0:1", "--json"]) == 0
+    (point,) = json.loads(capsys.readouterr().out)["points"]
+    assert point["value"] == pytest.approx(sf.critical(sf.example("liu-sirs-endemic").model, "k"))
+    table = tmp_path / "diagram.csv"
+    words = ["diagram", "zhang-teng-fig2", "--vary", "theta=0,0.5", "--random", "3"]
+    assert main([*words, "--out", str(table)]) == 0
+    assert table.read_text().startswith("theta,history,period,S,E,I,R")
+    assert main(["branch", "zhang-teng-fig2", "--vary", "theta=0.5:1"]) == 2
+
+
+class Epidemic(sf.Model):
+    compartments = ("S", "I", "R")
+
+    def rates(self, t, x, past):
+        return {"S": -2 * x.S * x.I, "I": 2 * x.S * x.I - x.I, "R": x.I}
+
+
+def test_an_epidemic_without_births_ends_at_its_final_size_which_nothing_restores():
+    orbit = sf.orbit(Epidemic(), {"S": 1, "I": 0.1, "R": 0})
+    assert orbit(0)[0] == pytest.approx(-lambertw(-2 * math.exp(-2.2)).real / 2, rel=1e-3)
+    assert not orbit.stable and orbit.exponents[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sf.orbit(Culled(), {"x": 0.1}), "a pulse that the state triggers"),
+        (lambda: sf.continuation(Culled(), "level", (0, 1), {"x": 0.1}), "state triggers"),
+        (lambda: sf.lyapunov(Culled(), {"x": 0.1}, 100), "state triggers"),
+        (lambda: sf.orbit(Harvested(r=0, p=1.001), {"x": 1}), "No orbit"),
+        (lambda: sf.orbit(Harvested(), {"x": 0.1}, periods=0), "periods must"),
+        (lambda: sf.orbit(Harvested(), {"x": 0.1}, tol=1e-15), "tol must"),
+        (
+            lambda: sf.continuation(Harvested(), "q", (0, 1), {"x": 0.1}),
+            "unknown numeric parameter",
+        ),
+        (lambda: sf.continuation(Harvested(), "p", (1, 0), {"x": 0.1}), "bounds must"),
+        (lambda: sf.continuation(Harvested(), "p", (0, 0.5), {"x": 0.1}), "must lie within"),
+        (lambda: sf.lyapunov(Harvested(delay=0), {"x": 0.1}, 100, count=2), "count must"),
+        (lambda: sf.lyapunov(MackeyGlass(), {"x": 0.1}, 100), "t_end must"),
+        (lambda: sf.bifurcation_diagram(Harvested(), {}, {"x": 0.1}, 100), "one parameter"),
+        (lambda: sf.bifurcation_diagram(Harvested(), {"p": [1]}, {"x": 0.1}, 2), "t_end must"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
