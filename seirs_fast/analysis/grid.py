@@ -169,9 +169,10 @@ class Grid:
         return Grid(self.cycle, edges, self.rule)
 
     def with_cycle(self, cycle: Cycle) -> "Grid":
-        """The same elements, which keep what they have read through delays that both share."""
+        """The same elements, which keep what they have read if the delays are the same."""
         grid = Grid(cycle, self.edges, self.rule)
-        grid._readings.update({d: self._readings[d] for d in cycle.delays if d in self._readings})
+        if cycle.delays is self.cycle.delays:
+            grid._readings.update(self._readings)
         return grid
 
     @property

@@ -21,10 +21,10 @@ from ..analysis.stays import yet_to_leave
 
 #: The states tried. They spread over a factor of 30, to meet both sides of most kinks.
 _TRIALS, _SPREAD = 8, 30.0
-#: Flows cancel if less than this share of them is left. A density's quadrature sets it.
-_CANCELS = 1e-10
+#: Flows cancel if less than this share of them is left. A density's quadrature sets the first.
+_CANCELS, _ROUNDING = 1e-10, 1e-13
 #: Lags at this share of their size carry no flow, and still have ratios.
-_NO_FLOW = 1e-30
+_NO_FLOW = 1e-90
 _ROUNDS, _PANELS = 50, 32
 
 
@@ -70,7 +70,7 @@ class Books:
         return dataclasses.replace(self, parameters=cycle.variants.parameters, delays=cycle.delays)
 
     @functools.cached_property
-    def _taps(self) -> dict[Delay, list[int]]:
+    def taps(self) -> dict[Delay, list[int]]:
         taps: dict[Delay, list[int]] = {}
         for lag, delay in enumerate(self.delays):
             taps.setdefault(delay, []).append(lag)
@@ -80,7 +80,7 @@ class Books:
     def _people(self) -> list[int]:
         return self.declaration.system.people
 
-    def _channels(self, states: Floats) -> Floats:
+    def channels(self, states: Floats) -> Floats:
         lags = range(len(self.delays))
         return linearise(self.declaration).channels(lags, Point(self.parameters, states))
 
@@ -90,11 +90,11 @@ class Books:
         # A compartment that has all but vanished would hide its flows in the others' rounding.
         sizes = np.maximum(sizes, _CANCELS**0.25 * sizes.max())
         now, *earlier = sizes[:, None, None] * _SPREAD ** (
-            _arbitrary(1 + len(self._taps), len(sizes)) - 0.7
+            _arbitrary(1 + len(self.taps), len(sizes)) - 0.7
         )
         lags = {
-            lag: self._channels(states)[lag] * delay.total
-            for (delay, own), states in zip(self._taps.items(), earlier, strict=True)
+            lag: self.channels(states)[lag] * delay.total
+            for (delay, own), states in zip(self.taps.items(), earlier, strict=True)
             for lag in own
         }
         return Point(self.parameters, now, self.season * _arbitrary(), lags)
@@ -104,8 +104,8 @@ class Books:
         """[row, any]: what a state does to the rates at once and through each delay, and pulses."""
         equations, at, rows = linearise(self.declaration), self._trials, self._people
         now, _, inner = equations.slopes(rows, range(len(self.delays)), at)
-        channels, later = self._channels(at.states), {}
-        for delay, own in self._taps.items():
+        channels, later = self.channels(at.states), {}
+        for delay, own in self.taps.items():
             lags = {**at.lags, **{lag: channels[lag] for lag in own}}
             due = Point(self.parameters, at.states[..., ::-1], at.times + delay.length, lags)
             outer = equations.slopes(rows, own, due)[1]
@@ -140,14 +140,27 @@ class Books:
         """[total, compartment]: the sums that are conserved."""
         return self._widened(self._sums(0.0))
 
-    def _death_rate(self, row: int) -> float:
-        """A compartment's own slope also holds any inflow from itself, as by births."""
-        now, later, _ = self._slopes
-        own = row, row * _TRIALS
-        rate = slope = -now[own]
-        for _ in range(_ROUNDS * any(part[own] for part in later.values())):
-            rate = slope - sum(p[own] * d.mass(np.array([-rate])).item() for d, p in later.items())
-        return float(rate)
+    def delays_of(self, index: int) -> list[Delay]:
+        row = self._people.index(index)
+        return [delay for delay, part in self._slopes[1].items() if part[row].any()]
+
+    def death_rate(self, index: int) -> float:
+        """What is left of a compartment's own slope without its inflow from itself.
+
+        Infection varies with the state, and so shows in a regression. Births do not.
+        """
+        (now, later, _), row = self._slopes, self._people.index(index)
+        own = row, slice(row * _TRIALS, (row + 1) * _TRIALS)
+        slopes, returns = now[own], {delay: part[own] for delay, part in later.items()}
+        varying = [r for r in returns.values() if np.ptp(r) > _CANCELS * np.abs(r).max()]
+        fixed = {d: r[0] for d, r in returns.items() if r[0] and not any(r is v for v in varying)}
+        rate = slope = -slopes[0]
+        if varying and np.isfinite([slopes, *varying]).all():
+            terms = np.array([np.ones(_TRIALS), *(r / np.abs(r).max() for r in varying)]).T
+            rate = slope = -np.linalg.lstsq(terms, slopes, rcond=_CANCELS)[0][0]
+        for _ in range(_ROUNDS * bool(fixed)):
+            rate = slope - sum(size * d.mass(np.array([-rate])).item() for d, size in fixed.items())
+        return float(rate) if abs(rate) > _ROUNDING * np.abs(slopes).max() else 0.0
 
     @functools.cached_property
     def fading(self) -> list[tuple[float, Floats]]:
@@ -157,12 +170,12 @@ class Books:
         rates: list[float] = []
         for row, index in enumerate(self._people):
             if any(part[row].min() < 0 for part in later.values()):
-                rate = self._death_rate(row)
+                rate = self.death_rate(index)
             elif index in rests:  # it is what the others leave of a total, which deaths restore
                 rate = -float(self._slopes[0][:, row * _TRIALS].sum())
             else:
                 continue
-            if 0 < rate < np.inf and not np.isclose(rate, rates, rtol=_CANCELS, atol=0).any():
+            if 0 < rate < np.inf and not np.isclose(rate, rates, rtol=_CANCELS**0.5, atol=0).any():
                 rates.append(rate)
         found = []
         for rate in rates:
@@ -173,9 +186,22 @@ class Books:
                 found.append((rate, sums[:count]))
         return found
 
-    def exponents(self, growth: float, is_growing: bool) -> list[float]:
-        """Those of these modes, measured against a population that may be growing."""
+    def is_stay(self, index: int) -> bool:
+        """Whether the compartment holds just those who entered within its delays."""
+        if not (self.delays_of(index) and 0 <= (rate := self.death_rate(index)) < np.inf):
+            return False
+        others = [row for row, own in enumerate(self._people) if own != index]
+        is_alone = len(sums := self._sums(rate)) > len(reduced(sums, others))
+        at, equations = self._trials, linearise(self.declaration)
+        empty = at._replace(states=_NO_FLOW * at.states, lags=self._no_lags)
+        inflow, usual = (np.abs(equations.rates([index], point)).max() for point in (empty, at))
+        return bool(is_alone and inflow <= _CANCELS * usual)
+
+    def exponents(self, growth: float, is_growing: bool, stays: Sequence[int] = ()) -> list[float]:
+        """Those of these modes, against a population that may grow. The `stays` have none."""
         rates = [0.0] * len(self.totals) + [r for r, sums in self.fading for _ in sums]
+        for rate in map(self.death_rate, stays):
+            rates.remove(min(rates, key=lambda known: abs(known - rate)))
         return [-rate - growth for rate in rates] + [0.0] * is_growing
 
     @functools.cached_property
@@ -184,7 +210,7 @@ class Books:
         system, equations, at = self.declaration.system, linearise(self.declaration), self._trials
         if not system.scale_free:
             return None
-        channels, doubled = (self._channels(factor * at.states) for factor in (1, 2))
+        channels, doubled = (self.channels(factor * at.states) for factor in (1, 2))
         degrees = np.nan_to_num(np.log2(doubled / channels))[:, 0, 0].round(9)
         lags = {lag: value * 2 ** degrees[lag] for lag, value in at.lags.items()}
         larger = at._replace(states=2 * at.states, lags=lags)
@@ -203,18 +229,22 @@ class Books:
         totals = self.totals / np.abs(self.totals).max(axis=1, keepdims=True)
         return not (np.abs(totals @ held) > 1e-4 * np.abs(held).sum()).any()
 
+    @functools.cached_property
+    def _no_lags(self) -> dict[int, Floats]:
+        return {lag: _NO_FLOW * value[:, :1] for lag, value in self._trials.lags.items()}
+
+    def due(self, delay: Delay, times: Floats, lags: Mapping[int, Floats]) -> Point:
+        """With one delay's lags, and next to nobody else, whose flows would swamp theirs."""
+        states = _NO_FLOW * self._trials.states[..., :1].repeat(times.shape[-1], axis=2)
+        own = {lag: lags[lag] for lag in self.taps[delay]}
+        return Point(self.parameters, states, times, self._no_lags | own)
+
     def arrivals(self, delay: Delay, times: Floats, lags: Mapping[int, Floats]) -> Floats:
         """[compartment, time]: the flow that these values of one delay's lags bring."""
-        equations, trials = linearise(self.declaration), self._trials
-        states = trials.states[..., :1].repeat(times.shape[-1], axis=2)
-        none = {lag: _NO_FLOW * value[:, :1] for lag, value in trials.lags.items()}
-        given = {**none, **{lag: lags[lag] for lag in self._taps[delay]}}
-        # Without people now, the flows of the present cannot swamp these in rounding.
+        equations, at = linearise(self.declaration), self.due(delay, times, lags)
         with_lags, without = (
-            equations.rates(
-                range(len(states)), Point(self.parameters, _NO_FLOW * states, times, own)
-            )
-            for own in (given, none)
+            equations.rates(range(self.declaration.size), point)
+            for point in (at, at._replace(lags=self._no_lags))
         )
         return np.nan_to_num(with_lags - without, posinf=0, neginf=0)[:, 0]
 
@@ -223,20 +253,20 @@ class Books:
         """The mean age at which each delay reads."""
         return {
             delay: float(np.nan_to_num(np.multiply(*delay.quadrature).sum() / delay.total.item()))
-            for delay in self._taps
+            for delay in self.taps
         }
 
     def held_at(self, time: float, past: Callable[[Floats], Floats], knots: Floats) -> Floats:
         """What each compartment holds or is due. `past` gives states [compartment, time]."""
         held = past(np.array([time]))[:, 0]
-        for delay in self._taps if len(self.totals) else ():
+        for delay in self.taps if len(self.totals) else ():
             waiting, length = yet_to_leave(delay, np.zeros(1)), delay.length.item()
             assert waiting.edges is not None
             even = np.linspace(0, length, _PANELS + 1)
             edges = np.unique([*waiting.edges[0], *even, *(time - knots).clip(0, length)])
             halves = np.diff(edges)[:, None] / 2
             ages = (edges[:-1, None] + halves * (1 + GAUSS_ROOTS)).reshape(1, -1)
-            channels = dict(enumerate(self._channels(past(time - ages[0])[:, None])))
+            channels = dict(enumerate(self.channels(past(time - ages[0])[:, None])))
             weights = (halves * GAUSS_WEIGHTS).ravel() * waiting.weight(ages)[0]
             held = held + self.arrivals(delay, time - ages + length, channels) @ weights
         return held

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
+from ..analysis.collocation import Collocation
 from ..analysis.cycle import RESOLUTION, Cycle, Delay, cycle_of, shaping_parameters, side_by_side
 from ..analysis.grid import Grid, Reading, echoes
 from ..analysis.linearise import Linear, Point
@@ -17,13 +18,14 @@ from ..analysis.variants import Variants
 from ..equations.flows import timed_stays
 from ..equations.model import Model, system_of
 from ..equations.tracing import System
+from .stays import Stays
 
 DEGREE = 10
 #: A jump that has come back this often is smoother than halving the elements would notice.
 _ECHO_DEPTH = 5
 _FIRST_ELEMENTS = 4
 #: A compartment that falls below this share of its peak has a trough, and is judged point by point.
-_TROUGH = 0.03
+TROUGH = 0.03
 #: The factor by which one move may shrink a compartment with a trough, and the e-folds by which it
 #: may change its shape.
 _MOST_SHRINKING, _MOST_E_FOLDS = 1e-4, 30
@@ -152,6 +154,7 @@ class Course:
     parameter: str | None = None  # the one that may vary
     growth: float = 0.0
     degrees: Floats | None = None
+    stays: Stays | None = None  # those that are written as integrals
 
     @property
     def cycle(self) -> Cycle:
@@ -179,11 +182,15 @@ class Course:
     def sizes(self) -> Floats:
         return np.abs(self.states).max(axis=1)
 
+    @property
+    def staying(self) -> tuple[int, ...]:
+        return self.stays.compartments if self.stays else ()
+
     @functools.cached_property
     def has_trough(self) -> Any:
         least = self.states.min(axis=1)
-        found = (least > 0) & (least < _TROUGH * self.sizes)
-        found[list(sizeless(self.system))] = False
+        found = (least > 0) & (least < TROUGH * self.sizes)
+        found[[i for i in sizeless(self.system) if i not in self.staying]] = False
         return found
 
     @functools.cached_property
@@ -194,18 +201,37 @@ class Course:
         return Periodic(*arguments)
 
     def residual(self, rows: Sequence[int]) -> Floats:
-        own = self.periodic.residual(rows)[:, 0]
-        return own + self.growth * self.grid.scales * self.states[rows]
+        grid, states = self.grid, self.states[rows]
+        residual = self.periodic.residual(rows)[:, 0] + self.growth * grid.scales * states
+        if self.stays:
+            excess = states - self.stays.contents(grid, self.states)[rows]
+            places = self.places_of_stays(rows)
+            residual[places] = excess[places] * grid.halves[0].repeat(grid.shape[1])
+        return residual
+
+    def places_of_stays(self, rows: Sequence[int]) -> list[int]:
+        return [place for place, index in enumerate(rows) if index in self.staying]
 
     def linearised(self, rows: Sequence[int]) -> tuple[Linear, list[int]]:
-        """The linear equations of these compartments, and their lags."""
+        """The linear equations of these compartments, and their lags. The stays' come last."""
         lags = self.periodic.lags_of(rows)
         linear = self.periodic.linearised(rows, lags)
         linear.now[np.diag_indices(len(rows))] -= self.growth
-        return linear, lags
+        if not self.stays:
+            return linear, lags
+        lags = [*lags, *(len(self.cycle.delays) + k for k in range(len(self.stays.exits)))]
+        return self.stays.linearised(self.grid, self.states, rows, linear), lags
 
-    def readings(self, lags: Sequence[int]) -> list[Reading]:
-        readings = [self.grid.reading(self.cycle.delays[lag]) for lag in lags]
+    def delays(self, lags: Sequence[int]) -> list[Delay]:
+        waiting = [own for *_, own in self.stays.exits] if self.stays else []
+        every = [*self.cycle.delays, *waiting]
+        return [every[lag] for lag in lags]
+
+    def collocation(self, rows: Sequence[int], linear: Linear, lags: Sequence[int]) -> Collocation:
+        return Collocation(self.grid, self._readings(lags), linear, self.places_of_stays(rows))
+
+    def _readings(self, lags: Sequence[int]) -> list[Reading]:
+        readings = [self.grid.reading(delay) for delay in self.delays(lags)]
         if not self.growth or self.degrees is None:
             return readings
         return [
@@ -265,7 +291,10 @@ class Course:
         cycle = self._cycle_at(value, change.log_period)
         is_still = cycle.period is self.cycle.period
         grid = self.grid.with_cycle(cycle) if is_still else _warped(self.grid, cycle)
-        return self.but(grid=grid, growth=self.growth + change.growth)
+        stays = self.stays
+        if stays and cycle.variants is not self.cycle.variants:
+            stays = Stays(stays.books.under(cycle), stays.compartments)
+        return self.but(grid=grid, growth=self.growth + change.growth, stays=stays)
 
     def moved(
         self, change: Direction, value: float | None = None

@@ -13,11 +13,13 @@ from ..analysis.cycle import Cycle, cycle_of
 from ..analysis.grid import Grid, OutOfReach
 from ..analysis.variants import Variants
 from ..engine.timing import time_resolution
+from ..equations.flows import timed_stays
 from ..equations.model import Model, system_of
 from ..histories.pasts import read_history
 from ..histories.source import Source
 from ..histories.starts import Start
 from ..histories.trajectory import trajectory_of
+from ..runs.posing import pose
 from ..runs.settings import Settings
 from ..runs.simulate import run_one
 from ..runs.solution import Solution
@@ -129,15 +131,13 @@ def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
     yield (latest := _sampled(run, grid, Kind.FORCED, periods, last * period, span))
     starts = period * np.arange(last, max(last - _RETURNS, run.start / period), -1)
     if len(starts) > 1:
-        # An attractor that has doubled lies on both sides of the orbit that it came from.
-        earlier = run.shares(starts[1] + latest.grid.inner_times[0] * span / latest.period)
-        if periods == 1:
-            between = np.where(
-                latest.has_trough[:, None],
-                np.sqrt(np.abs(latest.states * earlier)),
-                (latest.states + earlier) / 2,
-            )
-            yield latest.but(states=between)
+        # An attractor that has doubled, or turned chaotic, lies around the orbit it came from.
+        phases = latest.grid.inner_times[0] * span / latest.period
+        stretches = np.array([run.shares(start + phases) for start in starts[::periods]])
+        for some in (stretches[:2], stretches):
+            typical = np.exp(np.log(np.abs(some)).mean(axis=0))
+            yield latest.but(states=np.where(latest.has_trough[:, None], typical, some.mean(axis=0)))
+        yield latest.but(states=stretches.mean(axis=0))
         before, after = run.shares(starts), run.shares(starts + span)
         for index in np.argsort(_gaps(before, after, latest.sizes))[:_TRIED]:
             if index:
@@ -173,13 +173,16 @@ def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Cours
         views = (run.shares(crossings - age) for age in memory * np.linspace(0, 1, 4))
         return np.max([_gaps(view[:, :-loops], view[:, loops:], swings) for view in views], axis=0)
 
-    for loops in range(periods, min(len(crossings), _MOST_LOOPS * periods + 1), periods):
-        if misses(loops)[-1] < _CLOSES:
-            yield between(len(crossings) - 1 - loops, loops)
-            break
+    counts = range(periods, min(len(crossings), _MOST_LOOPS * periods + 1), periods)
+    loops = next((count for count in counts if misses(count)[-1] < _CLOSES), 0)
+    # Chaos too comes back at last. Many loops are meant only if they attract.
+    if loops == periods or (loops and not is_last):
+        yield between(len(crossings) - 1 - loops, loops)
     if is_last and len(crossings) > periods:
         for first in np.argsort(misses(periods))[:_TRIED]:
             yield between(first, periods)
+        if loops > periods:
+            yield between(len(crossings) - 1 - loops, loops)
     yield _steady(cycle, states[:, -1])
     if len(crossings) > 1:
         yield _steady(cycle, run.shares(np.linspace(crossings[-2], crossings[-1], 64)).mean(axis=1))
@@ -258,7 +261,11 @@ class Search:
         )
 
     def from_run(self, solution: Solution) -> tuple[Solved, Spectrum]:
-        for _, solved, spectrum in self._orbits(Run(solution, self.model), True):
+        run = Run(solution, self.model)
+        for guess, solved, spectrum in self._orbits(run, False) if self.cycle.is_steady else ():
+            if guess.kind is Kind.FREE and spectrum.is_stable:
+                return solved, spectrum
+        for _, solved, spectrum in self._orbits(run, True):
             return solved, spectrum
         raise self.no_orbit(
             self._failure,
@@ -271,17 +278,21 @@ class Search:
         memory = max((delay.length.item() for delay in self.cycle.delays), default=0.0)
         if not self.cycle.is_steady:
             return max(self._periods * self.cycle.period.item(), memory / 4)
-        run = Run(self._continued(history, 1e-9 * (memory or 1.0)), self.model)
-        start = _steady(self.cycle, run(run.times[-1:])[:, 0])
+        study = pose(self._study(history), Settings(1.0, _RUN_TOL), judged=False)[1]
+        start = _steady(self.cycle, study.draw().members.start[:, 0])
         now = start.linearised(start.system.people)[0].now[:, :, 0, 0]
         fastest = np.abs(np.linalg.eigvals(np.nan_to_num(now, posinf=0, neginf=0))).max()
-        return max(memory, 1 / fastest if fastest else 0.0) or 1.0
+        return max(memory / 4, 1 / fastest if fastest else 0.0) or 1.0
+
+    def _study(self, history: Any) -> Study:
+        pasts = read_history(history).spelt_as(self.model.compartments)
+        return Study(self.model, Source(pasts), Start())
 
     def _continued(self, history: Any, end: float) -> Solution:
-        pasts = read_history(history).spelt_as(self.model.compartments)
-        study = Study(self.model, Source(pasts), Start())
-        earlier = history if isinstance(history, Solution) else None
-        return run_one(study, Settings(end, _RUN_TOL), None, earlier)[0]
+        system, earlier = system_of(self.model), history if isinstance(history, Solution) else None
+        # An error in an infectious stay never leaves, and would fill a trough.
+        tol = _RUN_TOL ** (2 if timed_stays(system).intersection(system.infectious) else 1)
+        return run_one(self._study(history), Settings(end, tol), None, earlier)[0]
 
     def from_history(self, history: Any) -> tuple[Solved, Spectrum]:
         """The orbit that the run reaches. If it reaches none, one that it moves around."""

@@ -138,18 +138,13 @@ def _as_steady(course: Course) -> Course:
     return course.but(grid=grid, states=states, kind=Kind.STEADY, periods=1)
 
 
-def critical(spectrum: Spectrum) -> complex:
-    """The exponent that is nearest to crossing."""
-    return complex(spectrum.exponents[np.abs(spectrum.exponents.real).argmin()])
-
-
 def offspring(solved: Solved, spectrum: Spectrum, kind: str) -> tuple[Course, Floats]:
     """The point's orbit as one of the branch that is born there, and the part that then grows."""
     course = solved.course
     if kind == "flip":
         course = course.tiled(2)
     elif kind == "hopf":
-        period = np.array([2 * np.pi / abs(critical(spectrum).imag)])
+        period = np.array([2 * np.pi / abs(spectrum.critical.imag)])
         cycle = repeated(course.cycle, 1).changed(period=period)
         edges = period * np.linspace(0, 1, _ELEMENTS_OF_A_NEW_CYCLE + 1)[None]
         grid = Grid.over(cycle, period, edges, DEGREE)

@@ -19,12 +19,15 @@ from ..analysis.orbit import is_forcing_rough
 from ..analysis.stays import due
 from ..analysis.steady import masses
 from .bookkeeping import Books, reduced
-from .course import DEGREE, Course, Direction, Kind
+from .course import DEGREE, TROUGH, Course, Direction, Kind, sizeless
+from .stays import Stays
 
 #: Steps end below the first, or where rounding stops them shrinking below the second.
 _CONVERGED, _STALLED = 1e-11, 1e-7
 #: The steps from a poor guess, and from a prediction.
 PATIENT, BRISK = 40, 8
+#: A longer step than this is halved, up to so often, until it brings the solution nearer.
+_SURE, _HALVINGS = 0.05, 5
 #: Differences by this share give the derivatives by the period and by the parameter.
 _NUDGE = 1e-7
 #: A compartment's size is at least this share of the level that its inflows could hold.
@@ -67,7 +70,7 @@ def local_sizes(course: Course, rows: Sequence[int], linear: Linear, lags: Seque
     own = np.maximum(slopes.diagonal(), 1 / course.period)
     if lags:
         outer, inner = (course.mean(np.abs(part[:, :, 0])) for part in linear[1:3])
-        slopes = slopes + (outer * np.abs(masses(course.periodic.delays(lags)))).T @ inner
+        slopes = slopes + (outer * np.abs(masses(course.delays(lags)))).T @ inner
     if course.kind is Kind.STEADY:  # its grid's length means nothing
         own = np.where(slopes.diagonal() > 0, slopes.diagonal(), slopes.max() or 1.0)
     slopes = slopes + np.abs(linear.jumps[:, :, 0]).sum(axis=2) / course.period
@@ -124,7 +127,7 @@ class Step:
             )
         if aim.normal is not None:
             self._conditions.append((aim.normal, 0.0))
-        self._factorise(Collocation(course.grid, course.readings(lags), linear), linear)
+        self._factorise(course.collocation(rows, linear, lags), linear)
 
     def _on(self, values: Floats) -> Direction:
         states = np.zeros_like(self.course.states)
@@ -148,7 +151,9 @@ class Step:
     ) -> None:
         """Each total gets a source, which the solution leaves at zero."""
         course, grid = self.course, self.course.grid
-        if not len(totals := reduced(books.totals, self.rows)):
+        totals = reduced(books.totals, [row for row in self.rows if row not in course.staying])
+        totals[:, list(course.staying)] = 0
+        if not len(totals):
             return
         held, by_value = holdings(course, books), np.zeros(len(course.states))
         if nudged is not None and lags:  # a longer delay holds more people
@@ -158,6 +163,8 @@ class Step:
             own = total[self.rows]
             slope = own[:, None] + np.zeros_like(self._weights)
             for outer, inner, lag in zip(linear.outer, linear.inner, lags, strict=True):
+                if lag >= len(books.delays):
+                    break
                 delay = books.delays[lag]
                 flow = due(grid, course.cycle.delays[lag], np.tensordot(own, outer, 1))
                 slope += books.waits[delay] * delay.total.item() * flow * inner[:, 0]
@@ -213,6 +220,12 @@ class Step:
         count = self._weights.size
         size = np.abs(np.append(solved[:count], solved[count:][~is_source])).max()
         return self._direction(solved), size, np.abs(solved[count:][is_source]).max(initial=0)
+
+    def distance(self, course: Course) -> float:
+        """The length of the step that these equations would take from a course on their grid."""
+        right = -(course.residual(self.rows) / self._weights).T.ravel()
+        solved = self._solve(np.append(right, 0 * self._shortfalls))
+        return float(np.linalg.norm(solved))
 
     def tangent(self) -> Direction:
         """Along the branch, on the side of the aim's normal."""
@@ -278,20 +291,49 @@ def _damping(course: Course, change: Direction) -> float:
     return 1 / max(excess)
 
 
+def _nearer(step: Step, change: Direction, share: float) -> float:
+    """A share of the step after which the next would be shorter, if there is one."""
+    now = step.distance(step.course)
+    for tried in share / 2.0 ** np.arange(_HALVINGS):
+        if step.distance(step.course.moved(change.times(tried))[0]) < (1 - tried / 4) * now:
+            return float(tried)
+    # The way may lead over a ridge.
+    return share / 2
+
+
 def _with_normal(aim: Aim, states: Floats | None) -> Aim:
     if aim.normal is None or states is None:
         return aim
     return dataclasses.replace(aim, normal=aim.normal._replace(states=states))
 
 
+def _in_its_form(course: Course, books: Books, held: Floats) -> Course:
+    """With a growth if the population has no level, and any stay in a trough as an integral."""
+    if books.grows(held):
+        return course.but(degrees=books.degrees, stays=None)
+    least, sizes = course.states.min(axis=1), course.sizes
+    deep = tuple(
+        index
+        for index in sizeless(course.system)
+        if least[index] < TROUGH * sizes[index] > 0
+        and index not in course.system.counters
+        and books.is_stay(index)
+        # Without deaths, a start that the past does not imply stays for ever.
+        and (books.death_rate(index) or abs(held[index]) < _DRIFT * sizes[index])
+    )
+    course = course.but(degrees=None, growth=0.0, stays=Stays(books, deep) if deep else None)
+    if course.stays and (least[list(deep)] <= 0).any():
+        states = course.states.copy()
+        states[list(deep)] = np.abs(states[list(deep)])
+        course = course.but(states=np.abs(course.stays.contents(course.grid, states)))
+    return course
+
+
 def correct(course: Course, aim: Aim, iterations: int) -> Solved:
     """The solution on the course's own grid."""
     largest, last = course.sizes, np.inf
     books = books_of(course.cycle, largest)
-    if books.grows(aim.held):
-        course = course.but(degrees=books.degrees)
-    else:
-        course = course.but(degrees=None, growth=0.0)
+    course = _in_its_form(course, books, aim.held)
     for iteration in range(1, iterations + 1):
         if len(books.totals) and books.parameters is not course.cycle.variants.parameters:
             books = books_of(course.cycle, largest)
@@ -300,6 +342,8 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
         if iterations <= BRISK and iteration > 2 and size > max(last, _STALLED):
             break
         share = _damping(course, change) if iterations > BRISK else 1.0
+        if iterations > BRISK and aim.normal is None and size > _SURE:
+            share = _nearer(step, change, share)
         try:
             course, carry = course.moved(change.times(share))
         except ValueError as error:

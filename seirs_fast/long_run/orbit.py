@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Floats
@@ -86,6 +87,10 @@ class Orbit(Solution):
         self._kept = _Kept(
             course.grid.edges, course.states, course.kind, course.periods, course.growth
         )
+
+    def __call__(self, t: ArrayLike, side: str = "left") -> Floats:
+        # An equilibrium holds at all times, whatever span its nodes happen to cover.
+        return super().__call__(t if self.period else 0 * _checks.array("t", t), side)
 
     def __repr__(self) -> str:
         what = "Equilibrium" if self.period is None else f"Orbit of period {self.period:g}"

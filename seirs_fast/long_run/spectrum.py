@@ -42,6 +42,8 @@ _LARGEST_MATRIX, _LARGEST_BASIS, _RESIDUAL = 70, 480, 1e-10
 _HORIZON = 1.0831
 #: Known multipliers are recognised within this share. Two that meet are off by its square root.
 _SAME = 1e-3
+#: Where a known one is not found, only a mode that grows by so many e-folds in a period is sure.
+_UNMISTAKABLE = 3.0
 #: Growth by less than this share in a period, or in an equilibrium's fastest time, is rounding.
 _NEUTRAL, _NEUTRAL_IF_STEADY = 1e-7, 1e-11
 
@@ -49,16 +51,25 @@ _NEUTRAL, _NEUTRAL_IF_STEADY = 1e-7, 1e-11
 class Spectrum(NamedTuple):
     exponents: Complexes  # largest real part first
     neutral: float  # a real part within this is zero
+    is_whole: bool = True  # or else a huge multiplier has cost those near 1 their digits
 
     @property
     def unstable(self) -> int:
         return int((self.exponents.real > self.neutral).sum())
 
+    def of_rank(self, rank: int) -> complex:
+        """One too faint to be known is far below zero."""
+        return complex(self.exponents[rank] if rank < len(self.exponents) else -1e9 * self.neutral)
+
+    @property
+    def critical(self) -> complex:
+        """The one that is nearest to crossing."""
+        return self.of_rank(int(np.argmin([*np.abs(self.exponents.real), np.inf])))
+
     @property
     def is_marginal(self) -> bool:
         """At a point: whether none grows faster than those that cross there."""
-        rates = self.exponents.real
-        return bool(rates[0] <= 2 * np.abs(rates).min() + self.neutral)
+        return self.of_rank(0).real <= 2 * abs(self.critical.real) + self.neutral
 
     @property
     def is_stable(self) -> bool:
@@ -140,17 +151,17 @@ def _paces(course: Course, linear: Linear, lags: list[int]) -> Floats:
     paces = np.maximum(rightmost if lags else np.abs(rightmost), np.abs(values.imag).max(axis=1))
     if lags:
         outer, inner = (np.abs(part[:, :, 0]).max(axis=2) for part in linear[1:3])
-        weights = np.abs(masses(course.periodic.delays(lags)))
+        weights = np.abs(masses(course.delays(lags)))
         paces += np.abs(np.linalg.eigvals((outer * weights).T @ inner)).max()
     return course.grid.by_element(paces).max(axis=1)
 
 
 class _Block:
-    def __init__(self, solved: Solved, rows: list[int], whole: Linear, group: list[int]) -> None:
-        self._solved, self._rows, self._group = solved, rows, group
-        self._all_lags = solved.course.periodic.lags_of(rows)
-        self._acting = whole.part(group, range(len(self._all_lags))).acting_lags()
-        self._lags = [self._all_lags[k] for k in self._acting]
+    def __init__(self, solved: Solved, whole: Linear, lags: list[int], group: list[int]) -> None:
+        self._solved, self._rows, self._group = solved, solved.course.system.people, group
+        self._compartments = [self._rows[row] for row in group]
+        self._acting = whole.part(group, range(len(lags))).acting_lags()
+        self._lags = [lags[k] for k in self._acting]
         self._linear = whole.part(group, self._acting)
 
     def exponents(self, wanted: int) -> tuple[Complexes, float]:
@@ -161,6 +172,8 @@ class _Block:
         if course.kind is Kind.STEADY and not self._lags:
             return np.linalg.eigvals(linear.now[:, :, 0, 0]).astype(complex), -np.inf
         if len(self._group) == 1 and not self._lags:
+            if course.places_of_stays(self._compartments):
+                return np.empty(0, complex), -np.inf
             rate = ByMean(course.grid).exponent(linear, np.zeros(1), [0])
             return rate + 1j * np.pi * ((linear.jumps < 0).sum() % 2) / course.period, -np.inf
         grid = self._first_grid()
@@ -174,13 +187,25 @@ class _Block:
         count = int((roughness.max(axis=1) <= _FAIR).cumprod().sum())
         if count < min(deciding, len(exponents)):
             raise OutOfReach
+        if not self._lags and count == len(self._group) - 1:
+            return np.append(exponents[:count], self._last(exponents[:count])), -np.inf
         return exponents[:count], floor if count == len(exponents) else exponents[count].real
+
+    def _last(self, others: Complexes) -> complex:
+        """Without delays, Liouville's formula gives the sum of them all."""
+        course, (now, _, _, jumps) = self._solved.course, self._linear
+        signs, kicks = np.linalg.slogdet(jumps[:, :, 0].transpose(2, 0, 1))
+        rate = course.mean(np.trace(now[:, :, 0])) + kicks.sum() / course.period - others.real.sum()
+        is_negative = signs.prod() * math.cos(others.imag.sum() * course.period) < 0
+        return complex(rate, is_negative * np.pi / course.period)
 
     def _first_grid(self) -> Grid:
         course = self._solved.course
         grid, paces = course.grid, _paces(course, self._linear, self._lags)
+        if course.places_of_stays(self._compartments):  # its trough has shaped the grid already
+            paces = 0 * paces
         if course.kind is Kind.STEADY:
-            longest = max(delay.length.item() for delay in course.periodic.delays(self._lags))
+            longest = max(delay.length.item() for delay in course.delays(self._lags))
             horizon = np.array([_HORIZON * longest or 1 / (paces.item() or 1.0)])
             grid = Grid.over(course.cycle, horizon, np.zeros((1, 0)), DEGREE)
         lengths = 2 * grid.halves[0]
@@ -190,7 +215,7 @@ class _Block:
 
     def _units(self, course: Course, linear: Linear) -> Floats:
         """[row, point]: the orbit's own sizes, or where it is empty, ones that balance."""
-        own, solved = [self._rows[row] for row in self._group], self._solved
+        own, solved = self._compartments, self._solved
         if solved.course.sizes[own].all():
             # One for a whole element, or a mode would look rough.
             holders = solved.course.grid.edges[0, 1:-1].searchsorted(
@@ -200,7 +225,7 @@ class _Block:
         now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in linear)
         links = now + jumps / course.period
         if self._lags:
-            weights = np.abs(masses(course.periodic.delays(self._lags)))
+            weights = np.abs(masses(course.delays(self._lags)))
             links += np.einsum("lim,ljm->ijm", outer * weights[:, None], inner)
         return balancing(links).repeat(course.states.shape[1], axis=1)
 
@@ -210,14 +235,15 @@ class _Block:
         if grid is not course.grid:
             course = course.on(grid)
             linear = course.linearised(self._rows)[0].part(self._group, self._acting)
-        matrix = Collocation(grid, course.readings(self._lags), linear)
+        matrix = course.collocation(self._compartments, linear, self._lags)
         units, shift = self._units(course, linear).T.ravel(), np.zeros(1)
         monodromy = _Monodromy(matrix, matrix.values(linear, shift)[0], units)
         if not monodromy.size:  # pulses empty it
             return np.empty(0, complex), np.zeros((0, grid.shape[0])), -np.inf
         probe = np.abs(monodromy(np.cos(np.arange(monodromy.size))[:, None])).max()
         if not abs(np.log(probe)) < _MOST_E_FOLDS:
-            method = floquet(grid, course.periodic.delays(self._lags), linear, is_positive=False)
+            stays = course.places_of_stays(self._compartments)
+            method = floquet(grid, course.delays(self._lags), linear, stays, is_positive=False)
             shift = np.nan_to_num(method.exponent(linear, shift, [0]), posinf=0, neginf=0)
             monodromy = _Monodromy(matrix, matrix.values(linear, shift)[0], units)
         values, vectors = _eigenpairs(monodromy, wanted, np.exp(-shift.item() * course.period))
@@ -244,31 +270,36 @@ def _complex(linear_map: Callable[[Floats], Floats], vectors: Complexes) -> Comp
     return linear_map(vectors.real.copy()) + 1j * linear_map(vectors.imag.copy())
 
 
-def _without(exponents: Complexes, known: list[float], span: float) -> Complexes:
-    """Less those that are known. `span` is a time over which differences show."""
+def _without(exponents: Complexes, known: list[float], span: float) -> tuple[Complexes, float]:
+    """Less those that are known; and by how much the worst neutral one was missed.
+
+    `span` is a time over which differences show.
+    """
+    missed = 0.0
     for value in known:
         gaps = np.abs(exponents - value)
         order = np.argsort(gaps)
         is_near = gaps[order] <= _SAME * max(1 / span, abs(value))
-        if is_near[:1].any():
-            if is_near[1:2].any():  # two that meet split apart, but their sum keeps its digits
-                second = exponents[order[:2]].sum() - value
-                is_pair = abs(second.imag) < abs(exponents[order[1]].imag) / 2
-                if is_pair or not second.imag:
-                    exponents[order[1]] = second.real
+        if is_near[1:2].any():  # two that meet split apart, but their sum keeps its digits
+            second = exponents[order[:2]].sum() - value
+            if abs(second.imag) <= abs(exponents[order[1]].imag) / 2:
+                exponents[order[1]] = second.real
+        if is_near.any():
             exponents = np.delete(exponents, order[0])
-    return exponents
+        elif not value:
+            missed = max(missed, gaps.min(initial=np.inf))
+    return exponents, missed
 
 
 def spectrum_of(solved: Solved) -> Spectrum:
     course = solved.course
     rows = course.system.people
-    whole, _ = course.linearised(rows)
-    known = solved.books.exponents(course.growth, course.degrees is not None)
+    whole, lags = course.linearised(rows)
+    known = solved.books.exponents(course.growth, course.degrees is not None, course.staying)
     known += [0.0] * (course.kind is Kind.FREE)
     try:
         parts = [
-            _Block(solved, rows, whole, group).exponents(LEADING + len(known))
+            _Block(solved, whole, lags, group).exponents(LEADING + len(known))
             for group in loops(whole.links(), list(range(len(rows))))
         ]
     except (OutOfReach, np.linalg.LinAlgError):
@@ -278,11 +309,16 @@ def spectrum_of(solved: Solved) -> Spectrum:
     if course.kind is Kind.STEADY:
         fastest = np.abs(np.append(exponents, whole.now[:, :, 0, 0].diagonal())).max() or 1.0
         span, neutral = 1e3 / fastest, _NEUTRAL_IF_STEADY * fastest
-    exponents = _without(exponents[np.isfinite(exponents)], known, span)
+    exponents, missed = _without(exponents[np.isfinite(exponents)], known, span)
     exponents = exponents[np.lexsort((-exponents.imag, -exponents.real))]
+    floor = max(floor for _, floor in parts)
+    if missed or floor > neutral:
+        if not exponents.real[:1].sum() * span > _UNMISTAKABLE:
+            raise NotFound("its multipliers cannot be told from those of its bookkeeping")
+        count = int((exponents.real >= max(floor, exponents[0].real / 2)).sum())
+        return Spectrum(exponents[: max(count, 1)], neutral, is_whole=False)
     unstable = int((exponents.real > -neutral).sum())
-    certain = int((exponents.real >= max(floor for _, floor in parts) - neutral).sum())
-    count = max(min(certain, LEADING), unstable + 1)
+    count = max(min(int((exponents.real >= floor - neutral).sum()), LEADING), unstable + 1)
     # A pair stays together.
-    count += count < len(exponents) and exponents[count] == exponents[count - 1].conjugate()
+    count += 0 < count < len(exponents) and exponents[count] == exponents[count - 1].conjugate()
     return Spectrum(exponents[:count], neutral)

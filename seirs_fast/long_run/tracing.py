@@ -1,5 +1,6 @@
 """Follow a branch by its arclength, and locate the points at which an exponent crosses zero."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,12 +11,14 @@ from .._checks import Floats
 from ..analysis.grid import OutOfReach
 from .course import DEGREE, Course, Direction, Kind
 from .guesses import checked
-from .junctions import critical, endings, offspring, parent_at, size_of, swings_of
+from .junctions import endings, offspring, parent_at, size_of, swings_of
 from .newton import BRISK, PATIENT, Aim, NotFound, Solved, correct, holdings, solve
 from .spectrum import Spectrum, spectrum_of
 
 #: Lengths of steps, where the parameter's range and each compartment's size count as 1.
 _FIRST, _LONGEST, _SHORTEST = 0.01, 0.04, 1e-7
+#: The range counts as at most this many times the parameter's value.
+_OF_THE_VALUE = 5
 #: A start is often special, as when a delay divides the period. Tangents are taken this far on.
 _ASIDE = 1e-4
 #: The cosine of the turn in a step: above the first it may grow, and below the second it is taken
@@ -89,7 +92,8 @@ class Tracer:
     def _unit(self, value: float) -> float:
         """Of the parameter. Over a range of several decades it follows the value."""
         width = self.high - self.low
-        return min(width, 3 * abs(value) + width / 30) if self.low >= 0 else width
+        least = abs(self.low) or width / 4
+        return min(width, max(_OF_THE_VALUE * abs(value), least)) if self.low >= 0 else width
 
     def _note_sizes(self, course: Course) -> None:
         self._scales = np.maximum(self._scales, np.sqrt(course.mean(course.states**2)))
@@ -182,30 +186,31 @@ class Tracer:
                 known[place] = Station(
                     solved, spectrum_of(solved), tangent if turn > _BENT else None
                 )
-            exponents = known[place].spectrum.exponents
-            return float(exponents[min(rank, len(exponents) - 1)].real)
+            return known[place].spectrum.of_rank(rank).real
 
-        ends = abs(real_part(0.0)), abs(real_part(length))
-        try:
-            if real_part(0.0) * real_part(length) < 0:
-                brentq(real_part, 0.0, length, xtol=_LOCATED)
-        except NotFound:  # right at a crossing of branches
-            pass
+        ends, root = (real_part(0.0), real_part(length)), None
+        with contextlib.suppress(NotFound):  # as right at a crossing of branches
+            if ends[0] * ends[1] < 0:
+                root = brentq(real_part, 0.0, length, xtol=_LOCATED)
         place = min(known, key=lambda place: abs(real_part(place)))
-        allowed = max(_IS_ZERO * max(ends), 10 * after.spectrum.neutral)
-        if abs(real_part(place)) > allowed and length > _CORNER:
-            raise NotFound("a change of stability could not be located")
+        if abs(real_part(place)) > max(_IS_ZERO * np.abs(ends).max(), 10 * after.spectrum.neutral):
+            if root is None or length > _CORNER:
+                raise NotFound("a change of stability could not be located")
+            # At a kink in the rates exponents jump, and the unstable side tells the kind.
+            place = min((p for p in known if real_part(p) > 0), key=lambda p: abs(p - root))
         return place, known[place]
 
     def _points(self, before: Station, after: Station, length: float) -> list[Station]:
         assert before.tangent is not None
+        if not (before.spectrum.is_whole and after.spectrum.is_whole):
+            return []
         turns = after.tangent is not None and before.tangent.value * after.tangent.value < 0
         counts = sorted((before.spectrum.unstable, after.spectrum.unstable))
         found: dict[float, Station] = {}
         rank = counts[0]
         while rank < counts[1]:
             place, station = self._crossing(before, after, length, rank)
-            exponent = station.spectrum.exponents[min(rank, len(station.spectrum.exponents) - 1)]
+            exponent = station.spectrum.of_rank(rank)
             kind = _kind_of(station.course, exponent, turns)
             if not any(
                 abs(place - other) < 1e3 * _LOCATED and s.kind == kind for other, s in found.items()
@@ -231,7 +236,7 @@ class Tracer:
             except (NotFound, ValueError):
                 length = min(length, ending.distance / 2)
                 continue
-            exponent, neutral = critical(point.spectrum), point.spectrum.neutral
+            exponent, neutral = point.spectrum.critical, point.spectrum.neutral
             reach = abs(point.value - last.value) / self._unit(last.value)
             if not self.low <= point.value <= self.high or abs(
                 exponent.real
@@ -282,7 +287,7 @@ class Tracer:
             solved = self._at(last, bound)
             self._check_no_jump(last, solved)
             end = Station(solved, spectrum_of(solved))
-            if not abs(critical(end.spectrum).real) <= end.spectrum.neutral:
+            if not abs(end.spectrum.critical.real) <= end.spectrum.neutral:
                 self.stations += self._points(last, end, reach)
             self.stations.append(end)
             raise _Stop("it reaches the end of the range")
@@ -342,6 +347,8 @@ class Tracer:
 
     def _arm(self, start: Station, first: Callable[[], Station]) -> Arm:
         self._note_sizes(start.course)
+        if not self._scales.any():
+            self._scales += start.course.cycle.variants.populations
         try:
             self._follow(start, first())
         except _Stop as stop:
