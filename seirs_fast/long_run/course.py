@@ -73,21 +73,21 @@ def repeated(cycle: Cycle, count: int) -> Cycle:
     )
 
 
+def _stacked(parts: Sequence[Floats]) -> Floats:
+    is_alike = len({part.shape for part in parts}) == 1
+    return np.concatenate(parts) if is_alike else np.zeros((len(parts), 0))
+
+
 def _breaks(*cycles: Cycle) -> Floats:
     """[cycle, any]: where an orbit is not smooth. A column is the same event in each cycle."""
-
-    def stacked(parts: Sequence[Floats]) -> Floats:
-        is_alike = len({part.shape for part in parts}) == 1
-        return np.concatenate(parts) if is_alike else np.zeros((len(parts), 0))
-
     both = dataclasses.replace(
         cycles[0],
         period=np.concatenate([cycle.period for cycle in cycles]),
-        phases=stacked([cycle.phases for cycle in cycles]),
-        features=stacked([cycle.features for cycle in cycles]),
+        phases=_stacked([cycle.phases for cycle in cycles]),
+        features=_stacked([cycle.features for cycle in cycles]),
     )
     delays = [
-        Delay(own[0].length, stacked([delay.lags for delay in own]))
+        Delay(own[0].length, _stacked([delay.lags for delay in own]))
         for own in dict.fromkeys(zip(*(cycle.delays for cycle in cycles), strict=True))
     ]
     delays = [delay for delay in delays if delay.lags.size]
@@ -106,12 +106,13 @@ def grid_over(cycle: Cycle, edges: Floats | None = None) -> Grid:
     return grid.split(np.ceil(2 * _FIRST_ELEMENTS * grid.halves[0] / shortest).astype(np.int64))
 
 
-def _warped(grid: Grid, cycle: Cycle) -> Grid:
-    """The same elements over another cycle: each break takes its edge along."""
+def _warped(grid: Grid, cycle: Cycle, by_pulses: bool = False) -> Grid:
+    """The same elements over another cycle: each break, or each pulse, takes its edge along."""
     old = grid.cycle
     if cycle.is_steady:
         return grid.with_cycle(cycle)
-    before, after = _breaks(old, cycle) / np.array([old.period, cycle.period])
+    breaks = _stacked([old.phases, cycle.phases]) if by_pulses else _breaks(old, cycle)
+    before, after = breaks / np.array([old.period, cycle.period])
     shifts = (after - before + 0.5) % 1 - 0.5
     is_inside = (before > RESOLUTION) & (before < 1 - RESOLUTION)
     # Of breaks that coincide the first leads, which is a pulse if there is one.
@@ -296,34 +297,44 @@ class Course:
             stays = Stays(stays.books.under(cycle), stays.compartments)
         return self.but(grid=grid, growth=self.growth + change.growth, stays=stays)
 
-    def moved(
-        self, change: Direction, value: float | None = None
-    ) -> tuple["Course", Callable[[Floats], Floats]]:
-        """The changed course, and the function that takes others along to its grid.
+    def dragged(self, nudged: "Course") -> Floats:
+        """The change in its states that would only make up for the points moved by echoes."""
+        if self.kind is not Kind.FORCED or nudged.cycle.period is self.cycle.period:
+            return 0 * self.states
+        still = _warped(self.grid, nudged.cycle, by_pulses=True)
+        return self.slopes * (nudged.grid.times - still.times)
 
-        A `value` is the parameter's new one, without the rounding of a sum.
-        """
+    def _shifted(self, change: Direction) -> Floats:
         states, deep = self.states + change.states, self.has_trough
         if deep.any():  # the shape of a trough changes by factors, but a level may go to zero
             own, step = self.states[deep], change.states[deep]
             level = (self.mean(step) / self.mean(own))[:, None]
             shape = (step / own - level).clip(-_MOST_E_FOLDS, _MOST_E_FOLDS)
             states[deep] = own * np.maximum(1 + level, _MOST_SHRINKING) * np.exp(shape)
-        warped = self.nudged(change, value).but(states=states)
-        return warped.regridded(self)
+        return states
+
+    def corrected(self, change: Direction) -> "Move":
+        """After a step of Newton's, in which the states go along with their points."""
+        return self._relaid(self.nudged(change).but(states=self._shifted(change)), False)
+
+    def moved(self, change: Direction, value: float | None = None) -> "Move":
+        """Along a tangent. A `value` is the parameter's new one, without the rounding of a sum."""
+        return self._relaid(self.nudged(change, value).but(states=self._shifted(change)), True)
 
     def under(self, cycle: Cycle) -> "Course":
         """As a guess for another cycle."""
         if self.kind is Kind.FREE:
             cycle = cycle.changed(period=self.grid.period)
-        return self.but(grid=_warped(self.grid, cycle)).regridded(self)[0]
+        return self._relaid(self.but(grid=_warped(self.grid, cycle)), True).course
 
-    def regridded(self, origin: "Course") -> tuple["Course", Callable[[Floats], Floats]]:
-        """After a move from `origin`, breaks may have parted, met or passed each other."""
-        grid = self.grid
-        if self.kind is not Kind.FREE and self.cycle.period is not origin.cycle.period:
-            grid = grid_over(self.cycle, grid.edges[0])
-        return self.on(grid), lambda values: self.carried(values, grid)
+    def _relaid(self, warped: "Course", by_pulses: bool) -> "Move":
+        """Breaks may have parted, met or passed each other."""
+        grid = warped.grid
+        if self.kind is not Kind.FREE and warped.cycle.period is not self.cycle.period:
+            grid = grid_over(warped.cycle, grid.edges[0])
+            if by_pulses:
+                warped = warped.but(grid=_warped(self.grid, warped.cycle, by_pulses))
+        return Move(warped.on(grid), lambda values: warped.carried(values, grid))
 
     def tiled(self, count: int) -> "Course":
         """The same orbit, gone round so many times."""
@@ -333,3 +344,8 @@ class Course:
         edges = np.append(starts, count * self.period)[None]
         grid = Grid(repeated(self.cycle, count), edges, self.grid.rule)
         return self.but(grid=grid, states=np.tile(self.states, count), periods=count * self.periods)
+
+
+class Move(NamedTuple):
+    course: Course
+    carry: Callable[[Floats], Floats]  # takes other functions along to its grid

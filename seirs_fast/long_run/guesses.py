@@ -136,7 +136,9 @@ def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
         stretches = np.array([run.shares(start + phases) for start in starts[::periods]])
         for some in (stretches[:2], stretches):
             typical = np.exp(np.log(np.abs(some)).mean(axis=0))
-            yield latest.but(states=np.where(latest.has_trough[:, None], typical, some.mean(axis=0)))
+            yield latest.but(
+                states=np.where(latest.has_trough[:, None], typical, some.mean(axis=0))
+            )
         yield latest.but(states=stretches.mean(axis=0))
         before, after = run.shares(starts), run.shares(starts + span)
         for index in np.argsort(_gaps(before, after, latest.sizes))[:_TRIED]:

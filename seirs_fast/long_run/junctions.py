@@ -127,7 +127,9 @@ def parent_at(
         share = min(_SMALL_SWING / np.abs(own / scales[:, None]).max(), 0.5)
         near, further = with_share(share).course, with_share(2 * share).course
         parent = near.but(states=near.states - ending.part(near, near.states))
-        parent = parent.moved(Direction(0 * near.states, value=(near.value - further.value) / 3))[0]
+        parent = parent.moved(
+            Direction(0 * near.states, value=(near.value - further.value) / 3)
+        ).course
         parent = _halved(parent) if ending.kind == "flip" else _as_steady(parent)
     return solve(parent, Aim(aim.held, None, aim.scale), error, PATIENT)
 

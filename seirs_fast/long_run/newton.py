@@ -125,8 +125,11 @@ class Step:
             self._conditions.append(
                 (self._on(course.slopes[rows] / self.sizes.max(axis=1)[:, None] ** 2), 0.0)
             )
-        if aim.normal is not None:
-            self._conditions.append((aim.normal, 0.0))
+        if aim.normal is not None and nudged is not None:
+            # Lengths along a branch must not depend on how the grid moves.
+            self._dragged = course.dragged(nudged) / (nudged.value - course.value)
+            value = aim.normal.value - course.mean(aim.normal.states * self._dragged).sum()
+            self._conditions.append((aim.normal._replace(value=value), 0.0))
         self._factorise(course.collocation(rows, linear, lags), linear)
 
     def _on(self, values: Floats) -> Direction:
@@ -231,7 +234,8 @@ class Step:
         """Along the branch, on the side of the aim's normal."""
         right = np.zeros(self._weights.size + len(self._columns))
         right[-1] = 1
-        return self._direction(self._solve(right))
+        along = self._direction(self._solve(right))
+        return along._replace(states=along.states - along.value * self._dragged)
 
     def null_mode(self, part: Callable[[Floats], Floats]) -> Floats:
         """Where the equations are all but singular, the `part` that they do not resist."""
@@ -295,7 +299,7 @@ def _nearer(step: Step, change: Direction, share: float) -> float:
     """A share of the step after which the next would be shorter, if there is one."""
     now = step.distance(step.course)
     for tried in share / 2.0 ** np.arange(_HALVINGS):
-        if step.distance(step.course.moved(change.times(tried))[0]) < (1 - tried / 4) * now:
+        if step.distance(step.course.corrected(change.times(tried)).course) < (1 - tried / 4) * now:
             return float(tried)
     # The way may lead over a ridge.
     return share / 2
@@ -345,7 +349,7 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
         if iterations > BRISK and aim.normal is None and size > _SURE:
             share = _nearer(step, change, share)
         try:
-            course, carry = course.moved(change.times(share))
+            course, carry = course.corrected(change.times(share))
         except ValueError as error:
             raise NotFound(str(error).rstrip(".")) from None
         aim = _with_normal(aim, None if aim.normal is None else carry(aim.normal.states))

@@ -132,6 +132,7 @@ class Tracer:
         except ValueError as error:
             raise NotFound(str(error).rstrip(".")) from None
         heading = origin.tangent._replace(states=carry(origin.tangent.states))
+        heading = self._of_length_one(course, heading)
         normal, unit = self._normal(course, heading), self._unit(course.value)
         aim = Aim(origin.solved.aim.held, normal, unit)
         solved = checked(solve(course, aim, self.error, iterations))
@@ -149,7 +150,7 @@ class Tracer:
         else:
             move = origin.tangent.times(change / origin.tangent.value)._replace(value=change)
         try:
-            course = course.moved(move, value)[0]
+            course = course.moved(move, value).course
         except ValueError as error:
             raise NotFound(str(error).rstrip(".")) from None
         aim = Aim(self._held(origin.solved, course))
