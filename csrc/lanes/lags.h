@@ -1,4 +1,4 @@
-/* The delayed terms that each stage reads from the ring. */
+/* The delayed terms. Before each step they are read from the ring, for the whole block at once. */
 
 /* A distributed delay, or one shorter than the step, takes in the stage's own value. */
 INLINE bool reads_stage(const stage *s, int l)
@@ -25,30 +25,36 @@ INLINE const vec *recorded(const stage *s, int l, size_t node)
 INLINE void read_cubic(const stage *s, int l, const sf_lookup *lookup, vec *out)
 {
     const size_t node = s->tr.head - (size_t)lookup->back;
-    const double *w = s->weights + lookup->weights;
+    const double *weights = s->weights + lookup->weights;
     const vec *from = recorded(s, l, node), *to = recorded(s, l, node + 1);
-    if (lookup->count == 1)
-        FOR_VECTORS(g, s) out[g] = from[g];
-    else
-        FOR_VECTORS(g, s) {
-            vec value = fused(spread(w[1]), from[GROUP + g], w[0] * from[g]);
-            out[g] = fused(spread(w[3]), to[GROUP + g], fused(spread(w[2]), to[g], value));
-        }
+    if (lookup->count == 1) {
+        FOR_GROUP
+            out[g] = from[g];
+        return;
+    }
+    const vec w[] = {spread(weights[0]), spread(weights[1]), spread(weights[2]),
+                     spread(weights[3])};
+    FOR_GROUP {
+        vec value = fused(w[1], from[GROUP + g], w[0] * from[g]);
+        out[g] = fused(w[3], to[GROUP + g], fused(w[2], to[g], value));
+    }
 }
 
 INLINE void read_span(const stage *s, int l, const sf_lookup *lookup, vec *out)
 {
     vec values[GROUP], slopes[GROUP];
-    FOR_VECTORS(g, s) values[g] = slopes[g] = spread(0);
+    FOR_GROUP
+        values[g] = slopes[g] = spread(0);
     for (size_t j = 0; j < (size_t)lookup->count; j++) {
         const double *w = s->weights + lookup->weights + 2 * j;
         const vec *node = recorded(s, l, s->tr.head - (size_t)lookup->back + j);
-        FOR_VECTORS(g, s) {
+        FOR_GROUP {
             values[g] = fused(spread(w[0]), node[g], values[g]);
             slopes[g] = fused(spread(w[1]), node[GROUP + g], slopes[g]);
         }
     }
-    FOR_VECTORS(g, s) out[g] = values[g] + slopes[g];
+    FOR_GROUP
+        out[g] = values[g] + slopes[g];
 }
 
 INLINE vec node_time(const stage *s, size_t node, int g) { return ring_time(&s->tr, node)[g]; }
@@ -69,12 +75,14 @@ INLINE void read_paced(const stage *s, int l, const sf_lookup *lookup, double of
 {
     const size_t head = s->tr.head, planned = head - (size_t)lookup->back;
     if ((size_t)lookup->back > head) { /* the history, which each lane sampled at its own times */
-        FOR_VECTORS(g, s) out[g] = recorded(s, l, planned)[g];
+        FOR_GROUP
+            out[g] = recorded(s, l, planned)[g];
         return;
     }
     const size_t newest = offset == 0 ? head - 1 : head;
     const double nudge = (offset == 0 ? 2 : -2) * s->tr.plan->resolution;
-    FOR_VECTORS(g, s) {
+    ROLLED for (int g = 0; g < GROUP; g++)
+    {
         vec time = time_at(s, offset, g) - s->in.delays[AT(s->program->lag_tap[l])];
         vec sought = time + nudge;
         if (lookup->count == 1 &&
@@ -90,63 +98,58 @@ INLINE void read_paced(const stage *s, int l, const sf_lookup *lookup, double of
     }
 }
 
+/* What the ring holds for each stage. The next node reads the same as the last stage. */
+typedef enum { SECOND_STAGE, THIRD_STAGE, LAST_STAGE } reader;
+
+INLINE vec *reading(const stage *s, int l, reader who)
+{
+    if (who == THIRD_STAGE && !is_matched(s, l)) who = SECOND_STAGE;
+    return s->readings + ((int)who * s->program->lags + l) * GROUP;
+}
+
 /* All that the ring holds of lag l, at `offset` into the segment. */
-INLINE void read_lag(const stage *s, int l, place_in_step place, double offset)
+INLINE void read_lag(const stage *s, int l, place_in_step place, double offset, vec *out)
 {
     const sf_lookup *lookup = lookup_of(s, l, place);
-    if (reads_stage(s, l)) read_span(s, l, lookup, s->known + own(s, l, 0));
-    else if (s->is_paced) read_paced(s, l, lookup, offset, s->lag + own(s, l, 0));
-    else read_cubic(s, l, lookup, s->lag + own(s, l, 0));
+    if (reads_stage(s, l)) read_span(s, l, lookup, out);
+    else if (s->is_paced) read_paced(s, l, lookup, offset, out);
+    else read_cubic(s, l, lookup, out);
 }
 
 /* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots by as much.
  * Matched lags do the same, so where a delayed inflow nearly balances a quick outflow, their errors
  * cancel. The mean and the order are unchanged. */
-INLINE void lags_for_second_stage(const stage *s, const sf_step *step)
+INLINE void read_lags(const stage *s, const sf_step *step)
 {
     FOR_ROWS(l, s->program->lags) {
-        if (is_matched(s, l)) {
-            read_lag(s, l, END, step->offset + step->h);
-            FOR_VECTORS(g, s) {
-                s->last_lag[AT(l)] = s->lag[own(s, l, g)];
-                s->chord[own(s, l, g)] = 0.5 * (s->tr.lag[AT(l)] + s->lag[own(s, l, g)]);
+        vec middle[GROUP], end[GROUP];
+        read_lag(s, l, MIDPOINT, step->offset + step->half, middle);
+        read_lag(s, l, END, step->offset + step->h, end);
+        if (is_matched(s, l))
+            FOR_GROUP {
+                vec chord = reading(s, l, THIRD_STAGE)[g] = 0.5 * (s->tr.lag[AT(l)] + end[g]);
+                middle[g] = fused_less(spread(2), middle[g], chord);
             }
-        }
-        read_lag(s, l, MIDPOINT, step->offset + step->half);
-        if (is_matched(s, l))
-            FOR_VECTORS(g, s)
-                s->lag[own(s, l, g)] =
-                    fused_less(spread(2), s->lag[own(s, l, g)], s->chord[own(s, l, g)]);
+        FOR_GROUP
+            reading(s, l, SECOND_STAGE)[g] = middle[g], reading(s, l, LAST_STAGE)[g] = end[g];
     }
 }
 
-INLINE void lags_for_third_stage(const stage *s)
+/* Give a stage its lags, now that x holds it. With `again`, the stage before had the same place. */
+INLINE void take_lags(const stage *s, const equations *f, reader who, bool again)
 {
-    FOR_ROWS(l, s->program->lags)
-        if (is_matched(s, l))
-            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = s->chord[own(s, l, g)];
-}
-
-INLINE void lags_for_last_stage(const stage *s, const sf_step *step)
-{
-    FOR_ROWS(l, s->program->lags) {
-        if (!is_matched(s, l)) read_lag(s, l, END, step->offset + step->h);
-        else
-            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = s->last_lag[AT(l)];
-    }
-}
-
-/* Finish the lags that take in the stage, now that x holds it. */
-INLINE void add_stage_to_lags(const stage *s, const equations *f, place_in_step place)
-{
+    const place_in_step place = who == LAST_STAGE ? END : MIDPOINT;
     bool is_read = false;
     FOR_ROWS(l, s->program->lags) is_read |= reads_stage(s, l);
-    if (!is_read) return;
-    run(s, f->channels);
-    FOR_ROWS(l, s->program->lags)
+    if (is_read) run(s, f->channels);
+    FOR_ROWS(l, s->program->lags) {
+        const vec *known = reading(s, l, who);
         if (reads_stage(s, l))
             FOR_VECTORS(g, s)
-                s->lag[own(s, l, g)] = fused(spread(lookup_of(s, l, place)->self),
-                                             s->channel[own(s, s->program->lag_channel[l], g)],
-                                             s->known[own(s, l, g)]);
+                s->lag[own(s, l, g)] =
+                    fused(spread(lookup_of(s, l, place)->self),
+                          s->channel[own(s, s->program->lag_channel[l], g)], known[g]);
+        else if (!again || (who == THIRD_STAGE && is_matched(s, l)))
+            FOR_VECTORS(g, s) s->lag[own(s, l, g)] = known[g];
+    }
 }

@@ -4,17 +4,18 @@
 /* ---- The step ---- */
 
 /* k becomes the rates at x. */
-INLINE void evaluate(const stage *s, const equations *f, place_in_step place)
+INLINE void evaluate(const stage *s, const equations *f, reader who)
 {
-    add_stage_to_lags(s, f, place);
+    take_lags(s, f, who, who == THIRD_STAGE);
     run(s, f->rates);
 }
 
 /* The same, where x is a node of the solution: it goes into the ring too. */
-INLINE void evaluate_node(const stage *s, const equations *f, size_t node, double offset)
+INLINE void evaluate_node(const stage *s, const equations *f, size_t node, double offset,
+                          bool again)
 {
     const int channels = s->program->channels;
-    add_stage_to_lags(s, f, END);
+    take_lags(s, f, LAST_STAGE, again);
     run(s, f->node);
     vec *record = ring_node(&s->tr, channels, node);
     FOR_ROWS(i, channels)
@@ -32,19 +33,17 @@ INLINE void midpoint_stages(stage s, const equations *f, const sf_step *step)
     const int n = s.program->compartments;
     const vec *y = s.tr.y, *k1 = s.tr.k;
     s.terms += terms_at_a_time(&s);
-    lags_for_second_stage(&s, step);
     FOR_ROWS(i, n)
         FOR_VECTORS(g, &s)
             s.x[own(&s, i, g)] = fused(duration(&s, step->half, g), k1[AT(i)], y[AT(i)]);
-    evaluate(&s, f, MIDPOINT);
+    evaluate(&s, f, SECOND_STAGE);
 
-    lags_for_third_stage(&s);
     FOR_ROWS(i, n)
         FOR_VECTORS(g, &s) {
             vec k2 = s.kept[own(&s, i, g)] = s.k[own(&s, i, g)];
             s.x[own(&s, i, g)] = fused(duration(&s, step->half, g), k2, y[AT(i)]);
         }
-    evaluate(&s, f, MIDPOINT);
+    evaluate(&s, f, THIRD_STAGE);
 
     FOR_ROWS(i, n)
         FOR_VECTORS(g, &s) {
@@ -59,9 +58,8 @@ INLINE void end_stages(stage s, const equations *f, const sf_step *step)
 {
     const int n = s.program->compartments;
     s.terms += 2 * terms_at_a_time(&s);
-    lags_for_last_stage(&s, step);
     load_cells(&s, s.x, s.fourth_x, n);
-    evaluate(&s, f, END);
+    evaluate(&s, f, LAST_STAGE);
 
     FOR_ROWS(i, n)
         FOR_VECTORS(g, &s) {
@@ -69,7 +67,7 @@ INLINE void end_stages(stage s, const equations *f, const sf_step *step)
             s.x[own(&s, i, g)] =
                 fused(duration(&s, step->sixth, g), s.sum[AT(i)] + k4, s.tr.y[AT(i)]);
         }
-    evaluate_node(&s, f, s.tr.head + 1, step->offset + step->h);
+    evaluate_node(&s, f, s.tr.head + 1, step->offset + step->h, true);
 }
 
 /* A step that reads its own result is taken several times. The first pass reads a straight line
@@ -102,8 +100,7 @@ INLINE void accept_node(const stage *s, int32_t node)
 INLINE void restart(stage s, const equations *f)
 {
     load_cells(&s, s.x, s.tr.y, s.program->compartments);
-    FOR_ROWS(l, s.program->lags) read_lag(&s, l, END, 0);
-    evaluate_node(&s, f, s.tr.head, 0);
+    evaluate_node(&s, f, s.tr.head, 0, false);
     FOR_ROWS(i, s.program->compartments)
         FOR_VECTORS(g, &s) {
             s.tr.high[AT(i)] = larger(s.x[own(&s, i, g)], s.tr.high[AT(i)]);
@@ -137,7 +134,7 @@ INLINE void finish_step(stage s, int32_t j, bool is_sampled)
  * begins on the next vectors, which owe nothing to these. */
 INLINE void take_step(stage s, const equations *f, int32_t j)
 {
-    const sf_step *step = s.in.steps + j;
+    const sf_step planned = s.in.steps[j], *step = &planned; /* a copy, which no store can change */
     /* The roughness only needs the order of magnitude: every fourth step, counted from the last,
      * and the first, since a jump may set off a transient that is over in a step or two. */
     const int32_t taken = s.in.first + j + 1;
@@ -145,6 +142,7 @@ INLINE void take_step(stage s, const equations *f, int32_t j)
     if (s.loop == SF_IMPLICIT)
         FOR_PARTS(first, &s) guess_node(at_vector(s, first), step);
     for (int passes = s.loop == SF_IMPLICIT ? step->passes : 1; passes--;) {
+        read_lags(&s, step);
         FOR_PARTS(first, &s) midpoint_stages(at_vector(s, first), f, step);
         FOR_PARTS(first, &s) {
             end_stages(at_vector(s, first), f, step);
@@ -163,6 +161,8 @@ INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
     s.terms = in->terms, s.weights = tr->plan->weights;
     s.lookups = taps ? tr->plan->lookups + 2 * row * taps : NULL;
     s.tr.head += restarts;
+    if (restarts)
+        FOR_ROWS(l, s.program->lags) read_lag(&s, l, END, 0, reading(&s, l, LAST_STAGE));
     FOR_PARTS(first, &s) {
         if (restarts) restart(at_vector(s, first), f);
         else if (s.in.keeps_trail) begin_trail(at_vector(s, first));

@@ -28,10 +28,10 @@ typedef struct {
     const vec *terms; /* at the time of the stage */
     /* Rows of `width` vectors. The equations read x and lag, and write k and channel. */
     vec *x, *k, *lag, *channel;
-    vec *kept;          /* the slopes of the stage before */
-    vec *known, *chord; /* [lag] */
-    /* What the first half of a step leaves for the second, in rows as wide as the block. */
-    vec *sum, *fourth_x, *last_lag;
+    vec *kept; /* the slopes of the stage before */
+    /* Rows as wide as the block: what the first half of a step leaves for the second, and what
+     * was read from the ring, by [stage][lag]. */
+    vec *sum, *fourth_x, *readings;
 } stage;
 
 /* A section of the tape, interpreted or compiled. It is not given the stage, since a compiler
@@ -80,17 +80,17 @@ INLINE int terms_at_a_time(const stage *s)
     return s->program->terms * (s->in.shares_terms ? 1 : GROUP);
 }
 
-/* `registers` holds x, k, lag and channel, as the tape's do. `spare` holds kept, known and chord,
- * and `carried` the three arrays that are as wide as the block. */
-INLINE stage stage_in(vec *registers, vec *spare, vec *carried, const sf_program *program,
+/* `registers` holds x, k, lag and channel, as the tape's do. `carried` holds the three arrays
+ * that are as wide as the block. */
+INLINE stage stage_in(vec *registers, vec *kept, vec *carried, const sf_program *program,
                       sf_loop loop, int width)
 {
     const int n = program->compartments, lags = program->lags;
     stage s = {.program = program, .loop = loop, .is_paced = loop >= SF_PACED, .width = width};
     s.x = registers, s.k = s.x + n * width, s.lag = s.k + n * width;
     s.channel = s.lag + lags * width;
-    s.kept = spare, s.known = s.kept + n * width, s.chord = s.known + lags * width;
-    s.sum = carried, s.fourth_x = s.sum + n * GROUP, s.last_lag = s.fourth_x + n * GROUP;
+    s.kept = kept;
+    s.sum = carried, s.fourth_x = s.sum + n * GROUP, s.readings = s.fourth_x + n * GROUP;
     return s;
 }
 
@@ -99,7 +99,7 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
 {
     s.tr.y += first, s.tr.k += first, s.tr.lag += first, s.tr.ring += first;
     s.tr.high += first, s.tr.low += first, s.tr.roughness += first, s.tr.trail += first;
-    s.sum += first, s.fourth_x += first, s.last_lag += first;
+    s.sum += first, s.fourth_x += first, s.readings += first;
     s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
     if (s.is_paced)
         s.tr.ring_times += first, s.in.origin += first, s.in.pace += first, s.in.delays += first;

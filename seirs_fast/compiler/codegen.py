@@ -119,9 +119,9 @@ def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
     registers = first["term"] + (0 if _is_small(program) else program.registers - first["free"])
     return f"""void {name}(track *tr, const batch *in)
 {{
-    vec registers[{registers} * {width}], spare[{size + 2 * lags} * {width}];
-    vec carried[{2 * size + lags} * GROUP];
-    stage s = stage_in(registers, spare, carried, &{model}_program, {loop}, {width});
+    vec registers[{registers} * {width}], kept[{size} * {width}];
+    vec carried[{2 * size + 3 * lags} * GROUP];
+    stage s = stage_in(registers, kept, carried, &{model}_program, {loop}, {width});
     advance(s, &{model}, tr, in);
 }}
 """
