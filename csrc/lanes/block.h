@@ -41,7 +41,7 @@ typedef struct {
     sf_loop loop;      /* where no step is implicit */
     sf_place *places;
     term_table main_terms, twin_terms;
-    size_t memory_cells, member_row_count;
+    size_t member_row_count;
 
     int used; /* spare lanes repeat a member */
     int64_t members[LANES];

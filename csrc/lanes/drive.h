@@ -129,7 +129,7 @@ static sf_status finish_settled(block *b, int32_t w, sf_poller *poller)
 /* Afterwards the block is full of members that go on, or it is empty. */
 static sf_status regroup(block *b, stop *here, sf_poller *poller)
 {
-    if (!here->settled) here->settled = new_block(b), here->waiting = new_block(b);
+    if (!here->settled) here->settled = new_block(b, true), here->waiting = new_block(b, true);
     if (!here->settled || !here->waiting) return SF_NO_MEMORY;
     for (int lane = 0; lane < b->used;) {
         lane = append_members(here->settled, b, true, lane);
@@ -213,7 +213,6 @@ static block block_for(const sf_job *job, const sf_cohort *cohort, int64_t membe
         is_matched |= job->match_lags && !program->tap_distributed[t];
     if (has_paces(&b)) b.loop = is_matched ? SF_PACED_MATCHED : SF_PACED;
     else b.loop = is_matched ? SF_MATCHED : SF_CLASSICAL;
-    b.memory_cells = lay_out(&b, NULL);
     return b;
 }
 
@@ -233,7 +232,7 @@ static sf_status run_cohort(const sf_job *job, const sf_cohort *cohort, int64_t 
     stop stops[MOST_STOPS + 1];
     place_stops(&shared, stops);
 
-    block *b = shared.places && shared.infectious ? new_block(&shared) : NULL;
+    block *b = shared.places && shared.infectious ? new_block(&shared, false) : NULL;
     sf_status status = b ? run_members(b, stops, poller) : SF_NO_MEMORY;
     for (stop *here = stops; here->window >= 0; here++) free(here->settled), free(here->waiting);
     free(b);

@@ -75,15 +75,16 @@ static void lay_out_members(block *b, arena *from)
                           &t->most_infection, &t->rise, &t->seen, &t->slope, &t->upturns,
                           &t->last_peak, &t->higher_peaks, &t->lower_peaks, NULL},
               1);
-    take_each(from, (vec * *[]){&t->least, &t->most, &t->last, &t->fading, NULL},
-              SF_SPANS * (n + 1));
-    b->lap_ends = take(from, LAPS_REMEMBERED * 2 * n);
     b->ratios = take(from, n + (size_t)b->program->channels);
+    t->fading = take(from, SF_SPANS * (n + 1));
+    /* A member that has settled needs none of what follows, and the spans open late. */
+    b->lap_ends = take(from, LAPS_REMEMBERED * 2 * n);
+    take_each(from, (vec * *[]){&t->least, &t->most, &t->last, NULL}, SF_SPANS * (n + 1));
     b->member_row_count = from->rows - first;
     take_each(from, (vec * *[]){&t->scale, &t->final, NULL}, n + 1);
 }
 
-/* These are large, and are written before they are read. */
+/* These are large, and keep nothing from one window to the next. Blocks at stops borrow them. */
 static void lay_out_records(block *b, arena *from)
 {
     const size_t n = (size_t)b->program->compartments, channels = (size_t)b->program->channels;
@@ -94,33 +95,37 @@ static void lay_out_records(block *b, arena *from)
     b->own_terms = take(from, (2 * LONG_BATCH + 1) * (size_t)b->program->terms);
     b->snapshot =
         take(from, b->job->settle ? ((size_t)b->main.plan->steady_depth + 1) * channels : 0);
-    for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
-        tr->ring = take(from, first_ring_nodes(tr->plan) * 2 * channels);
-        tr->ring_times = take(from, has_paces(b) ? first_ring_nodes(tr->plan) : 0);
+    for (track *tr = &b->main; tr; tr = next_track(b, tr))
         tr->trail = take(from, TRAIL_NODES * 2 * n);
-    }
 }
 
 /* Returns the cells needed, and with memory of that size also sets the pointers. */
-static size_t lay_out(block *b, vec *memory)
+static size_t lay_out(block *b, vec *memory, bool is_at_stop)
 {
     arena from = {memory, 0};
     lay_out_work(b, &from);
     lay_out_members(b, &from);
     if (memory) memset(memory, 0, from.rows * GROUP * sizeof(vec));
-    lay_out_records(b, &from);
+    if (!is_at_stop) lay_out_records(b, &from);
+    for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
+        const size_t nodes = is_at_stop ? tr->ring_mask + 1 : first_ring_nodes(tr->plan);
+        tr->ring = take(&from, nodes * 2 * (size_t)b->program->channels);
+        tr->ring_times = take(&from, has_paces(b) ? nodes : 0);
+    }
     return from.rows * GROUP;
 }
 
-/* An empty block for the same cohort, or NULL. The caller frees it. */
-static block *new_block(const block *like)
+/* An empty block for the same cohort, or NULL. The caller frees it. One that is at a stop needs
+ * rings no larger than `like` has by then. */
+static block *new_block(const block *like, bool is_at_stop)
 {
+    block counted = *like;
     const size_t head = sizeof(block) / CACHE_LINE + 1;
-    const size_t lines = head + like->memory_cells * sizeof(vec) / CACHE_LINE + 1;
+    const size_t lines = head + lay_out(&counted, NULL, is_at_stop) * sizeof(vec) / CACHE_LINE + 1;
     block *b = aligned_alloc(CACHE_LINE, lines * CACHE_LINE);
     if (!b) return NULL;
     *b = *like, b->used = 0;
-    lay_out(b, (vec *)b + head * (CACHE_LINE / sizeof(vec)));
+    lay_out(b, (vec *)b + head * (CACHE_LINE / sizeof(vec)), is_at_stop);
     return b;
 }
 

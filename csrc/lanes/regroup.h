@@ -11,7 +11,7 @@ enum {
     STOP_SPACING = 8
 };
 /* What the blocks at the stops may take. */
-static const double MOST_STOP_BYTES = 1 << 24;
+static const double MOST_STOP_BYTES = 1 << 23;
 
 typedef struct {
     int32_t window; /* it comes after this one */
@@ -23,8 +23,11 @@ static void place_stops(const block *b, stop *stops)
 {
     const sf_plan *plan = b->main.plan;
     int count = 0;
-    double most =
-        fmin(MOST_STOP_BYTES / (2.0 * (double)(b->memory_cells * sizeof(vec))), MOST_STOPS);
+    block late = *b;
+    for (track *tr = &late.main; tr; tr = next_track(&late, tr))
+        tr->ring_mask = ring_nodes((size_t)tr->plan->late_depth) - 1;
+    const double bytes = 2.0 * (double)(lay_out(&late, NULL, true) * sizeof(vec));
+    const double most = fmin(MOST_STOP_BYTES / bytes, MOST_STOPS);
     if (b->job->settle && plan->periodic && !has_paces(b) && b->member_count > LANES)
         for (double laps = STOP_SPACING; count + 1 <= most;) {
             double w = laps * b->lap;
@@ -39,6 +42,7 @@ static void place_stops(const block *b, stop *stops)
 /* Lane from[i] of one block goes to lane to[i] of another. */
 typedef struct {
     int count, from[LANES], to[LANES];
+    bool have_settled;
 } moves;
 
 static void move_rows(vec *target, vec *source, size_t rows, const moves *lanes)
@@ -60,7 +64,11 @@ static void move_ring(track *target, const track *source, int channels, const mo
 static void move_members(block *target, const block *source, const moves *lanes)
 {
     move_rows(target->constants, source->constants, (size_t)source->program->constants, lanes);
-    move_rows(target->member_rows, source->member_rows, source->member_row_count, lanes);
+    size_t rows = source->member_row_count;
+    if (lanes->have_settled) rows = (size_t)(source->lap_ends - source->member_rows) / GROUP;
+    else if (source->trend.open_span < 0)
+        rows = (size_t)(source->trend.least - source->member_rows) / GROUP;
+    move_rows(target->member_rows, source->member_rows, rows, lanes);
     move_ring(&target->main, &source->main, source->program->channels, lanes);
     if (source->twin.plan)
         move_ring(&target->twin, &source->twin, source->program->channels, lanes);
@@ -77,7 +85,7 @@ INLINE bool is_settled_lane(const block *b, int lane) { return lanes_of(b->is_se
  * Returns the next lane to look at. */
 static int append_members(block *target, const block *source, bool settled, int first)
 {
-    moves lanes = {0};
+    moves lanes = {.have_settled = settled};
     for (; first < source->used && target->used < LANES; first++)
         if (is_settled_lane(source, first) == settled)
             lanes.from[lanes.count] = first, lanes.to[lanes.count++] = target->used++;

@@ -2,11 +2,10 @@
 
 static void write_rows(const block *b, double *table, vec *rows, int count)
 {
-    const int64_t stride = b->job->members;
-    for (int lane = 0, used = b->used; lane < used; lane++) {
-        double *out = table + b->members[lane];
-        for (int r = 0; r < count; r++) out[r * stride] = lanes_of(rows)[r * LANES + lane];
-    }
+    /* A row at a time, since a member's places in all the rows may share one set of the cache. */
+    for (int r = 0; r < count; r++, table += b->job->members, rows += GROUP)
+        for (int lane = 0, used = b->used; lane < used; lane++)
+            table[b->members[lane]] = lanes_of(rows)[lane];
 }
 
 static mask is_unlike_pilot(const block *b, int g)

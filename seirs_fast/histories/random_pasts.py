@@ -46,7 +46,9 @@ def draw_random_pasts(
     numbers = numbers.reshape(len(system.people), 2 + _CONTROL_POINTS, count)
     for index in system.counters:  # they draw nothing, so the members are as without them
         numbers = np.insert(numbers, index, 1.0, axis=0)
-    wiggles = numbers[:, 2:] * (2 * _WIGGLE) + (1 - _WIGGLE)
+    wiggles = numbers[:, 2:]  # in place, since these arrays set an ensemble's peak of memory
+    wiggles *= 2 * _WIGGLE
+    wiggles += 1 - _WIGGLE
     levels = -np.log(numbers[:, 0])
     for index in system.infectious:
         levels[index] *= np.exp(-_INFECTION_DECADES * np.log(10) * numbers[index, 1])
