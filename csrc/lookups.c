@@ -32,16 +32,20 @@ static double since_start(const sf_tables *t, const sf_source *source)
     return (source->window_start - t->mesh->start) + source->offset;
 }
 
-static double node_offset(const sf_tables *t, const sf_source *source, int32_t node)
+static double node_offset(const sf_source *source, int32_t node)
 {
     if (node == source->steps) return source->length;
-    return t->graded ? node * source->mean_step * node / source->steps : node * source->mean_step;
+    double even = node * source->mean_step, slant = source->slant;
+    return slant == 0 ? even : even * (1 - slant + slant * node / source->steps);
 }
 
-static int32_t step_holding(const sf_tables *t, const sf_source *source, double offset)
+static int32_t step_holding(const sf_source *source, double offset)
 {
     double step = offset > 0 ? offset * source->steps_per_time : 0;
-    if (t->graded) step = sqrt(step * source->steps);
+    if (source->slant > 0 && step > 0) {
+        double first = 1 - source->slant;
+        step *= 2 / (first + sqrt(first * first + 4 * source->slant * step / source->steps));
+    }
     return step < source->steps ? (int32_t)step : source->steps - 1;
 }
 
@@ -138,9 +142,9 @@ static piece find_piece(const sf_tables *t, const instant *now, const sf_source 
         source++;
     if (source == own && last_step < 0) source--;
     offset += distance(source, own);
-    int32_t step = step_holding(t, source, offset);
+    int32_t step = step_holding(source, offset);
     if (source == own && step > last_step) step = last_step;
-    double start = node_offset(t, source, step), h = node_offset(t, source, step + 1) - start;
+    double start = node_offset(source, step), h = node_offset(source, step + 1) - start;
     return (piece){source->first_node + step, (offset - start) / h, h};
 }
 
@@ -213,7 +217,7 @@ static void read_integral(sf_tables *t, const instant *now, int32_t index, doubl
     const sf_source *own = now->source;
     double offset = now->offset + now->ahead, elapsed = since_start(t, own) + offset;
     const sf_source *oldest = source_holding(t, offset - tap->length);
-    int32_t oldest_step = step_holding(t, oldest, distance(oldest, own) + offset - tap->length);
+    int32_t oldest_step = step_holding(oldest, distance(oldest, own) + offset - tap->length);
     int64_t first = oldest->first_node + oldest_step, panels = 0;
     const double *edges = t->panel_ages.items;
     while (panels < (int64_t)t->panel_ages.count &&
@@ -235,7 +239,7 @@ static void read_integral(sf_tables *t, const instant *now, int32_t index, doubl
     for (const sf_source *source = oldest; source <= own; source++) {
         int32_t steps = source == own ? now->step : source->steps;
         for (int32_t step = source == oldest ? oldest_step : 0; step < steps; step++) {
-            double start = node_offset(t, source, step), end = node_offset(t, source, step + 1);
+            double start = node_offset(source, step), end = node_offset(source, step + 1);
             integrate_cubic(tap, distance(source, own) + offset - end, end - start,
                             weights + 2 * (source->first_node + step - first));
         }
@@ -291,7 +295,7 @@ static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t i
             instant now = {own,
                            earlier,
                            own->first_node + earlier,
-                           node_offset(t, own, earlier),
+                           node_offset(own, earlier),
                            half ? step->h : step->h / 2,
                            step->h,
                            stretch};
@@ -321,7 +325,7 @@ void sf_tables_add(sf_tables *t, sf_segment *segment, size_t stretch)
     if (t->budget.status) return;
     if (opens) *steps++ = (sf_step){.passes = 1};
     for (int32_t j = 0; j < own->steps; j++) {
-        double start = node_offset(t, own, j), h = node_offset(t, own, j + 1) - start;
+        double start = node_offset(own, j), h = node_offset(own, j + 1) - start;
         steps[j] = (sf_step){segment->length + start, h, h / 2,
                              h * (1.0 / 6),           1, j ? SF_SMOOTH : own->order};
     }

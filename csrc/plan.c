@@ -10,6 +10,11 @@ typedef struct {
     double length;
 } pattern;
 
+/* What a window asks of its steps: see sf_mesh. */
+typedef struct {
+    double step, slant;
+} spacing;
+
 typedef struct {
     sf_plan *plan;
     sf_breaks breaks;
@@ -18,8 +23,8 @@ typedef struct {
     SF_LIST(sf_segment) segments;
     SF_LIST(sf_stretch) stretches;
     bool is_outline;
-    pattern last_pattern; /* of the last window that was built, and its step */
-    double last_step;
+    pattern last_pattern; /* of the last window that was built, and its spacing */
+    spacing last_spacing;
     int32_t zone;
     int32_t sourced;     /* windows before this one are in tables.sources, or out of reach */
     int64_t source_node; /* the last ring node of those; the start is node 0 */
@@ -38,8 +43,24 @@ static double steps_over(const builder *b, double length, double step)
     return (steps > 1 ? steps : 1) * (b->tables.graded ? 2 : 1) * b->tables.mesh->split;
 }
 
+/* By how much the slant has stretched a step, at this offset into a window. */
+static double slanted(const builder *b, double slant, double offset)
+{
+    return sqrt((1 - slant) * (1 - slant) + 4 * slant * offset / b->plan->window_length);
+}
+
+/* Stretch i's part of the window's spacing. */
+static spacing spacing_of(const builder *b, pattern p, int32_t i, spacing asked)
+{
+    if (asked.slant == 0) return asked;
+    const double offset = p.points[i].time - p.points[0].time;
+    const double first = slanted(b, asked.slant, offset);
+    const double last = slanted(b, asked.slant, offset + stretch_length(p, i));
+    return (spacing){asked.step * (first + last) / 2, (last - first) / (last + first)};
+}
+
 /* The shortest step of the zones under a window; its own zone is the one at its middle. */
-static double step_for(builder *b, sf_window *window, double length)
+static spacing spacing_for(builder *b, sf_window *window, double length)
 {
     const sf_mesh *mesh = b->tables.mesh;
     double margin = 1e-6 * length, end = window->start + length;
@@ -50,26 +71,32 @@ static double step_for(builder *b, sf_window *window, double length)
         step = fmin(step, mesh->zone_steps[z + 1]);
         if (mesh->zone_ends[z] < end - length / 2) window->zone = z + 1;
     }
-    return step;
+    return (spacing){step, mesh->zone_slants ? mesh->zone_slants[window->zone] : 0};
 }
 
 /* The stretch that follows break i of a window that starts at `start`. */
-static const sf_source *add_source(builder *b, double start, pattern p, int32_t i, double step)
+static const sf_source *add_source(builder *b, double start, pattern p, int32_t i, spacing asked)
 {
     sf_tables *tables = &b->tables;
-    double length = stretch_length(p, i), steps = steps_over(b, length, step);
+    const spacing own = spacing_of(b, p, i, asked);
+    double length = stretch_length(p, i), steps = steps_over(b, length, own.step);
     /* Say at once what would take seconds to find out: a step weighs every node that it spans. */
-    double weights = 4 * steps * steps * tables->longest_integral / fmax(length, step);
+    double weights = 4 * steps * steps * tables->longest_integral / fmax(length, own.step);
     if (steps > (double)tables->mesh->max_steps) tables->budget.status = SF_TOO_MANY_STEPS;
     else if (weights * sizeof(double) > (double)tables->budget.limit)
         tables->budget.status = SF_PLAN_TOO_LARGE;
     sf_source *source = SF_EXTEND(&tables->budget, tables->sources, 1);
     if (!source) return NULL;
     int64_t first_node = b->source_node + (p.points[i].order <= SF_KINK);
-    *source = (sf_source){start,          p.points[i].time - p.points[0].time,
-                          length,         length / steps,
-                          steps / length, first_node,
-                          (int32_t)steps, p.points[i].order};
+    *source = (sf_source){.window_start = start,
+                          .offset = p.points[i].time - p.points[0].time,
+                          .length = length,
+                          .mean_step = length / steps,
+                          .steps_per_time = steps / length,
+                          .slant = tables->graded ? 1 : own.slant,
+                          .first_node = first_node,
+                          .steps = (int32_t)steps,
+                          .order = p.points[i].order};
     b->source_node = first_node + source->steps;
     return source;
 }
@@ -85,20 +112,20 @@ static void catch_up(builder *b, double start)
     if (first > b->sourced) b->tables.sources.count = 0;
     for (; first < count; first++)
         for (int32_t i = 0; i < b->last_pattern.count; i++)
-            add_source(b, b->windows.items[first].start, b->last_pattern, i, b->last_step);
+            add_source(b, b->windows.items[first].start, b->last_pattern, i, b->last_spacing);
     b->sourced = count + 1;
 }
 
-static void build_window(builder *b, sf_window *window, pattern p, double step)
+static void build_window(builder *b, sf_window *window, pattern p, spacing asked)
 {
     sf_tables *tables = &b->tables;
     if (!b->is_outline) catch_up(b, window->start);
-    b->last_pattern = p, b->last_step = step;
+    b->last_pattern = p, b->last_spacing = asked;
     window->first_segment = (int32_t)b->segments.count;
     tables->deepest = 0;
     sf_segment *segment = NULL;
     for (int32_t i = 0; i < p.count; i++) {
-        const sf_source *source = add_source(b, window->start, p, i, step);
+        const sf_source *source = add_source(b, window->start, p, i, asked);
         if (source && (!i || source->order <= SF_KINK)) {
             segment = SF_EXTEND(&tables->budget, b->segments, 1);
             if (segment)
@@ -110,22 +137,27 @@ static void build_window(builder *b, sf_window *window, pattern p, double step)
         if (!source || !segment || !stretch) return;
         *stretch = (sf_stretch){window->start + source->offset,
                                 source->length,
+                                source->mean_step * (1 + source->slant),
                                 (int32_t)b->windows.count,
                                 source->steps,
                                 p.points[i].pulses,
                                 source->order};
         if (!b->is_outline) sf_tables_add(tables, segment, b->stretches.count - 1);
         segment->steps += source->steps, segment->length += source->length;
-        window->longest_step = fmax(window->longest_step, source->mean_step);
+        double unslanted = source->mean_step * (asked.step / spacing_of(b, p, i, asked).step);
+        window->longest_step = fmax(window->longest_step, unslanted);
     }
     if (tables->deepest > b->plan->deepest) b->plan->deepest = tables->deepest;
 }
 
-static bool has_same_steps(const builder *b, pattern p, double step)
+static bool has_same_steps(const builder *b, pattern p, spacing asked)
 {
-    for (int32_t i = 0; i < p.count && step != b->last_step; i++) {
+    if (asked.slant != b->last_spacing.slant) return false;
+    for (int32_t i = 0; i < p.count && asked.step != b->last_spacing.step; i++) {
         double length = stretch_length(p, i);
-        if (steps_over(b, length, step) != steps_over(b, length, b->last_step)) return false;
+        if (steps_over(b, length, spacing_of(b, p, i, asked).step) !=
+            steps_over(b, length, spacing_of(b, p, i, b->last_spacing).step))
+            return false;
     }
     return true;
 }
@@ -172,14 +204,14 @@ static void lay_windows(builder *b)
             p.length = period;
         }
         sf_window window = {.start = start};
-        double step = step_for(b, &window, p.length);
-        if (!whole || (alike && !has_same_steps(b, p, step))) alike = 0;
+        const spacing asked = spacing_for(b, &window, p.length);
+        if (!whole || (alike && !has_same_steps(b, p, asked))) alike = 0;
         if (alike > reach) {
             const sf_window *last = &b->windows.items[b->windows.count - 1];
             window.longest_step = last->longest_step;
             window.first_segment = last->first_segment, window.segments = last->segments;
         } else {
-            build_window(b, &window, p, step);
+            build_window(b, &window, p, asked);
             if (budget->status) return;
             steps = nodes = 0;
             for (int32_t i = 0; i < window.segments; i++) {
@@ -288,12 +320,7 @@ void sf_plan_locate(const sf_plan *plan, const double *times, int64_t count, sf_
         while (i + 1 < window->segments && window->start + segments[i + 1].offset < early) i++;
         double offset = times[o] - window->start - segments[i].offset;
         const sf_step *steps = plan->steps + segments[i].row + 1;
-        int32_t index = 0;
-        for (int32_t last = segments[i].steps - 1; index < last;) {
-            int32_t middle = index + (last - index + 1) / 2;
-            if (steps[middle].offset < offset) index = middle;
-            else last = middle - 1;
-        }
+        const int32_t index = sf_step_holding(steps, segments[i].steps, offset);
         bool at_end =
             offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
         places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, at_end, {0}};

@@ -2,7 +2,7 @@
  *
  * A run is a row of windows, each one period long if there is a period. A window is cut at its
  * jumps and kinks into segments, a segment at its milder breaks into stretches, and a stretch into
- * even steps. Windows that look the same, and look back on the same, share all of these.
+ * steps. Windows that look the same, and look back on the same, share all of these.
  * docs/architecture.md has a picture. */
 #ifndef SF_PLAN_H
 #define SF_PLAN_H
@@ -29,6 +29,7 @@ typedef struct {
 
 typedef struct {
     double start, length; /* the start is in the first window that has it */
+    double longest_step;
     int32_t window, steps;
     uint32_t pulses;
     int8_t order;
@@ -54,7 +55,7 @@ typedef struct {
 } sf_segment;
 
 typedef struct {
-    double start, longest_step;
+    double start, longest_step; /* as it would be with no slant */
     int32_t first_segment, segments, zone;
     size_t first_row; /* if no windows were shared */
 } sf_window;
@@ -103,6 +104,18 @@ static inline void sf_hermite(double share, double h, double weights[4])
     weights[1] = h * share * rest * rest;
     weights[2] = share * share * (1 + 2 * rest);
     weights[3] = -h * share * share * rest;
+}
+
+/* The last step that starts before `offset`, or else the first. */
+static inline int32_t sf_step_holding(const sf_step *steps, int32_t count, double offset)
+{
+    int32_t index = 0;
+    for (int32_t last = count - 1; index < last;) {
+        int32_t middle = index + (last - index + 1) / 2;
+        if (steps[middle].offset < offset) index = middle;
+        else last = middle - 1;
+    }
+    return index;
 }
 
 /* Where an output time falls. Window -1 is the start itself. */

@@ -108,7 +108,7 @@ static bool describe(router *r, const sf_plan *outline, int64_t *samples)
             double delay = mesh->taps[t].length;
             if (stretch->start - mesh->start + stretch->length / 2 < delay)
                 reading_history |= INT64_C(1) << t, *samples += 2 * stretch->steps + 1;
-            else if (delay < stretch->length / stretch->steps - outline->resolution) return false;
+            else if (delay < stretch->longest_step - outline->resolution) return false;
         }
         add_word(r, is_cut_short && i + 1 == outline->stretch_count ? 0 : stretch->steps);
         add_word(r, stretch->window), add_word(r, stretch->order);

@@ -83,9 +83,11 @@ typedef struct {
     const sf_mark *marks;
     double fineness;
     double free_window; /* the windows' length where no period sets it */
-    /* Zone z lasts until zone_ends[z], and has steps no longer than zone_steps[z]. */
+    /* Zone z lasts until zone_ends[z], and has steps no longer than zone_steps[z]. With a slant,
+     * they grow evenly through each window, from 1 - slant to 1 + slant times that. */
     const double *zone_ends, *zone_steps;
-    int32_t split; /* then every step is cut in this many */
+    const double *zone_slants; /* from 0 to below 1, or NULL for none */
+    int32_t split;             /* then every step is cut in this many */
     int64_t max_breaks, max_steps, max_bytes;
 } sf_mesh;
 

@@ -48,10 +48,10 @@ static void write_own_output(const block *b, const batch *in, int lane, int64_t 
                              int32_t periods)
 {
     const double offset = (time - lanes_of(b->origin)[lane]) / lanes_of(b->pace)[lane];
-    const double h = in->steps[0].h, steps = fmax((offset - in->steps[0].offset) / h, 0);
-    const int32_t j = steps < in->count ? (int32_t)steps : in->count - 1;
+    const int32_t j = sf_step_holding(in->steps, in->count, offset);
+    const double h = in->steps[j].h, share = (offset - in->steps[j].offset) / h;
     double weights[4], *out = b->job->outputs + b->members[lane] * b->shown * b->job->output_count;
-    sf_hermite(fmin(steps - j, 1), h, weights);
+    sf_hermite(fmin(fmax(share, 0), 1), h, weights);
     for (int i = 0, g = lane / WIDTH; i < b->shown; i++) {
         vec value = cubic_at(weights, trail_node(b, &b->main, j) + AT(i), b->cells);
         if (periods && b->extrapolates)

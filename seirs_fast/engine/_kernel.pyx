@@ -39,6 +39,7 @@ cdef extern from "seirs.h" nogil:
         const int32_t *knot_orders
         const double *zone_ends
         const double *zone_steps
+        const double *zone_slants
         int64_t max_breaks, max_steps, max_bytes
     ctypedef struct sf_timings:
         int64_t count, calendar_length
@@ -379,6 +380,10 @@ cdef class Route:
         shared.free_window, shared.fineness, shared.zone_count = mesh.free_window, mesh.fineness, self.zones
         shared.zone_ends = _doubles(mesh.zone_ends, self.zones)
         shared.zone_steps = _doubles(mesh.zone_steps, self.zones)
+        shared.zone_slants = NULL
+        if mesh.slants is not None:
+            shared.zone_slants = _doubles(mesh.slants, self.zones)
+            _require(0 <= mesh.slants.min() and mesh.slants.max() < 1)
         shared.max_breaks, shared.max_steps, shared.max_bytes = limits.breaks, limits.steps, limits.plan_bytes
 
         cdef _Poller poller = _Poller(stop)

@@ -54,8 +54,18 @@ def fixed_mesh(solver: Solver, members: Members, step: float) -> Mesh:
     return Mesh(steps * min(step, problem.end), np.array([np.inf]), np.array([step]))
 
 
-def starting_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float]:
-    """A coarse mesh, the longest step that each zone may ever take, and a window's length."""
+def _shares_terms(problem: Problem, members: Members) -> bool:
+    values = problem.program.constants.values(members.parameters)
+    return not any(np.ndim(values[place]) for place in problem.program.term_constants)
+
+
+def starting_mesh(
+    problem: Problem, timing: Timing, pilot: Members | None = None
+) -> tuple[Mesh, Floats, float]:
+    """A coarse mesh, the longest step that each zone may ever take, and a window's length.
+
+    What a large ensemble's `pilot` has explored on this mesh may later get longer steps.
+    """
     span, free_window = problem.end - problem.start, _free_window(problem, timing)
     period = timing.common_period()
     window = period if 0 < period <= span * (1 + 1e-12) else free_window
@@ -76,6 +86,12 @@ def starting_mesh(problem: Problem, timing: Timing) -> tuple[Mesh, Floats, float
     ceilings[:forced] /= tuning.FIRST_STEPS_IF_FORCED
     ceilings = np.minimum(ceilings, problem.forcing.longest_step)
     steps = np.minimum(ceilings, window / (tuning.FIRST_STEPS if windows < _MANY_WINDOWS else 1))
+    if pilot is not None and _shares_terms(problem, pilot):
+        # Only a past that is not constant can still differ from member to member.
+        first = reading_past * bool(timing.longest_delay and not problem.has_constant_past)
+        ceilings[first:forced] = min(
+            window / tuning.STEPS_IF_EXPLORED, problem.forcing.longest_step
+        )
     ends[-1] = problem.end
     return Mesh(free_window, ends, steps), ceilings, window
 
@@ -129,10 +145,12 @@ def is_resolved(defect: float, tol: float) -> bool:
 class _Search:
     """The mesh to try next, and what the earlier attempts have shown."""
 
-    def __init__(self, problem: Problem, timing: Timing, thrifty: bool) -> None:
+    def __init__(
+        self, problem: Problem, timing: Timing, thrifty: bool, pilot: Members | None
+    ) -> None:
         self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
         self.has_own_periods = len(timing) > 1
-        self.mesh, self.ceilings, self.window = starting_mesh(problem, timing)
+        self.mesh, self.ceilings, self.window = starting_mesh(problem, timing, pilot)
         self.lengths = self.mesh.zone_lengths(problem.start)
         self.lengths[-1] = max(self.lengths[-1], _SLACK * self.window)
         self.target = math.inf  # the defect aimed at
@@ -246,6 +264,7 @@ def choose_mesh(
     estimate: Callable[[Solved], float],
     *,
     thrifty: bool = False,
+    will_be_trimmed: bool = False,
     nodes: bool = False,
     output_times: Floats | None = None,
     is_hopeless: Callable[[Mesh], bool] | None = None,
@@ -257,7 +276,9 @@ def choose_mesh(
     Raises `HandOver` if the adaptive driver would do far better.
     """
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
-    search = _Search(problem, timing, thrifty)
+    pilot = members if will_be_trimmed else None
+    close_enough = tuning.CLOSE_ENOUGH_TO_TRIM if will_be_trimmed else tuning.CLOSE_ENOUGH
+    search = _Search(problem, timing, thrifty, pilot)
     first_mesh, plain_mesh, may_fail = search.mesh, None, False
     # Where a compartment starts to fill abruptly, it is at first no larger than its own error.
     program, is_marked = problem.program, timing.marks.size or problem.forcing.changes
@@ -294,7 +315,7 @@ def choose_mesh(
             if not survivors:
                 break
             # Start again for the survivors, without the steps that were spent on the others.
-            search, may_fail = _Search(problem, timing, thrifty), True
+            search, may_fail = _Search(problem, timing, thrifty, pilot), True
             continue
 
         if needs_floors:
@@ -311,7 +332,7 @@ def choose_mesh(
         if error <= tol and (is_resolved(defect, tol) or search.rounds > _PATIENT_ROUNDS):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
-            if not thrifty or (not search.is_guess and error > tuning.CLOSE_ENOUGH * tol):
+            if not thrifty or (not search.is_guess and error > close_enough * tol):
                 break
         if is_hopeless and defect <= HALVING_GAIN * tol and error > tuning.SUSPICIOUS_EXCESS * tol:
             if is_hopeless(mesh):

@@ -48,7 +48,7 @@ class _Errors:
 class _Judge:
     one_model: bool
     is_everyone: bool
-    may_trim: bool
+    count: int
     longest_tail: float  # that a watch is trusted with
     chaotic_growth: float
     caution: float = 1.0
@@ -69,14 +69,16 @@ class _Judge:
             chaotic = are_chaotic(solver, pilot, mesh, self.chaotic_growth)
             return bool(chaotic.mean() >= tuning.CHAOTIC_SHARE)
 
+        may_trim = self.count > tuning.WORTH_TRIMMING
         choice = choose_mesh(
             solver,
             pilot,
             lambda solved: self.estimate(_Errors(solved)),
             thrifty=True,
+            will_be_trimmed=may_trim,
             is_hopeless=is_chaotic,
         )
-        if not self.may_trim or choice.error > solver.problem.tol:
+        if not may_trim or choice.error > solver.problem.tol:
             return choice
         is_watched = not self.measures_all(_Errors(choice.solved))
 
@@ -85,7 +87,15 @@ class _Judge:
             # Measuring every member would cost more than any trimming saves.
             return math.inf if is_watched and self.measures_all(errors) else self.estimate(errors)
 
-        return trim(solver, pilot, choice, estimate, may_match=self.may_match and is_watched)
+        cost = tuning.OWN_TIMINGS_COST if len(solver.prepared(pilot)[0]) > 1 else 1
+        return trim(
+            solver,
+            pilot,
+            choice,
+            estimate,
+            may_match=self.may_match and is_watched,
+            is_thorough=self.count > tuning.WORTH_SHAPING * cost,
+        )
 
 
 def _surveyed_choice(
@@ -135,7 +145,7 @@ def choose_strategy(
     judge = _Judge(
         one_model,
         is_everyone,
-        may_trim=count > tuning.WORTH_TRIMMING,
+        count,
         longest_tail=tuning.UNEVEN_TAIL if is_small else tuning.LONG_TAIL,
         chaotic_growth=tuning.CHAOTIC_GROWTH
         if count > tuning.FEW_MEMBERS

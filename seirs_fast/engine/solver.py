@@ -57,6 +57,7 @@ class Mesh:
     match_lags: bool = False  # see csrc/lanes/lags.h
     fineness: float = 1.0  # multiplies the steps in the rates' brief pieces
     floors: Floats | None = None  # added to the sizes that local errors count against
+    slants: Floats | None = None  # of each zone's steps: see sf_mesh in csrc/seirs.h
 
     def zone_lengths(self, start: float) -> Floats:
         return self.zone_ends - np.concatenate([[start], self.zone_ends[:-1]])
@@ -229,7 +230,8 @@ class Solver:
     ) -> Iterator[_Sampled]:
         if reuse and len(timing) == 1:
             key = (
-                np.append(mesh.zone_steps, mesh.fineness).tobytes(),
+                np.append(mesh.zone_steps, mesh.fineness).tobytes()
+                + (b"" if mesh.slants is None else mesh.slants.tobytes()),
                 halved,
                 b"".join(array.tobytes() for array in (*timing.schedule, timing.marks)),
                 tuple(timing.densities[0]),

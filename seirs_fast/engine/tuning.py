@@ -11,6 +11,8 @@ FREE_WINDOWS = 61
 FIRST_STEPS = 3
 #: Where a history or a term in t is read, which no defect would reveal if it were stepped over.
 FIRST_STEPS_IF_FORCED = 23
+#: Later meshes of a large ensemble need only so many there, if all its members read the same.
+STEPS_IF_EXPLORED = 5
 #: The first windows hold the transient, so each is a zone of its own.
 SINGLE_WINDOW_ZONES = 128
 #: Later zones grow longer, with so many to each factor of e in time.
@@ -64,15 +66,25 @@ UNSEEN_MARGIN = 1.5
 #: If all are measured, the mesh is the one on which this share passes at once.
 PASSING_SHARE = 7 / 8
 #: A survey measures one member in so many, within these sizes.
-MEMBERS_FOR_EACH_SURVEYED, LEAST_SURVEY, LARGEST_SURVEY = 32, 512, 4096
+MEMBERS_FOR_EACH_SURVEYED, LEAST_SURVEY, LARGEST_SURVEY = 64, 512, 4096
 #: Up to this many members, measuring all costs less than a survey.
 TOO_FEW_TO_SURVEY = 2048
 #: Trimming takes a few more runs of the pilot, which only more members than this repay.
 WORTH_TRIMMING = 512
-#: A trimmed mesh is tried if its steps are this much longer, and at most the other.
+#: Slanting the steps, and fitting the early and the late ones apart, takes a dozen runs of scouts.
+WORTH_SHAPING = 8192
+#: A pilot whose members have timings of their own shares no plans, and costs so many times more.
+OWN_TIMINGS_COST = 8
+#: The search leaves the rest to trimming once its error is this share of tol.
+CLOSE_ENOUGH_TO_TRIM = 0.1
+#: A change of shape is tried if it makes steps this much longer, and trimming stops at the other.
 LEAST_STRETCH, LONGEST_STRETCH = 1.1, 3.0
-#: One that saves less than this share of the steps ends the trimming.
-LEAST_SAVING = 0.03
+#: The scouts aim at this share of tol, and fit the steps to within this factor.
+SCOUTS_AIM, CLOSEST_FIT = 0.97, 1.04
+#: A mesh that saves less than this share of the steps is not worth a run of the pilot.
+LEAST_SAVING = 0.02
+#: The first suits the transient after a pulse, and the second the steeper one after the start.
+SLANTS = (0.25, 0.55)
 #: Matched lags cost a few percent a step, so they must cut the error to this share.
 MATCHED_GAIN = 0.5
 

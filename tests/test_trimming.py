@@ -1,0 +1,89 @@
+"""A large ensemble's mesh is slanted and stretched, and still meets tol."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from declared import declare
+from references import FIG2, TRAJECTORIES, error_against, gap, history_of, model_of, options_of
+from twin import zhang_teng
+
+import seirs_fast as sf
+from seirs_fast.engine import tuning
+from seirs_fast.engine.solver import Solver
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*starts at:seirs_fast.SeirsWarning")
+COUNT = 3000
+
+
+def change_meshes(monkeypatch, change):
+    solve = Solver.solve
+    monkeypatch.setattr(
+        Solver,
+        "solve",
+        lambda solver, members, mesh, **options: solve(solver, members, change(mesh), **options),
+    )
+
+
+def slant_all(monkeypatch, slant=0.5):
+    change_meshes(
+        monkeypatch,
+        lambda mesh: dataclasses.replace(mesh, slants=np.full(len(mesh.zone_steps), slant)),
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["gao-seir-irrational-delay", "meng-two-delays", "xu-yang-uniform", "xu-yang-gamma"]
+)
+def test_slanted_steps_read_every_kind_of_delay(name, monkeypatch):
+    slant_all(monkeypatch)
+    case = TRAJECTORIES[name]
+    found = sf.monte_carlo(model_of(case), history_of(case), case["t"][-1], **options_of(case))
+    assert error_against(case, found.y[0]) <= 1e-6
+
+
+def test_paced_lanes_take_slanted_steps(monkeypatch, isa):
+    class Lagging(sf.Model):
+        compartments, period = ("y",), 2.0
+        delay: float = 1.0
+
+        def rates(self, t, x, past):
+            return {"y": past(self.delay).y}
+
+    slant_all(monkeypatch)
+    delays, times = np.linspace(0.95, 1.05, 300), np.linspace(0, 3.7, 38)
+    found = sf.monte_carlo(
+        Lagging(), {"y": 1}, 3.7, parameters={"delay": delays}, t_eval=times, step=0.02
+    )
+    ages = [np.maximum(times - (k - 1) * delays[:, None], 0) for k in range(6)]
+    assert gap(found.y[:, 0], sum(age**k / math.factorial(k) for k, age in enumerate(ages))) < 1e-8
+
+
+@pytest.mark.parametrize("own_periods", [False, True])
+def test_a_shaped_mesh_meets_tol_in_fewer_steps(own_periods, monkeypatch):
+    random, times = np.random.default_rng(0), np.linspace(0, 60, 173)
+    starts = [2, 1, 2, 0.5] * random.uniform(0.5, 1, (COUNT, 4))
+    periods = random.uniform(3.9, 4.1, COUNT) if own_periods else np.full(COUNT, 4.0)
+
+    def run():
+        histories = sf.Histories.constant(dict(zip("SEIR", starts.T, strict=True)))
+        parameters = {"tau": periods} if own_periods else None
+        return sf.monte_carlo(FIG2.model, histories, 60, parameters=parameters, t_eval=times)
+
+    plain = run()
+    monkeypatch.setattr(tuning, "WORTH_SHAPING", 0)
+    shaped = run()
+    assert shaped.steps < 0.95 * plain.steps
+    for member in np.unique([starts.argmin(axis=0), starts.argmax(axis=0)]):
+        model, start = FIG2.model.replace(tau=periods[member]), starts[member]
+        truth = zhang_teng(model, lambda u, start=start: start, 60)
+        assert gap(shaped.y[member], truth(times)) <= 1e-6
+
+
+def test_an_explored_forcing_gets_long_steps_and_keeps_its_brief_event():
+    model = declare(lambda t, x, past: {"y": sf.exp(-(((t - 71.3) / 0.02) ** 2)) + 1e-4 * t})
+    levels = np.linspace(0.5, 1, COUNT)
+    found = sf.monte_carlo(model, sf.Histories.constant({"y": levels}), 100)
+    assert found.final["y"] == pytest.approx(levels + 0.5 + 0.02 * math.sqrt(math.pi), rel=1e-6)
+    assert found.steps < tuning.FREE_WINDOWS * tuning.FIRST_STEPS_IF_FORCED / 2
