@@ -35,8 +35,8 @@ class Diagram:
         compartment, sample). ``samples["I"]`` picks a compartment. A run with fewer samples than
         the others begins with NaN, and one that blew up has only NaN.
     periods : ndarray of int
-        After how many samples the state repeats to four digits, or 0 if it does not: under chaos,
-        on a torus, or in a run too short to settle. Shaped (value,) or (value, history).
+        After how many samples the state repeats to four digits, or is plainly about to. It is 0
+        under chaos, on a torus, or in a run too short to tell. Shaped (value,) or (value, history).
     model : Model
         The model that was solved.
 
@@ -216,7 +216,8 @@ def bifurcation_diagram(
         warn(message)
 
     def by_value(parts: Sequence[Any]) -> Any:
-        joined = np.concatenate([p.reshape(len(grid), -1, *p.shape[1:]) for p in parts], axis=1)
+        parts = [part.reshape(len(grid), -1, *part.shape[1:]) for part in parts]
+        joined = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
         return joined[:, 0] if joined.shape[1] == 1 else joined
 
     for what, flags in (
@@ -231,4 +232,4 @@ def bifurcation_diagram(
     samples = by_value([own.samples for own in runs])
     kept = np.isfinite(samples[..., 0, :]).sum(axis=-1).max(initial=1)
     periods = by_value([own.periods for own in runs])
-    return Diagram(model, name, grid, samples[..., -kept:].copy(), periods)
+    return Diagram(model, name, grid, samples[..., -kept:], periods)

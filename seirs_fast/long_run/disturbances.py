@@ -29,6 +29,8 @@ from .variational import Variational
 
 #: The mean relative error of a step that is aimed at; a leg is taken again at the second multiple.
 _DEFECT, _TOO_ROUGH = 2e-6, 4.0
+#: Growth by so many e-folds is chaos, whose chance errors are far larger. Steps may then err more.
+_CHAOTIC_GROWTH, _DEFECT_UNDER_CHAOS = 30.0, 2e-5
 #: In one leg a disturbance may grow by the first number of e-folds, short of overflow, and may
 #: come as many nearer to the others as the second, which leaves it seven digits.
 _MOST_GROWTH, _MOST_ALIGNMENT = 400.0, 20.0
@@ -52,7 +54,7 @@ def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
     is_even = (np.abs(np.diff(steps)) < 1e-6 * steps[1:]) & (flags[0, 1:-1] > 3)
     middles = 1 + np.flatnonzero(is_even)
     if 3 * len(middles) < len(steps) - 4:  # the breaks are too close for this step
-        return _DEFECT * (2 * _TOO_ROUGH) ** 2
+        return math.inf
     if len(middles) > _JUDGED:  # in no rhythm of the solution's
         middles = middles[(np.arange(_JUDGED) * (5**0.5 - 1) / 2 % 1 * len(middles)).astype(int)]
     before, at, after = (states[middles + shift] for shift in (-1, 0, 1))
@@ -112,6 +114,10 @@ class Disturbances:
     @property
     def _time(self) -> float:
         return float(self._past.times[-1])
+
+    @property
+    def _aim(self) -> float:
+        return _DEFECT_UNDER_CHAOS if self._logs[0] > _CHAOTIC_GROWTH else _DEFECT
 
     def _leg(self, end: float) -> Nodes:
         times, states, flags = self._past
@@ -185,8 +191,8 @@ class Disturbances:
         except IntegrationError:
             return "both"
         defect = _defect(leg, self._plain, self._size, len(self._people))
-        if not defect < _TOO_ROUGH * _DEFECT:
-            self._step *= max((_DEFECT / defect) ** 0.2, 0.25) if defect < np.inf else 0.25
+        if not defect < _TOO_ROUGH * self._aim:
+            self._step *= max((self._aim / defect) ** 0.2, 0.25) if defect < math.inf else 0.5
             return "step"
         nodes = self._joined(leg)
         mix, growth, alignment = self._triangle(self._samples(nodes, np.array([end]))[0][0])
@@ -223,6 +229,6 @@ class Disturbances:
             totals.append(self._shrinkage + np.log(np.abs(people[:-1])))
             error += defect * (end - start) / self._step
             self._keep(nodes, mix, people[-1])
-            self._step *= min((_DEFECT / max(defect, 1e-300)) ** 0.2, _QUICKENING)
+            self._step *= min((self._aim / max(defect, 1e-300)) ** 0.2, _QUICKENING)
             span = (end - start) * min(0.75 / max(strain, 1e-3), 6)
         return Growth(np.concatenate(logs), np.concatenate(totals), error / (times[-1] - began))

@@ -19,8 +19,9 @@ TAIL, MOST_SAMPLES = 1 / 3, 128
 #: A state repeats if no compartment differs by this share of its size, which is at least the second
 #: share of its peak in the run. At least so many samples must show it.
 _REPEATS, _GONE, _WITNESSES = 1e-4, 1e-4, 16
-#: A difference that shrinks steadily towards less than this share of itself is a transient.
-_FADES = 0.1
+#: A difference that shrinks through so many blocks of samples, towards less than this share of
+#: itself, is the transient to one of these periods.
+_BLOCKS, _FADES, _FADING_PERIODS = 7, 0.1, (1, 2, 4, 8)
 #: A common period is used if the run holds so many. Otherwise the longest of its parts is.
 _FEWEST_PERIODS = 24
 #: A peak is found from so many points on each side.
@@ -41,17 +42,16 @@ def periods_of(study: Study, span: float) -> Floats:
             season = [rates_own_period(system, {**parameters, **row}) for row in members]
             season = np.array(season or [rates_own_period(system, parameters)])
         parts.append(season)
-    if not parts:
-        return np.zeros(count)
+    if len(parts) < 2:
+        return np.nan_to_num(np.zeros(count) + (parts or [0.0])[0], posinf=0)
 
     def of_one(row: list[float]) -> float:
         row = [part for part in row if 0 < part < math.inf]
         common = common_period(row) if row else 0.0
         return common if common * _FEWEST_PERIODS <= span else max(row)
 
-    rows, places = np.unique(
-        [np.broadcast_to(p, count) for p in parts], axis=1, return_inverse=True
-    )
+    table = np.array([np.broadcast_to(part, count) for part in parts])
+    rows, places = np.unique(table, axis=1, return_inverse=True)
     return np.array([of_one(row) for row in rows.T.tolist()])[places.ravel()]
 
 
@@ -126,28 +126,38 @@ def peaks_in(nodes: Nodes, since: float, lead: list[int]) -> Floats:
     return _last(np.zeros(len(at), int), peaks, states[-1:, 0])
 
 
+def _gaps(samples: Floats, sizes: Floats, lag: int, width: int) -> Floats:
+    """[member, sample]: how far each of the last samples is from the one `lag` before it."""
+    window = samples[..., -width - lag :]
+    return np.fmax.reduce(np.abs(window[..., lag:] - window[..., :-lag]) / sizes[..., None], axis=1)
+
+
+def _is_fading(gaps: Floats) -> Any:
+    """Whether the gaps shrink by a steady factor, as a transient's do and an orbit's do not."""
+    blocks = gaps.reshape(len(gaps), _BLOCKS, -1).max(axis=2)
+    a, b, c = blocks[:, :: _BLOCKS // 2].T
+    limits = c - (b - c) ** 2 / (a - 2 * b + c)
+    return (np.diff(blocks) < 0).all(axis=1) & (np.abs(limits) < _FADES * c)
+
+
 def repeats_after(samples: Floats, peaks: Floats) -> NDArray[np.int64]:
     """For samples [member, compartment, sample] and each compartment's peak in the run."""
-    sizes = np.maximum(np.fmax.reduce(np.abs(samples), axis=2), _GONE * peaks).clip(1e-300)
-    scaled, count = samples / sizes[..., None], samples.shape[2]
+    sizes = np.fmax.reduce(np.abs(samples[..., -_WITNESSES:]), axis=2)
+    sizes = np.maximum(sizes, _GONE * peaks).clip(1e-300)
     found, available = np.zeros(len(samples), np.int64), np.isfinite(samples[:, 0]).sum(axis=1)
-
-    def gaps(members: Any, lag: int, width: int, end: int) -> Floats:
-        window = scaled[members, :, max(end - width - lag, 0) : end]
-        return np.fmax.reduce(np.abs(window[..., lag:] - window[..., :-lag]), axis=(1, 2))
-
-    pending = np.flatnonzero(available > 1)
-    for lag in range(1, count // 2 + 1):
-        pending = pending[(found[pending] == 0) & (available[pending] >= 2 * lag)]
-        close = pending[gaps(pending, lag, 1, count) < _REPEATS]
-        found[close[gaps(close, lag, max(lag, _WITNESSES), count) < _REPEATS]] = lag
-    # Near a flip a transient alternates for long, but shrinks by a steady factor.
-    for member in np.flatnonzero(found > 1):
-        period = int(found[member])
-        stride = (available[member] - 2 * period) // (2 * period) * period
-        for lag in (lag for lag in range(1, period) if period % lag == 0 and stride > 0):
-            a, b, c = (gaps([member], lag, period, count - k * stride)[0] for k in (2, 1, 0))
-            if a > b > c and a - b > b - c and abs(c - (b - c) ** 2 / (a - 2 * b + c)) < _FADES * c:
-                found[member] = lag
-                break
+    earlier = np.abs(samples[..., -2::-1] - samples[..., -1:]) < _REPEATS * sizes[..., None]
+    returns = earlier[..., : samples.shape[2] // 2].all(axis=1)
+    for lag in (1 + np.flatnonzero(returns.any(axis=0))).tolist():
+        close = np.flatnonzero(returns[:, lag - 1] & (found == 0) & (available >= 2 * lag))
+        if len(close):
+            width = max(lag, _WITNESSES)
+            gaps = _gaps(samples[close, :, -width - lag :], sizes[close], lag, width)
+            found[close[np.fmax.reduce(gaps, axis=1) < _REPEATS]] = lag
+    # Near a point of a branch a transient lasts long, and near a flip it alternates.
+    for lag in _FADING_PERIODS:
+        is_open = (found != lag) & (found % lag == 0)
+        for count in np.unique(available[is_open & (available >= (2 * _BLOCKS + 1) * lag)]):
+            chosen = np.flatnonzero(is_open & (available == count))
+            gaps = _gaps(samples[chosen], sizes[chosen], lag, (count - lag) // _BLOCKS * _BLOCKS)
+            found[chosen[_is_fading(gaps)]] = lag
     return found

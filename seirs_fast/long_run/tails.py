@@ -34,8 +34,9 @@ from .samples import MOST_SAMPLES, TAIL, peaks_in, peaks_of, periods_of, repeats
 
 #: Peaks are sought at about every second step, but at no fewer or more times than these.
 _STEPS_APART, _FEWEST_TIMES, _MOST_TIMES = 2, 512, 4096
-#: Members with periods of their own are all sampled at each other's times, so they go few at once.
-_UNLIKE_TOGETHER = 32
+#: Members with periods of their own are all sampled at each other's times, so they go few at once,
+#: and get fewer samples.
+_UNLIKE_TOGETHER, _SAMPLES_IF_UNLIKE = 32, 48
 _FEWEST_PERIODS = 6
 
 
@@ -77,14 +78,19 @@ class _Sampling(Job):
     periods: Floats
 
     def _strobed(self, solver: Solver, study: Study, samples: Floats) -> Solved:
-        periods = self.periods[study.numbers]
-        times = strobe_times(periods, self.problem.start, self.problem.end, MOST_SAMPLES)
+        is_shared = (self.periods == self.periods[0]).all()
+        periods = self.periods[:1] if is_shared else self.periods[study.numbers]
+        count = MOST_SAMPLES if is_shared else _SAMPLES_IF_UNLIKE
+        times = strobe_times(periods, self.problem.start, self.problem.end, count)
         shared = np.unique(times[np.isfinite(times)])
         solved, _ = self.strategy.run(solver, study.draw().members, shared, None)
-        assert solved.outputs is not None
-        places = shared.searchsorted(times).clip(max=len(shared) - 1)[:, None]
-        own = _shares(study.model, np.take_along_axis(solved.outputs, places, axis=2))
-        samples[..., 1:] = np.where(np.isfinite(times)[:, None], own, np.nan)
+        own = solved.outputs
+        assert own is not None
+        if not is_shared:
+            places = shared.searchsorted(times).clip(max=len(shared) - 1)[:, None]
+            own = np.where(np.isnan(times)[:, None], np.nan, np.take_along_axis(own, places, axis=2))
+        samples[..., : -own.shape[2]] = np.nan
+        samples[..., -own.shape[2] :] = _shares(study.model, own)
         return solved
 
     def _at_peaks(self, solver: Solver, study: Study, samples: Floats) -> Solved:
