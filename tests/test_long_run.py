@@ -279,10 +279,10 @@ class Epidemic(sf.Model):
         return {"S": -2 * x.S * x.I, "I": 2 * x.S * x.I - x.I, "R": x.I}
 
 
-def test_an_epidemic_without_births_ends_at_its_final_size_which_nothing_restores():
+def test_an_epidemic_without_births_ends_at_its_final_size():
     orbit = sf.orbit(Epidemic(), {"S": 1, "I": 0.1, "R": 0})
     assert orbit(0)[0] == pytest.approx(-lambertw(-2 * math.exp(-2.2)).real / 2, rel=1e-3)
-    assert not orbit.stable and orbit.exponents[0] == 0
+    assert orbit.stable and orbit.exponents == pytest.approx([2 * orbit(0)[0] - 1])
 
 
 @pytest.mark.parametrize(

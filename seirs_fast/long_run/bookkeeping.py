@@ -65,6 +65,7 @@ class Books:
     delays: Sequence[Delay]
     sizes: Floats  # of the compartments, roughly
     season: float  # a span of time in which the rates show what they do
+    empty: tuple[int, ...] = ()  # compartments that stay at zero
 
     def under(self, cycle: Cycle) -> "Books":
         return dataclasses.replace(self, parameters=cycle.variants.parameters, delays=cycle.delays)
@@ -78,7 +79,7 @@ class Books:
 
     @property
     def _people(self) -> list[int]:
-        return self.declaration.system.people
+        return [index for index in self.declaration.system.people if index not in self.empty]
 
     def channels(self, states: Floats) -> Floats:
         lags = range(len(self.delays))
@@ -89,6 +90,7 @@ class Books:
         sizes = np.where(self.sizes > 0, self.sizes, self.sizes.max() or 1.0)
         # A compartment that has all but vanished would hide its flows in the others' rounding.
         sizes = np.maximum(sizes, _CANCELS**0.25 * sizes.max())
+        sizes[list(self.empty)] = 0
         now, *earlier = sizes[:, None, None] * _SPREAD ** (
             _arbitrary(1 + len(self.taps), len(sizes)) - 0.7
         )
@@ -139,6 +141,21 @@ class Books:
     def totals(self) -> Floats:
         """[total, compartment]: the sums that are conserved."""
         return self._widened(self._sums(0.0))
+
+    @functools.cached_property
+    def _frozen(self) -> dict[tuple[int, ...], Floats]:
+        return {}
+
+    def frozen(self, rows: Sequence[int]) -> Floats:
+        """Further totals, of which only empty compartments change any: the recovered, say."""
+        empty = tuple(sorted(set(self._people) - set(rows)))
+        if empty not in self._frozen:
+            always = reduced(self.totals, rows)
+            here = reduced(dataclasses.replace(self, empty=empty).totals, rows) if empty else always
+            # Each of a reduced basis is known by its first compartment.
+            taken = [np.flatnonzero(total[rows])[0] for total in always]
+            self._frozen[empty] = here[[np.flatnonzero(t[rows])[0] not in taken for t in here]]
+        return self._frozen[empty]
 
     def delays_of(self, index: int) -> list[Delay]:
         row = self._people.index(index)
@@ -206,10 +223,8 @@ class Books:
 
     @functools.cached_property
     def degrees(self) -> Floats | None:
-        """The channels', if a multiple of any solution is one too, and the model says so."""
+        """The channels', if a multiple of any solution is one too."""
         system, equations, at = self.declaration.system, linearise(self.declaration), self._trials
-        if not system.scale_free:
-            return None
         channels, doubled = (self.channels(factor * at.states) for factor in (1, 2))
         degrees = np.nan_to_num(np.log2(doubled / channels))[:, 0, 0].round(9)
         lags = {lag: value * 2 ** degrees[lag] for lag, value in at.lags.items()}
@@ -224,7 +239,7 @@ class Books:
 
     def grows(self, held: Floats) -> bool:
         """Whether the population has no level, not even by a conserved total."""
-        if self.degrees is None:
+        if not self.declaration.system.scale_free or self.degrees is None:
             return False
         totals = self.totals / np.abs(self.totals).max(axis=1, keepdims=True)
         return not (np.abs(totals @ held) > 1e-4 * np.abs(held).sum()).any()
@@ -246,7 +261,8 @@ class Books:
             equations.rates(range(self.declaration.size), point)
             for point in (at, at._replace(lags=self._no_lags))
         )
-        return np.nan_to_num(with_lags - without, posinf=0, neginf=0)[:, 0]
+        is_anyone = np.any([lags[lag] != 0 for lag in self.taps[delay]], axis=0)
+        return (is_anyone * np.nan_to_num(with_lags - without, posinf=0, neginf=0))[:, 0]
 
     @functools.cached_property
     def waits(self) -> dict[Delay, float]:

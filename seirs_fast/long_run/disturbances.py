@@ -5,12 +5,13 @@ be held under chaos. Between legs the disturbances are made orthonormal again, p
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Floats
 from .._errors import IntegrationError
+from ..compiler.program import compile_system
 from ..engine.solver import Nodes
 from ..engine.timing import time_resolution
 from ..equations.model import Model, system_of, traced_values
@@ -29,8 +30,9 @@ from .variational import Variational
 
 #: The mean relative error of a step that is aimed at; a leg is taken again at the second multiple.
 _DEFECT, _TOO_ROUGH = 2e-6, 4.0
-#: Growth by so many e-folds is chaos, whose chance errors are far larger. Steps may then err more.
-_CHAOTIC_GROWTH, _DEFECT_UNDER_CHAOS = 30.0, 2e-5
+#: Growth by so many e-folds is chaos, whose chance errors are far larger. Steps may then err more,
+#: as they must where the rates have kinks, at which a disturbance's slope jumps.
+_CHAOTIC_GROWTH, _LOOSER_DEFECT = 30.0, 2e-5
 #: In one leg a disturbance may grow by the first number of e-folds, short of overflow, and may
 #: come as many nearer to the others as the second, which leaves it seven digits.
 _MOST_GROWTH, _MOST_ALIGNMENT = 400.0, 20.0
@@ -39,12 +41,14 @@ _FIRST_STEPS, _FEWEST_STEPS, _MOST_NUMBERS = 256, 8, 400_000
 _MOST_RETRIES, _MOST_STEPS, _QUICKENING = 40, 2e8, 6.0
 #: A disturbance's size counts its past at so many ages, and its error is judged at so many nodes.
 _AGES, _JUDGED = 12, 2000
+_ROUNDING = 1e-16
 
 
 class Growth(NamedTuple):
     logs: Floats  # [time, disturbance]: the growth of each beyond the span of the earlier ones
     totals: Floats  # the logarithm of the population at those times
     error: float  # that the steps add to a rate
+    remains: Floats  # each compartment's last size, as a share of its peak
 
 
 def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
@@ -71,10 +75,13 @@ def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
     return float(np.maximum(own, disturbed.max(axis=1)).mean())
 
 
-def _diagonals(samples: Floats) -> Floats:
-    """The logarithms of R's diagonal in QR, for [any, row, disturbance]. Small rows keep digits."""
+def _triangles(samples: Floats) -> Floats:
+    """R of QR, for [any, row, disturbance]. With the large rows first, small ones keep digits."""
     order = np.argsort(-np.abs(samples).max(axis=2), axis=1)
-    triangles: Any = np.linalg.qr(np.take_along_axis(samples, order[..., None], axis=1), mode="r")
+    return np.asarray(np.linalg.qr(np.take_along_axis(samples, order[..., None], axis=1), "r"))
+
+
+def _logs(triangles: Floats) -> Floats:
     return np.log(np.abs(triangles.diagonal(axis1=1, axis2=2)).clip(1e-300))
 
 
@@ -91,12 +98,14 @@ class Disturbances:
         self._model, self._count = Variational(opening.model, count), count
         self._size, self._people = len(system.compartments), system.people
         self._memory, self._rescales = memory_of(opening.model), rescales
+        self._is_kinked = compile_system(system).sensors > 0
         self._plain = sorted({*sizeless(system), *system.counters})
         self._ages = np.linspace(0, self._memory, max(_AGES, 2 * count) if self._memory else 1)
         nodes = trajectory_of(opening).nodes
         peaks = np.abs(nodes.states[:, 0, self._people]).max(axis=0)
         self._units = np.where(peaks > 0, peaks, peaks.max() or 1.0)
         self._past = self._with_waves(nodes)
+        self._peaks = np.abs(nodes.states[:, 0]).max(axis=0)
         self._logs, self._shrinkage = np.zeros(count), 0.0
         self._step = 2 * float(np.diff(nodes.times).max())
 
@@ -117,7 +126,7 @@ class Disturbances:
 
     @property
     def _aim(self) -> float:
-        return _DEFECT_UNDER_CHAOS if self._logs[0] > _CHAOTIC_GROWTH else _DEFECT
+        return _LOOSER_DEFECT if self._is_kinked or self._logs[0] > _CHAOTIC_GROWTH else _DEFECT
 
     def _leg(self, end: float) -> Nodes:
         times, states, flags = self._past
@@ -140,7 +149,7 @@ class Disturbances:
         )
 
     def _samples(self, nodes: Nodes, times: Floats) -> tuple[Floats, Floats]:
-        """The disturbances [time, age, person, disturbance], and the population."""
+        """The scaled disturbances [time, age and person, disturbance], and the population."""
         when = (times[:, None] - self._ages).reshape(-1, 1)
         values = (
             Cubic(nodes.times, nodes.flags[0])
@@ -153,24 +162,23 @@ class Disturbances:
             .reshape(len(times), len(self._ages), -1)
         )
         disturbed = values[..., self._size :].reshape(*values.shape[:2], self._count, -1)
-        return disturbed.swapaxes(2, 3), values[:, 0, self._people].sum(axis=1)
+        scaled = (disturbed / self._units).swapaxes(2, 3).reshape(len(times), -1, self._count)
+        return scaled, values[:, 0, self._people].sum(axis=1)
 
-    def _triangle(self, sample: Floats) -> tuple[Floats, float, float]:
-        """What makes the disturbances orthonormal again, their growth, and how aligned they are."""
-        lengths = np.abs(sample / self._units[:, None]).max(axis=(0, 1)).clip(1e-300)
-        # Each compartment counts alike here, however deep its trough.
-        even = sample / lengths
-        even = (even / np.abs(even).max(axis=(0, 2), keepdims=True).clip(1e-300)).reshape(
-            -1, self._count
-        )
-        triangle: Any = np.linalg.qr(even, mode="r")
-        shares = np.abs(triangle.diagonal()) / np.linalg.norm(even, axis=0).clip(1e-300)
-        triangle[np.diag_indices(self._count)] += 1e-16 * (shares < 1e-16)
-        mix = np.linalg.inv(triangle) / lengths[:, None]
-        mix /= np.abs(sample @ mix / self._units[:, None]).max(axis=(0, 1)).clip(1e-300)
-        return mix, float(np.abs(np.log(lengths)).max()), -math.log(max(shares.min(), 1e-300))
+    def _mix(self, sample: Floats) -> tuple[Floats, float]:
+        """What makes the disturbances orthonormal again, and the share of a leg's room used."""
+        lengths = np.abs(sample).max(axis=0).clip(1e-300)
+        triangle = _triangles((sample / lengths)[None])[0]
+        shares = np.abs(triangle.diagonal())
+        triangle += np.diag(_ROUNDING * (shares < _ROUNDING))  # a pulse may wipe one out
+        growth = np.abs(np.log(lengths)).max()
+        alignment = -math.log(max(shares.min(), 1e-300))
+        strain = max(growth / _MOST_GROWTH, alignment / _MOST_ALIGNMENT)
+        return np.linalg.inv(triangle) / lengths[:, None], strain
 
     def _keep(self, nodes: Nodes, mix: Floats, total: float) -> None:
+        some = np.abs(nodes.states[:: 1 + len(nodes.times) // _JUDGED, 0, : self._size])
+        self._peaks = np.maximum(self._peaks, some.max(axis=0))
         first = max(nodes.times.searchsorted(nodes.times[-1] - self._memory * (1 + 1e-9)) - 2, 0)
         states = nodes.states[first:].copy()
         disturbed = states[..., self._size :].reshape(len(states), 2, self._count, -1)
@@ -195,8 +203,7 @@ class Disturbances:
             self._step *= max((self._aim / defect) ** 0.2, 0.25) if defect < math.inf else 0.5
             return "step"
         nodes = self._joined(leg)
-        mix, growth, alignment = self._triangle(self._samples(nodes, np.array([end]))[0][0])
-        strain = max(growth / _MOST_GROWTH, alignment / _MOST_ALIGNMENT)
+        mix, strain = self._mix(self._samples(nodes, np.array([end]))[0][0])
         return "leg" if strain > 1 and not is_shortest else (nodes, mix, strain, defect)
 
     def follow(self, times: Floats) -> Growth:
@@ -222,13 +229,12 @@ class Disturbances:
             samples, people = self._samples(
                 nodes, np.append(times[(times > start) & (times <= end)], end)
             )
-            scaled = (samples[:-1] / self._units[:, None]).reshape(
-                -1, samples[0].size // self._count, self._count
-            )
-            logs.append(self._logs + _diagonals(scaled))
+            logs.append(self._logs + _logs(_triangles(samples))[:-1])
             totals.append(self._shrinkage + np.log(np.abs(people[:-1])))
             error += defect * (end - start) / self._step
             self._keep(nodes, mix, people[-1])
             self._step *= min((self._aim / max(defect, 1e-300)) ** 0.2, _QUICKENING)
             span = (end - start) * min(0.75 / max(strain, 1e-3), 6)
-        return Growth(np.concatenate(logs), np.concatenate(totals), error / (times[-1] - began))
+        remains = np.abs(self._past.states[-1, 0, : self._size]) / self._peaks.clip(1e-300)
+        error /= times[-1] - began
+        return Growth(np.concatenate(logs), np.concatenate(totals), error, remains)

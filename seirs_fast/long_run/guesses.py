@@ -14,6 +14,7 @@ from ..analysis.grid import Grid, OutOfReach
 from ..analysis.variants import Variants
 from ..engine.timing import time_resolution
 from ..equations.flows import timed_stays
+from ..equations.graph import compartments_under
 from ..equations.model import Model, system_of
 from ..histories.pasts import read_history
 from ..histories.source import Source
@@ -24,13 +25,14 @@ from ..runs.settings import Settings
 from ..runs.simulate import run_one
 from ..runs.solution import Solution
 from ..runs.study import Study
-from .course import Course, Kind, grid_over, repeated
+from .course import Course, Kind, grid_over, repeated, sizeless
 from .newton import PATIENT, Aim, NotFound, Solved, books_of, solve
+from .samples import repeats_after
 from .spectrum import Spectrum, spectrum_of
 
 #: A run only has to find the basin. It goes in legs, the first of so many periods or time scales,
 #: each twice as long as all before it, up to so many steps.
-_RUN_TOL, _FIRST_LEG, _LEGS, _MOST_STEPS = 1e-4, 24, 11, 300_000
+_RUN_TOL, _FIRST_LEG, _LEGS, _MOST_STEPS = 1e-4, 24, 14, 200_000
 #: A run this near an orbit is taken to have reached it; and one within the second never left it.
 _NEAR, _ON_IT = 0.05, 1e-9
 #: A first grid follows a run to this share, which is above the run's own error.
@@ -43,6 +45,8 @@ _MOST_LOOPS, _CLOSES = 16, 0.02
 STILL = 1e-6
 #: A compartment that is empty on an orbit counts against this share of its peak in the run.
 _DYING = 1e-3
+#: Below this share of that peak, it is taken to be empty.
+GONE = 1e-10
 _UNDERFLOW = 1e-250
 
 
@@ -58,6 +62,7 @@ class Run:
             )
         self.solution, self._system, self._trajectory = solution, system, trajectory
         self._places = [solution.compartments.index(names[i]) for i in system.people]
+        self.is_own = solution.model == model
         self.times = trajectory.nodes.times
         self.start, self.end = float(self.times[0]), trajectory.end
 
@@ -140,6 +145,7 @@ def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
                 states=np.where(latest.has_trough[:, None], typical, some.mean(axis=0))
             )
         yield latest.but(states=stretches.mean(axis=0))
+        yield latest.but(states=0 * latest.states + latest.mean(stretches.mean(axis=0))[:, None])
         before, after = run.shares(starts), run.shares(starts + span)
         for index in np.argsort(_gaps(before, after, latest.sizes))[:_TRIED]:
             if index:
@@ -188,6 +194,9 @@ def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Cours
     yield _steady(cycle, states[:, -1])
     if len(crossings) > 1:
         yield _steady(cycle, run.shares(np.linspace(crossings[-2], crossings[-1], 64)).mean(axis=1))
+    if is_last:  # outbreaks far apart still average out to their equilibrium
+        mean = np.trapezoid(run.shares(run.times), run.times) / (run.end - run.start)
+        yield _steady(cycle, mean)
 
 
 def checked(solved: Solved) -> Solved:
@@ -195,7 +204,9 @@ def checked(solved: Solved) -> Solved:
     course, system = solved.course, solved.course.system
     levels = course.mean(course.states)
     for index in set(system.people) - set(system.signed):
-        if levels[index] < -STILL * solved.sizes[index].max():
+        # A stay that has emptied may keep the error of a run.
+        size = course.sizes.max() if index in sizeless(system) else solved.sizes[index].max()
+        if levels[index] < -STILL * size:
             raise NotFound(f"{system.compartments[index]} is negative on it")
     if course.kind is Kind.FREE and (np.ptp(course.states, axis=1) <= STILL * course.sizes).all():
         raise NotFound("the cycle shrinks to an equilibrium")
@@ -209,8 +220,27 @@ def _distance(run: Run, guess: Course, found: Course) -> float:
     return float(_gaps(guess.states, found.carried(found.states, grid), sizes).max())
 
 
-def _loses_someone(guess: Course, found: Course) -> bool:
-    return bool((guess.sizes[found.sizes == 0] > _ON_IT * guess.sizes.max()).any())
+def _without_the_dying(run: Run, guess: Course) -> Course:
+    return guess.but(states=guess.states * (guess.sizes > GONE * run.peaks)[:, None])
+
+
+def _is_invaded(solved: Solved) -> bool:
+    """Whether the empty compartments would grow, rather than the others be unstable."""
+    return spectrum_of(solved, only_empty=True).unstable > 0
+
+
+def _check_is_meant(run: Run, guess: Course, solved: Solved, spectrum: Spectrum) -> None:
+    """An orbit without infection is there to be found from any guess."""
+    system, is_empty = guess.system, solved.course.sizes == 0
+    is_empty[[i for i in sizeless(system) if i not in system.infectious]] = False
+    is_lost = (guess.sizes[is_empty] > GONE * guess.sizes.max()).any()
+    if solved.frozen and is_lost:
+        raise NotFound("the epidemic has yet to end, and where it ends depends on its course")
+    infectious = list(system.infectious)
+    # A trough may go below what numbers can hold.
+    is_lost |= is_empty[infectious].all() and run.peaks[infectious].any() and run.is_own
+    if spectrum.unstable and is_lost and _is_invaded(solved):
+        raise NotFound("the nearest is an unstable one on which a compartment is empty")
 
 
 def _never_left(run: Run, guess: Course, found: Course) -> bool:
@@ -241,13 +271,13 @@ class Search:
 
     def _orbits(self, run: Run, is_last: bool) -> Iterator[tuple[Course, Solved, Spectrum]]:
         aim = Aim(run.held(self.cycle))
-        self._failure, is_signed = "", bool(system_of(self.model).signed)
+        self._failure = ""
         for guess in _candidates(run, self.cycle, self._periods, is_last):
             try:
-                solved = checked(solve(guess, aim, self._error, PATIENT))
+                start = _without_the_dying(run, guess)
+                solved = checked(solve(start, aim, self._error, PATIENT))
                 spectrum = spectrum_of(solved)
-                if spectrum.unstable and _loses_someone(guess, solved.course) and not is_signed:
-                    raise NotFound("the nearest is an unstable one on which a compartment is empty")
+                _check_is_meant(run, guess, solved, spectrum)
                 yield guess, solved, spectrum
             except NotFound as failure:
                 self._failure = self._failure or str(failure)
@@ -315,8 +345,23 @@ class Search:
                 break
         for _, solved, spectrum in self._orbits(run, True):
             return solved, spectrum
-        raise self.no_orbit(
-            self._failure,
-            "bifurcation_diagram shows what the run does. If it repeats after several periods, "
-            "pass periods. If its total has no fixed level, declare scale_free = True.",
+        raise self.no_orbit(self._failure, self._advice(run))
+
+    def _advice(self, run: Run) -> str:
+        system, period = self.cycle.declaration.system, self.cycle.period.item()
+        read = compartments_under(system.graph, system.rates)
+        middle, last = run(np.array([(run.start + run.end) / 2, run.end])).T
+        for index in set(system.people) - read:
+            if last[index] > max((1 + _NEAR) * middle[index], run.peaks[index] / 2):
+                return f"{system.compartments[index]} only grows: name it in `counters`."
+        if period:
+            times = run.end - period * np.arange(min(_RETURNS, run.end // period))[::-1]
+            count = repeats_after(run.shares(times)[None], run.peaks[None]).item()
+            if count and self._periods % count:
+                return f"The run repeats after {count} periods: pass periods={count}."
+        if not system.scale_free and books_of(self.cycle, run.peaks).degrees is not None:
+            return "If its total has no fixed level, declare scale_free = True."
+        return (
+            "bifurcation_diagram shows what the run does, and continuation can follow an orbit "
+            "here from parameters at which it is stable."
         )

@@ -153,7 +153,7 @@ def offspring(solved: Solved, spectrum: Spectrum, kind: str) -> tuple[Course, Fl
         course = course.on(grid).but(kind=Kind.FREE)
     # A little aside, since the equations are singular at the point itself.
     aside = course.nudged(Direction(0 * course.states, growth=1e-9 / course.period))
-    step = Step(aside, books_of(course.cycle, course.sizes), Aim(solved.aim.held), frozen=True)
+    step = Step(aside, books_of(course.cycle, course.sizes), Aim(solved.aim.held), is_whole=True)
     part = {"flip": _alternation, "hopf": _swing}.get(kind, lambda _, values: values)
     mode = step.null_mode(lambda values: part(course, values))
     if not np.abs(mode).max() > 0:

@@ -19,8 +19,8 @@ from ..runs.simulate import run_one
 from ..runs.solution import Solution
 from ..runs.study import Study, read_study
 from .course import check_regular
-from .disturbances import Disturbances, memory_of
-from .guesses import Run
+from .disturbances import Disturbances, Growth, memory_of
+from .guesses import GONE, Run
 from .newton import books_of
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
@@ -84,60 +84,75 @@ def _mean_and_error(rates: Floats) -> tuple[Floats, Floats]:
     return _tapered_mean(rates, _TAPER), np.where(drifts, np.ptp(parts, axis=0), scatter)
 
 
-def _bookkeeping(opening: Solution, end: float) -> tuple[list[float], bool, float]:
-    """The exponents of bookkeeping, whether the population has no level, and any period."""
-    model, run = opening.model, Run(opening, opening.model)
+def _cycle_of(model: Model, end: float) -> Cycle:
     try:
-        cycle = cycle_of(Variants(model))
+        return cycle_of(Variants(model))
     except ValueError:  # nothing repeats, which an exponent does not need
         none, declaration = np.zeros((1, 0)), declaration_of(system_of(model), False)
-        cycle = Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), none, none, [])
-    books = books_of(cycle, run.peaks)
-    grows = books.degrees is not None and books.grows(run.held(cycle))
-    return books.exponents(0.0, False), grows, cycle.period.item()
+        return Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), none, none, [])
 
 
-def _of_one(study: Study, end: float, count: int) -> tuple[Floats, Floats, dict[str, str]]:
-    model, since = study.model, study.source.pasts.end
-    memory, people = memory_of(model), len(system_of(model).people)
-    start = since + _TRANSIENT * (end - since)
-    if start < since + 2 * memory:
-        raise ValueError(
-            f"t_end must be at least {2 / _TRANSIENT:g} times the longest delay, {memory:g}, after "
-            f"the start, and is better a thousand times. Got {end:g}."
-        )
-    settings = Settings(since + (memory * (1 + 1e-6) or _OPENING * (end - since)), _OPENING_TOL)
-    opening, warnings = run_one(study, settings, None)
-    known, grows, period = _bookkeeping(opening, end)
-    most = people - len(known) - grows if not memory else _MOST_EXPONENTS
-    if count > most:
+def _sample_times(start: float, end: float, period: float) -> Floats:
+    spacing = (end - start) / _SAMPLES
+    if 0 < period < 8 * spacing:  # at one phase, so that the swing within a period does not show
+        spacing = period * math.ceil(spacing / period)
+    return end - spacing * np.arange(int((end - start) / spacing), -1, -1)
+
+
+def _check_count(model: Model, count: int, idle: int) -> None:
+    """`idle` more disturbances must be followed, for the bookkeeping."""
+    most, size = len(system_of(model).people) - idle, (count + idle + 1) * len(model.compartments)
+    if count > most and not memory_of(model):
         raise ValueError(
             f"count must be at most {most}, the model's compartments less its conserved totals, "
             f"got {count}."
         )
-    followed = count + len(known) + grows
-    if (followed + 1) * len(model.compartments) > _limits.COMPARTMENTS:
+    if size > _limits.COMPARTMENTS:
         raise ValueError(
             f"count must keep the model and its disturbances within {_limits.COMPARTMENTS} "
-            f"compartments, got {count}, which takes {(followed + 1) * len(model.compartments)}."
+            f"compartments, got {count}, which takes {size}."
         )
-    spacing = (end - start) / _SAMPLES
-    if 0 < period < 8 * spacing:  # at one phase, so that the swing within a period does not show
-        spacing = period * math.ceil(spacing / period)
-    times = end - spacing * np.arange(int((end - start) / spacing), -1, -1)
-    growth = Disturbances(opening, followed, grows).follow(times)
+
+
+def _exponents(growth: Growth, spacing: float, known: list[float], grows: bool) -> Floats:
+    """[exponent or error, rank], less those that are known."""
     rates = np.diff(growth.logs, axis=0) / spacing
     if grows:
         gains = np.diff(growth.totals)[:, None] / spacing
         mean_gain = _tapered_mean(gains, _TAPER).item()
         rates, known = rates - gains, [0.0, *(value - mean_gain for value in known)]
     exponents, errors = _mean_and_error(rates)
+    found = np.array([exponents, np.hypot(errors, growth.error)])
     for value in sorted(known, reverse=True):
-        nearest = np.abs(exponents - value).argmin()
-        exponents, errors = np.delete(exponents, nearest), np.delete(errors, nearest)
-    order = np.argsort(-exponents, kind="stable")
+        found = np.delete(found, np.abs(found[0] - value).argmin(), axis=1)
+    return found[:, np.argsort(-found[0], kind="stable")]
+
+
+def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str]]:
+    """The exponents and their errors, and any warnings about the history."""
+    model, since = study.model, study.source.pasts.end
+    memory, start = memory_of(model), since + _TRANSIENT * (end - since)
+    if start < since + 2 * memory:
+        raise ValueError(
+            f"t_end must be at least {2 / _TRANSIENT:g} times the longest delay, {memory:g}, after "
+            f"the start, and is better a thousand times. Got {end:g}."
+        )
+    length = max(memory * (1 + 1e-6), _OPENING * (end - since))
+    opening, warnings = run_one(study, Settings(since + length, _OPENING_TOL), None)
     warnings.pop("tol", None)
-    return exponents[order], np.hypot(errors[order], growth.error), warnings
+    run, cycle, people = Run(opening, model), _cycle_of(model, end), system_of(model).people
+    books = books_of(cycle, run.peaks)
+    known, grows = books.exponents(0.0, False), model.scale_free and books.grows(run.held(cycle))
+    _check_count(model, count, len(known) + grows)
+    times = _sample_times(start, end, cycle.period.item())
+    growth = Disturbances(opening, count + len(known) + grows, grows).follow(times)
+    # An epidemic that has ended may leave more totals conserved.
+    left = [i for i in people if growth.remains[i] > GONE or i in system_of(model).signed]
+    frozen = len(books.frozen(left)) if left and not grows else 0
+    if frozen and (memory or count + len(known) + frozen <= len(people)):
+        known += [0.0] * frozen
+        growth = Disturbances(opening, count + len(known), grows).follow(times)
+    return _exponents(growth, times[1] - times[0], known, grows), warnings
 
 
 def lyapunov(
@@ -201,8 +216,7 @@ def lyapunov(
     ):
         for member in range(len(study)):
             try:
-                exponents, errors, warnings = _of_one(study.alone(member), end, count)
-                results[:, member] = exponents, errors
+                results[:, member], warnings = _of_one(study.alone(member), end, count)
             except IntegrationError as error:
                 if is_single:
                     raise

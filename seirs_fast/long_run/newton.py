@@ -28,6 +28,8 @@ _CONVERGED, _STALLED = 1e-11, 1e-7
 PATIENT, BRISK = 40, 8
 #: A longer step than this is halved, up to so often, until it brings the solution nearer.
 _SURE, _HALVINGS = 0.05, 5
+#: The search is given up after so many steps that did not, or when only this share of one is safe.
+_MOST_RIDGES, _LEAST_SHARE = 5, 1e-4
 #: Differences by this share give the derivatives by the period and by the parameter.
 _NUDGE = 1e-7
 #: A compartment's size is at least this share of the level that its inflows could hold.
@@ -93,14 +95,14 @@ class Aim:
 class Step:
     """The linear equations about a course, bordered by its conditions."""
 
-    def __init__(self, course: Course, books: Books, aim: Aim, frozen: bool = False) -> None:
-        """If `frozen`, the period is no unknown, and the matrix shows a shift in time as null."""
+    def __init__(self, course: Course, books: Books, aim: Aim, is_whole: bool = False) -> None:
+        """If it `is_whole`, empty compartments are unknowns too, and the period is none."""
         self.course, self._aim, people = course, aim, course.system.people
         residual = course.residual(people)
         if not np.isfinite(residual).all():
             raise NotFound("the rates are not finite there")
         is_filled = (course.sizes[people] > 0) | residual.any(axis=1)
-        is_filled |= frozen or not is_filled.any()
+        is_filled |= is_whole or not is_filled.any() or np.isin(people, course.system.signed)
         rows = self.rows = [index for index, flag in zip(people, is_filled, strict=True) if flag]
         self._residual = residual[is_filled]
         linear, lags = course.linearised(rows)
@@ -120,7 +122,7 @@ class Step:
         else:
             self._free(Direction(0 * course.states, growth=1 / course.period))
             self._conditions.append((self._on(np.ones_like(self._weights)), 0.0))
-        if course.kind is Kind.FREE and not frozen:
+        if course.kind is Kind.FREE and not is_whole:
             self._free(Direction(0 * course.states, log_period=1.0))
             self._conditions.append(
                 (self._on(course.slopes[rows] / self.sizes.max(axis=1)[:, None] ** 2), 0.0)
@@ -156,13 +158,14 @@ class Step:
         course, grid = self.course, self.course.grid
         totals = reduced(books.totals, [row for row in self.rows if row not in course.staying])
         totals[:, list(course.staying)] = 0
+        given, totals = len(totals), np.vstack([totals, books.frozen(self.rows)])
         if not len(totals):
             return
         held, by_value = holdings(course, books), np.zeros(len(course.states))
         if nudged is not None and lags:  # a longer delay holds more people
             by_value = holdings(nudged, books.under(nudged.cycle)) - held
             by_value /= nudged.value - course.value
-        for total in totals:
+        for number, total in enumerate(totals):
             own = total[self.rows]
             slope = own[:, None] + np.zeros_like(self._weights)
             for outer, inner, lag in zip(linear.outer, linear.inner, lags, strict=True):
@@ -176,7 +179,7 @@ class Step:
                 np.sign(own)[:, None] * self._weights * grid.scales / course.period
             )
             condition = self._on(slope)._replace(value=total @ by_value)
-            self._conditions.append((condition, total @ (self._aim.held - held)))
+            self._conditions.append((condition, (number < given) * total @ (self._aim.held - held)))
 
     def _factorise(self, matrix: Collocation, linear: Linear) -> None:
         weights = self._weights.T.ravel()
@@ -255,11 +258,17 @@ class Solved:
     aim: Aim  # on the course's grid
     step: Step
     iterations: int
+    drift: float = 0.0  # the share by which a total would change in a period
 
     @classmethod
     def as_it_is(cls, course: Course, books: Books, aim: Aim) -> "Solved":
         """For a point of a branch, where Newton's method has no footing."""
         return cls(course, books, aim, Step(course, books, aim), 0)
+
+    @property
+    def frozen(self) -> int:
+        """How many totals are conserved only because some compartments are empty."""
+        return len(self.books.frozen(self.step.rows)) if self.course.degrees is None else 0
 
     @functools.cached_property
     def errors(self) -> Floats:
@@ -296,13 +305,12 @@ def _damping(course: Course, change: Direction) -> float:
 
 
 def _nearer(step: Step, change: Direction, share: float) -> float:
-    """A share of the step after which the next would be shorter, if there is one."""
+    """A share of the step after which the next would be shorter, or else 0."""
     now = step.distance(step.course)
     for tried in share / 2.0 ** np.arange(_HALVINGS):
         if step.distance(step.course.corrected(change.times(tried)).course) < (1 - tried / 4) * now:
             return float(tried)
-    # The way may lead over a ridge.
-    return share / 2
+    return 0.0
 
 
 def _with_normal(aim: Aim, states: Floats | None) -> Aim:
@@ -319,7 +327,8 @@ def _in_its_form(course: Course, books: Books, held: Floats) -> Course:
     deep = tuple(
         index
         for index in sizeless(course.system)
-        if least[index] < TROUGH * sizes[index] > 0
+        if least[index] < TROUGH * sizes[index]
+        and course.states[index].max() > 0
         and index not in course.system.counters
         and books.is_stay(index)
         # Without deaths, a start that the past does not imply stays for ever.
@@ -336,7 +345,7 @@ def _in_its_form(course: Course, books: Books, held: Floats) -> Course:
 def correct(course: Course, aim: Aim, iterations: int) -> Solved:
     """The solution on the course's own grid."""
     largest, last = course.sizes, np.inf
-    books = books_of(course.cycle, largest)
+    books, was_empty, ridges = books_of(course.cycle, largest), largest < 0, 0
     course = _in_its_form(course, books, aim.held)
     for iteration in range(1, iterations + 1):
         if len(books.totals) and books.parameters is not course.cycle.variants.parameters:
@@ -347,25 +356,29 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
             break
         share = _damping(course, change) if iterations > BRISK else 1.0
         if iterations > BRISK and aim.normal is None and size > _SURE:
-            share = _nearer(step, change, share)
+            nearer = _nearer(step, change, share)
+            # The way may lead over a ridge, but not over many.
+            share, ridges = nearer or share / 2, ridges + (not nearer)
+            if ridges > _MOST_RIDGES or share < _LEAST_SHARE:
+                break
         try:
             course, carry = course.corrected(change.times(share))
         except ValueError as error:
             raise NotFound(str(error).rstrip(".")) from None
         aim = _with_normal(aim, None if aim.normal is None else carry(aim.normal.states))
         largest = np.maximum(largest, course.sizes)
-        is_emptied = (course.sizes < _EMPTY * largest) & (course.sizes > 0)
-        if is_emptied.any():
-            course = course.but(states=course.states * ~is_emptied[:, None])
+        is_empty = course.sizes < _EMPTY * largest
+        if is_empty.any():
+            course = course.but(states=course.states * ~is_empty[:, None])
+        # Rounding may refill it, and is no reason to go on.
+        is_emptied, was_empty = is_empty & ~was_empty, was_empty | is_empty
         # The next step would shrink at least as this one did, and a first one by its own size.
         is_done = size * min(size / last if iteration > 1 else 1e3 * size, 1) < _CONVERGED
         is_done = (is_done and size < 100 * _STALLED) or last / 2 < size < _STALLED
         if is_done and not is_emptied.any() and course.states.shape == step.course.states.shape:
-            if drift > _DRIFT:
-                raise NotFound("a total changes for ever")
             if books.parameters is not course.cycle.variants.parameters:
                 books = books_of(course.cycle, course.sizes)
-            return Solved(course, books, aim, step, iteration)
+            return Solved(course, books, aim, step, iteration, drift)
         last = size
     raise NotFound("Newton's method does not converge")
 
@@ -386,6 +399,8 @@ def solve(course: Course, aim: Aim, error: float, iterations: int) -> Solved:
             parts = np.ceil((solved.errors / error) ** (1 / (DEGREE - 2))).clip(1, _MOST_PARTS)
             parts = np.maximum(parts, 1 + is_forcing_rough(solved.course.periodic))
             if parts.max() == 1:
+                if solved.drift > max(_DRIFT, 100 * error):
+                    raise NotFound("a total changes for ever")
                 return dataclasses.replace(solved, iterations=first.iterations)
             solved = regridded(solved, parts, iterations)
     except OutOfReach:

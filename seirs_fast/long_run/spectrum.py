@@ -291,16 +291,19 @@ def _without(exponents: Complexes, known: list[float], span: float) -> tuple[Com
     return exponents, missed
 
 
-def spectrum_of(solved: Solved) -> Spectrum:
+def spectrum_of(solved: Solved, only_empty: bool = False) -> Spectrum:
+    """Of all compartments, or of those alone that are empty on the orbit."""
     course = solved.course
     rows = course.system.people
     whole, lags = course.linearised(rows)
     known = solved.books.exponents(course.growth, course.degrees is not None, course.staying)
-    known += [0.0] * (course.kind is Kind.FREE)
+    known += [0.0] * (solved.frozen + (course.kind is Kind.FREE))
+    known = [] if only_empty else known
     try:
-        parts = [
+        parts = [(np.empty(0, complex), -np.inf)] + [
             _Block(solved, whole, lags, group).exponents(LEADING + len(known))
             for group in loops(whole.links(), list(range(len(rows))))
+            if not (only_empty and course.sizes[rows][group].any())
         ]
     except (OutOfReach, np.linalg.LinAlgError):
         raise NotFound("its multipliers hold more detail than can be resolved") from None

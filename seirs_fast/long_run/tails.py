@@ -88,7 +88,9 @@ class _Sampling(Job):
         assert own is not None
         if not is_shared:
             places = shared.searchsorted(times).clip(max=len(shared) - 1)[:, None]
-            own = np.where(np.isnan(times)[:, None], np.nan, np.take_along_axis(own, places, axis=2))
+            own = np.where(
+                np.isnan(times)[:, None], np.nan, np.take_along_axis(own, places, axis=2)
+            )
         samples[..., : -own.shape[2]] = np.nan
         samples[..., -own.shape[2] :] = _shares(study.model, own)
         return solved
