@@ -17,7 +17,7 @@ from long_run_models import (
     Wright,
 )
 from matplotlib.figure import Figure
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import fsolve
 from scipy.special import lambertw
 
@@ -89,6 +89,33 @@ def test_the_infection_free_orbit_is_left_at_the_growth_rate(name):
     orbit = sf.orbit(model, sf.infection_free(model))
     assert not orbit.stable
     assert orbit.exponents[0] == pytest.approx(sf.thresholds(model)["growth_rate"], rel=1e-7)
+
+
+@pytest.mark.parametrize("gain", [20, 60, 400])
+def test_growth_by_hundreds_of_e_folds_in_a_period_keeps_its_exponent(gain):
+    class Explosive(sf.Model):
+        compartments = ("x",)
+
+        def rates(self, t, x, past):
+            return {"x": gain * past(0.02).x * (1 - x.x)}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"x": x.x}, every=5)]
+
+    exponent = sf.orbit(Explosive(), {"x": 0}).exponents[0]
+    assert exponent == pytest.approx(lambertw(0.02 * gain) / 0.02, rel=1e-8)
+
+
+def test_a_pulse_that_wipes_out_the_past_leaves_no_false_multipliers():
+    model = FIG2.model.replace(theta=1)
+    # Only the total and the two infected compartments remember anything.
+    assert len(sf.orbit(model, sf.infection_free(model)).multipliers) == 3
+
+
+def test_a_branch_reaches_a_pulse_that_empties_a_compartment():
+    model = FIG2.model.replace(theta=0.97)
+    branch = sf.continuation(model, "theta", (0.97, 1), sf.infection_free(model))
+    assert branch.values[-1] == 1 and branch.orbits[-1](0, "right")[0] == pytest.approx(0)
 
 
 def test_mackey_glass_from_its_equilibrium_to_its_doubled_cycle():
@@ -184,12 +211,106 @@ def test_a_deep_trough_keeps_its_digits_and_its_multipliers():
     assert np.poly(orbit.multipliers) == pytest.approx(np.poly(np.array(slopes)), rel=1e-4)
 
 
+class FixedStay(sf.Model):
+    """Infectious for a fixed time, so that I is a difference of two flows."""
+
+    compartments, infectious = ("S", "I"), ("I",)
+    p: float = 0.3
+
+    def rates(self, t, x, past):
+        infected, recovered = (100 * y.S * y.I for y in (x, past(0.1)))
+        return {
+            "S": 0.1 * (1 - x.S) - infected,
+            "I": infected - math.exp(-0.01) * recovered - 0.1 * x.I,
+        }
+
+    def implied_start(self, past):
+        return {"I": past.integral(lambda x: 100 * x.S * x.I, 0.1, decay=0.1)}
+
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"S": (1 - self.p) * x.S}, every=3)]
+
+
+def test_a_fixed_stay_keeps_its_digits_in_a_trough_and_has_no_mode_of_its_own():
+    start = {"S": 0.1 * 0.01 / -math.expm1(-0.01), "I": 0.01}
+    model = FixedStay(p=0.5)
+    orbit = sf.orbit(model, sf.simulate(model, start, 30))
+    trough = orbit.t[orbit["I"].argmin()]
+
+    def entered(age):
+        s, i = orbit((trough - age) % 3)
+        return 100 * s * i * math.exp(-0.1 * age)
+
+    assert orbit["I"].min() < 0.02 * orbit["I"].max()
+    assert orbit["I"].min() == pytest.approx(quad(entered, 0, 0.1, epsabs=0)[0], rel=1e-8)
+    assert not np.isclose(orbit.exponents, -0.1).any()
+
+
+def test_a_delayed_logistic_cycle_keeps_its_trough():
+    class Crowded(sf.Model):
+        compartments = ("x",)
+
+        def rates(self, t, x, past):
+            return {"x": 3.5 * x.x * (1 - past(1).x)}
+
+    orbit = sf.orbit(Crowded(), {"x": 0.5})
+    peak, trough = (orbit.t[pick(orbit["x"])] for pick in (np.argmax, np.argmin))
+    end = trough + orbit.period * (trough < peak)
+    crowding = quad(lambda t: 1 - orbit((t - 1) % orbit.period)[0], peak, end, epsabs=1e-9)[0]
+    assert orbit["x"].min() < 1e-9
+    assert math.log(orbit["x"].min() / orbit["x"].max()) == pytest.approx(3.5 * crowding, abs=1e-6)
+
+
+def test_a_distributed_delay_has_its_closed_form_hopf_point():
+    class Averaged(sf.Model):
+        compartments = ("x",)
+        length: float = 4.8
+
+        def rates(self, t, x, past):
+            return {"x": x.x * (1 - past.integral(lambda y: y.x, self.length) / self.length)}
+
+    (hopf,) = sf.continuation(Averaged(), "length", (4.8, 5), {"x": 0.5}).points
+    assert hopf.value == pytest.approx(math.pi**2 / 2, rel=1e-8)
+
+
+def test_a_closed_population_whose_treatment_reaches_its_capacity():
+    class Beds(FixedImmunity):
+        def rates(self, t, x, past):
+            rates, treated = super().rates(t, x, past), sf.minimum(0.1 * x.I, 17)
+            return {**rates, "S": rates["S"] + treated, "I": rates["I"] - treated}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"S": x.S + x.I / 2, "I": x.I / 2}, every=20)]
+
+    orbit = sf.orbit(Beds(beta=0.7), {"S": 900, "I": 30})
+    run = sf.simulate(orbit.model, {"S": 900, "I": 30}, 2000, tol=1e-9)
+    assert orbit["I"].min() < 170 < orbit["I"].max()
+    assert orbit(0) == pytest.approx(run(2000), rel=1e-7)
+
+
+def test_a_branch_that_must_stop_returns_what_it_has():
+    class Runaway(sf.Model):
+        compartments = ("x",)
+        a: float = 1.0
+
+        def rates(self, t, x, past):
+            return {"x": sf.sqrt(self.a) + 1 - x.x}
+
+    with pytest.warns(sf.SeirsWarning, match="The branch stops at a = "):
+        branch = sf.continuation(Runaway(), "a", (-1, 1), {"x": 1})
+    assert abs(branch.values[0]) < 1e-4 and not branch.points
+    levels = np.array([orbit(0)[0] for orbit in branch.orbits])
+    assert levels == pytest.approx(1 + np.sqrt(branch.values), rel=1e-8)
+
+
 def test_measles_in_days_doubles_where_its_diagram_does():
-    branch = sf.continuation(Measles(), "swing", (0.05, 0.06), MEASLES_START)
+    branch = sf.continuation(
+        Measles(), "swing", (0.05, 0.06), sf.simulate(Measles(), MEASLES_START, 3650)
+    )
     (flip,) = branch.points
     assert flip.kind == "flip" and flip.orbit.multipliers[0] == pytest.approx(-1, abs=1e-7)
     swings = [0.8 * flip.value, 1.2 * flip.value, 0.28]
-    diagram = sf.bifurcation_diagram(Measles(), {"swing": swings}, MEASLES_START, 365 * 700)
+    diagram = sf.bifurcation_diagram(Measles(), {"swing": swings}, MEASLES_START, 365 * 500)
     assert diagram.periods.tolist() == [1, 2, 0]
     biennial = sf.orbit(Measles(swing=swings[1]), MEASLES_START, periods=2)
     expected = np.sort(biennial([0, 365])[2])

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from cross_check.generator import generate
 from declared import declare
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
@@ -470,3 +471,14 @@ def test_a_period_that_the_rates_lack_is_refused():
     model = declare(lambda t, x, past: {"y": sf.cos(2 * np.pi * t / 365) - x.y}, period=1.0)
     with pytest.raises(ValueError, match="repeat after 365"):
         sf.infection_free(model)
+
+
+def test_closed_groups_with_weekly_pulses_have_a_threshold():
+    case = generate(10254)
+    model, found = case.model(), sf.thresholds(case.model(), near=case.past)
+    free = sf.infection_free(model, near=case.past)
+    assert free(0)[:2] + free(0)[8:10] == pytest.approx([case.past["S0"], case.past["S1"]])
+    times = free.t[-1] * np.array([300, 400])
+    run = sf.simulate(model, free, times[-1], start={"I0": 1e-200}, t_eval=times, tol=1e-9)
+    rate = np.diff(np.log(run["I0"])) / np.diff(times)
+    assert found["growth_rate"] == pytest.approx(rate.item(), rel=1e-4)

@@ -184,7 +184,12 @@ class FreeState:
         start = self._given if self.near is not None else np.ones((count, 1)) * populations / count
         newton = Newton(self.unknown, self.support.is_affine, start.max(axis=0).clip(1e-200))
         if self.near is not None or newton.is_affine:
-            return newton, newton.search(self._constant(start))
+            try:
+                return newton, newton.search(self._constant(start))
+            except NoOrbit:
+                if not newton.is_affine:
+                    raise
+                return newton.firmer(), newton.firmer().search(self._constant(start))
         try:
             return newton, self._revived(newton, newton.converge(self._constant(start), True))
         except NoOrbit:  # the population may cycle: aim straight at where it stops growing

@@ -165,6 +165,25 @@ class Linearisation:
         roots = tuple(updates.get(row, self._states[row]) for row in rows)
         return self._evaluate(self._table(roots, states), at)
 
+    @functools.cached_property
+    def _kinks(self) -> list[tuple[int, ...]]:
+        graph = self._graph
+        under = graph.reachable([*self._reads.rates, *self._reads.channels])
+        return [
+            graph.nodes[index][1]
+            for index in under
+            if graph.nodes[index][0] in ("min", "max") and graph.inputs[index] - CLOCKS
+        ]
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self._kinks)
+
+    def kinks(self, at: Point) -> Floats:
+        """[side, kink, member, point]: what each minimum or maximum of the state compares."""
+        sides = zip(*self._kinks, strict=True)
+        return np.array([self._evaluate(self._table(side, None), at)[:, 0] for side in sides])
+
     def forcings(self, at: Point) -> Floats:
         """The largest terms of the rates that depend on t alone."""
         return self._evaluate(self._table(self._forcings, None), at)[:, 0]

@@ -183,6 +183,11 @@ class Newton:
     unknown: list[int]
     is_affine: bool
     largest: Floats  # each member's largest compartment at the start
+    least_damping: float = _LEAST_DAMPING
+
+    def firmer(self) -> "Newton":
+        """For a short period, in which rounding would move a conserved total for ever."""
+        return dataclasses.replace(self, least_damping=_EASING * self.least_damping)
 
     def search(self, orbit: Orbit) -> Converged:
         """From a poor guess: along the equations' course, or straight if that never settles."""
@@ -198,7 +203,7 @@ class Newton:
         """The solution on the orbit's own grid. A `cautious` search follows the equations."""
         unknown, residual = self.unknown, orbit.residual(self.unknown)
         tangent, count = Tangent(orbit, unknown), orbit.states.shape[1]
-        least, last = np.full(count, _LEAST_DAMPING), np.full(count, np.inf)
+        least, last = np.full(count, self.least_damping), np.full(count, np.inf)
         damping = least * tangent.fastest_rate
         if cautious and not self.is_affine:
             damping = _CAUTIOUS_DAMPING * tangent.fastest_change

@@ -16,6 +16,7 @@ from ..analysis.linearise import Linear, Point
 from ..analysis.orbit import Orbit as Periodic
 from ..analysis.variants import Variants
 from ..equations.flows import timed_stays
+from ..equations.graph import Graph
 from ..equations.model import Model, system_of
 from ..equations.tracing import System
 from .stays import Stays
@@ -52,7 +53,14 @@ class Direction(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def sizeless(system: System) -> tuple[int, ...]:
     """Compartments that are differences, whose small values have no digits of their own."""
-    return tuple(sorted({*timed_stays(system), *system.signed}))
+    graph = Graph(system.nodes)
+    # An outflow in proportion to the compartment itself, as in a logistic one, makes no difference.
+    rates = [
+        graph.substitute([rate], {graph.add("state", (), index): graph.const(0.0)})[0]
+        for index, rate in enumerate(system.rates)
+    ]
+    others = dataclasses.replace(system, nodes=tuple(graph.nodes), graph=graph, rates=tuple(rates))
+    return tuple(sorted({*timed_stays(others), *system.signed}))
 
 
 def check_regular(model: Model, what: str) -> None:
@@ -188,8 +196,25 @@ class Course:
         return self.stays.compartments if self.stays else ()
 
     @functools.cached_property
+    def _flowing(self) -> Any:
+        """The points but those right after a pulse, which may have emptied a compartment."""
+        flowing = np.ones(self.states.shape[1], bool)
+        flowing[self.grid.pulsed * self.grid.shape[1]] = False
+        return flowing
+
+    @functools.cached_property
+    def _is_wiped(self) -> Any:
+        return ~self._flowing & (self.states < TROUGH * np.roll(self.states, 1, axis=1))
+
+    def reshaping(self, change: Direction) -> tuple[Floats, Floats]:
+        """In each trough, the share by which the level changes, and the e-folds of the shape."""
+        own, step = self.states[self.has_trough], change.states[self.has_trough]
+        levels = (self.mean(step) / self.mean(own))[:, None]
+        return levels, np.where(self._is_wiped[self.has_trough], 0, step / own - levels)
+
+    @functools.cached_property
     def has_trough(self) -> Any:
-        least = self.states.min(axis=1)
+        least = self.states[:, self._flowing].min(axis=1)
         found = (least > 0) & (least < TROUGH * self.sizes)
         found[[i for i in sizeless(self.system) if i not in self.staying]] = False
         return found
@@ -258,7 +283,7 @@ class Course:
         states, deep = self.carried(self.states, grid), self.has_trough
         if deep.any() and states is not self.states:
             # A coarse polynomial may go negative in a trough, but its logarithm cannot.
-            lost = deep & (states.min(axis=1) <= 0)
+            lost = deep & (states.min(axis=1) <= 0) & (self.states.min(axis=1) > 0)
             states[lost] = np.exp(self.carried(np.log(self.states[lost]), grid))
         return self.but(grid=grid, states=states)
 
@@ -307,10 +332,10 @@ class Course:
     def _shifted(self, change: Direction) -> Floats:
         states, deep = self.states + change.states, self.has_trough
         if deep.any():  # the shape of a trough changes by factors, but a level may go to zero
-            own, step = self.states[deep], change.states[deep]
-            level = (self.mean(step) / self.mean(own))[:, None]
-            shape = (step / own - level).clip(-_MOST_E_FOLDS, _MOST_E_FOLDS)
-            states[deep] = own * np.maximum(1 + level, _MOST_SHRINKING) * np.exp(shape)
+            levels, shapes = self.reshaping(change)
+            factors = np.exp(shapes.clip(-_MOST_E_FOLDS, _MOST_E_FOLDS))
+            factors *= np.maximum(1 + levels, _MOST_SHRINKING)
+            states[deep] = np.where(self._is_wiped[deep], states[deep], self.states[deep] * factors)
         return states
 
     def corrected(self, change: Direction) -> "Move":

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._checks import Floats
 from .._errors import IntegrationError
-from ..compiler.program import compile_system
+from ..analysis.declaration import declaration_of
+from ..analysis.linearise import linearise
 from ..engine.solver import Nodes
 from ..engine.timing import time_resolution
 from ..equations.model import Model, system_of, traced_values
@@ -98,7 +99,7 @@ class Disturbances:
         self._model, self._count = Variational(opening.model, count), count
         self._size, self._people = len(system.compartments), system.people
         self._memory, self._rescales = memory_of(opening.model), rescales
-        self._is_kinked = compile_system(system).sensors > 0
+        self._is_kinked = linearise(declaration_of(system, False)).has_kinks
         self._plain = sorted({*sizeless(system), *system.counters})
         self._ages = np.linspace(0, self._memory, max(_AGES, 2 * count) if self._memory else 1)
         nodes = trajectory_of(opening).nodes

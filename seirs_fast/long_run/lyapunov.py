@@ -12,8 +12,9 @@ from .._checks import Floats
 from .._errors import IntegrationError, warn
 from ..analysis.cycle import Cycle, cycle_of
 from ..analysis.declaration import declaration_of
+from ..analysis.linearise import Point, linearise
 from ..analysis.variants import Variants
-from ..equations.model import Model, check_model, system_of
+from ..equations.model import Model, check_model, system_of, traced_values
 from ..runs.settings import Settings, read_settings
 from ..runs.simulate import run_one
 from ..runs.solution import Solution
@@ -99,13 +100,20 @@ def _sample_times(start: float, end: float, period: float) -> Floats:
     return end - spacing * np.arange(int((end - start) / spacing), -1, -1)
 
 
-def _check_count(model: Model, count: int, idle: int) -> None:
+def _check_count(opening: Solution, count: int, idle: int) -> None:
     """`idle` more disturbances must be followed, for the bookkeeping."""
-    most, size = len(system_of(model).people) - idle, (count + idle + 1) * len(model.compartments)
+    model, system = opening.model, system_of(opening.model)
+    equations, size = linearise(declaration_of(system, True)), len(model.compartments)
+    at = Point(traced_values(model), opening.y[:, -1:, None])
+    jumps = (equations.pulse_slopes(k, system.people, at) for k in range(len(system.pulses)))
+    ranks = [
+        int(np.linalg.matrix_rank(np.nan_to_num(jump[..., 0, 0]), rtol=1e-15)) for jump in jumps
+    ]
+    most, size = min([len(system.people), *ranks]) - idle, (count + idle + 1) * size
     if count > most and not memory_of(model):
         raise ValueError(
-            f"count must be at most {most}, the model's compartments less its conserved totals, "
-            f"got {count}."
+            f"count must be at most {most}, the model's compartments less its conserved totals and "
+            f"what a pulse wipes out, got {count}."
         )
     if size > _limits.COMPARTMENTS:
         raise ValueError(
@@ -143,7 +151,7 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
     run, cycle, people = Run(opening, model), _cycle_of(model, end), system_of(model).people
     books = books_of(cycle, run.peaks)
     known, grows = books.exponents(0.0, False), model.scale_free and books.grows(run.held(cycle))
-    _check_count(model, count, len(known) + grows)
+    _check_count(opening, count, len(known) + grows)
     times = _sample_times(start, end, cycle.period.item())
     growth = Disturbances(opening, count + len(known) + grows, grows).follow(times)
     # An epidemic that has ended may leave more totals conserved.

@@ -13,17 +13,20 @@ import numpy as np
 from .._checks import Floats
 from ..analysis.collocation import Collocation, factorise
 from ..analysis.cycle import Cycle
-from ..analysis.grid import OutOfReach
+from ..analysis.grid import Grid, OutOfReach
 from ..analysis.linearise import Linear
 from ..analysis.orbit import is_forcing_rough
 from ..analysis.stays import due
 from ..analysis.steady import masses
 from .bookkeeping import Books, reduced
 from .course import DEGREE, TROUGH, Course, Direction, Kind, sizeless
+from .kinks import around_kinks
 from .stays import Stays
 
 #: Steps end below the first, or where rounding stops them shrinking below the second.
 _CONVERGED, _STALLED = 1e-11, 1e-7
+#: The equations then hold to this share of their largest terms.
+_MISSES = 1e-9
 #: The steps from a poor guess, and from a prediction.
 PATIENT, BRISK = 40, 8
 #: A longer step than this is halved, up to so often, until it brings the solution nearer.
@@ -42,7 +45,7 @@ _PERIOD_STEP, _TROUGH_STEP = 0.3, 4.0
 _DRIFT = 1e-6
 #: Within an element of a trough, the error counts against at least this share of its largest value.
 _LEAST_IN_AN_ELEMENT = 0.03
-_REFINEMENTS, _MOST_PARTS, _MOST_UNKNOWNS = 25, 4, 100_000
+_REFINEMENTS, _MOVES_OF_KINKS, _MOST_PARTS, _MOST_UNKNOWNS = 30, 10, 4, 100_000
 
 
 class NotFound(Exception):
@@ -192,6 +195,7 @@ class Step:
                 matrix.values(linear, np.zeros(1))[0] * weights[columns] / weights[rows],
             )
         ]
+        self._largest_entry = np.abs(parts[0][2]).max()
         inside, border = np.arange(count), count + np.arange(extra)
         self._shortfalls = np.zeros(extra)
         for k, (column, (condition, shortfall)) in enumerate(
@@ -226,6 +230,11 @@ class Step:
         count = self._weights.size
         size = np.abs(np.append(solved[:count], solved[count:][~is_source])).max()
         return self._direction(solved), size, np.abs(solved[count:][is_source]).max(initial=0)
+
+    def is_met_by(self, course: Course) -> bool:
+        """A short step proves little where the rates are steep in the parameter."""
+        misses = np.abs(course.residual(self.rows)) / self._weights
+        return bool(misses.max() <= _MISSES * self._largest_entry)
 
     def distance(self, course: Course) -> float:
         """The length of the step that these equations would take from a course on their grid."""
@@ -291,11 +300,9 @@ class Solved:
 
 def _damping(course: Course, change: Direction) -> float:
     """The share of a step that keeps the period, the troughs and the signs within reason."""
-    excess, deep = [1.0, abs(change.log_period) / _PERIOD_STEP], course.has_trough
+    excess = [1.0, abs(change.log_period) / _PERIOD_STEP]
     levels, gains = course.mean(course.states), course.mean(change.states)
-    if deep.any():
-        shapes = change.states[deep] / course.states[deep] - (gains[deep] / levels[deep])[:, None]
-        excess.append(np.abs(shapes).max() / _TROUGH_STEP)
+    excess.append(np.abs(course.reshaping(change)[1]).max(initial=0) / _TROUGH_STEP)
     is_positive = course.states.min(axis=1) > 0
     is_positive[list(course.system.signed)] = False
     overshoot = (-gains[is_positive] / levels[is_positive]).max(initial=0)
@@ -375,7 +382,8 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
         # The next step would shrink at least as this one did, and a first one by its own size.
         is_done = size * min(size / last if iteration > 1 else 1e3 * size, 1) < _CONVERGED
         is_done = (is_done and size < 100 * _STALLED) or last / 2 < size < _STALLED
-        if is_done and not is_emptied.any() and course.states.shape == step.course.states.shape:
+        is_done &= not is_emptied.any() and course.states.shape == step.course.states.shape
+        if is_done and (aim.normal is None or step.is_met_by(course)):
             if books.parameters is not course.cycle.variants.parameters:
                 books = books_of(course.cycle, course.sizes)
             return Solved(course, books, aim, step, iteration, drift)
@@ -383,10 +391,8 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
     raise NotFound("Newton's method does not converge")
 
 
-def regridded(solved: Solved, parts: Floats, iterations: int) -> Solved:
-    """Solved again, with each element in so many parts."""
+def regridded(solved: Solved, grid: Grid, iterations: int) -> Solved:
     course, aim = solved.course, solved.aim
-    grid = course.grid.split(parts.astype(np.int64))
     normal = None if aim.normal is None else course.carried(aim.normal.states, grid)
     return correct(course.on(grid), _with_normal(aim, normal), iterations)
 
@@ -395,14 +401,18 @@ def solve(course: Course, aim: Aim, error: float, iterations: int) -> Solved:
     """The solution on a grid that follows it within `error`."""
     try:
         first = solved = correct(course, aim, iterations)
+        moves = 0
         for _ in range(_REFINEMENTS):
+            if moves < _MOVES_OF_KINKS and (grid := around_kinks(solved.course)):
+                solved, moves = regridded(solved, grid, iterations), moves + 1
+                continue
             parts = np.ceil((solved.errors / error) ** (1 / (DEGREE - 2))).clip(1, _MOST_PARTS)
             parts = np.maximum(parts, 1 + is_forcing_rough(solved.course.periodic))
             if parts.max() == 1:
                 if solved.drift > max(_DRIFT, 100 * error):
                     raise NotFound("a total changes for ever")
                 return dataclasses.replace(solved, iterations=first.iterations)
-            solved = regridded(solved, parts, iterations)
+            solved = regridded(solved, solved.course.grid.split(parts.astype(np.int64)), iterations)
     except OutOfReach:
         pass
     raise NotFound("it holds more detail than can be resolved")

@@ -21,6 +21,7 @@ from ..runs.settings import Settings
 from ..runs.solution import Solution
 from .course import DEGREE, Course, Direction, Kind, check_regular, grid_over, repeated
 from .guesses import STILL, Search, checked
+from .kinks import is_sliver
 from .newton import PATIENT, Aim, NotFound, Solved, books_of, holdings, regridded, solve
 from .spectrum import Complexes, Spectrum, spectrum_of
 from .tracing import Station, Tracer
@@ -249,7 +250,9 @@ def _verified(solved: Solved, tol: float) -> tuple[Solved, float]:
     error = float(np.finfo(float).eps)
     for _ in range(_HALVINGS * (solved.course.kind is not Kind.STEADY)):
         coarse = solved.course
-        solved = regridded(solved, np.full(coarse.grid.shape[0], 2), PATIENT)
+        solved = regridded(
+            solved, coarse.grid.split(np.where(is_sliver(coarse.grid), 1, 2)), PATIENT
+        )
         course, rows = solved.course, solved.step.rows
         grid = Grid(
             coarse.cycle, course.grid.edges * coarse.period / course.period, course.grid.rule

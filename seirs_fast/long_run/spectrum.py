@@ -37,6 +37,8 @@ _FAINT = 1e-9
 _MOST_E_FOLDS = 100
 #: Up to this length of history the whole matrix is quicker than its action on a few vectors.
 _LARGEST_MATRIX, _LARGEST_BASIS, _RESIDUAL = 70, 480, 1e-10
+#: Past so many vectors, the modes that decide are enough.
+_AMPLE_BASIS = 100
 #: An equilibrium is followed for this many of its longest delays: not a whole number, at which a
 #: pair of roots could share a multiplier.
 _HORIZON = 1.0831
@@ -95,11 +97,20 @@ class _Monodromy:
         self._sources = np.where(following < 0, kept.searchsorted(following), self.size + following)
         places = rows[is_past], kept.searchsorted(columns[is_past])
         self._past = csr_array((-values[is_past], places), shape=(count, self.size))
-        own = csc_array((values[~is_past], (rows[~is_past], columns[~is_past])), (count, count))
-        try:  # in the order of time, so that a trough keeps its digits
-            self._solve = splu(own, permc_spec="NATURAL", diag_pivot_thresh=0.1).solve
+        block = count // matrix.grid.shape[0]
+        rows, columns, values = rows[~is_past], columns[~is_past], values[~is_past]
+
+        def factors(places: Any, chosen: Any, threshold: float) -> Any:
+            own = csc_array((values[chosen], (places[chosen], columns[chosen])), (count, count))
+            return splu(own, "NATURAL", threshold, options={"SymmetricMode": True})
+
+        # Pivots stay within their element. One from a later time would cap growth at 1e16.
+        try:
+            order = factors(rows, rows // block == columns // block, 1.0).perm_r
+            self._solve = factors(order[rows], slice(None), 0.0).solve
         except RuntimeError:
             raise OutOfReach from None
+        self._past = self._past[order.argsort()]
 
     def course(self, histories: Floats) -> Floats:
         return self._solve(self._past @ histories)
@@ -130,7 +141,8 @@ def _eigenpairs(monodromy: _Monodromy, wanted: int, least: float) -> tuple[Compl
         if not is_whole:
             basis, block = np.hstack([basis, block]), monodromy(block)
             images = np.hstack([images, block])
-            for _ in range(monodromy.turns - 1):  # until the whole history is new
+            # Until the whole history is new. That favours the first modes, so it stops in time.
+            for _ in range((monodromy.turns - 1) * (basis.shape[1] < _AMPLE_BASIS)):
                 block = monodromy(block / np.abs(block).max(initial=1e-300))
         if is_whole or basis.shape[1] >= check_at:
             values, mixes = _by_size(*np.linalg.eig(basis.T @ images))
@@ -138,8 +150,12 @@ def _eigenpairs(monodromy: _Monodromy, wanted: int, least: float) -> tuple[Compl
             values, vectors = values[:count], basis @ mixes[:, :count]
             misses = np.linalg.norm(images @ mixes[:, :count] - vectors * values, axis=0)
             is_faint = np.abs(values) < _FAINT * abs(values[0])
-            if is_whole or ((misses <= _RESIDUAL * abs(values[0])) | is_faint).all():
+            sure = int(((misses <= _RESIDUAL * abs(values[0])) | is_faint).cumprod().sum())
+            if is_whole or sure == len(values):
                 return values, vectors
+            is_enough = sure > wanted - LEADING + 1 and abs(values[sure - 1]) < least
+            if is_enough and basis.shape[1] > _AMPLE_BASIS:
+                return values[:sure], vectors[:, :sure]
             check_at = int(1.4 * basis.shape[1])
     raise OutOfReach
 
@@ -180,6 +196,8 @@ class _Block:
         for _ in range(_REFINEMENTS):
             exponents, roughness, floor = self._on(grid, wanted)
             deciding = 1 + int((exponents.real > 0).sum())
+            if deciding > 1 and exponents[deciding - 1 : deciding].real.sum() * grid.period < -1:
+                deciding -= 1  # the first stable one is far from crossing
             is_rough = (roughness[:deciding] > _SHARP).any(axis=0)
             if not is_rough.any():
                 break
@@ -254,7 +272,12 @@ class _Block:
             floor = -np.inf
         scaled: Any = _complex(monodromy.course, vectors[:, :count])
         scaled = scaled.reshape(len(units) // len(self._group), len(self._group), count).T
-        roughness = grid.roughness(scaled).max(axis=1) / np.abs(scaled).max(axis=(1, 2))[:, None]
+        local = np.abs(grid.by_element(scaled)).max(axis=(1, 3))
+        largest = local.max(axis=1, keepdims=True)
+        # A minor mode that rises from the grid's error within the period is made of it.
+        is_minor = sizes[:count, None] < min(least, sizes[0] / 2)
+        local = np.where(is_minor, np.maximum(local, _FAINT**2 * largest), largest)
+        roughness = grid.roughness(scaled).max(axis=1) / local
         logs: Complexes = np.log(values[:count])
         if course.kind is Kind.STEADY:  # the mode's own turning tells the logarithm's branch
             own = grid.by_element(scaled)

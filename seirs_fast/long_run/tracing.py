@@ -12,6 +12,7 @@ from ..analysis.grid import OutOfReach
 from .course import DEGREE, Course, Direction, Kind
 from .guesses import checked
 from .junctions import endings, offspring, parent_at, size_of, swings_of
+from .kinks import is_sliver
 from .newton import BRISK, PATIENT, Aim, NotFound, Solved, correct, holdings, solve
 from .spectrum import Spectrum, spectrum_of
 
@@ -163,7 +164,9 @@ class Tracer:
         is_idle = (
             is_fine[:-1] & is_fine[1:] & (np.arange(len(errors) - 1) % 2 == len(self.stations) % 2)
         )
-        if station.tangent is None or 4 * is_idle.sum() < max(len(errors), 8):
+        is_idle &= 8 * is_idle.sum() >= max(len(errors), 16)
+        is_idle |= is_sliver(course.grid)[:-1] | is_sliver(course.grid)[1:]
+        if station.tangent is None or not is_idle.any():
             return station
         grid = course.fewer_elements(is_idle)
         tangent = station.tangent._replace(states=course.carried(station.tangent.states, grid))
@@ -195,7 +198,7 @@ class Tracer:
                 root = brentq(real_part, 0.0, length, xtol=_LOCATED)
         place = min(known, key=lambda place: abs(real_part(place)))
         if abs(real_part(place)) > max(_IS_ZERO * np.abs(ends).max(), 10 * after.spectrum.neutral):
-            if root is None or length > _CORNER:
+            if root is None:
                 raise NotFound("a change of stability could not be located")
             # At a kink in the rates exponents jump, and the unstable side tells the kind.
             place = min((p for p in known if real_part(p) > 0), key=lambda p: abs(p - root))
