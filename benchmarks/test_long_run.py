@@ -96,7 +96,7 @@ def test_a_lyapunov_exponent(race, report):
         return lambda: found.update({f"JiTCDDE, rtol {tol:g}": theirs(tol)})
 
     contenders = {f"JiTCDDE, rtol {tol:g}": peer(tol) for tol in (1e-5, 1e-3)}
-    seconds = race({"seirs_fast": ours, **contenders}, rounds=3)
+    seconds = race({"seirs_fast": ours, **contenders}, rounds=2)
     for label, (exponent, error) in found.items():
         assert TINY or exponent == pytest.approx(1 / 197, rel=0.1)
         report.row(

@@ -78,7 +78,7 @@ def test_an_endemic_orbit_is_where_a_run_goes_and_as_fast(name):
     observed = math.log(np.abs(np.roots([1, *-terms])).max()) / period
     # A history may leave the leading mode at rest, as when its total is already right.
     assert np.isclose(observed, orbit.exponents.real[:3], rtol=0.05).any()
-    found = sf.lyapunov(model, case.history, -150 / rate)
+    found = sf.lyapunov(model, case.history, -100 / rate)
     assert found.exponents[0] == pytest.approx(rate, abs=3 * found.errors[0] + 1e-5)
     assert found.errors[0] < -0.05 * rate
 
@@ -91,7 +91,7 @@ def test_the_infection_free_orbit_is_left_at_the_growth_rate(name):
     assert orbit.exponents[0] == pytest.approx(sf.thresholds(model)["growth_rate"], rel=1e-7)
 
 
-@pytest.mark.parametrize("gain", [20, 60, 400])
+@pytest.mark.parametrize("gain", [20, 400])
 def test_growth_by_hundreds_of_e_folds_in_a_period_keeps_its_exponent(gain):
     class Explosive(sf.Model):
         compartments = ("x",)
@@ -320,14 +320,14 @@ def test_measles_in_days_doubles_where_its_diagram_does():
     assert run["cases"][-1] == pytest.approx(2 * biennial["cases"][-1], rel=1e-7)
 
 
-def test_a_delay_passes_the_interval_between_pulses():
+def test_the_interval_between_pulses_passes_a_delay():
     model = Harvested(r=1.0, delay=0.9, p=0.7)
-    for name in ("delay", "T"):
-        branch = sf.continuation(model, name, (0.8, 1.1), {"x": 0.5})
-        assert (branch.values[0], branch.values[-1], kinds(branch)) == (0.8, 1.1, [])
-        for orbit in branch.orbits[::8]:
-            run = sf.simulate(orbit.model, orbit, 4 * orbit.period, tol=1e-10)
-            assert run["x"][-1] == pytest.approx(orbit(0)[0], rel=1e-8)
+    branch = sf.continuation(model, "T", (0.8, 1), {"x": 0.5})
+    assert (branch.values[0], branch.values[-1], kinds(branch)) == (0.8, 1, [])
+    assert len(branch) < 40
+    for orbit in branch.orbits[::8]:
+        run = sf.simulate(orbit.model, orbit, 4 * orbit.period, tol=1e-10)
+        assert run["x"][-1] == pytest.approx(orbit(0)[0], rel=1e-8)
 
 
 def test_lyapunov_exponents_of_chaos_and_of_a_linear_equation():

@@ -196,7 +196,7 @@ def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Cours
         yield _steady(cycle, run.shares(np.linspace(crossings[-2], crossings[-1], 64)).mean(axis=1))
     if is_last:  # outbreaks far apart still average out to their equilibrium
         mean = np.trapezoid(run.shares(run.times), run.times) / (run.end - run.start)
-        yield _steady(cycle, mean)
+        yield _steady(cycle, np.asarray(mean))
 
 
 def checked(solved: Solved) -> Solved:
