@@ -55,7 +55,7 @@ def test_ten_studies(race, report, tmp_path):
     assert max(filter(None, errors.values())) <= ERROR_GOAL
     building.wait()
 
-    seconds, speeds = race(contenders, rounds=3), {"ours": [], "tape": []}
+    seconds, speeds = race(contenders, rounds=4), {"ours": [], "tape": []}
     for study in STUDIES:
         expert = min(seconds.get((study, lanes), np.inf) for lanes in range(2))
         for who, ratios in speeds.items():
