@@ -97,11 +97,7 @@ def _draw(name, curves, path):
 
     picture = Figure(figsize=(8.5, 4.2), layout="constrained")
     ax = style.axes(picture.subplots())
-    solvers = [label for label in curves if ", with " not in label]
-    for label, points in curves.items():
-        # A solver's variant takes its colour, dashed.
-        solver, _, variant = label.partition(", with ")
-        index = solvers.index(solver) + 8 * bool(variant)
+    for index, (label, points) in enumerate(curves.items()):
         ax.loglog(
             *zip(*sorted(points), strict=True),
             label=label,

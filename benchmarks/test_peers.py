@@ -90,7 +90,8 @@ def work_and_precision(workload, contender, error_on):
         error = error_on(workload, values)
         del values
         # The first run may have compiled, and ours has made outputs that are not to be timed.
-        if contender.timed or setting == contender.settings[0]:
+        # The solvers of a few members at a time do neither, and are too slow to run twice.
+        if contender.members > MEASURED_MEMBERS:
             began = time.perf_counter()
             result = contender.run(factors, setting)
             seconds = result if isinstance(result, Seconds) else time.perf_counter() - began
@@ -119,7 +120,8 @@ def test_against_every_peer_at_equal_error(workload, race, report, error_on, tmp
         points = list(work_and_precision(workload, contender, error_on))
         passing = [point for point in points if point[1] <= ERROR_GOAL]
         chosen[label] = (passing[0] if passing else min(points, key=lambda point: point[1]))[:2]
-        report.curves.setdefault(workload.name, {})[label] = [point[1:] for point in points]
+        if workload is A:
+            report.curves.setdefault(workload.name, {})[label] = [point[1:] for point in points]
     assert chosen[OURS][1] <= ERROR_GOAL
     assert max(error for _, error in chosen.values()) < 100 * ERROR_GOAL
 
