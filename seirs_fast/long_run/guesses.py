@@ -26,9 +26,10 @@ from ..runs.simulate import run_one
 from ..runs.solution import Solution
 from ..runs.study import Study
 from .course import Course, Kind, grid_over, repeated, sizeless
-from .newton import PATIENT, Aim, NotFound, Solved, books_of, solve
+from .newton import PATIENT, Solved, solve
 from .samples import repeats_after
 from .spectrum import Spectrum, spectrum_of
+from .step import Aim, NotFound, books_of
 
 #: A run only has to find the basin. It goes in legs, the first of so many periods or time scales,
 #: each twice as long as all before it, up to so many steps.

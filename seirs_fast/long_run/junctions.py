@@ -12,8 +12,9 @@ import numpy as np
 from .._checks import Floats
 from ..analysis.grid import Grid
 from .course import DEGREE, Course, Direction, Kind, grid_over, repeated
-from .newton import PATIENT, Aim, NotFound, Solved, Step, books_of, solve
+from .newton import PATIENT, Solved, solve
 from .spectrum import Spectrum
+from .step import Aim, NotFound, Step, books_of
 
 #: An infection is solved for at this share of its size, which is as good as none. A swing needs a
 #: larger one, but moves the parameter only by its square.

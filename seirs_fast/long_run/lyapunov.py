@@ -22,7 +22,7 @@ from ..runs.study import Study, read_study
 from .course import check_regular
 from .disturbances import Disturbances, Growth, memory_of
 from .guesses import GONE, Run
-from .newton import books_of
+from .step import books_of
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
 #: cut into so many parts, whose scatter gives the error.

@@ -22,8 +22,9 @@ from ..runs.solution import Solution
 from .course import DEGREE, Course, Direction, Kind, check_regular, grid_over, repeated
 from .guesses import STILL, Search, checked
 from .kinks import is_sliver
-from .newton import PATIENT, Aim, NotFound, Solved, books_of, holdings, regridded, solve
+from .newton import PATIENT, Solved, regridded, solve
 from .spectrum import Complexes, Spectrum, spectrum_of
+from .step import Aim, NotFound, books_of, holdings
 from .tracing import Station, Tracer
 
 DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256

@@ -20,7 +20,8 @@ from ..analysis.spectra import balancing
 from ..analysis.stability import loops
 from ..analysis.steady import masses
 from .course import DEGREE, Course, Kind
-from .newton import NotFound, Solved
+from .newton import Solved
+from .step import NotFound
 
 Complexes = NDArray[np.complex128]
 

@@ -13,8 +13,9 @@ from .course import DEGREE, Course, Direction, Kind
 from .guesses import checked
 from .junctions import endings, offspring, parent_at, size_of, swings_of
 from .kinks import is_sliver
-from .newton import BRISK, PATIENT, Aim, NotFound, Solved, correct, holdings, solve
+from .newton import BRISK, PATIENT, Solved, correct, solve
 from .spectrum import Spectrum, spectrum_of
+from .step import Aim, NotFound, holdings
 
 #: Lengths of steps, where the parameter's range and each compartment's size count as 1.
 _FIRST, _LONGEST, _SHORTEST = 0.01, 0.04, 1e-7
