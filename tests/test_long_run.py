@@ -78,7 +78,7 @@ def test_an_endemic_orbit_is_where_a_run_goes_and_as_fast(name):
     observed = math.log(np.abs(np.roots([1, *-terms])).max()) / period
     # A history may leave the leading mode at rest, as when its total is already right.
     assert np.isclose(observed, orbit.exponents.real[:3], rtol=0.05).any()
-    found = sf.lyapunov(model, case.history, -100 / rate)
+    found = sf.lyapunov(model, case.history, -150 / rate)
     assert found.exponents[0] == pytest.approx(rate, abs=3 * found.errors[0] + 1e-5)
     assert found.errors[0] < -0.05 * rate
 

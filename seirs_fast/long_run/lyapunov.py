@@ -33,6 +33,8 @@ _TAPER = 0.15
 #: The opening run, over the longest delay or this share of the whole, only has to start things.
 _OPENING, _OPENING_TOL = 1e-4, 1e-6
 _MOST_EXPONENTS = 64
+#: Two exponents are told apart once their disturbances differ by so many e-folds.
+_TOLD_APART = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +134,11 @@ def _exponents(growth: Growth, spacing: float, known: list[float], grows: bool) 
     exponents, errors = _mean_and_error(rates)
     found = np.array([exponents, np.hypot(errors, growth.error)])
     for value in sorted(known, reverse=True):
-        found = np.delete(found, np.abs(found[0] - value).argmin(), axis=1)
+        nearest = np.abs(found[0] - value).argmin()
+        miss, found = found[0, nearest] - value, np.delete(found, nearest, axis=1)
+        # Those that the run is too short to tell from it have what it lacks.
+        is_mixed = np.abs(found[0] - value) * spacing * len(rates) < _TOLD_APART
+        found[1] = np.hypot(found[1], miss * is_mixed)
     return found[:, np.argsort(-found[0], kind="stable")]
 
 
