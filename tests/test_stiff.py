@@ -125,3 +125,9 @@ def test_a_stiff_ensemble_has_the_outcomes_of_its_slow_limit():
     for kind in ("minimum", "maximum", "mean"):
         assert getattr(stiff, kind)["S"] == pytest.approx(getattr(plain, kind)["S"], abs=1e-6)
     assert stiff.peak == pytest.approx(plain.peak, rel=1e-6)
+
+
+def test_a_very_steep_smooth_switch_holds_its_level():
+    model = declare(lambda t, x, past: {"y": 0.5 - sf.tanh((x.y - 1) / 1e-7)})
+    solution = sf.simulate(model, {"y": 0}, 1000, t_eval=[0.5, 1000], tol=1e-9)
+    assert solution["y"] == pytest.approx([0.75, 1 + 1e-7 * np.arctanh(0.5)], abs=1e-9)

@@ -178,3 +178,25 @@ def test_a_slide_that_must_end_is_not_persistent():
     model = declare(rates, "S I", infectious=("I",))
     outcomes = [sf.monte_carlo(model, {"S": 1, "I": 1e-5}, t).outcome[0] for t in (2000, 2e5)]
     assert outcomes == ["undecided", "extinct"]
+
+
+def test_chatter_through_a_very_brief_stage_ends_in_its_average_too():
+    def rates(t, x, past):
+        return {"E": sf.where(x.I > 0.02, 1e-3, 7e-3) - 1e4 * x.E, "I": 1e4 * x.E - 0.2 * x.I}
+
+    solution = sf.simulate(declare(rates, "E I"), {"E": 0, "I": 0.01}, 500, tol=1e-3)
+    assert solution(500) == pytest.approx([4e-7, 0.02], rel=1e-4)
+
+
+@pytest.mark.parametrize("density", [None, sf.densities.Exponential(0.5)])
+def test_a_slide_along_a_moving_average(density):
+    def rates(t, x, past):
+        level = past.integral(lambda z: z.u, 3, density=density)
+        return {"u": 1, "y": sf.where(x.y < level, 9, -9)}
+
+    jump = sf.Pulse(lambda x: {"u": x.u + 1}, at=[5])
+    model, t = declare(rates, "u y", lambda self: [jump]), np.linspace(3.5, 12, 50)
+    solution = sf.simulate(model, {"u": 0, "y": 1}, 12, t_eval=t, tol=1e-9)
+    since, total = np.clip(t - 5, 0, 3), 1 - np.exp(-1.5)
+    mean = t - 2 + 3 * np.exp(-1.5) / total + (1 - np.exp(-since / 2)) / total
+    assert gap(solution["y"], mean if density else 3 * t - 4.5 + since) <= 1e-9

@@ -211,3 +211,13 @@ def test_reactive_vaccination_alone_and_in_an_ensemble():
 def test_thresholds_say_why_they_have_no_meaning():
     with pytest.raises(ValueError, match="a pulse that the state triggers"):
         sf.thresholds(Reactive())
+
+
+def test_a_count_can_trigger():
+    model = with_pulses(
+        lambda t, x, past: {"y": -x.y, "cases": x.y},
+        sf.Pulse(lambda x: {"y": 0}, when=lambda x: x.cases - 0.5),
+        names="y cases",
+        counters=("cases",),
+    )
+    assert sf.simulate(model, {"y": 1}, 5).pulse_times[0] == pytest.approx([np.log(2)])

@@ -119,3 +119,10 @@ def test_a_saved_run_goes_on_with_its_own_earlier_past(tmp_path):
     sf.simulate(model, history, 0.7, tol=1e-9).save(tmp_path / "run.npz")
     continued = sf.simulate(model, sf.load(tmp_path / "run.npz"), 3, tol=1e-9)
     assert gap(continued(t), sf.simulate(model, history, 3, tol=1e-11)(t)) <= 2e-9
+
+
+def test_a_value_that_is_sampled_once_a_week_and_held():
+    model = declare(lambda t, x, past: {"y": past(t % 7).y / 10})
+    assert sf.simulate(model, {"y": 1}, 72, tol=1e-9)["y"][-1] == pytest.approx(
+        1.2 * 1.7**10, rel=1e-9
+    )

@@ -6,6 +6,8 @@
 static const double OVERHANG = 0.25;
 /* A delay that equals the step must not count as a shorter one. */
 static const double OWN_STEP = 1e-9;
+/* A weight at one age is its mean over this share of the delay. */
+static const double SLIVER = 1e-10;
 /* Old pieces are dropped once there are this many. */
 enum { MANY_PIECES = 4096 };
 /* Halvings of a piece of the given past, to follow an integrand: enough to close in on a jump. */
@@ -293,67 +295,88 @@ INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
     }
 }
 
-static void integrate(run *r, int32_t index, double offset, double *values)
+/* Add what the cubics of these ages bring to a tap's integrals, and to their slopes if wanted. */
+static void add_cubics(const run *r, int32_t index, double age, double width, const double *cubics,
+                       bool with_slopes)
 {
-    const tap *t = r->taps + index;
-    const history *h = &r->integrands;
-    const int32_t first = routine_of(r)->tap_list[index].first_read;
-    const int32_t end = routine_of(r)->tap_list[index + 1].first_read,
-                  *reads = routine_of(r)->reads;
-    double moments[4], terms[TERMS];
-    for (int32_t i = first; i < end; i++) values[i] = 0;
-    if (offset > 0) {
-        sf_moments(&t->fixed, 0, offset, moments);
-        for (int32_t i = first; i < end; i++) {
-            integrand_on_step(r, reads[i], offset / r->h, terms);
-            EACH(k, 4) values[i] += moments[k] * terms[k];
-        }
-        r->reads_itself = true;
+    const sf_routine *routine = routine_of(r);
+    const sf_routine_tap *own = routine->tap_list + index;
+    double moments[4];
+    sf_moments(&r->taps[index].fixed, age, width, moments);
+    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
+        const double *p = cubics + routine->reads[i] * TERMS;
+        EACH(k, 4) r->registers[routine->at.lags + i] += moments[k] * p[k];
+        EACH(k, with_slopes ? 3 : 0)
+            r->registers[routine->at.lag_slopes + i] += moments[k] * (k + 1) * p[k + 1] / width;
     }
-    for (int64_t p = piece_count(h); p-- > h->dropped;) {
-        const piece *on = piece_at(h, p);
-        const double age = since(r->now, later(on->start, on->length)) + offset;
-        if (age >= t->delay) break;
-        if (age + on->length <= 0) continue;
-        sf_moments(&t->fixed, age, on->length, moments);
-        for (int32_t i = first; i < end; i++)
-            EACH(k, 4) values[i] += moments[k] * terms_at(h, p)[reads[i] * TERMS + k];
-        r->poller->work += 256;
-    }
-    for (int32_t i = first; i < end; i++) values[i] *= t->scale;
 }
 
-/* An integral's slope matters only to a slide, so a difference will do. The twin's is coarser. */
-static void read_integral(run *r, int32_t index, double offset, double *values, double *slopes)
+/* The slopes also gain each jump between cubics, by the weight at its age. */
+static void add_jumps(const run *r, int32_t index, double age, const double *older,
+                      const double *newer)
 {
-    const int32_t first = routine_of(r)->tap_list[index].first_read;
-    const int32_t end = routine_of(r)->tap_list[index + 1].first_read;
-    if (r->taps[index].delay <= r->resolution) {
+    const sf_routine *routine = routine_of(r);
+    const sf_routine_tap *own = routine->tap_list + index;
+    const tap *t = r->taps + index;
+    const double from = smaller(larger(age, 0), (1 - SLIVER) * t->delay);
+    const double width = smaller(from + SLIVER * t->delay, t->delay) - from;
+    double moments[4];
+    sf_moments(&t->fixed, from, width, moments);
+    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
+        const int32_t c = routine->reads[i] * TERMS;
+        r->registers[routine->at.lag_slopes + i] +=
+            moments[0] / width * (newer[c] - value_at(older + c, 1));
+    }
+}
+
+static void read_integral(run *r, int32_t index, double offset, bool with_slopes)
+{
+    const sf_routine *routine = routine_of(r);
+    const sf_routine_tap *own = routine->tap_list + index;
+    const tap *t = r->taps + index;
+    const history *h = &r->integrands;
+    double *values = r->registers + routine->at.lags,
+           *slopes = r->registers + routine->at.lag_slopes;
+    double newest[TERMS * h->width + 1];
+    const double *newer = newest;
+    const bool is_instant = t->delay <= r->resolution;
+    if (offset > 0 && !is_instant) {
+        EACH(c, h->width) integrand_on_step(r, c, offset / r->h, newest + c * TERMS);
+    } else if (is_instant || with_slopes) {
         sf_execute(r, SF_FIND_INTEGRANDS);
-        for (int32_t i = first; i < end; i++) {
-            values[i] = rates_of(r)[routine_of(r)->compartments + routine_of(r)->reads[i]];
-            values[i] *= r->taps[index].fixed.density ? 1 : r->taps[index].delay;
-        }
-        return;
+        EACH(c, h->width) newest[c * TERMS] = rates_of(r)[routine->compartments + c];
     }
-    static const double weights[] = {1.5, -2, 0.5};
-    const double span = slopes ? r->taps[index].delay * cbrt(smaller(r->tol, 1e-6)) / 16 : 0;
-    for (int back = slopes ? 2 : 0; back >= 0; back--) {
-        integrate(r, index, offset - back * span, values);
-        for (int32_t i = first; slopes && i < end; i++)
-            slopes[i] = (back < 2 ? slopes[i] : 0) + weights[back] * values[i] / span;
+    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
+        slopes[i] = 0;
+        values[i] =
+            is_instant ? newest[routine->reads[i] * TERMS] * (t->fixed.density ? 1 : t->delay) : 0;
     }
+    if (is_instant) return;
+    if (offset > 0) add_cubics(r, index, 0, offset, newest, with_slopes), r->reads_itself = true;
+    /* A jump counts for a whole step or not at all, since a stop comes where it leaves. */
+    const double middle = smaller(r->h, since(r->stop, r->now)) / 2;
+    for (int64_t p = piece_count(h); p-- > h->dropped; newer = terms_at(h, p)) {
+        const piece *on = piece_at(h, p);
+        const double age = since(r->now, later(on->start, on->length));
+        if (with_slopes && age + middle < t->delay)
+            add_jumps(r, index, age + offset, terms_at(h, p), newer);
+        else if (age + offset >= t->delay) break;
+        add_cubics(r, index, age + offset, on->length, terms_at(h, p), with_slopes);
+        r->poller->work += 256;
+    }
+    for (int32_t i = own->first_read; i < own[1].first_read; i++)
+        values[i] *= t->scale, slopes[i] *= t->scale;
 }
 
 void sf_read_tap(run *r, int32_t index, double offset, bool with_slopes)
 {
-    double *values = r->registers + routine_of(r)->at.lags;
-    double *slopes = r->registers + routine_of(r)->at.lag_slopes;
-    const sf_routine_tap *own = routine_of(r)->tap_list + index;
-    if (own->is_distributed) read_integral(r, index, offset, values, with_slopes ? slopes : NULL);
+    const sf_routine *routine = routine_of(r);
+    const sf_routine_tap *own = routine->tap_list + index;
+    if (own->is_distributed) read_integral(r, index, offset, with_slopes);
     else if (own->varies || r->taps[index].delay > 0 || with_slopes)
         read_delay(r, index, offset, with_slopes);
     else
         for (int32_t i = own->first_read; i < own[1].first_read; i++)
-            values[i] = r->registers[routine_of(r)->kept_list[routine_of(r)->reads[i]]];
+            r->registers[routine->at.lags + i] =
+                r->registers[routine->kept_list[routine->reads[i]]];
 }

@@ -37,6 +37,7 @@ static double attempt(pair *p, double tol)
     const bool is_measured = own->task->has_twins;
     /* Where stops set the steps, a tighter tolerance alone would change nothing. */
     const double parts = is_measured ? round(pow(own->task->local_tol / tol, 0.2)) : 1;
+    own->is_first_attempt = p->twin.is_first_attempt = tol == own->task->local_tol;
     sf_begin_run(own, tol, 2 * parts);
     if (is_measured) sf_begin_run(&p->twin, LOOSER * tol, parts);
     sf_begin_observing(&p->seen, own);
@@ -115,7 +116,8 @@ static void solve_member(pair *p)
     }
     write_summary(p, difference, task->record ? (double)r->steps : steps);
     report[SF_CAUSE * members] = r->cause, report[SF_CULPRIT * members] = r->culprit;
-    report[SF_STIFFNESS * members] = r->stiffness, report[SF_RIPPLE * members] = r->ripple;
+    report[SF_STIFFNESS * members] = r->stiffness,
+                          report[SF_RIPPLE * members] = larger(r->ripple, p->twin.ripple);
     if (r->cause == SF_BEYOND_PAST)
         report[SF_TIME_READ * members] = r->now.high - r->taps[r->culprit].delay;
     if (!task->record) return;

@@ -10,6 +10,7 @@ static void compare(pair *p)
     while (goes_on(twin) && !twin->has_ended &&
            (!twin->steps || since(time, end_of_step(twin)) > 0))
         sf_take_step(twin);
+    if (twin->cause == SF_TOO_LONG) fail(&p->own, SF_TOO_LONG, -1);
     if (!goes_on(twin)) return;
     if (own->firings.count != twin->firings.count) {
         const bool is_ahead = own->firings.count > twin->firings.count;

@@ -159,7 +159,7 @@ typedef struct {
     bool knows_k, arrives, reads_itself, has_ended;
     /* Errors count against a value plus its floor, and may be as large as its rounding noise. */
     double *peaks, *floors, *floor_shares, *seeds, *noise, *noise_sums, *damping, *weights;
-    bool is_noisy;
+    bool is_noisy, is_first_attempt;
     double largest_peak, shortest_integral;
 
     history states, integrands;

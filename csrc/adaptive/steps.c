@@ -23,7 +23,10 @@ static const double MOVING = 100; /* times the error allowed, in one step */
 /* With more passes than this for a short delay, an explicit step costs more than an implicit one.
  */
 enum { DEAR = 3 };
-enum { VOTES = 12, MOST_VOTES = 1 << 14 };
+/* Stages that saturate a steep switch hide its eigenvalue. So implicit steps are also tried if
+ * after a long run this many explicit ones are still to come for each unknown. */
+static const double CRAWLING = 1e5;
+enum { LONG_RUN = 20000, VOTES = 12, MOST_VOTES = 1 << 14 };
 /* If the implicit steps stood for fewer explicit ones than this, the next change waits longer. */
 static const double WORTHWHILE = 200;
 /* So many events, or attempts that are not finite, within this share of the run are a standstill.
@@ -100,6 +103,7 @@ void sf_begin_run(run *r, double tol, double parts)
     const sf_registers at = routine_of(r)->at;
     r->tol = tol, r->parts = parts, r->now = (moment){r->task->mesh->start, 0};
     r->h = r->proposal = r->task->mesh->end - r->now.high, r->length = r->last_share = 0;
+    r->stop = (moment){r->task->mesh->end, 0};
     r->has_ended = r->arrives = r->is_implicit = r->reads_itself = false;
     r->located = r->slide = -1, r->ripple = r->stiffness = 0;
     r->order = SF_JUMP, r->fired = 0, r->firings.count = 0;
@@ -266,7 +270,10 @@ static double share_for_taps(run *r)
 static void review_method(run *r)
 {
     const double product = r->h * (r->is_implicit ? r->implicit.radius : r->eigenvalue);
-    bool wants_change = r->is_implicit ? product < NOT_STIFF : product > STIFF || r->passes > DEAR;
+    const bool crawls = r->steps > LONG_RUN && r->task->mesh->end - r->now.high >
+                                                   CRAWLING * routine_of(r)->unknowns * r->h;
+    bool wants_change =
+        r->is_implicit ? product < NOT_STIFF : product > STIFF || r->passes > DEAR || crawls;
     EACH(t, r->is_implicit ? routine_of(r)->taps : 0)
         wants_change &= r->taps[t].fixed.distributed ||
                         !(r->taps[t].delay > 0 && r->taps[t].delay < r->h / (2 * DEAR));
@@ -279,9 +286,8 @@ static void review_method(run *r)
         r->stay += 1 + product;
     if (r->votes < (r->is_implicit ? VOTES : r->patience) || is_fixed(r)) return;
     if (r->is_implicit)
-        r->patience = r->stay < WORTHWHILE && r->patience < MOST_VOTES
-                          ? 2 * r->patience
-                          : VOTES + 2 * routine_of(r)->unknowns;
+        r->patience = r->stay < WORTHWHILE ? (int32_t)smaller(2 * r->patience, MOST_VOTES)
+                                           : VOTES + 2 * routine_of(r)->unknowns;
     r->is_implicit ^= true, r->votes = 0, r->stay = 0;
     r->implicit.has_jacobian = false, r->implicit.contraction = 0.9;
     EACH(i, routine_of(r)->unknowns) r->damping[i] = 1;
@@ -353,8 +359,9 @@ static void accept(run *r, double error, double share, bool was_rejected)
         const double *delay = r->margins + routine_of(r)->gaps + TAP_MARGINS * t + 2;
         p->first_piece = p->end_piece;
         if (!routine_of(r)->tap_list[t].varies) continue;
-        if (r->h > 1e3 * r->resolution)
-            p->pace = 1 - (delay[(SAMPLES - 1) * count] - delay[0]) / r->h;
+        /* It may stand still, and on a break, as that of past(t % 7) does. */
+        const double moved = r->h - (delay[(SAMPLES - 1) * count] - delay[0]);
+        p->pace = fabs(moved) > 4 * r->resolution ? moved / r->h : 0;
         p->longest = larger(p->delay, p->longest);
     }
     if (share < 1) {

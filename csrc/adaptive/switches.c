@@ -9,6 +9,9 @@ static const double TOGETHER = 1e-10;
 enum { FEW_CROSSINGS = 8, MANY_CROSSINGS = 2000 };
 static const double RIPPLE_WITHIN_TOL = 0.25, SMALL_RIPPLE = 1e-3;
 
+/* Rounding stops the crossings from slowing at last, and they then vary by less than this. */
+static const double NO_FASTER = 1.003;
+
 static void load_now(run *r)
 {
     copy(r->registers, r->y, routine_of(r)->unknowns);
@@ -89,12 +92,13 @@ static bool averages_chatter(run *r, int32_t j, double speed)
 {
     gap *g = r->gaps + j;
     const double interval = r->now.high - g->last_time;
-    g->dwindling = speed < g->speeds[1] ? g->dwindling + 1 : floor(g->dwindling / 2);
+    const bool is_slower = speed < g->speeds[1];
+    g->dwindling = speed < NO_FASTER * g->speeds[1] ? g->dwindling + 1 : floor(g->dwindling / 2);
     g->speeds[1] = g->speeds[0], g->speeds[0] = speed, g->last_time = r->now.high;
     if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 || routine_of(r)->gap_kinds[j] != SF_SWITCH ||
         r->task->mesh->end - r->now.high < MANY_CROSSINGS * interval)
         return false;
-    const double ripple = centre(r, j, false), tol = r->task->job->tol;
+    const double ripple = centre(r, j, false), tol = is_slower ? r->task->job->tol : 0;
     if (ripple > RIPPLE_WITHIN_TOL * tol &&
         (g->dwindling < MANY_CROSSINGS || ripple > SMALL_RIPPLE))
         return false;

@@ -6,9 +6,9 @@
 /* What starts empty grows like a high power of t, which no step follows to a share of itself. So
  * until it is well above this share of its like, errors count against that. */
 static const double SEED = 1e-15, WELL_ABOVE = 1e3;
-/* Below this share of their peak, the uninfected are used up. Only infection comes back from less.
- */
-static const double USED_UP = 1e-40;
+/* At first, the uninfected count as used up below this share of their peak. If they come back from
+ * there the twin differs, and later attempts follow them down to the second share. */
+static const double USED_UP_AT_FIRST = 1e-18, USED_UP = 1e-40;
 /* The rounding error of a rate, as a share of its terms. */
 static const double NOISE = 8 * DBL_EPSILON;
 /* An integral is read over about this share of its length at the least. */
@@ -23,6 +23,7 @@ void sf_begin_weights(run *r)
 {
     const int32_t count = routine_of(r)->compartments;
     double largest[2] = {0, 0}; /* of all, and of the carriers */
+    const double used_up = r->is_first_attempt ? USED_UP_AT_FIRST : USED_UP;
     bool has_drivers = false;
     EACH(i, count) {
         EACH(k, 1 + plays(r, i, SF_CARRIER)) largest[k] = larger(fabs(r->y[i]), largest[k]);
@@ -35,7 +36,7 @@ void sf_begin_weights(run *r)
         const double like = largest[plays(r, i, SF_CARRIER) && largest[1] > 0];
         /* Only what may grow again from very little needs its digits while it is small. */
         const bool follows = has_drivers ? !plays(r, i, SF_DRIVER) : plays(r, i, SF_COUNTER);
-        r->floor_shares[i] = follows ? 1 : has_drivers && !plays(r, i, SF_CARRIER) ? USED_UP : 0;
+        r->floor_shares[i] = follows ? 1 : has_drivers && !plays(r, i, SF_CARRIER) ? used_up : 0;
         r->seeds[i] = r->y[i] ? 0 : SEED * (like > 0 ? like : 1);
     }
     r->largest_peak = 0, r->is_noisy = false;

@@ -91,7 +91,7 @@ def _roles(system: System) -> tuple[int, ...]:
         for compartment, value in train.updates:
             causes = [value] if train.when is None else [value, train.when]
             sources[compartment] |= compartments_under(graph, causes)
-    drivers = closure(system.infectious, sources)
+    drivers = closure(system.infectious, sources) - set(system.counters)
     return tuple(
         INFECTIOUS | DRIVER
         if index in system.infectious

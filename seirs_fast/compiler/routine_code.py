@@ -24,7 +24,12 @@ DRIVER = (
     *(f"adaptive/{name}.c" for name in ("observer", "nodes", "trend", "pair")),
 )
 #: Beyond the usual ones: to unroll, and to call the library's functions just as the tape does.
-FLAGS = ("-O3", *(f"-fno-builtin-{name}" for name in ("sin", "cos", "pow", "tanh")))
+#: A vector load of values that were just stored one by one stalls, so the short loops stay scalar.
+FLAGS = (
+    "-O3",
+    "-fno-tree-vectorize",
+    *(f"-fno-builtin-{name}" for name in ("sin", "cos", "pow", "tanh")),
+)
 #: A section of more operations is not copied into each of its callers.
 _MOST_INLINED = 60
 

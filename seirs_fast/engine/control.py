@@ -294,7 +294,7 @@ def choose_mesh(
         except TooLarge as refusal:
             if best is None and last and problem.program.constants.has_tables:
                 raise HandOver from None  # the driver needs no weights for all those steps
-            if best is None and not math.isnan(search.last_failure):
+            if best is None:
                 stiffness.before_blaming_the_model()
             if plain_mesh is None and math.isnan(search.last_failure):
                 refusal.last_nodes = last.solved.nodes if last else None

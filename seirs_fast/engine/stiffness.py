@@ -15,6 +15,8 @@ _STABLE = 2.8
 _WORTH_A_TRIAL, _GROWTH = 20_000, 8
 #: An implicit step costs about so many of RK4's: for one member, and for one in full lanes.
 _ALONE, _IN_LANES = 20, 300
+#: Without a blow-up, only a steep switch of the state can be stiff, and only on such a mesh.
+_VERY_FINE_MESH = 3e5
 #: A mesh of more steps than this is worth leaving, whatever makes it so fine.
 _HOPELESS_MESH = 2e6
 _TRIED_MEMBERS = 4
@@ -30,16 +32,21 @@ class StiffnessCheck:
     def __init__(self, solver: Solver, members: Members) -> None:
         self.solver, self.members = solver, members
         self.suspects = np.empty(0, np.int64)
+        self.is_wild = False
         self.next_trial = float(_WORTH_A_TRIAL)
 
     def note(self, solved: Solved) -> None:
-        """Only members that some mesh could not hold are suspected."""
-        is_wild = ~(solved.summary[Row.DIFFERENCE] < 1) | ~solved.alive
+        """Members that a mesh could not hold are suspected. Later, so may be the least accurate."""
+        differences = np.where(solved.alive, solved.summary[Row.DIFFERENCE], np.inf)
+        is_wild = ~(differences < 1)
         if is_wild.any():
-            self.suspects = np.flatnonzero(is_wild)[:_TRIED_MEMBERS]
+            self.suspects, self.is_wild = np.flatnonzero(is_wild)[:_TRIED_MEMBERS], True
+        elif not self.is_wild and self.solver.problem.program.may_switch:
+            self.suspects = differences.argsort(kind="stable")[-_TRIED_MEMBERS:]
 
     def before_mesh(self, steps: float) -> None:
-        if steps < self.next_trial or not (trial := self._trial(steps / _ALONE)):
+        least = self.next_trial if self.is_wild else max(self.next_trial, _VERY_FINE_MESH)
+        if steps < least or not (trial := self._trial(steps / _ALONE)):
             return
         self.next_trial, problem = _GROWTH * steps, self.solver.problem
         summary, cause = trial.solved.summary, trial.report[Report.CAUSE]
@@ -55,7 +62,7 @@ class StiffnessCheck:
             raise HandOver
 
     def before_blaming_the_model(self) -> None:
-        """A blow-up on every mesh may still be the method's."""
+        """A blow-up on every mesh, or a mesh past the limits, may be the method's own fault."""
         trial = self._trial(_WORTH_A_TRIAL)
         if trial and (trial.report[Report.CAUSE] != Cause.NOT_FINITE).any():
             raise HandOver

@@ -361,7 +361,6 @@ def _check_counters(system: System) -> None:
     readers = [(f"The rate of {names[i]}", node, None) for i, node in enumerate(system.rates)]
     readers += [(f"The implied start of {names[i]}", node, None) for i, node in system.implied]
     readers += [(f"A pulse's value of {names[i]}", node, i) for i, node in updates]
-    readers += [("A pulse's `when`", p.when, None) for p in system.pulses if p.when is not None]
     for what, node, own in readers:
         for index in compartments_under(graph, [node]) & set(system.counters) - {own}:
             raise ValueError(
