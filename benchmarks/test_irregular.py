@@ -26,7 +26,7 @@ def cheapest(solve, tols, truth):
 def test_against_desolve(case, race, report, tmp_path):
     members, few = case.members(sized(2000, 4)), case.members(MEASURED_MEMBERS)
     truth = case.theirs(tmp_path, case.calls[0], few, 1e-13)[0]
-    ladder = np.array([1e-5] if TINY else [1e-4, 5e-5, 3e-5, 2e-5, 1e-5, 5e-6, 3e-6])
+    ladder = np.array([1e-5] if TINY else [3e-4, 2e-4, 1e-4, 5e-5, 3e-5, 2e-5, 1e-5, 5e-6, 3e-6])
 
     def ours(tol):
         return case.ours(members, tol)[: len(few)]
@@ -43,7 +43,7 @@ def test_against_desolve(case, race, report, tmp_path):
             truth,
         )
         contenders[call] = functools.partial(theirs, call, settings[call][0])
-    seconds = race(contenders, rounds=3)
+    seconds = race(contenders, rounds=7)
     speeds = {
         label: (sized(2000, 4) if label == "ours" else sized(200, 4)) / seconds[label]
         for label in seconds

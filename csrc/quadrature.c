@@ -10,17 +10,6 @@ static const double two_nodes[2] = {0.21132486540518712, 0.78867513459481288};
 /* Past this exponent a double is zero or infinite. */
 static const double LARGEST_EXPONENT = 745;
 
-static int32_t piece_holding(const sf_density *density, double age)
-{
-    int32_t low = 0, high = density->pieces - 1;
-    while (low < high) {
-        int32_t middle = (low + high + 1) / 2;
-        if (density->edges[middle] <= age) low = middle;
-        else high = middle - 1;
-    }
-    return low;
-}
-
 static double density_at(const sf_density *density, int32_t piece, double age)
 {
     const double *edge = density->edges + piece;
@@ -39,7 +28,8 @@ void sf_moments(const sf_tap *tap, double age, double width, double moments[4])
     double from = fmax(age, 0), last = fmin(age + width, tap->length);
     if (fabs(tap->decay) * last > LARGEST_EXPONENT) last = LARGEST_EXPONENT / fabs(tap->decay);
     moments[0] = moments[1] = moments[2] = moments[3] = 0;
-    for (int32_t piece = density ? piece_holding(density, from) : 0; from < last; piece++) {
+    int32_t piece = density ? sf_piece_holding(density->edges, density->pieces, from) : 0;
+    for (; from < last; piece++) {
         bool is_last = !density || piece + 1 == density->pieces;
         double to = is_last ? last : fmin(last, density->edges[piece + 1]);
         /* Four Gauss points give about twelve digits on parts this short. */

@@ -131,3 +131,15 @@ def test_a_very_steep_smooth_switch_holds_its_level():
     model = declare(lambda t, x, past: {"y": 0.5 - sf.tanh((x.y - 1) / 1e-7)})
     solution = sf.simulate(model, {"y": 0}, 1000, t_eval=[0.5, 1000], tol=1e-9)
     assert solution["y"] == pytest.approx([0.75, 1 + 1e-7 * np.arctanh(0.5)], abs=1e-9)
+
+
+def test_implicit_steps_are_accurate_inside_in_slow_and_fast_compartments_alike():
+    def rates(t, x, past):
+        wanted, slope = x.X * (2 + sf.sin(t)), x.X * sf.cos(t) * (3 + sf.sin(t))
+        return {"X": sf.cos(t) * x.X, "W": 1e7 * (wanted - x.W) + slope}
+
+    t = np.linspace(0, 20, 5001)
+    exact = np.exp(np.sin(t)) * np.array([np.ones_like(t), 2 + np.sin(t)])
+    found = sf.simulate(declare(rates, "X W"), {"X": 1, "W": 2}, 20, t_eval=t, tol=1e-6).y
+    # Each step may err by tol / 32, and Radau's own cubic errs by about that.
+    assert np.abs(found / exact - 1).mean(axis=1).max() < 1e-6 / 32 / 5

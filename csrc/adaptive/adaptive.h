@@ -19,7 +19,8 @@ enum {
     SF_FIND_TANGENTS,  /* the Jacobian times the tangents, as the rates */
     SF_FIND_FLOWS,     /* the size of the terms that cancel in each rate, as the rates */
     SF_FIND_INTEGRANDS,
-    SF_HOLD, /* what depends on the segment time alone */
+    SF_HOLD,         /* what depends on the segment time alone */
+    SF_FIND_FORCING, /* dear terms in t alone, which the rates and the tangents then read */
     SF_FIND_DELAYS
 };
 
@@ -27,7 +28,7 @@ enum {
 typedef struct {
     int32_t rates, tangents, lags, lag_slopes, delay, sides, gaps, sizes;
     int32_t time; /* then the segment time, and 1 if the switches are to ignore their sides */
-    int32_t constants, end_of_constants, count;
+    int32_t forcing, constants, end_of_constants, count;
 } sf_registers;
 
 /* The reads from `first_read` up to the next tap's are this one's. */

@@ -32,7 +32,7 @@ void sf_set_side(run *r, int32_t leader, double side)
     sides_of(r)[leader] = side;
     if (r->slide >= 0 && leader != r->slide) return;
     EACH(j, routine_of(r)->gaps)
-        if (r->gaps[j].tie) sides_of(r)[j] = side * r->gaps[j].tie;
+        if (r->gaps[j].tie != 0) sides_of(r)[j] = side * r->gaps[j].tie;
 }
 
 /* Filippov's solution: the mixture of the two sides under which the gap stays as it is. */
@@ -53,18 +53,21 @@ void sf_find_drifts(run *r, int32_t section, double *drifts, double *rates)
         if (!above) copy(drifts, gaps_of(r), count), copy(rates, rates_of(r), n);
     }
     double spread = r->drifts[0] - r->drifts[1];
-    r->share = spread ? r->drifts[0] / spread : 0.5;
+    r->share = spread != 0 ? r->drifts[0] / spread : 0.5;
     EACH(j, count) drifts[j] += r->share * (gaps_of(r)[j] - drifts[j]);
     EACH(i, n) rates[i] += r->share * (rates_of(r)[i] - rates[i]);
 }
 
-void sf_find_rates(run *r, double offset, double *rates)
+/* If `forcing` is not NULL, it holds the forcing that was found at this offset before. */
+void sf_find_rates_with(run *r, double offset, const double *forcing, double *rates)
 {
     sf_load_time(r, offset, true, r->slide >= 0);
     if (r->slide >= 0) {
         sf_find_drifts(r, SF_FIND_DRIFTS, NULL, rates);
         return;
     }
+    if (forcing) copy(forcing_of(r), forcing, forcing_count(r));
+    else sf_execute(r, SF_FIND_FORCING);
     sf_execute(r, SF_FIND_RATES);
     copy(rates, rates_of(r), routine_of(r)->unknowns);
 }

@@ -87,8 +87,8 @@ static void cross(run *r, int32_t j)
         if (past_gaps % TAP_MARGINS == 2) fail(r, SF_NEGATIVE_DELAY, past_gaps / TAP_MARGINS);
         else move_tap(r, past_gaps / TAP_MARGINS, past_gaps % TAP_MARGINS);
     } else if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) {
-        const double side = r->gaps[j].tie ? 0 : sides_of(r)[j];
-        const double from = side ? side : r->values[j] > r->gaps[j].offset ? -1 : 1;
+        const double side = r->gaps[j].tie != 0 ? 0 : sides_of(r)[j];
+        const double from = side != 0 ? side : r->values[j] > r->gaps[j].offset ? -1 : 1;
         r->gaps[j].tie = 0;
         if (routine_of(r)->gap_kinds[j] != SF_CAP) sf_cross_switch(r, j, from);
         else sides_of(r)[j] = -from, note_break(r, SF_BEND);
@@ -122,8 +122,9 @@ static bool review_switches(run *r)
     bool changed = false;
     EACH(j, routine_of(r)->gaps) {
         const double value = r->values[j] - r->gaps[j].offset, side = sides_of(r)[j];
-        if (routine_of(r)->gap_kinds[j] == SF_TRIGGER || j == r->slide || r->gaps[j].tie) continue;
-        if (!((side ? -side * value : fabs(value)) > r->leeways[j])) continue;
+        if (routine_of(r)->gap_kinds[j] == SF_TRIGGER || j == r->slide || r->gaps[j].tie != 0)
+            continue;
+        if (!((side != 0 ? -side * value : fabs(value)) > r->leeways[j])) continue;
         sides_of(r)[j] = sign_of(value);
         r->gaps[j].offset = 0, r->gaps[j].events++, changed = true;
         note_break(r, routine_of(r)->gap_kinds[j] == SF_CAP ? SF_BEND : SF_KINK);
@@ -139,10 +140,11 @@ static uint32_t review_triggers(run *r)
         double *side = sides_of(r) + j;
         if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) continue;
         /* An earlier run may have ended just as it was due. */
-        const double least = !*side && r->task->mesh->continues ? r->leeways[j] : -r->leeways[j];
+        const double least =
+            *side == 0 && r->task->mesh->continues ? r->leeways[j] : -r->leeways[j];
         if (r->values[j] < least) *side = -1;
         else if (*side < 0 && r->values[j] > r->leeways[j]) trains |= pull_trigger(r, j);
-        else if (!*side) *side = 1;
+        else if (*side == 0) *side = 1;
     }
     return trains;
 }

@@ -32,13 +32,7 @@ static double *add_piece(run *r, history *h, piece added)
 
 static int32_t given_piece(const sf_task *task, double time)
 {
-    int32_t low = 0, high = task->past_pieces - 1;
-    while (low < high) {
-        int32_t middle = (low + high + 1) / 2;
-        if (task->past_edges[middle] <= time) low = middle;
-        else high = middle - 1;
-    }
-    return low;
+    return sf_piece_holding(task->past_edges, task->past_pieces, time);
 }
 
 static double given_value(const run *r, int32_t kept, int32_t p, double time, double *slope)

@@ -23,6 +23,8 @@ static const double TO_POWERS[3][3] = {
     {15.580782047249224, -8.914115380582556, 3.3333333333333335}};
 /* Near this share of the step, the cubic strays furthest from a solution that it interpolates. */
 static const double FURTHEST = 0.86;
+/* On a smooth solution, the defect there is this share of the one at the step's start. */
+static const double SMOOTH_START = 0.21;
 /* Newton's method stops within this share of the error allowed. */
 static const double CONVERGED = 0.05;
 /* The Jacobian is kept while each iteration gains at least this factor. */
@@ -51,14 +53,14 @@ INLINE void factor(run *r, double *re, int32_t *rows, const bool is_complex)
                 double *m = part ? im : re, held = m[k * n + j];
                 m[k * n + j] = m[best * n + j], m[best * n + j] = held;
             }
-        double a = re[k * n + k] / most, b = is_complex ? im[k * n + k] / most : 0;
-        const double square = (a * a + b * b) * most;
+        double a = is_complex ? re[k * n + k] / most : 1, b = is_complex ? im[k * n + k] / most : 0;
+        const double square = is_complex ? (a * a + b * b) * most : re[k * n + k];
         re[k * n + k] = a = a / square;
         if (is_complex) im[k * n + k] = b = -b / square;
-        while (end > k + 1 && !re[k * n + end - 1] && !im[k * n + end - 1]) end--;
+        while (end > k + 1 && re[k * n + end - 1] == 0 && im[k * n + end - 1] == 0) end--;
         for (int32_t i = k + 1; i < n; i++) {
             const double u = re[i * n + k], v = is_complex ? im[i * n + k] : 0;
-            if (!u && !v) continue;
+            if (u == 0 && v == 0) continue;
             const double c = is_complex ? u * a - v * b : u * a, d = u * b + v * a;
             re[i * n + k] = c;
             if (is_complex) im[i * n + k] = d;
@@ -108,7 +110,8 @@ static void load_tangent(run *r, int32_t column)
         double weight = own->is_distributed ? 0 : larger(1 - r->taps[t].delay / r->h, 0);
         for (int32_t i = own->first_read; i < own[1].first_read; i++)
             r->registers[routine->at.lag_slopes + i] =
-                weight && routine->kept_list[routine->reads[i]] == column ? smaller(weight, 1) : 0;
+                weight != 0 && routine->kept_list[routine->reads[i]] == column ? smaller(weight, 1)
+                                                                               : 0;
     }
 }
 
@@ -137,6 +140,7 @@ static void find_jacobian(run *r)
     const int32_t n = routine_of(r)->unknowns;
     copy(r->registers, r->y, n);
     sf_load_time(r, 0, true, false);
+    sf_execute(r, SF_FIND_FORCING);
     EACH(j, n) {
         double *column = rates_of(r);
         if (r->slide < 0) {
@@ -194,7 +198,7 @@ INLINE void fit_cubic(run *r, const double *z)
 }
 
 /* Returns the size of the change, as a share of the error allowed. */
-INLINE double iterate(run *r, double *z, double *modes, bool is_first)
+INLINE double iterate(run *r, double *z, double *modes, double *forcing, bool is_first)
 {
     const implicit_state *s = &r->implicit;
     const int32_t n = routine_of(r)->unknowns;
@@ -202,7 +206,9 @@ INLINE double iterate(run *r, double *z, double *modes, bool is_first)
     double change[3 * n];
     EACH(k, 3) {
         EACH(i, n) r->registers[i] = r->y[i] + z[k * n + i];
-        sf_find_rates(r, NODES[k] * r->h, change + k * n);
+        double *own = forcing + k * forcing_count(r);
+        sf_find_rates_with(r, NODES[k] * r->h, is_first ? NULL : own, change + k * n);
+        if (is_first) copy(own, forcing_of(r), forcing_count(r));
     }
     transform(n, TO_MODES, change, change);
     EACH(i, n) {
@@ -226,12 +232,11 @@ INLINE double iterate(run *r, double *z, double *modes, bool is_first)
 }
 
 /* What the cubic's defect at one share of the step would do to the solution. */
-INLINE double error_at(run *r, double share)
+INLINE double error_at(run *r, double share, double *defect)
 {
     const int32_t n = routine_of(r)->unknowns;
     const double pace = 1 / r->h;
-    double defect[n];
-    if (share) {
+    if (share != 0) {
         EACH(i, n) r->registers[i] = value_at(r->polynomial + i * TERMS, share);
         sf_find_rates(r, share * r->h, defect);
     } else copy(defect, r->k, n);
@@ -240,6 +245,24 @@ INLINE double error_at(run *r, double share)
     double worst = 0, check = 0;
     EACH(i, n) worst = larger(fabs(defect[i]) * r->weights[i], worst), check += 0 * defect[i];
     return smaller(worst, 1e300) + check;
+}
+
+/* The cubic is far less accurate inside the step than at its end, so add its estimated `error`.
+ * With w the cubic that vanishes at the nodes, that has the shape of w's integral in slow
+ * directions, and of x w in stiff ones. One more solve tells them apart. */
+INLINE void raise_to_quartic(run *r, const double *error)
+{
+    static const double SLOW[4] = {-0.1, 0.45, -0.6, 0.25}, FAST[4] = {-0.1, 0.9, -1.8, 1};
+    const int32_t n = routine_of(r)->unknowns;
+    const double w = (FURTHEST - NODES[0]) * (FURTHEST - NODES[1]) * (FURTHEST - NODES[2]);
+    double slow[n];
+    EACH(i, n) slow[i] = error[i] * (REAL_ROOT / r->h);
+    solve(n, r->implicit.real_lu, r->implicit.rows, slow, false);
+    EACH(i, n) {
+        if (!(fabs(slow[i]) * r->weights[i] < 1)) continue; /* not small, so not to be trusted */
+        const double a = slow[i] * (REAL_ROOT / w), b = (error[i] - slow[i]) * (1 / (FURTHEST * w));
+        EACH(k, 4) r->polynomial[i * TERMS + k + 1] += a * SLOW[k] + b * FAST[k];
+    }
 }
 
 static bool allocate(run *r)
@@ -258,20 +281,20 @@ double sf_attempt_implicit(run *r)
     const int32_t n = routine_of(r)->unknowns;
     if (!s->jacobian && !allocate(r)) r->budget.status = SF_NO_MEMORY;
     if (r->budget.status) return INFINITY;
-    if (!s->radius)
+    if (s->radius == 0)
         EACH(i, n) s->direction[i] = 1 / sqrt(1.0 + i);
     sf_guess_polynomial(r);
     if (!s->has_jacobian || r->reads_itself) find_jacobian(r);
     if (s->factored_h != r->h) factor_both(r);
     if (r->budget.status) return INFINITY;
 
-    double z[3 * n], modes[3 * n], last_size = 0;
+    double z[3 * n], modes[3 * n], forcing[3 * forcing_count(r) + 1], last_size = 0;
     EACH(k, 3)
         EACH(i, n) z[k * n + i] = value_at(r->polynomial + i * TERMS, NODES[k]) - r->y[i];
     transform(n, TO_MODES, z, modes);
     r->reads_itself = false;
     for (int done = 1;; done++) {
-        const double size = iterate(r, z, modes, done == 1);
+        const double size = iterate(r, z, modes, forcing, done == 1);
         /* The last step's contraction speaks for this one's first iteration, ever less. */
         const double rate = done > 1 ? size / last_size : sqrt(s->contraction);
         const double left = size * rate / (1 - rate);
@@ -286,6 +309,10 @@ double sf_attempt_implicit(run *r)
     fit_cubic(r, z);
     /* A point inside shows the error of stiff and other compartments alike. After a break, the
      * start shows a transient that is over before the first stage. */
-    const double inside = error_at(r, FURTHEST);
-    return r->knows_k ? larger(error_at(r, 0), inside) : inside;
+    double error[n];
+    const double at_start =
+        r->knows_k ? error_at(r, 0, error) * (r->last_share != 0 ? SMOOTH_START : 1) : 0;
+    const double worst = larger(at_start, error_at(r, FURTHEST, error));
+    if (worst <= 1) raise_to_quartic(r, error);
+    return worst;
 }

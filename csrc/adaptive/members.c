@@ -105,7 +105,7 @@ static void solve_member(pair *p)
     double *report = task->report + r->member, difference, steps = 0;
     for (double tol = is_fixed(r) ? task->job->tol : task->local_tol;;) {
         difference = attempt(p, tol);
-        if (!steps) report[SF_FIRST_DIFFERENCE * members] = difference;
+        if (steps == 0) report[SF_FIRST_DIFFERENCE * members] = difference;
         steps += (double)(r->steps + !r->steps);
         const double ripple = larger(r->ripple, p->twin.ripple);
         const double allowed = GAIN * larger(task->job->tol, ripple);

@@ -233,13 +233,24 @@ static inline double *sides_of(const run *r) { return r->registers + routine_of(
 static inline double *gaps_of(const run *r) { return r->registers + routine_of(r)->at.gaps; }
 static inline double *sizes_of(const run *r) { return r->registers + routine_of(r)->at.sizes; }
 static inline double *rates_of(const run *r) { return r->registers + routine_of(r)->at.rates; }
+static inline double *forcing_of(const run *r) { return r->registers + routine_of(r)->at.forcing; }
+
+static inline int32_t forcing_count(const run *r)
+{
+    return routine_of(r)->at.constants - routine_of(r)->at.forcing;
+}
 
 /* equations.c. The state is in the first registers, and offsets count from `now`. */
 SF_HOT void sf_execute(run *r, int32_t section);
 SF_HOT void sf_load_time(run *r, double offset, bool reads_past, bool with_slopes);
-SF_HOT void sf_find_rates(run *r, double offset, double *rates);
+SF_HOT void sf_find_rates_with(run *r, double offset, const double *forcing, double *rates);
 SF_COLD void sf_find_drifts(run *r, int32_t section, double *drifts, double *rates);
 SF_PART void sf_set_side(run *r, int32_t leader, double side);
+
+INLINE void sf_find_rates(run *r, double offset, double *rates)
+{
+    sf_find_rates_with(r, offset, NULL, rates);
+}
 
 /* history.c */
 SF_PART void sf_begin_history(run *r);

@@ -5,6 +5,9 @@
 static const double SAFETY = 0.86, MOST_GROWTH = 8, MOST_SHRINKING = 0.02;
 /* An implicit step stays as it is, and keeps its factors, rather than change within these. */
 static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
+/* Its estimate dips wherever the fourth derivative changes sign. So unless it may grow by the first
+ * factor, it grows by the second at most. */
+static const double TRUSTED_GROWTH = 2, WARY_GROWTH = 1.25;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
  * this far past it, and is taken again if less of it than the last share lies before. */
 static const double STRETCH = 1.05, OVERSHOOT = 1.02, CLOSE_ENOUGH = 0.9;
@@ -130,7 +133,8 @@ static void hold_polynomial(run *r, double slope_factor)
 {
     EACH(i, routine_of(r)->unknowns) {
         double *p = r->polynomial + i * TERMS;
-        p[0] = r->y[i], p[1] = slope_factor ? slope_factor * r->k[i] : 0, p[2] = p[3] = p[4] = 0;
+        p[0] = r->y[i], p[1] = slope_factor != 0 ? slope_factor * r->k[i] : 0,
+        p[2] = p[3] = p[4] = 0;
     }
 }
 
@@ -138,7 +142,7 @@ static void hold_polynomial(run *r, double slope_factor)
 void sf_guess_polynomial(run *r)
 {
     const double x = r->last_share, ratio = r->h / r->last_h;
-    if (!x || ratio > MOST_GROWTH) {
+    if (x == 0 || ratio > MOST_GROWTH) {
         hold_polynomial(r, r->is_implicit ? 0 : r->h);
         return;
     }
@@ -147,7 +151,8 @@ void sf_guess_polynomial(run *r)
         double *p = r->polynomial + i * TERMS;
         p[0] = r->y[i], p[1] = ratio * slope_at(q, x);
         p[2] = ratio * ratio * (q[2] + x * (3 * q[3] + x * 6 * q[4]));
-        p[3] = ratio * ratio * ratio * (q[3] + x * 4 * q[4]), p[4] = 0;
+        p[3] = ratio * ratio * ratio * (q[3] + x * 4 * q[4]);
+        p[4] = r->is_implicit ? ratio * ratio * ratio * ratio * q[4] : 0;
     }
 }
 
@@ -162,7 +167,7 @@ void sf_move_on(run *r)
     sf_keep_step(r);
     r->now = end_of_step(r), r->last_h = r->h, r->last_share = r->length / r->h;
     swap(&r->y, &r->next_y), swap(&r->k, &r->next_k), swap(&r->polynomial, &r->last_polynomial);
-    r->knows_k = !r->is_implicit && r->stay, r->order = SF_SMOOTH, r->fired = 0;
+    r->knows_k = !r->is_implicit && r->stay != 0, r->order = SF_SMOOTH, r->fired = 0;
     EACH(i, routine_of(r)->unknowns)
         if (i >= routine_of(r)->compartments || fabs(r->y[i]) < NOTHING) r->y[i] = 0;
     EACH(i, r->is_noisy ? routine_of(r)->unknowns : 0) r->noise_sums[i] += r->noise[i];
@@ -226,7 +231,7 @@ static void find_first_rates(run *r)
     if (r->attempts || is_fixed(r)) return;
     double pace = 0;
     EACH(i, routine_of(r)->unknowns)
-        if (r->y[i]) pace = larger(fabs(r->k[i] / r->y[i]), pace);
+        if (r->y[i] != 0) pace = larger(fabs(r->k[i] / r->y[i]), pace);
     r->proposal = smaller(larger(pow(r->tol, 0.2) / pace, 1e-200), r->proposal / 64);
 }
 
@@ -239,7 +244,7 @@ static void choose_length(run *r, double limit)
         const tap *p = r->taps + t;
         const double *own = r->margins + routine_of(r)->gaps + TAP_MARGINS * t;
         if (!p->fixed.distributed && p->delay < h && h < WORTH_REPEATING * p->delay) h = p->delay;
-        if (routine_of(r)->tap_list[t].varies && p->pace)
+        if (routine_of(r)->tap_list[t].varies && p->pace != 0)
             h = smaller(OVERSHOOT * (fabs(own[p->pace > 0]) + r->resolution) / fabs(p->pace), h);
     }
     r->arrives = h * (h < limit ? STRETCH : 1) >= left && (!is_fixed(r) || 1.5 * h > left);
@@ -322,7 +327,7 @@ static void reject(run *r, double error)
 {
     double *ignores_sides = r->registers + routine_of(r)->at.time + 2;
     /* A branch may be undefined past its switch, as a root is. Then let each stage choose. */
-    if (isnan(error) && routine_of(r)->gaps && r->slide < 0 && !*ignores_sides) {
+    if (isnan(error) && routine_of(r)->gaps && r->slide < 0 && *ignores_sides == 0) {
         *ignores_sides = 1, r->knows_k = false;
         return;
     }
@@ -351,6 +356,7 @@ static void accept(run *r, double error, double share, bool was_rejected)
     const int32_t count = margin_count(r);
     double factor = smaller(factor_for(r, error), was_rejected ? 1 : MOST_GROWTH);
     if (r->is_implicit && factor > WORTH_SHRINKING && factor < WORTH_GROWING) factor = 1;
+    if (r->is_implicit && factor < TRUSTED_GROWTH) factor = smaller(factor, WARY_GROWTH);
     /* A step that was cut short says little about a longer one. */
     r->proposal = factor == MOST_GROWTH ? larger(r->h * factor, r->proposal) : r->h * factor;
     r->length = r->h, r->steps++, r->implicit.is_fresh = false;
@@ -376,7 +382,10 @@ static void accept(run *r, double error, double share, bool was_rejected)
 static void count_attempt(run *r)
 {
     const int64_t limit = r->task->mesh->max_steps;
-    const int64_t cost = COST_OF_A_TERM * (routine_of(r)->sections[1] + routine_of(r)->unknowns);
+    const int32_t *first = routine_of(r)->sections;
+    const int32_t operations =
+        first[SF_FIND_RATES + 1] + first[SF_FIND_FORCING + 1] - first[SF_FIND_FORCING];
+    const int64_t cost = COST_OF_A_TERM * (operations + routine_of(r)->unknowns);
     *r->task->work += cost, r->poller->work += cost;
     if (++r->attempts > limit || (r->attempts % ATTEMPTS_IN_A_CHECK == 0 &&
                                   is_too_slow(r, &r->checked_at, ATTEMPTS_IN_A_CHECK, limit)))
@@ -394,7 +403,7 @@ void sf_take_step(run *r)
     sf_follow_sizes(r);
     bool was_rejected = false, is_retaken = false;
     for (double limit = INFINITY; goes_on(r); count_attempt(r)) {
-        const bool is_smooth = r->last_share && !was_rejected && !r->is_noisy && r->slide < 0;
+        const bool is_smooth = r->last_share != 0 && !was_rejected && !r->is_noisy && r->slide < 0;
         if (!r->knows_k && !(r->is_implicit && is_smooth)) find_first_rates(r);
         choose_length(r, limit);
         if (r->is_noisy || was_rejected) sf_find_noise(r);

@@ -51,7 +51,7 @@ static void begin_slide(run *r, int32_t j, int32_t order)
 {
     if (r->slide >= 0) fail(r, SF_TWO_SURFACES, j);
     EACH(k, routine_of(r)->gaps)
-        if ((k == j || r->gaps[k].tie) && routine_of(r)->gap_kinds[k] == SF_REPEATED_SWITCH)
+        if ((k == j || r->gaps[k].tie != 0) && routine_of(r)->gap_kinds[k] == SF_REPEATED_SWITCH)
             fail(r, SF_REPEATED_SLIDE, k);
     r->slide = j, r->slide_order = order;
 }
@@ -61,7 +61,7 @@ void sf_end_slide(run *r, double side)
     /* A little on the side that it leaves to, since it does so at a tangent. */
     EACH(k, routine_of(r)->gaps) {
         const double own = k == r->slide ? side : side * r->gaps[k].tie;
-        if (own) r->gaps[k].offset = r->values[k] - own * r->tol / 100 * r->sizes[k];
+        if (own != 0) r->gaps[k].offset = r->values[k] - own * r->tol / 100 * r->sizes[k];
     }
     sf_set_side(r, r->slide, side);
     untie(r);

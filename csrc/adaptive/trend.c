@@ -174,7 +174,7 @@ void sf_follow_trend(observer *o, run *r, double from, double to, bool ends_wind
         if (!t->follows_period) widen(o, r, span, share);
         else
             EACH(i, n + 1) t->heights[i] = larger(larger(o->high[i], -o->low[i]), t->heights[i]);
-        if (routine_of(r)->gaps && !from) note_margins(t, r, span, r->margins);
+        if (routine_of(r)->gaps && from == 0) note_margins(t, r, span, r->margins);
     }
     if (ends_window) end_window(o, r, to, share);
 }
@@ -224,7 +224,7 @@ static bool may_yet_change(observer *o, run *r, bool is_extinct)
         /* Terms of one sign, as in I > 0, cannot cross by fading. */
         const bool can_cross = r->sizes[j] > fabs(r->values[j]) * (1 + 1e-12);
         if (is_extinct && side * gaps_of(r)[j] < 0) return true;
-        if (can_cross && !r->gaps[j].tie && is_closing(t, count, j)) return true;
+        if (can_cross && r->gaps[j].tie == 0 && is_closing(t, count, j)) return true;
     }
     return false;
 }
@@ -261,8 +261,8 @@ static sf_verdict judge_infection(observer *o, const run *r)
                            .has_spans = t->windows >= SF_SPANS,
                            .is_off_season = !t->follows_period && t->season > 0};
     if (carried <= SF_UNDERFLOW && half >= memory)
-        return t->most_infection ? sf_judge_underflow(&seen)
-                                 : (sf_verdict){SF_EXTINCT, SF_NO_DOUBT};
+        return t->most_infection != 0 ? sf_judge_underflow(&seen)
+                                      : (sf_verdict){SF_EXTINCT, SF_NO_DOUBT};
     if (!seen.has_spans || (double)t->span_length * t->window < memory)
         return (sf_verdict){SF_UNDECIDED, SF_TOO_SHORT};
     return sf_judge_trend(&seen);

@@ -37,7 +37,7 @@ void sf_begin_weights(run *r)
         /* Only what may grow again from very little needs its digits while it is small. */
         const bool follows = has_drivers ? !plays(r, i, SF_DRIVER) : plays(r, i, SF_COUNTER);
         r->floor_shares[i] = follows ? 1 : has_drivers && !plays(r, i, SF_CARRIER) ? used_up : 0;
-        r->seeds[i] = r->y[i] ? 0 : SEED * (like > 0 ? like : 1);
+        r->seeds[i] = r->y[i] != 0 ? 0 : SEED * (like > 0 ? like : 1);
     }
     r->largest_peak = 0, r->is_noisy = false;
 }
@@ -48,7 +48,7 @@ void sf_follow_sizes(run *r)
         const double size = fabs(r->y[i]);
         r->peaks[i] = larger(size, r->peaks[i]), r->largest_peak = larger(size, r->largest_peak);
         if (size > WELL_ABOVE * r->seeds[i]) r->seeds[i] = 0;
-        if (r->fired && !size && !r->seeds[i]) r->seeds[i] = SEED * r->peaks[i];
+        if (r->fired && size == 0 && r->seeds[i] == 0) r->seeds[i] = SEED * r->peaks[i];
         r->floors[i] = r->seeds[i] + r->floor_shares[i] * r->peaks[i];
     }
 }

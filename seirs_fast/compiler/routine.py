@@ -17,8 +17,11 @@ from .constants import Constants
 from .lags import Tap
 from .lowering import Instruction, lower
 
-#: The place of SF_HOLD among the sections.
-_HOLD = 8
+#: The places of SF_FIND_RATES, SF_FIND_TANGENTS, SF_HOLD and SF_FIND_FORCING in the sections.
+_RATES, _TANGENTS, _HOLD, _FORCING = 0, 5, 8, 9
+#: An implicit step keeps so many dear terms in t on the stack, for all its iterations.
+_MOST_FORCING = 32
+_CHEAP = frozenset(("add", "sub", "mul", "neg", "min", "max", "below", "time"))
 _PAST = frozenset(("delayed", "integral"))
 
 
@@ -55,6 +58,11 @@ class Routine:
     first_register: dict[str, int]
     registers: int
     sections: tuple[tuple[Instruction, ...], ...]
+
+    @property
+    def operations(self) -> int:
+        """In one evaluation of the rates."""
+        return len(self.sections[_RATES]) + len(self.sections[_FORCING])
 
     def varies(self, tap: Tap) -> bool:
         return bool(self.graph.inputs[tap.length])
@@ -197,6 +205,14 @@ def _reads_by_tap(graph: Graph, system: System) -> dict[Tap, list[int]]:
     return {tap: found[tap] for tap in order}
 
 
+def _dear_terms_in_t(graph: Graph, rates: Sequence[int]) -> list[int]:
+    def is_dear_term(index: int) -> bool:
+        is_in_t = graph.inputs[index] - {"segment_time"} == {"time"}
+        return is_in_t and graph.nodes[index][0] not in _CHEAP
+
+    return list(filter(is_dear_term, graph.reachable(rates, is_dear_term)))[:_MOST_FORCING]
+
+
 def _leaves(graph: Graph, op: str, count: int) -> list[int]:
     return [graph.add(op, (), index) for index in range(count)]
 
@@ -257,6 +273,7 @@ def routine_of(system: System) -> Routine:
     under = graph.reachable(roots, lambda index: graph.inputs[index] <= {"segment_time"})
     held = [index for index in under if graph.inputs[index] == {"segment_time"}]
     held = [index for index in held if index != graph.add("segment_time")]
+    forcing = _dear_terms_in_t(graph, rates)
     layout: dict[str, Iterable[int | None]] = {
         "state": [*states, *[None] * len(integrands)],
         "rates": [None] * count,
@@ -273,6 +290,7 @@ def routine_of(system: System) -> Routine:
         "sizes": [None] * len(gaps),
         "time": [clock, graph.add("segment_time"), graph.add("ignores sides")],
         "held": held,
+        "forcing": forcing,
         "constants": constants.nodes,
         "free": [],
     }
@@ -281,14 +299,14 @@ def routine_of(system: System) -> Routine:
         first[name] = len(occupants)
         occupants += nodes
     homes = {node: register for register, node in enumerate(occupants) if node is not None}
-    unheld = {node: homes[node] for node in homes.keys() - held}
     sections = []
-    wanted.insert(_HOLD, {"held": held})
-    for section in wanted:
+    wanted[_HOLD:_HOLD] = [{"held": held}, {"forcing": forcing}]
+    unforced = {node: homes[node] for node in homes.keys() - forcing}
+    unheld = {node: homes[node] for node in unforced.keys() - held}
+    at_hand = {_RATES: homes, _TANGENTS: homes, _HOLD: unheld}
+    for place, section in enumerate(wanted):
         outputs = {first[name] + i: n for name in section for i, n in enumerate(section[name])}
-        sections.append(
-            tuple(lower(graph, outputs, unheld if "held" in section else homes, first["free"]))
-        )
+        sections.append(tuple(lower(graph, outputs, at_hand.get(place, unforced), first["free"])))
 
     def number_of(read: int) -> int:
         op, operands, data = graph.nodes[read]

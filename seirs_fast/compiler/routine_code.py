@@ -37,7 +37,7 @@ _MOST_INLINED = 60
 def excess(routine: Routine) -> str | None:
     """What makes a routine too large to compile. Its derivatives count too."""
     most = MOST_INSTRUCTIONS // 2
-    return f"it has more than {most:,} operations" if len(routine.sections[0]) > most else None
+    return f"it has more than {most:,} operations" if routine.operations > most else None
 
 
 def _section(number: int, code: Iterable[Instruction], free: int) -> str:

@@ -5,7 +5,7 @@ cdef extern from "adaptive/adaptive.h" nogil:
         SF_REPORT_ROWS
     ctypedef struct sf_registers:
         int32_t rates, tangents, lags, lag_slopes, delay, sides, gaps, sizes
-        int32_t time, constants, end_of_constants, count
+        int32_t time, forcing, constants, end_of_constants, count
     ctypedef struct sf_routine_tap:
         pass
     ctypedef struct sf_routine:
