@@ -241,9 +241,11 @@ sf_verdict sf_judge_underflow(const sf_trend *t)
 
 static bool has_levelled(const sf_trend *t)
 {
+    const size_t row = infection_row(t);
+    /* This spares most members the logarithms. */
+    if (fabs(at(t->last, LAST, row) / at(t->last, LAST - 1, row) - 1) > 2 * SLIGHT) return false;
     double growth[LAST], largest = 0;
     for (int span = 0; span < LAST; span++) {
-        size_t row = infection_row(t);
         growth[span] = log(at(t->last, span + 1, row) / at(t->last, span, row));
         if (!(fabs(growth[span]) <= largest)) largest = fabs(growth[span]);
     }

@@ -3,6 +3,9 @@
 
 #include "lookups.h"
 
+/* A length that is rounded up to so many bits grows by 4% on average. */
+enum { LENGTH_BITS = 3 };
+
 /* The breaks of one window, from the one that opens it to the one before the next window's. */
 typedef struct {
     const sf_break *points;
@@ -36,13 +39,6 @@ static double stretch_length(pattern p, int32_t i)
     return i + 1 < p.count ? p.points[i + 1].time - p.points[i].time : p.length - offset;
 }
 
-static double steps_over(const builder *b, double length, double step)
-{
-    /* A length that rounding has put just over a whole number of steps gets no extra one. */
-    double steps = ceil((length - b->plan->resolution) / step * (1 - 1e-12));
-    return (steps > 1 ? steps : 1) * (b->tables.graded ? 2 : 1) * b->tables.mesh->split;
-}
-
 /* By how much the slant has stretched a step, at this offset into a window. */
 static double slanted(const builder *b, double slant, double offset)
 {
@@ -57,6 +53,16 @@ static spacing spacing_of(const builder *b, pattern p, int32_t i, spacing asked)
     const double first = slanted(b, asked.slant, offset);
     const double last = slanted(b, asked.slant, offset + stretch_length(p, i));
     return (spacing){asked.step * (first + last) / 2, (last - first) / (last + first)};
+}
+
+static double steps_over(const builder *b, pattern p, int32_t i, spacing asked)
+{
+    /* A length that rounding has put just over a whole number of steps gets no extra one. */
+    double length = (stretch_length(p, i) - b->plan->resolution) * (1 - 1e-12);
+    if (asked.slant != 0) length *= asked.step / spacing_of(b, p, i, asked).step;
+    if (b->tables.mesh->rounds_lengths && length > 0) length = sf_rounded_up(length, LENGTH_BITS);
+    const double steps = ceil(length / asked.step);
+    return (steps > 1 ? steps : 1) * (b->tables.graded ? 2 : 1) * b->tables.mesh->split;
 }
 
 /* The shortest step of the zones under a window; its own zone is the one at its middle. */
@@ -79,7 +85,7 @@ static const sf_source *add_source(builder *b, double start, pattern p, int32_t 
 {
     sf_tables *tables = &b->tables;
     const spacing own = spacing_of(b, p, i, asked);
-    double length = stretch_length(p, i), steps = steps_over(b, length, own.step);
+    double length = stretch_length(p, i), steps = steps_over(b, p, i, asked);
     /* Say at once what would take seconds to find out: a step weighs every node that it spans. */
     double weights = 4 * steps * steps * tables->longest_integral / fmax(length, own.step);
     if (steps > (double)tables->mesh->max_steps) tables->budget.status = SF_TOO_MANY_STEPS;
@@ -153,12 +159,8 @@ static void build_window(builder *b, sf_window *window, pattern p, spacing asked
 static bool has_same_steps(const builder *b, pattern p, spacing asked)
 {
     if (asked.slant != b->last_spacing.slant) return false;
-    for (int32_t i = 0; i < p.count && asked.step != b->last_spacing.step; i++) {
-        double length = stretch_length(p, i);
-        if (steps_over(b, length, spacing_of(b, p, i, asked).step) !=
-            steps_over(b, length, spacing_of(b, p, i, b->last_spacing).step))
-            return false;
-    }
+    for (int32_t i = 0; i < p.count && asked.step != b->last_spacing.step; i++)
+        if (steps_over(b, p, i, asked) != steps_over(b, p, i, b->last_spacing)) return false;
     return true;
 }
 

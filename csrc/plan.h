@@ -92,6 +92,17 @@ void sf_plan_free(sf_plan *plan);
 /* How many windows back the longest delay reaches. */
 double sf_windows_reached(const sf_plan *plan);
 
+/* The next number above a positive one that has only so many bits after its first. */
+static inline double sf_rounded_up(double value, int kept_bits)
+{
+    union {
+        double value;
+        uint64_t bits;
+    } number = {value};
+    number.bits = (number.bits | ((UINT64_C(1) << (52 - kept_bits)) - 1)) + 1;
+    return number.value;
+}
+
 /* Where the slope may jump, the ring keeps both limits: one delay from now, a step will end on
  * this break and the next will start on it. Only a window's first segment may start smoothly. */
 static inline bool sf_restarts(const sf_segment *segment) { return segment->order <= SF_KINK; }

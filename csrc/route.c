@@ -18,9 +18,9 @@ enum {
     LONGEST_STRIDE = 64,
     TIMINGS_PER_POLL = 256
 };
-/* Delays and periods that share a plan are within about one part in this many, so that the plan's
+/* Delays and periods that share a plan agree in so many bits after the first, so that the plan's
  * own will do for the rules of thumb in settling, watching and judging. */
-static const double LIKENESS = 16;
+enum { LIKE_BITS = 4 };
 /* In resolutions. Paced lanes subtract delays from times, which would lose a shorter one. */
 static const double SHORTEST_PACED_DELAY = 1e6;
 
@@ -80,7 +80,10 @@ static void add_word(router *r, int64_t value)
     if (word) *word = (uint32_t)value;
 }
 
-static int64_t size_class(double value) { return (int64_t)floor(LIKENESS * log(value)); }
+static int64_t size_class(double value)
+{
+    return llround((2 << LIKE_BITS) * log2(sf_rounded_up(value, LIKE_BITS)));
+}
 
 /* Appends the shape to the words, and the number of samples that the past would need to `samples`.
  * Returns false if a step would read its own result. */

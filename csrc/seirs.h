@@ -88,6 +88,8 @@ typedef struct {
     const double *zone_ends, *zone_steps;
     const double *zone_slants; /* from 0 to below 1, or NULL for none */
     int32_t split;             /* then every step is cut in this many */
+    /* Stretches of about one length get as many steps, so that more timings can share a plan. */
+    bool rounds_lengths;
     int64_t max_breaks, max_steps, max_bytes;
 } sf_mesh;
 
@@ -175,7 +177,7 @@ typedef struct {
 } sf_instruction;
 
 /* Sections of a tape. SF_TERMS finds the terms in t alone. SF_NODE finds the rates, the channels
- * and their slopes. Pulse p is section SF_PULSES + p, and writes the new state as the rates. */
+ * and their slopes. Pulse p is section SF_PULSES + p, and writes the new values as the rates. */
 enum { SF_SWITCHES, SF_TERMS, SF_RATES, SF_CHANNELS, SF_NODE, SF_FLOWS, SF_PULSES };
 /* Roles of a compartment. */
 enum {
@@ -285,8 +287,16 @@ enum {
     SF_KINKED,
     SF_SCALARS
 };
-/* Rows of the profile, which the choice of mesh reads. */
-enum { SF_DEFECT, SF_DEFECT_RATE, SF_ROUGHNESS, SF_PROFILE_ROWS };
+/* Rows of the profile, which the choice of mesh reads. The first three count against each
+ * compartment's size in the window, and the others against its largest so far. */
+enum {
+    SF_DEFECT,
+    SF_DEFECT_RATE,
+    SF_ROUGHNESS,
+    SF_OVERALL_ROUGHNESS,
+    SF_ZONE_DIFFERENCE,
+    SF_PROFILE_ROWS
+};
 
 typedef struct {
     const sf_program *program;
@@ -306,7 +316,7 @@ typedef struct {
     /* A member is suspect if its roughness or defect in some zone, or the factor by which its
      * infection rises, is above these; or if a compartment stays below its least scale, so that
      * an ordinary error is a large share of it. NULL turns the watch off. */
-    const double *limits; /* [zone][roughness, defect] */
+    const double *limits; /* [zone][row of the profile] */
     double rise_limit;
     const double *least_scales;
     const double

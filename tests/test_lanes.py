@@ -119,7 +119,7 @@ def test_members_that_settle_do_not_wait_for_those_that_do_not(isa):
 
 @pytest.mark.parametrize("rate", [0.03, 0.1, 0.5])
 def test_a_drift_of_any_size_under_a_geometric_approach_is_kept(rate, monkeypatch):
-    monkeypatch.setattr("seirs_fast.engine.pilot._steps_when_settling", lambda *args: 1000)
+    monkeypatch.setattr("seirs_fast.engine.pilot._settling_holds", lambda *args: True)
 
     ticking = {"pulses": lambda self: [sf.Pulse(lambda x: {}, every=1)]}
     drifts = np.geomspace(1e-12, 1e-6, 200) * np.resize([1, -1], 200)  # several blocks

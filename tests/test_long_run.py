@@ -345,6 +345,12 @@ def test_a_lyapunov_exponent_is_right_through_pulses():
     assert found.errors[0] < 1e-4
 
 
+def test_a_diagram_warns_of_its_later_histories_too():
+    model, implied = sf.example("gao-seir-endemic").model, {"S": 0.5, "I": 0.05, "R": 0.3}
+    with pytest.warns(sf.SeirsWarning, match="E starts at 0.001"):
+        sf.bifurcation_diagram(model, {"theta": [0.2]}, [implied, {**implied, "E": 1e-3}], 400)
+
+
 def test_diagrams_at_peaks_over_periods_and_from_several_histories():
     model = MackeyGlass(b=1.5, a=1, tau=2)
     diagram = sf.bifurcation_diagram(model, {"b": [1.2, 1.5, 1.58, 2]}, {"x": 0.5}, 1500)

@@ -71,7 +71,7 @@ def test_seasonal_models_and_delays_of_several_periods_settle():
 @pytest.fixture
 def unguarded(monkeypatch):
     """The kernel's own test must do, as it has to for a member outside the pilot."""
-    monkeypatch.setattr("seirs_fast.engine.pilot._steps_when_settling", lambda *args: 1000)
+    monkeypatch.setattr("seirs_fast.engine.pilot._settling_holds", lambda *args: True)
 
 
 def test_a_tiny_growing_infection_is_not_convergence(unguarded):

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 import pytest
-from declared import declare
+from declared import PulsedSIR, declare
 from references import FIG2, TRAJECTORIES, error_against, gap, history_of, model_of, options_of
-from twin import zhang_teng
+from twin import method_of_steps, zhang_teng
 
 import seirs_fast as sf
-from seirs_fast.engine import tuning
+from seirs_fast.engine import trimming, tuning
 from seirs_fast.engine.solver import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*starts at:seirs_fast.SeirsWarning")
@@ -87,3 +87,40 @@ def test_an_explored_forcing_gets_long_steps_and_keeps_its_brief_event():
     found = sf.monte_carlo(model, sf.Histories.constant({"y": levels}), 100)
     assert found.final["y"] == pytest.approx(levels + 0.5 + 0.02 * math.sqrt(math.pi), rel=1e-6)
     assert found.steps < tuning.FREE_WINDOWS * tuning.FIRST_STEPS_IF_FORCED / 2
+
+
+def test_steps_grow_as_outbreaks_fade_but_not_for_the_one_that_stays(monkeypatch):
+    monkeypatch.setattr(tuning, "WORTH_SHAPING", 0)
+    random, times, odd = np.random.default_rng(1), np.linspace(0, 240, 331), 1234
+    gammas = random.uniform(3, 5, COUNT)
+    betas = gammas * random.uniform(1.0, 1.15, COUNT)
+    betas[odd], gammas[odd] = 5, 3.1  # neither is extreme, so the pilot lacks this member
+    model, start = PulsedSIR(mu=0.3, p=0.2, T=2), [0.9, 0.1]
+
+    def run():
+        history, parameters = dict(zip("SI", start, strict=True)), {"beta": betas, "gamma": gammas}
+        return sf.monte_carlo(
+            model, history, 240, parameters=parameters, t_eval=times, settle=False
+        )
+
+    tapered = run()
+    monkeypatch.setattr(trimming, "_tapered", lambda pilot, best: best)
+    assert tapered.steps < 0.9 * run().steps
+    assert np.flatnonzero(tapered.outcome == "persistent").tolist() == [odd]
+    pulses = [(time, lambda y: [0.8 * y[0], y[1]]) for time in range(2, 240, 2)]
+    for member in (odd, betas.argmax(), gammas.argmin()):
+
+        def rates(t, y, beta=betas[member], gamma=gammas[member]):
+            return [0.3 * (1 - y[0]) - beta * y[0] * y[1], (beta * y[0] - gamma - 0.3) * y[1]]
+
+        truth = method_of_steps(rates, None, start, 240, pulses=pulses)
+        assert gap(tapered.y[member], truth(times)) <= 1e-6
+
+
+def test_own_periods_with_one_delay_meet_tol_where_their_steps_are_rounded():
+    periods, times = np.linspace(2.6, 5.5, COUNT), np.linspace(0, 40, 97)
+    history = dict(zip("SEIR", start := [2, 1, 2, 0.5], strict=True))
+    found = sf.monte_carlo(FIG2.model, history, 40, parameters={"tau": periods}, t_eval=times)
+    for member in range(0, COUNT, 499):
+        truth = zhang_teng(FIG2.model.replace(tau=periods[member]), lambda u: start, 40)
+        assert gap(found.y[member], truth(times)) <= 1e-6

@@ -12,8 +12,8 @@ static const double ALL_NOISE = 100;
 static void begin_accuracy(block *b)
 {
     for (int c = 0; c < b->cells; c++) {
-        b->scale[c] = b->lowest[c] = b->difference[c] = b->defect[c] = b->bend[c] = spread(0);
-        b->noise_share[c] = spread(0);
+        b->scale[c] = b->difference[c] = b->defect[c] = b->bend[c] = spread(0);
+        b->earlier_difference[c] = b->noise_share[c] = spread(0);
     }
     FOR_GROUP
         b->failure_time[g] = spread(INFINITY), b->suspect[g] = b->kinked[g] = spread(0);
@@ -143,25 +143,29 @@ INLINE bool watches_defect(const block *b, int32_t w)
            elapsed < 2 * plan->longest_delay - plan->resolution;
 }
 
-static void raise_profile(const block *b, int row, int32_t zone, const vec *values, double factor)
+/* A window that stands for the rest of the run speaks for their zones too. */
+static void raise_profile(const block *b, int row, int32_t w, const vec *values, double factor)
 {
+    const sf_plan *plan = b->main.plan;
+    const int32_t last = b->settled && w < plan->whole_windows ? plan->whole_windows - 1 : w;
     for (int lane = 0; lane < b->used; lane++) {
-        double *slot = b->job->profile +
-                       (row * b->job->members + b->members[lane]) * b->main.plan->zones + zone;
-        double value = ((const double *)values)[lane] * factor;
-        if (value > *slot) *slot = value;
+        double *slots = b->job->profile + (row * b->job->members + b->members[lane]) * plan->zones;
+        const double value = ((const double *)values)[lane] * factor;
+        for (int32_t zone = plan->windows[w].zone; zone <= plan->windows[last].zone; zone++)
+            if (value > slots[zone]) slots[zone] = value;
     }
+}
+
+/* What is added to a compartment's size, lest errors count against next to nothing. */
+INLINE vec least_size(const block *b, int i, int g)
+{
+    double floor = b->job->floors ? b->job->floors[i] : 0;
+    return fused(noise_in(b, AT(i)), spread(b->inverse_tol), spread(floor));
 }
 
 /* Each compartment is measured against its size in this window, not in the whole run: a tiny
  * infection keeps its relative error when it grows. */
-INLINE vec local_size(const block *b, int i, int g)
-{
-    double floor = b->job->floors ? b->job->floors[i] : 0;
-    return b->size[AT(i)] + floor + noise_in(b, AT(i)) * b->inverse_tol;
-}
-
-static void record_profile(block *b, int32_t w)
+static void record_local_profile(block *b, int32_t w)
 {
     const sf_window *window = &b->twin.plan->windows[w];
     vec defect[GROUP], bend[GROUP], roughness[GROUP];
@@ -170,7 +174,7 @@ static void record_profile(block *b, int32_t w)
         for (int i = b->shown; i < b->program->compartments; i++)
             bend[g] = larger(b->bend[AT(i)], bend[g]);
         for (int i = 0; i < b->shown; i++) {
-            vec inverse = 1 / local_size(b, i, g);
+            vec inverse = 1 / (b->size[AT(i)] + least_size(b, i, g));
             bend[g] = larger(b->bend[AT(i)] * inverse, bend[g]);
             defect[g] = larger(b->defect[AT(i)] * inverse, defect[g]);
             roughness[g] = larger(b->twin.roughness[AT(i)] * inverse * inverse, roughness[g]);
@@ -178,7 +182,7 @@ static void record_profile(block *b, int32_t w)
         defect[g] = larger(bend[g], defect[g]), roughness[g] = vec_sqrt(roughness[g]);
     }
     double h = window->longest_step;
-    raise_profile(b, SF_DEFECT, window->zone, defect, 1);
+    raise_profile(b, SF_DEFECT, w, defect, 1);
     /* The inverse of the step that would make a defect of 1, at order 4. A bend is of order 2, and
      * counts as the defect that would ask for the same step at tol. */
     FOR_GROUP
@@ -186,19 +190,38 @@ static void record_profile(block *b, int32_t w)
     /* A window cut short has shorter steps than its zone, and must not ask for a finer mesh. */
     bool shares_zone = w && w >= b->main.plan->whole_windows && window[-1].zone == window->zone;
     double zone_step = shares_zone ? fmax(h, window[-1].longest_step) : h;
-    raise_profile(b, SF_DEFECT_RATE, window->zone, defect, 1 / zone_step);
-    raise_profile(b, SF_ROUGHNESS, window->zone, roughness, h);
+    raise_profile(b, SF_DEFECT_RATE, w, defect, 1 / zone_step);
+    raise_profile(b, SF_ROUGHNESS, w, roughness, h);
     fill(b->defect, b->cells, 0);
     fill(b->bend, b->cells, 0);
 }
 
-/* A member is suspect if it has more than `limit` of some compartment's size, or its square. */
-INLINE void watch_rows(block *b, const vec *rows, double limit, bool are_squares)
+static void record_overall_profile(block *b, int32_t w)
 {
+    vec difference[GROUP], roughness[GROUP];
+    for (int g = 0; g < GROUP; g++) {
+        difference[g] = roughness[g] = spread(0);
+        for (int i = 0; i < b->shown; i++) {
+            vec inverse = 1 / (b->scale[AT(i)] + least_size(b, i, g)), own = b->difference[AT(i)];
+            roughness[g] = larger(b->twin.roughness[AT(i)] * inverse * inverse, roughness[g]);
+            difference[g] = larger(own * inverse, difference[g]);
+            b->earlier_difference[AT(i)] = larger(own, b->earlier_difference[AT(i)]);
+            b->difference[AT(i)] = spread(0);
+        }
+        roughness[g] = vec_sqrt(roughness[g]);
+    }
+    raise_profile(b, SF_OVERALL_ROUGHNESS, w, roughness, b->twin.plan->windows[w].longest_step);
+    raise_profile(b, SF_ZONE_DIFFERENCE, w, difference, 1);
+}
+
+/* A member is suspect if it has more than `limit` of some compartment's size, or its square. */
+INLINE void watch_rows(block *b, const vec *rows, double limit, bool are_squares, const vec *sizes)
+{
+    if (limit == INFINITY) return;
     mask exceeds[GROUP] = {0};
     for (int i = 0; i < b->shown; i++)
         FOR_GROUP {
-            vec allowed = limit * local_size(b, i, g);
+            vec allowed = limit * (sizes[AT(i)] + least_size(b, i, g));
             exceeds[g] |= less(are_squares ? allowed * allowed : allowed, rows[AT(i)]);
         }
     FOR_GROUP
@@ -208,24 +231,25 @@ INLINE void watch_rows(block *b, const vec *rows, double limit, bool are_squares
 static void measure_window(block *b, int32_t w, double end)
 {
     const sf_window *window = &b->main.plan->windows[w];
-    const vec *high = b->main.high, *low = b->main.low;
-    vec *sizes = b->size, *scale = b->scale, *lowest = b->lowest;
+    const vec *high = b->main.high;
+    vec *sizes = b->size, *scale = b->scale;
     note_failures(b, b->main.y, end);
     for (int i = 0; i < b->shown; i++)
         FOR_GROUP {
-            vec least = low[AT(i)], size = sizes[AT(i)] = larger(high[AT(i)], -least);
+            vec size = sizes[AT(i)] = high[AT(i)];
             scale[AT(i)] = larger(size, scale[AT(i)]);
-            lowest[AT(i)] = smaller(least, lowest[AT(i)]);
         }
     bool has_doubled = !(w & (w + 1));
     if (has_doubled && b->roles & SF_CANCELLING)
         update_noise_shares(b, (w + 1) * b->main.plan->window_length);
-    if (b->job->profile && b->twin.plan) record_profile(b, w);
+    if (b->job->profile && b->twin.plan) record_local_profile(b, w), record_overall_profile(b, w);
     if (!b->job->limits) return;
-    const double *limits = b->job->limits + 2 * window->zone;
-    watch_rows(b, b->main.roughness, limits[0] / window->longest_step, true);
+    const double *limits = b->job->limits + SF_PROFILE_ROWS * window->zone,
+                 h = window->longest_step;
+    watch_rows(b, b->main.roughness, limits[SF_ROUGHNESS] / h, true, sizes);
+    watch_rows(b, b->main.roughness, limits[SF_OVERALL_ROUGHNESS] / h, true, scale);
     if (!watches_defect(b, w)) return;
-    watch_rows(b, b->defect, limits[1], false);
+    watch_rows(b, b->defect, limits[SF_DEFECT], false, sizes);
     fill(b->defect, b->cells, 0);
 }
 
@@ -249,9 +273,10 @@ static void finish_accuracy(block *b, vec *scalars)
         for (int i = b->shown; i--;) {
             vec scale = b->scale[AT(i)], noise = b->rates[AT(i)],
                 size = scale + (noise + SF_UNDERFLOW) / tol;
-            difference = larger(b->difference[AT(i)] / size, difference);
+            vec own = larger(b->difference[AT(i)], b->earlier_difference[AT(i)]);
+            difference = larger(own / size, difference);
             if (!(b->program->roles[i] & SF_SIGNED))
-                negative = pick(less(b->lowest[AT(i)], -4 * tol * size), spread(i + 1), negative);
+                negative = pick(less(b->main.low[AT(i)], -4 * tol * size), spread(i + 1), negative);
             mask binds = less(spread(0), scale) & less(tol * scale, noise);
             if (any(binds))
                 rounding =

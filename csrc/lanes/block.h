@@ -60,9 +60,9 @@ typedef struct {
     vec *member_rows;
     track main, twin;
     vec *minimum, *maximum, *area, *closing_time; /* the last is one row */
-    vec *size, *scale; /* the largest magnitude in the window, and so far */
-    vec *lowest;
+    vec *size, *scale;               /* the largest magnitude in the window, and so far */
     vec *difference, *defect, *bend; /* the last is the defect made at kinks */
+    vec *earlier_difference;         /* in the windows that the profile has taken in */
     vec *noise_share; /* of the size, which rounding may leave where the true value is zero */
     vec *per_head, *kinked, *failure_time, *suspect; /* one row each */
     trend trend;
@@ -85,6 +85,13 @@ typedef struct {
 INLINE track *next_track(block *b, const track *tr)
 {
     return tr == &b->main && b->twin.plan ? &b->twin : NULL;
+}
+
+INLINE bool has_consecutive_members(const block *b)
+{
+    int64_t misfit = LANES - b->used;
+    for (int lane = 0; lane < LANES; lane++) misfit |= b->members[lane] - lane - b->members[0];
+    return !misfit;
 }
 
 INLINE vec infectious_total(const block *b, const vec *rows, int g)

@@ -8,7 +8,6 @@
 #include "../outcome.h"
 
 #if defined(__x86_64__) || ISA == 0
-#define UNROLLS_ROWS 0
 #define UNROLLS_ROWS 0 /* the tape learns their number at run time */
 /* In order: each builds on those before it. Compiled code is made from those up to rk4.h too. */
 #include "target.h"

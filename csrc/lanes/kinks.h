@@ -164,8 +164,7 @@ static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32
         push += pick(less(usual, magnitude(rest)) & unless(near[j]), rest, spread(0));
         apart = larger(magnitude(trail_node(b, &b->twin, j)[cell] - node[0]), apart);
     }
-    vec size = larger(b->main.high[cell], -b->main.low[cell]);
-    push = pick(at_most(apart, (APART * b->job->tol) * size), push, spread(0));
+    push = pick(at_most(apart, (APART * b->job->tol) * b->main.high[cell]), push, spread(0));
     if (any(less(spread(0), magnitude(push)))) push_twin(b, cell, SWITCH_CAUTION * push, b->defect);
 }
 

@@ -98,6 +98,26 @@ INLINE void read_paced(const stage *s, int l, const sf_lookup *lookup, double of
     }
 }
 
+/* Most often a delay takes each paced lane's step onto one step of its past, and then its midpoint
+ * needs no search. Returns false if that is not so. */
+INLINE bool read_aligned(const stage *s, int l, const sf_step *step, vec *middle, vec *end)
+{
+    const sf_lookup *lookup = lookup_of(s, l, END);
+    if (lookup->count != 1 || (size_t)lookup->back >= s->tr.head) return false;
+    const size_t node = s->tr.head - (size_t)lookup->back;
+    const vec *from = recorded(s, l, node - 1), *to = recorded(s, l, node);
+    vec misfit = spread(0);
+    FOR_GROUP {
+        const vec h = duration(s, step->h, g);
+        const vec time = time_at(s, step->offset, g) - s->in.delays[AT(s->program->lag_tap[l])];
+        misfit = larger(misfit, larger(magnitude(time - node_time(s, node - 1, g)),
+                                       magnitude(time + h - node_time(s, node, g))));
+        middle[g] = 0.5 * fused(0.25 * h, from[GROUP + g] - to[GROUP + g], from[g] + to[g]);
+        end[g] = to[g];
+    }
+    return all(less(misfit, spread(2 * s->tr.plan->resolution)));
+}
+
 /* What the ring holds for each stage. The next node reads the same as the last stage. */
 typedef enum { SECOND_STAGE, THIRD_STAGE, LAST_STAGE } reader;
 
@@ -123,8 +143,10 @@ INLINE void read_lags(const stage *s, const sf_step *step)
 {
     FOR_ROWS(l, s->program->lags) {
         vec middle[GROUP], end[GROUP];
-        read_lag(s, l, MIDPOINT, step->offset + step->half, middle);
-        read_lag(s, l, END, step->offset + step->h, end);
+        if (!(s->is_paced && read_aligned(s, l, step, middle, end))) {
+            read_lag(s, l, MIDPOINT, step->offset + step->half, middle);
+            read_lag(s, l, END, step->offset + step->h, end);
+        }
         if (is_matched(s, l))
             FOR_GROUP {
                 vec chord = reading(s, l, THIRD_STAGE)[g] = 0.5 * (s->tr.lag[AT(l)] + end[g]);

@@ -66,8 +66,8 @@ static void lay_out_members(block *b, arena *from)
                   b->roles & SF_COUNTER ? n : 0);
     }
     take_each(from,
-              (vec * *[]){&b->size, &b->scale, &b->lowest, &b->minimum, &b->maximum, &b->area,
-                          &b->difference, &b->defect, &b->bend, &b->noise_share, NULL},
+              (vec * *[]){&b->size, &b->scale, &b->minimum, &b->maximum, &b->area, &b->difference,
+                          &b->earlier_difference, &b->defect, &b->bend, &b->noise_share, NULL},
               n);
     take_each(from,
               (vec * *[]){&b->closing_time, &b->per_head, &b->kinked, &b->failure_time, &b->suspect,
@@ -207,10 +207,10 @@ static void shrink_ring(const block *b, track *tr)
 static void open_window(const block *b, track *tr)
 {
     const vec *y = tr->y;
-    vec *high = tr->high, *low = tr->low, *roughness = tr->roughness;
+    vec *high = tr->high, *roughness = tr->roughness;
     for (int i = 0, n = b->program->compartments; i < n; i++)
         FOR_GROUP
-            high[AT(i)] = low[AT(i)] = y[AT(i)], roughness[AT(i)] = spread(0);
+            high[AT(i)] = magnitude(y[AT(i)]), roughness[AT(i)] = spread(0);
 }
 
 static void load_track(block *b, track *tr)
@@ -218,6 +218,7 @@ static void load_track(block *b, track *tr)
     fill(tr->y, b->cells, 0);
     load_rows(b, tr->y, b->job->start, b->shown);
     fill(tr->k, b->cells, 0);
+    fill(tr->low, b->cells, 0);
     tr->head = SIZE_MAX, tr->ring_mask = first_ring_nodes(tr->plan) - 1;
     load_past(b, tr);
     FOR_GROUP {

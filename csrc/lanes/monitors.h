@@ -35,6 +35,23 @@ INLINE void seek_peak(const stage *s, const sf_step *step, const infection_on_st
     raise_peak(s, g, on->y1[g], time + h);
 }
 
+INLINE bits signs_of_state(const stage *s)
+{
+    bits signs = {0};
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) signs |= (bits)s->x[own(s, i, g)];
+    return signs;
+}
+
+INLINE void note_negatives(const stage *s)
+{
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) {
+            s->tr.low[AT(i)] = smaller(s->x[own(s, i, g)], s->tr.low[AT(i)]);
+            s->tr.high[AT(i)] = larger(-s->x[own(s, i, g)], s->tr.high[AT(i)]);
+        }
+}
+
 /* One test of sign bits serves two rare events: a new peak, and a negative value. */
 INLINE void monitor_extremes(const stage *s, const sf_step *step)
 {
@@ -42,19 +59,14 @@ INLINE void monitor_extremes(const stage *s, const sf_step *step)
     sum_infectious(s, s->tr.y, GROUP, on.y0);
     sum_infectious(s, s->tr.k, GROUP, on.k0);
     sum_infectious(s, s->x, s->width, on.y1);
-    bits signs = {0};
+    const bits state_signs = signs_of_state(s);
+    bits signs = state_signs;
     FOR_VECTORS(g, s) {
         on.bound[g] = larger(on.y1[g], fused(duration(s, step->h, g), on.k0[g], on.y0[g]));
         signs |= (bits)(s->tr.peak[g] - on.bound[g]);
     }
-    FOR_ROWS(i, s->program->compartments)
-        FOR_VECTORS(g, s) signs |= (bits)s->x[own(s, i, g)];
     if (__builtin_expect(!any_sign(signs), 1)) return;
-    FOR_ROWS(i, s->program->compartments)
-        FOR_VECTORS(g, s) {
-            vec *low = s->tr.low + AT(i), x = s->x[own(s, i, g)];
-            *low = pick(less(x, smaller(*low, spread(0))), x, *low);
-        }
+    if (any_sign(state_signs)) note_negatives(s);
     sum_infectious(s, s->k, s->width, on.k1);
     FOR_VECTORS(g, s) seek_peak(s, step, &on, g);
 }

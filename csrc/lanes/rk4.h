@@ -102,10 +102,8 @@ INLINE void restart(stage s, const equations *f)
     load_cells(&s, s.x, s.tr.y, s.program->compartments);
     evaluate_node(&s, f, s.tr.head, 0, false);
     FOR_ROWS(i, s.program->compartments)
-        FOR_VECTORS(g, &s) {
-            s.tr.high[AT(i)] = larger(s.x[own(&s, i, g)], s.tr.high[AT(i)]);
-            s.tr.low[AT(i)] = smaller(s.x[own(&s, i, g)], s.tr.low[AT(i)]);
-        }
+        FOR_VECTORS(g, &s) s.tr.high[AT(i)] = larger(s.x[own(&s, i, g)], s.tr.high[AT(i)]);
+    if (any_sign(signs_of_state(&s))) note_negatives(&s);
     vec infection[GROUP];
     sum_infectious(&s, s.x, s.width, infection);
     FOR_VECTORS(g, &s) {

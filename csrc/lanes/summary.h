@@ -2,10 +2,13 @@
 
 static void write_rows(const block *b, double *table, vec *rows, int count)
 {
+    const bool is_whole = has_consecutive_members(b);
     /* A row at a time, since a member's places in all the rows may share one set of the cache. */
     for (int r = 0; r < count; r++, table += b->job->members, rows += GROUP)
-        for (int lane = 0, used = b->used; lane < used; lane++)
-            table[b->members[lane]] = lanes_of(rows)[lane];
+        if (is_whole) memcpy(table + b->members[0], rows, GROUP * sizeof(vec));
+        else
+            for (int lane = 0, used = b->used; lane < used; lane++)
+                table[b->members[lane]] = lanes_of(rows)[lane];
 }
 
 static mask is_unlike_pilot(const block *b, int g)
@@ -34,8 +37,9 @@ static void write_summary(block *b)
         scalars[AT(SF_RISE)] = b->trend.rise[g];
         scalars[AT(SF_FAILURE_TIME)] = b->failure_time[g];
     }
+    sf_trend seen = blank_trend(b);
     for (int lane = 0; lane < b->used && !job->node_times; lane++) {
-        sf_verdict verdict = judge_lane(b, lane);
+        sf_verdict verdict = judge_lane(b, lane, &seen);
         lanes_of(scalars)[SF_OUTCOME * LANES + lane] = verdict.outcome;
         lanes_of(scalars)[SF_DOUBT * LANES + lane] = verdict.doubt;
     }

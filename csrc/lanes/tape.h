@@ -145,10 +145,16 @@ static __attribute__((noinline)) void interpret(const block *b, sf_loop loop, tr
 
 static void fire_pulses(const block *b, track *tr, uint32_t trains)
 {
+    const sf_program *program = b->program;
     for (int train = 0; trains; trains >>= 1, train++) {
         if (!(trains & 1)) continue;
         copy(b->state, tr->y, b->cells);
-        run_tape(b->program, b->state, SF_PULSES + train);
-        copy(tr->y, b->rates, b->cells);
+        run_tape(program, b->state, SF_PULSES + train);
+        const int32_t *section = program->sections + SF_PULSES + train;
+        for (int32_t at = section[0]; at < section[1]; at++) {
+            const int32_t changed = program->code[at].out - program->compartments;
+            if (changed < program->compartments)
+                copy(tr->y + changed * GROUP, b->rates + changed * GROUP, GROUP);
+        }
     }
 }

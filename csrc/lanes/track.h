@@ -9,9 +9,10 @@ typedef struct track {
     vec *ring;       /* [node][channel][value, slope] */
     vec *ring_times; /* [node], if the lanes are paced */
     size_t ring_mask, head;
-    vec *high, *low, *roughness; /* since the window began; `low` is exact only below zero */
-    vec *trail;                  /* [node][values, slopes] of the last batch, if asked for */
-    vec *peak, *peak_time;       /* one row each */
+    vec *high, *roughness; /* since the window began; the first is the largest magnitude */
+    vec *low;              /* of the whole run, or zero if that is lower */
+    vec *trail;            /* [node][values, slopes] of the last batch, if asked for */
+    vec *peak, *peak_time; /* one row each */
 } track;
 
 /* Some steps in a row, all in one segment. */

@@ -156,8 +156,8 @@ static void follow_trend(block *b, int32_t w)
             t->rise[g] = larger(infection / t->least_infection[g], t->rise[g]);
         t->least_infection[g] =
             pick(measurable, smaller(infection, t->least_infection[g]), t->least_infection[g]);
-        mask fading =
-            measurable & (less(total, spread(SF_NEARLY_GONE)) | less(infection, SF_PLUNGE * t->infection[g]));
+        mask fading = measurable & (less(total, spread(SF_NEARLY_GONE)) |
+                                    less(infection, SF_PLUNGE * t->infection[g]));
         if (w < plan->whole_windows && any(fading)) keep_fading(b, g, fading);
         t->infection[g] = infection;
     }
@@ -178,36 +178,33 @@ static void finish_trend(block *b)
     }
 }
 
-static sf_table table_of(const block *b, vec *rows, int lane)
+/* What is the same for all lanes. */
+static sf_trend blank_trend(const block *b)
 {
-    return (sf_table){lanes_of(rows) + lane, (size_t)b->shown + 1, LANES};
+    const sf_plan *plan = b->main.plan;
+    sf_trend seen = {.program = b->program,
+                     .tol = b->job->tol,
+                     .has_spans = !b->settled && plan->whole_windows >= SF_SPANS,
+                     .is_off_season = !plan->follows_period && plan->season > 0};
+    seen.least = seen.most = seen.last = seen.fading = seen.scale = seen.final =
+        (sf_table){NULL, (size_t)b->shown + 1, LANES};
+    return seen;
 }
 
-static sf_trend trend_of(block *b, int lane)
+INLINE void turn_to_lane(sf_trend *seen, trend *t, int lane)
 {
-    trend *t = &b->trend;
-    const sf_plan *plan = b->main.plan;
-    return (sf_trend){
-        .program = b->program,
-        .tol = b->job->tol,
-        .least = table_of(b, t->least, lane),
-        .most = table_of(b, t->most, lane),
-        .last = table_of(b, t->last, lane),
-        .fading = table_of(b, t->fading, lane),
-        .scale = table_of(b, t->scale, lane),
-        .final = table_of(b, t->final, lane),
-        .swing = lanes_of(t->most_infection)[lane] / lanes_of(t->least_infection)[lane],
-        .upturns = lanes_of(t->upturns)[lane],
-        .higher_peaks = lanes_of(t->higher_peaks)[lane],
-        .lower_peaks = lanes_of(t->lower_peaks)[lane],
-        .has_spans = !b->settled && plan->whole_windows >= SF_SPANS,
-        .is_off_season = !plan->follows_period && plan->season > 0,
-    };
+    seen->least.data = lanes_of(t->least) + lane, seen->most.data = lanes_of(t->most) + lane;
+    seen->last.data = lanes_of(t->last) + lane, seen->fading.data = lanes_of(t->fading) + lane;
+    seen->scale.data = lanes_of(t->scale) + lane, seen->final.data = lanes_of(t->final) + lane;
+    seen->swing = lanes_of(t->most_infection)[lane] / lanes_of(t->least_infection)[lane];
+    seen->upturns = lanes_of(t->upturns)[lane];
+    seen->higher_peaks = lanes_of(t->higher_peaks)[lane];
+    seen->lower_peaks = lanes_of(t->lower_peaks)[lane];
 }
 
 static sf_verdict undecided(sf_doubt doubt) { return (sf_verdict){SF_UNDECIDED, doubt}; }
 
-static sf_verdict judge_lane(block *b, int lane)
+static sf_verdict judge_lane(block *b, int lane, sf_trend *seen)
 {
     const sf_plan *plan = b->main.plan;
     const sf_verdict extinct = {SF_EXTINCT, SF_NO_DOUBT};
@@ -225,16 +222,17 @@ static sf_verdict judge_lane(block *b, int lane)
     if (plan->last_event > (b->settled ? plan->end : half)) return undecided(SF_CHANGING);
     /* Within one delay, the infection may only be replaying what is already on its way; and within
      * one season it may only be out of season. */
-    double memory = fmax(plan->longest_delay, plan->season) - plan->resolution;
+    double memory = (plan->season > plan->longest_delay ? plan->season : plan->longest_delay) -
+                    plan->resolution;
     if (lanes_of(b->trend.most_infection)[lane] == 0 && carried == 0)
         return half - start >= memory ? extinct : undecided(SF_TOO_SHORT);
 
-    sf_trend seen = trend_of(b, lane);
+    turn_to_lane(seen, &b->trend, lane);
     double settled_infection = lanes_of(b->settled_infection)[lane];
     if (carried <= SF_UNDERFLOW && !(b->settled && settled_infection > SF_UNDERFLOW))
-        return half - start >= memory ? sf_judge_underflow(&seen) : undecided(SF_TOO_SHORT);
-    if (b->settled) return vanishes ? extinct : sf_judge_steady(&seen, settled_infection);
+        return half - start >= memory ? sf_judge_underflow(seen) : undecided(SF_TOO_SHORT);
+    if (b->settled) return vanishes ? extinct : sf_judge_steady(seen, settled_infection);
     if (plan->whole_windows < SF_SPANS || windows_per_span(plan) * plan->window_length < memory)
         return undecided(SF_TOO_SHORT);
-    return sf_judge_trend(&seen);
+    return sf_judge_trend(seen);
 }

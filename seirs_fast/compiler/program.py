@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -171,10 +170,9 @@ def compile_system(system: System) -> Program:
     states = [graph.add("state", (), index) for index in range(count)]
     rates = [graph.add("rate", (), index) for index in range(count)]
     slopes = differentiate(graph, reads.channels, dict(zip(states, stepped, strict=True)))
-    pulses = [
-        [dict(train.updates).get(i, states[i]) for i in range(count)] for train in system.pulses
-    ]
-    roots = [*stepped, *reads.channels, *slopes, *flows.values(), *itertools.chain(*pulses)]
+    pulses = [dict(train.updates) for train in system.pulses]
+    changes = [value for some in (flows, *pulses) for value in some.values()]
+    roots = [*stepped, *reads.channels, *slopes, *changes]
 
     def holds_still(index: int) -> bool:
         return graph.inputs[index] <= {"segment_time"}
@@ -217,8 +215,10 @@ def compile_system(system: System) -> Program:
         section("rate", stepped),
         section("channel", reads.channels),
         tuple(lower(graph, node, homes, first["free"])),
-        tuple(lower(graph, {first["rate"] + i: flows[i] for i in flows}, homes, first["free"])),
-        *(section("rate", pulse) for pulse in pulses),
+        *(
+            tuple(lower(graph, {first["rate"] + i: some[i] for i in some}, homes, first["free"]))
+            for some in (flows, *pulses)
+        ),
     ]
     return Program(
         system=system,

@@ -33,7 +33,7 @@ cdef extern from "seirs.h" nogil:
         double start, end, free_window, season, last_change, fineness
         bint switches_only_count
         int64_t mark_count
-        bint pulse_at_start, has_constant_past, continues
+        bint pulse_at_start, has_constant_past, continues, rounds_lengths
         int32_t tap_count, train_count, switch_count, knot_count, zone_count
         const double *knots
         const int32_t *knot_orders
@@ -380,7 +380,7 @@ cdef class Route:
         shared.free_window, shared.fineness, shared.zone_count = mesh.free_window, mesh.fineness, self.zones
         shared.zone_ends = _doubles(mesh.zone_ends, self.zones)
         shared.zone_steps = _doubles(mesh.zone_steps, self.zones)
-        shared.zone_slants = NULL
+        shared.rounds_lengths = mesh.rounds_lengths
         if mesh.slants is not None:
             shared.zone_slants = _doubles(mesh.slants, self.zones)
             _require(0 <= mesh.slants.min() and mesh.slants.max() < 1)
@@ -418,7 +418,7 @@ cdef _read_task(sf_job *job, task, Py_ssize_t n, Py_ssize_t zones):
     job.population = _rows(task.population, 1, job.members)
     job.rise_limit = float("inf")
     if task.watch is not None:
-        job.limits, job.rise_limit = _doubles(task.watch.limits, 2 * zones), task.watch.rise
+        job.limits, job.rise_limit = _doubles(task.watch.limits, SF_PROFILE_ROWS * zones), task.watch.rise
         job.least_scales = _doubles(task.watch.least_scales, n)
     if task.floors is not None:
         job.floors = _doubles(task.floors, n)

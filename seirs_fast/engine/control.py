@@ -17,7 +17,7 @@ from ..compiler.program import CARRIER, COUNTER, DRIVER
 from . import tuning
 from .locating import with_kinks_marked
 from .problem import Members, Problem
-from .solver import Mesh, Row, Solved, Solver, TooLarge
+from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge
 from .stiffness import HandOver, StiffnessCheck
 from .timing import Timing
 
@@ -131,6 +131,7 @@ class Choice:
     solved: Solved  # on the halved mesh
     error: float  # as the caller's estimate has it; above tol if no mesh would do
     plain_mesh: Mesh  # the first whose steps followed the solution, or else the first of all
+    tapers_from: int | None = None  # the first zone whose steps are long because errors have faded
 
 
 def error_of_halved(solved: Solved) -> float:
@@ -151,6 +152,8 @@ class _Search:
         self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
         self.has_own_periods = len(timing) > 1
         self.mesh, self.ceilings, self.window = starting_mesh(problem, timing, pilot)
+        if self.has_own_periods and pilot is not None:
+            self.mesh = dataclasses.replace(self.mesh, rounds_lengths=True)
         self.lengths = self.mesh.zone_lengths(problem.start)
         self.lengths[-1] = max(self.lengths[-1], _SLACK * self.window)
         self.target = math.inf  # the defect aimed at
@@ -213,7 +216,9 @@ class _Search:
         self.target = max(self._next_target(error, defect, gain), _ROUNDING_DEFECT)
         if self.rounds and error > self.tol:
             self._lower_ceilings(gain)
-        rates = self._evened(with_neighbours(rates) if self.has_own_periods else rates)
+        if self.has_own_periods:  # some zones may hold the middle of no window
+            rates = np.where(rates > 0, rates, with_neighbours(rates))
+        rates = self._evened(rates)
         shortest = self.mesh.zone_steps / tuning.DEEPEST_STEP_CUT
         steps = np.minimum(
             np.maximum(self.target**0.25 / (rates + 1e-300), shortest), self.ceilings
@@ -233,16 +238,10 @@ def _attempt(
     unmarked: Problem,
     members: Members,
     mesh: Mesh,
-    nodes: bool,
-    times: Floats | None,
+    **options: Any,
 ) -> tuple[Solver, Solved]:
     """Run the mesh. A single run that misses tol at kinks goes again, with marks at them."""
-    options: dict[str, Any] = {
-        "halved": True,
-        "profile": True,
-        "nodes": nodes,
-        "output_times": times,
-    }
+    options.update(halved=True, profile=True)
     solved = solver.solve(members, mesh, **options)
     for _ in range(_LOCATINGS):
         error = error_of_halved(solved)
@@ -265,15 +264,14 @@ def choose_mesh(
     *,
     thrifty: bool = False,
     will_be_trimmed: bool = False,
-    nodes: bool = False,
-    output_times: Floats | None = None,
     is_hopeless: Callable[[Mesh], bool] | None = None,
+    **options: Any,
 ) -> Choice:
     """Refine until `estimate` of the error is within tol. If `thrifty`, go on to the fewest steps.
 
     Where the members blow up whatever the mesh, the choice's summary says when. `is_hopeless` is
     asked once, if a mesh follows the solution and still misses tol by far, and may end the search.
-    Raises `HandOver` if the adaptive driver would do far better.
+    Raises `HandOver` if the adaptive driver would do far better. `options` go to `Solver.solve`.
     """
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
     pilot = members if will_be_trimmed else None
@@ -290,7 +288,7 @@ def choose_mesh(
         mesh = search.mesh
         stiffness.before_mesh(2 * float((search.lengths / mesh.zone_steps).sum()))
         try:
-            solver, solved = _attempt(solver, problem, members, mesh, nodes, output_times)
+            solver, solved = _attempt(solver, problem, members, mesh, **options)
         except TooLarge as refusal:
             if best is None and last and problem.program.constants.has_tables:
                 raise HandOver from None  # the driver needs no weights for all those steps
@@ -302,14 +300,12 @@ def choose_mesh(
             break
         assert solved.profile is not None
         stiffness.note(solved)
-        profile, failure_times = solved.profile[:2], solved.summary[Row.FAILURE_TIME]
-        alive = solved.alive
+        alive, failure_times = solved.alive, solved.summary[Row.FAILURE_TIME]
         survivors = int(np.count_nonzero(alive))
         if survivors < (1 if may_fail else tuning.SURVIVORS * members.count):
             last = Choice(mesh, solved, math.inf, plain_mesh or first_mesh)
-            if search.after_failure(
-                float(np.median(failure_times[~alive])), profile[1].max(axis=0)
-            ):
+            rates = solved.profile[Profile.DEFECT_RATE].max(axis=0)
+            if search.after_failure(float(np.median(failure_times[~alive])), rates):
                 continue
             stiffness.before_blaming_the_model()
             if not survivors:
@@ -323,10 +319,9 @@ def choose_mesh(
             search.mesh = dataclasses.replace(mesh, floors=_floors(problem, members, solved))
             if is_first:
                 continue
-        defects, rates = (profile if survivors == members.count else profile[:, alive]).max(axis=1)
         # A twin that blows up leaves both infinite.
-        defect = min(max(float(defects.max()), _ROUNDING_DEFECT), _OUT_OF_RANGE)
-        error, rates = estimate(solved), np.minimum(rates, _OUT_OF_RANGE)
+        defect = min(max(solved.largest_defect, _ROUNDING_DEFECT), _OUT_OF_RANGE)
+        error = estimate(solved)
         plain_mesh = plain_mesh or (mesh if is_resolved(defect, tol) else None)
         last = Choice(mesh, solved, error, plain_mesh or first_mesh)
         if error <= tol and (is_resolved(defect, tol) or search.rounds > _PATIENT_ROUNDS):
@@ -341,7 +336,9 @@ def choose_mesh(
         is_at_rounding = search.target <= _ROUNDING_DEFECT and error > tol
         if is_at_rounding or (best and search.rounds >= tuning.THRIFTY_ROUNDS):
             break
-        search.after_error(error, defect, rates)
+        search.after_error(
+            error, defect, np.minimum(solved.worst(Profile.DEFECT_RATE), _OUT_OF_RANGE)
+        )
         if best is last and np.array_equal(search.mesh.zone_steps, mesh.zone_steps):
             break  # every step is at its ceiling
     assert last is not None

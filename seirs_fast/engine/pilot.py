@@ -16,7 +16,7 @@ from . import tuning
 from .chaos import are_chaotic
 from .control import HALVING_GAIN, Choice, choose_mesh, with_neighbours
 from .problem import Members
-from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
+from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge, Watch
 from .strategy import Strategy
 from .trimming import trim
 
@@ -51,6 +51,7 @@ class _Judge:
     count: int
     longest_tail: float  # that a watch is trusted with
     chaotic_growth: float
+    settle: bool
     caution: float = 1.0
     may_match: bool = True
 
@@ -77,6 +78,7 @@ class _Judge:
             thrifty=True,
             will_be_trimmed=may_trim,
             is_hopeless=is_chaotic,
+            settle=self.settle,
         )
         if not may_trim or choice.error > solver.problem.tol:
             return choice
@@ -87,14 +89,14 @@ class _Judge:
             # Measuring every member would cost more than any trimming saves.
             return math.inf if is_watched and self.measures_all(errors) else self.estimate(errors)
 
-        cost = tuning.OWN_TIMINGS_COST if len(solver.prepared(pilot)[0]) > 1 else 1
         return trim(
             solver,
             pilot,
             choice,
             estimate,
             may_match=self.may_match and is_watched,
-            is_thorough=self.count > tuning.WORTH_SHAPING * cost,
+            is_thorough=self.count > tuning.WORTH_SHAPING,
+            settle=self.settle,
         )
 
 
@@ -150,6 +152,7 @@ def choose_strategy(
         chaotic_growth=tuning.CHAOTIC_GROWTH
         if count > tuning.FEW_MEMBERS
         else tuning.HOPELESS_GROWTH,
+        settle=settle,
     )
     judge, choice = _surveyed_choice(solver, pilot, judge, survey_on)
     mesh, solved = choice.mesh, choice.solved
@@ -160,45 +163,52 @@ def choose_strategy(
         # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
         steps = solver.count_steps(pilot, choice.plain_mesh)
         return strategy(choice.plain_mesh, _TWIN_COST * steps, is_chaotic=bool(solved.alive.all()))
-    steps = solved.plan_steps // 2
-    settled_steps = _steps_when_settling(solver, pilot, mesh, steps) if settle else None
-    steps, settle = settled_steps or steps, settled_steps is not None
+    if settle and not _settling_holds(solver, pilot, choice):
+        return choose_strategy(solver, pilot, sample, count, settle=False)
+    steps = int(solved.summary[Row.STEPS].max()) // _TWIN_COST
     if judge.measures_all(_Errors(solved)):
         return strategy(mesh, _TWIN_COST * steps, settle=settle)
-    watch = _watch_for(solver, pilot, solved, is_everyone)
-    return strategy(mesh, steps, settle=settle, watch=watch, error=choice.error)
+    watch = (
+        Watch.lenient(mesh, len(pilot.start)) if is_everyone else _watch_for(solver, pilot, choice)
+    )
+    all_die = bool(solved.dies_out.all())
+    return strategy(
+        mesh, steps, settle=settle, watch=watch, error=choice.error, expects_extinction=all_die
+    )
 
 
-def _watch_for(solver: Solver, pilot: Members, solved: Solved, is_everyone: bool) -> Watch:
-    assert solved.profile is not None and solved.scales is not None
-    tol, alive = solver.problem.tol, solved.alive
-    defect, _, roughness = solved.profile[:, alive].max(axis=1)
-    if is_everyone:
-        return Watch(np.full((len(defect), 2), np.inf), math.inf, np.zeros(len(solved.scales)))
-    if len(solver.prepared(pilot)[0]) > 1:
-        defect, roughness = with_neighbours(defect), with_neighbours(roughness)
+def _watch_for(solver: Solver, pilot: Members, choice: Choice) -> Watch:
+    tol, solved, alive = solver.problem.tol, choice.solved, choice.solved.alive
+    assert solved.scales is not None
+    rows = map(solved.worst, (Profile.DEFECT, Profile.ROUGHNESS, Profile.OVERALL_ROUGHNESS))
+    has_own_timings = len(solver.prepared(pilot)[0]) > 1
+    defect, roughness, overall = map(with_neighbours, rows) if has_own_timings else rows
     room = tol / max(solved.largest_difference * 16 / 15, 1e-300)
     room = min(room, tuning.MOST_ROOM) ** tuning.ROUGHNESS_SHARE
-    limits = [
-        np.maximum(roughness, np.median(roughness)) + _ROUNDING / 10,
-        np.maximum(defect, tuning.HARMLESS_DEFECT * tol),
-    ]
+    limits = Watch.lenient(choice.mesh, 0).limits
+    limits[:, Profile.ROUGHNESS] = np.maximum(roughness, np.median(roughness)) + _ROUNDING / 10
+    limits[:, Profile.DEFECT] = np.maximum(defect, tuning.HARMLESS_DEFECT * tol)
+    if (first := choice.tapers_from) is not None:
+        # The long steps will not do for a member in which the outbreak has not died down.
+        windows = (solver.problem.end - solver.problem.start) / np.diff(choice.mesh.zone_ends)[0]
+        harmless = overall[first - 1] * tuning.HARMLESS_WINDOWS / windows
+        limits[first:, Profile.OVERALL_ROUGHNESS] = np.maximum(overall[first:], harmless)
     rise = float(solved.summary[Row.RISE, alive].max())
     least_scales = solved.scales[:, alive].min(axis=1) / room
     rise = tuning.RISE_MARGIN * min(rise, _LARGEST_RISE) ** tuning.RISE_POWER
-    return Watch(room * np.stack(limits, axis=1), rise, least_scales)
+    return Watch(room * limits, rise, least_scales)
 
 
-def _steps_when_settling(solver: Solver, pilot: Members, mesh: Mesh, all_steps: int) -> int | None:
-    """None if settling changes the pilot's result: a last defence."""
-    settled = solver.solve(pilot, mesh, settle=True).summary
-    if settled[Row.STEPS].min() < all_steps:
-        full = solver.solve(pilot, mesh).summary
-        finals = slice(Row.STATES, Row.STATES + len(pilot.start))
-        with np.errstate(invalid="ignore"):
-            scale = np.maximum(
-                np.abs(full[Row.STATES :]).max(axis=0), np.abs(pilot.start).max(axis=0)
-            )
-            if (np.abs(full[finals] - settled[finals]) > solver.problem.tol * scale).any():
-                return None
-    return int(settled[Row.STEPS].max())
+def _settling_holds(solver: Solver, pilot: Members, choice: Choice) -> bool:
+    """A last defence: the pilot must end in the same place when it takes every step."""
+    settled = choice.solved.summary
+    if 2 * settled[Row.STEPS].min() >= _TWIN_COST * choice.solved.plan_steps:
+        return True
+    full = solver.solve(pilot, choice.mesh).summary
+    finals = slice(Row.STATES, Row.STATES + len(pilot.start))
+    allowed = solver.problem.tol + _OWN_ERROR * settled[Row.DIFFERENCE]
+    assert choice.solved.scales is not None
+    with np.errstate(invalid="ignore"):
+        scale = np.maximum(np.abs(full[Row.STATES :]).max(axis=0), choice.solved.scales.max(axis=0))
+        agrees = np.abs(full[finals] - settled[finals]) <= allowed * scale
+    return bool(agrees[:, np.isfinite(allowed) & choice.solved.alive].all())

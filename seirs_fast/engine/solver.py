@@ -41,6 +41,16 @@ class Row(enum.IntEnum):
     STATES = 12
 
 
+class Profile(enum.IntEnum):
+    """Rows of a profile, as in csrc/seirs.h."""
+
+    DEFECT = 0
+    DEFECT_RATE = 1  # the inverse of the step that would make a defect of 1
+    ROUGHNESS = 2
+    OVERALL_ROUGHNESS = 3
+    DIFFERENCE = 4
+
+
 class TooLarge(ValueError):
     """The mesh is past one of the limits."""
 
@@ -58,6 +68,7 @@ class Mesh:
     fineness: float = 1.0  # multiplies the steps in the rates' brief pieces
     floors: Floats | None = None  # added to the sizes that local errors count against
     slants: Floats | None = None  # of each zone's steps: see sf_mesh in csrc/seirs.h
+    rounds_lengths: bool = False  # likewise
 
     def zone_lengths(self, start: float) -> Floats:
         return self.zone_ends - np.concatenate([[start], self.zone_ends[:-1]])
@@ -74,9 +85,15 @@ class Mesh:
 class Watch(NamedTuple):
     """What a member may do unsuspected."""
 
-    limits: Floats  # [zone, roughness or defect]
+    limits: Floats  # [zone, row of the profile]
     rise: float  # of the infection
     least_scales: Floats  # of each compartment
+
+    @classmethod
+    def lenient(cls, mesh: Mesh, compartments: int) -> "Watch":
+        """Suspects only a member that blows up, or meets a kink."""
+        limits = np.full((len(mesh.zone_ends), len(Profile)), np.inf)
+        return cls(limits, np.inf, np.zeros(compartments))
 
 
 class Nodes(NamedTuple):
@@ -91,7 +108,7 @@ class Nodes(NamedTuple):
 class Solved:
     summary: Floats  # [row, member]
     outputs: Floats | None = None  # [member, compartment, time]
-    profile: Floats | None = None  # [defect, defect rate or roughness, member, zone]
+    profile: Floats | None = None  # [row, member, zone]
     scales: Floats | None = None  # [compartment, member]; comes with the profile
     nodes: Nodes | None = None
     plan_steps: int = 0
@@ -106,13 +123,21 @@ class Solved:
         return all((outcomes == OUTCOMES.index(fate)).any() for fate in ("extinct", "persistent"))
 
     @property
+    def dies_out(self) -> NDArray[np.bool_]:
+        return np.equal(self.summary[Row.OUTCOME], OUTCOMES.index("extinct"))
+
+    @property
     def largest_difference(self) -> float:
         return float(self.summary[Row.DIFFERENCE, self.alive].max())
 
     @property
     def largest_defect(self) -> float:
+        return float(self.worst(Profile.DEFECT).max())
+
+    def worst(self, row: Profile) -> Floats:
+        """Of the survivors, in each zone."""
         assert self.profile is not None
-        return float(self.profile[0, self.alive].max())
+        return self.profile[row].max(axis=0, where=self.alive[:, None], initial=0)
 
 
 class Limits(NamedTuple):
@@ -194,7 +219,7 @@ class Solver:
         if output_times is not None and outputs is None:
             solved.outputs = np.empty((members.count, size, len(output_times)))
         if profile:
-            solved.profile = np.zeros((3, members.count, len(mesh.zone_ends)))
+            solved.profile = np.zeros((len(Profile), members.count, len(mesh.zone_ends)))
             solved.scales = np.empty((size, members.count))
         task = Task(
             timings=timing.for_kernel,
@@ -230,7 +255,7 @@ class Solver:
     ) -> Iterator[_Sampled]:
         if reuse and len(timing) == 1:
             key = (
-                np.append(mesh.zone_steps, mesh.fineness).tobytes()
+                np.append(mesh.zone_steps, [mesh.fineness, mesh.rounds_lengths]).tobytes()
                 + (b"" if mesh.slants is None else mesh.slants.tobytes()),
                 halved,
                 b"".join(array.tobytes() for array in (*timing.schedule, timing.marks)),

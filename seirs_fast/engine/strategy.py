@@ -34,6 +34,8 @@ class Strategy:
     is_chaotic: bool = False  # then only the members that a few halvings can save are refined
     chaotic_growth: float = math.inf  # a member that proves so sensitive is not refined further
     one_model: bool = True  # then two fates mean that there is a basin boundary
+    # The whole pilot did. Errors that fade with an infection can grow with one that stays.
+    expects_extinction: bool = False
 
     @classmethod
     def fixed(cls, solver: Solver, pilot: Members, step: float) -> Self:
@@ -59,6 +61,8 @@ class Strategy:
         else:
             errors = np.full(members.count, self.error)
             suspects = (summary[Row.SUSPECT] > 0) | ~solved.alive
+            if self.expects_extinction:
+                suspects |= ~solved.dies_out
             pending = np.flatnonzero(suspects | (self.one_model and solved.has_both_fates))
         if len(pending):
             self._refine(solver, members, pending, levels, solved, errors, output_times)

@@ -3,6 +3,7 @@
 Changes are tried on a few scouts, the pilot's hardest members. The whole pilot has the last word.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from .._checks import Floats
 from . import tuning
 from .control import Choice, is_resolved, starting_mesh
 from .problem import Members
-from .solver import Mesh, Row, Solved, Solver, TooLarge
+from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge
 
 #: Meshes that the scouts try in one fit, and fits that the whole pilot checks.
 _TRIALS, _CHECKS = 4, 3
@@ -34,17 +35,74 @@ def trim(
     *,
     may_match: bool,
     is_thorough: bool,
+    settle: bool,
 ) -> Choice:
-    problem, alive = solver.problem, best.solved.alive
+    problem = solver.problem
     # A forcing or a history needs some steps even where the pilot's is calm.
     _, ceilings, _ = starting_mesh(problem, solver.prepared(members)[0], members)
-    scouts = _Scouts(solver, members, best, ceilings)
-    trial = scouts.start
+    pilot = _Sample(solver, members, best, ceilings, estimate, settle)
+    scouts = pilot.scouts(best)
+    trial = scouts.known
     if best.solved.largest_difference > _AMPLIFIED * best.solved.largest_defect:
         if may_match and any(tap.decay is None for tap in problem.program.reads.taps):
             trial = scouts.matched(trial)
         trial = scouts.evened(trial)
     trial = scouts.fitted_by_parts(scouts.slanted(trial)) if is_thorough else scouts.fitted(trial)
+    best = _checked(pilot, trial, best)
+    return _tapered(pilot, best) if is_thorough else best
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sample:
+    """Members on which meshes are tried."""
+
+    solver: Solver
+    members: Members
+    known: Choice  # whose survivors must survive
+    ceilings: Floats
+    estimate: Callable[[Solved], float]
+    settle: bool
+
+    def attempt(self, mesh: Mesh) -> Choice:
+        ceilings = self.ceilings if mesh.slants is None else self.ceilings / (1 + mesh.slants)
+        mesh = mesh.with_steps(np.minimum(mesh.zone_steps, ceilings))
+        with contextlib.suppress(TooLarge):
+            solved = self.solver.solve(
+                self.members, mesh, halved=True, profile=True, settle=self.settle
+            )
+            if solved.alive[self.known.solved.alive].all():
+                return Choice(mesh, solved, self.estimate(solved), self.known.plain_mesh)
+        return dataclasses.replace(self.known, error=math.inf)
+
+    def passes(self, choice: Choice) -> bool:
+        tol = self.solver.problem.tol
+        return choice.error <= tol and is_resolved(choice.solved.largest_defect, tol)
+
+    def scouts(self, known: Choice) -> "_Scouts":
+        """Their choices have the error that all members would, if it changed in proportion."""
+        solved = known.solved
+        assert solved.profile is not None
+        differences, zones = solved.summary[Row.DIFFERENCE], [0, min(len(self.ceilings) - 1, 1), -1]
+        sound = np.flatnonzero(solved.alive & np.isfinite(differences))
+        worst = sound[np.argsort(differences[sound])[-2:]]
+        roughest = sound[solved.profile[Profile.DEFECT_RATE][sound][:, zones].argmax(axis=0)]
+        chosen = np.union1d(worst, roughest)
+        scale = known.error / max(float(differences[chosen].max()), 1e-300)
+        own = dataclasses.replace(
+            solved, summary=solved.summary[:, chosen], profile=solved.profile[:, chosen]
+        )
+        return _Scouts(
+            Solver(self.solver.problem, self.solver.stop),  # each remembers its last members
+            self.members.take(chosen),
+            dataclasses.replace(known, solved=own, error=_with_defect(own, known.error)),
+            self.ceilings,
+            lambda solved: _with_defect(solved, scale * solved.largest_difference),
+            self.settle,
+        )
+
+
+def _checked(pilot: _Sample, trial: Choice, best: Choice) -> Choice:
+    """The scouts' choice, fitted again for as long as the whole pilot finds it wanting."""
     for _ in range(_CHECKS):
         # Matched lags are worth having for their smaller error alone: fewer members are suspect.
         saving = 0 if trial.mesh.match_lags else tuning.LEAST_SAVING
@@ -53,26 +111,51 @@ def trim(
             or trial.solved.plan_steps > (1 - saving) * best.solved.plan_steps
         ):
             break
-        solved = _measure(solver, members, trial.mesh)
-        if not (solved and solved.alive[alive].all()):
-            break
-        checked = dataclasses.replace(trial, solved=solved, error=estimate(solved))
-        if checked.error <= problem.tol and is_resolved(solved.largest_defect, problem.tol):
+        checked = pilot.attempt(trial.mesh)
+        if pilot.passes(checked):
             return checked
         if checked.error == math.inf:
             break
-        scouts = _Scouts(solver, members, checked, ceilings)
-        trial = scouts.fitted(scouts.start)
+        scouts = pilot.scouts(checked)
+        trial = scouts.fitted(scouts.known)
     return best
 
 
-def _measure(solver: Solver, members: Members, mesh: Mesh) -> Solved | None:
-    """None if the mesh is too large, or no member survives on it."""
-    try:
-        solved = solver.solve(members, mesh, halved=True, profile=True)
-    except TooLarge:
-        return None
-    return solved if solved.alive.any() else None
+def _from_then_on(values: Floats) -> Floats:
+    return np.maximum.accumulate(values[::-1])[::-1] + 1e-300
+
+
+def _taper(best: Choice, tol: float) -> Floats:
+    """By how much each zone's steps may grow, even if they made all the error from then on."""
+    solved = best.solved
+    allowed = tol * solved.largest_difference / max(best.error, 1e-300)
+    room = np.minimum(
+        allowed / _from_then_on(solved.worst(Profile.DIFFERENCE)),
+        tuning.RESOLVED_DEFECT * tol / _from_then_on(solved.worst(Profile.DEFECT)),
+    )
+    most = np.minimum((tuning.AIM * room) ** _CAUTIOUS_ROOT, tuning.LONGEST_STRETCH)
+    stretches = np.ones(len(most))
+    # Few and early changes, since nothing settles before the last.
+    for zone in range(tuning.UNSETTLED_ZONES, len(most) // 2):
+        if most[zone] > tuning.LEAST_STRETCH * stretches[zone]:
+            stretches[zone:] = most[zone]
+    return stretches
+
+
+def _tapered(pilot: _Sample, best: Choice) -> Choice:
+    """As an outbreak dies down, errors fade against its peak, and steps may grow."""
+    stretches = _taper(best, pilot.solver.problem.tol)
+    mesh = best.mesh.with_steps(stretches * best.mesh.zone_steps)
+    share = 1 - tuning.LEAST_SAVING
+    if stretches[-1] == 1 or 2 * pilot.solver.count_steps(pilot.members, mesh) > (
+        share * best.solved.plan_steps
+    ):
+        return best
+    trial = pilot.attempt(mesh)
+    steps, steps_before = (choice.solved.summary[Row.STEPS].sum() for choice in (trial, best))
+    if not pilot.passes(trial) or steps > share * steps_before:
+        return best
+    return dataclasses.replace(trial, tapers_from=int((stretches > 1).argmax()))
 
 
 def _with_defect(solved: Solved, error: float) -> float:
@@ -87,39 +170,13 @@ def _stretched(mesh: Mesh, factor: float, zones: slice) -> Mesh:
 
 
 def _rates(choice: Choice) -> Floats:
-    """The inverses of the steps that would make a defect of 1, zone by zone."""
-    assert choice.solved.profile is not None
-    return choice.solved.profile[1].max(axis=0) + 1e-300
+    return choice.solved.worst(Profile.DEFECT_RATE) + 1e-300
 
 
-class _Scouts:
-    """Their choices have the error that the whole pilot would, if it changed in proportion."""
-
-    def __init__(self, solver: Solver, pilot: Members, known: Choice, ceilings: Floats) -> None:
-        solved = known.solved
-        assert solved.profile is not None
-        differences, zones = solved.summary[Row.DIFFERENCE], [0, min(len(ceilings) - 1, 1), -1]
-        sound = np.flatnonzero(solved.alive & np.isfinite(differences))
-        worst = sound[np.argsort(differences[sound])[-2:]]
-        roughest = sound[solved.profile[1][sound][:, zones].argmax(axis=0)]
-        chosen = np.union1d(worst, roughest)
-        # A solver of their own, since each remembers its last members.
-        self.solver, self.members = Solver(solver.problem, solver.stop), pilot.take(chosen)
-        self.tol, self.ceilings = solver.problem.tol, ceilings
-        self.error_scale = known.error / max(float(differences[chosen].max()), 1e-300)
-        own = dataclasses.replace(
-            solved, summary=solved.summary[:, chosen], profile=solved.profile[:, chosen]
-        )
-        self.start = dataclasses.replace(known, solved=own, error=_with_defect(own, known.error))
-
-    def attempt(self, mesh: Mesh) -> Choice:
-        ceilings = self.ceilings if mesh.slants is None else self.ceilings / (1 + mesh.slants)
-        mesh = mesh.with_steps(np.minimum(mesh.zone_steps, ceilings))
-        solved = _measure(self.solver, self.members, mesh)
-        if not (solved and solved.alive.all() and math.isfinite(solved.largest_difference)):
-            return dataclasses.replace(self.start, error=math.inf)
-        error = _with_defect(solved, self.error_scale * solved.largest_difference)
-        return Choice(mesh, solved, error, self.start.plain_mesh)
+class _Scouts(_Sample):
+    @property
+    def tol(self) -> float:
+        return self.solver.problem.tol
 
     def matched(self, best: Choice) -> Choice:
         trial = self.attempt(dataclasses.replace(best.mesh, match_lags=True))
@@ -187,7 +244,7 @@ class _Scouts:
         stretch = min(self._stretch_for(first), tuning.LONGEST_STRETCH)
         mesh = _stretched(_stretched(first.mesh, stretch, late), stretch / _HELD_BACK, early)
         trial = self.fitted(self.attempt(mesh), late)
-        if trial.error > self.tol or trial.solved.plan_steps >= self.start.solved.plan_steps:
+        if trial.error > self.tol or trial.solved.plan_steps >= self.known.solved.plan_steps:
             return self.fitted(first)
         freed = self.attempt(_stretched(trial.mesh, _HELD_BACK**0.5, early))
         return freed if freed.error <= min(tuning.CLOSEST_FIT * trial.error, self.tol) else trial

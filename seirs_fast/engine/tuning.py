@@ -73,8 +73,6 @@ TOO_FEW_TO_SURVEY = 2048
 WORTH_TRIMMING = 512
 #: Slanting the steps, and fitting the early and the late ones apart, takes a dozen runs of scouts.
 WORTH_SHAPING = 8192
-#: A pilot whose members have timings of their own shares no plans, and costs so many times more.
-OWN_TIMINGS_COST = 8
 #: The search leaves the rest to trimming once its error is this share of tol.
 CLOSE_ENOUGH_TO_TRIM = 0.1
 #: A change of shape is tried if it makes steps this much longer, and trimming stops at the other.
@@ -97,6 +95,9 @@ ROUGHNESS_SHARE = 0.4
 MOST_ROOM = 16
 #: A calm zone's defect is let pass up to this share of tol.
 HARMLESS_DEFECT = 0.3
+#: Where steps grow as errors fade, a roughness is let pass if over the whole run it adds up to
+#: that of so many windows before they grew.
+HARMLESS_WINDOWS = 2
 #: An infection may rise by the pilot's factor to this power, times the other, before its early
 #: errors count as amplified more than the pilot's.
 RISE_POWER, RISE_MARGIN = 1.25, 10

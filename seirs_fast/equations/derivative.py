@@ -60,7 +60,8 @@ def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
         case "mul":
             return apply("add", apply("mul", da, b), apply("mul", a, db))
         case "div":
-            return apply("div", apply("sub", da, apply("mul", index, db)), b)
+            # The inverse is found while the slopes are, and serves them all.
+            return apply("mul", apply("sub", da, apply("mul", index, db)), apply("div", one, b))
         case "pow":
             by_base = times(apply("mul", b, apply("pow", a, apply("sub", b, one))), da)
             return apply("add", by_base, times(apply("mul", index, apply("log", a)), db))

@@ -212,7 +212,7 @@ def bifurcation_diagram(
             run_to_the_end(study, own, threads, advance)
             for study, own in zip(studies, settings, strict=True)
         ]
-    for message in runs[0].doubts:
+    for message in dict.fromkeys(doubt for own in runs for doubt in own.doubts):
         warn(message)
 
     def by_value(parts: Sequence[Any]) -> Any:

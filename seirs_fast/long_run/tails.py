@@ -55,9 +55,7 @@ def _strategy(solver: Solver, pilot: Members, count: int) -> Strategy | Adaptive
             mesh = choose_mesh(
                 solver, pilot, lambda solved: solved.largest_defect, thrifty=True
             ).mesh
-            # Only a member that blows up is solved again.
-            zones, size = len(mesh.zone_ends), len(pilot.start)
-            watch = Watch(np.full((zones, 2), np.inf), math.inf, np.zeros(size))
+            watch = Watch.lenient(mesh, len(pilot.start))
             steps, settles = solver.count_steps(pilot, mesh), solver.problem.forcing.repeats
             return Strategy(mesh, steps, True, settles, watch, one_model=False)
     return AdaptiveStrategy.choose(solver, pilot, count, None)
