@@ -4,6 +4,9 @@
 
 #include "seirs.h"
 
+/* Past this exponent a double is zero or infinite. */
+static const double SF_LARGEST_EXPONENT = 745;
+
 enum { SF_GAUSS_POINTS = 4 };
 extern const double sf_gauss_nodes[SF_GAUSS_POINTS]; /* on [0, 1] */
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import seirs_fast as sf
+from seirs_fast.engine import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*goes negative:seirs_fast.SeirsWarning")
 COUNT = 4000
@@ -56,6 +57,15 @@ def test_functions_are_good_to_three_ulp(name, isa):
     found = in_lanes(lambda *given: function(*given[: function.nin]), a, b)
     expected = function(*(np.longdouble(given) for given in (a, b)[: function.nin]))
     assert (np.abs(found - expected) / np.spacing(np.abs(found))).max() <= 3
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_so_are_the_adaptive_drivers_own(name, monkeypatch):
+    monkeypatch.setattr(driver, "is_forced", True)
+    function, angles = getattr(np, name), arguments(name)[0]
+    found = in_lanes(lambda a, b: function(a), angles)
+    errors = np.abs(found - function(np.longdouble(angles)))
+    assert (errors / np.spacing(np.abs(found))).max() <= 3
 
 
 @pytest.mark.parametrize(

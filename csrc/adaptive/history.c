@@ -1,41 +1,16 @@
 /* The past: what was given, the steps since, the breaks between them, and how taps read it all. */
-#include "../quadrature.h"
-#include "run.h"
+#include "history.h"
 
 /* A polynomial is extrapolated this share of its width, and then as a straight line. */
 static const double OVERHANG = 0.25;
 /* A delay that equals the step must not count as a shorter one. */
 static const double OWN_STEP = 1e-9;
-/* A weight at one age is its mean over this share of the delay. */
-static const double SLIVER = 1e-10;
 /* Old pieces are dropped once there are this many. */
 enum { MANY_PIECES = 4096 };
-/* Halvings of a piece of the given past, to follow an integrand: enough to close in on a jump. */
-enum { MOST_HALVINGS = 40, MOST_FITS = 1 << 16 };
-
-static int64_t piece_count(const history *h) { return h->dropped + (int64_t)h->pieces.count; }
-static piece *piece_at(const history *h, int64_t p) { return h->pieces.items + (p - h->dropped); }
-
-static double *terms_at(const history *h, int64_t p)
-{
-    return h->terms.items + (p - h->dropped) * h->width * TERMS;
-}
-
-static double *add_piece(run *r, history *h, piece added)
-{
-    piece *slot = SF_EXTEND(&r->budget, h->pieces, 1);
-    if (slot) *slot = added;
-    return SF_EXTEND(&r->budget, h->terms, (size_t)h->width * TERMS);
-}
 
 /* ---- The given past ---- */
 
-static int32_t given_piece(const sf_task *task, double time)
-{
-    return sf_piece_holding(task->past_edges, task->past_pieces, time);
-}
-
-static double given_value(const run *r, int32_t kept, int32_t p, double time, double *slope)
+double sf_given_value(const run *r, int32_t kept, int32_t p, double time, double *slope)
 {
     const sf_given *given = r->task->given + kept;
     const double *edge = r->task->past_edges + p, half = (edge[1] - edge[0]) / 2;
@@ -54,42 +29,6 @@ static double given_value(const run *r, int32_t kept, int32_t p, double time, do
     }
     *slope = change / half;
     return value + change * (exact - x);
-}
-
-static void given_integrands(run *r, int32_t p, double time, double *values)
-{
-    double slope;
-    EACH(k, routine_of(r)->kept)
-        r->registers[routine_of(r)->kept_list[k]] = given_value(r, k, p, time, &slope);
-    sf_execute(r, SF_FIND_INTEGRANDS);
-    copy(values, rates_of(r) + routine_of(r)->compartments, r->integrands.width);
-}
-
-/* Keep cubics through four even points, halving until they also fit in the middle. */
-static void fit_integrands(run *r, int32_t p, double from, double to, int halvings)
-{
-    static const double shares[] = {0, 1.0 / 3, 2.0 / 3, 1, 0.5};
-    const int32_t width = r->integrands.width;
-    double *v = r->stages;
-    EACH(s, 5) given_integrands(r, p, from + shares[s] * (to - from), v + s * width);
-    bool fits = true;
-    EACH(c, width) {
-        double ends = v[c] + v[3 * width + c], inner = v[width + c] + v[2 * width + c];
-        double miss = fabs((9 * inner - ends) / 16 - v[4 * width + c]);
-        r->errors[c] = larger(fabs(ends) + fabs(inner), r->errors[c]);
-        fits &= !(miss > smaller(r->tol, r->task->job->tol) * r->errors[c]);
-    }
-    if (!fits && halvings < MOST_HALVINGS && r->integrands.pieces.count < MOST_FITS) {
-        fit_integrands(r, p, from, (from + to) / 2, halvings + 1);
-        fit_integrands(r, p, (from + to) / 2, to, halvings + 1);
-        return;
-    }
-    double *terms = add_piece(r, &r->integrands, (piece){{from, 0}, 1 / (to - from), to - from});
-    for (int32_t c = 0; terms && c < width; c++, terms += TERMS) {
-        double a = v[width + c] - v[c], b = v[2 * width + c] - v[c], d = v[3 * width + c] - v[c];
-        terms[0] = v[c], terms[1] = 9 * a - 4.5 * b + d, terms[2] = -22.5 * a + 18 * b - 4.5 * d;
-        terms[3] = 13.5 * (a - b) + 4.5 * d, terms[4] = 0;
-    }
 }
 
 static void begin_taps(run *r)
@@ -160,8 +99,7 @@ void sf_begin_history(run *r)
 {
     const sf_task *task = r->task;
     const sf_mesh *mesh = task->mesh;
-    history *both[] = {&r->states, &r->integrands};
-    EACH(i, 2) both[i]->pieces.count = both[i]->terms.count = 0, both[i]->dropped = 0;
+    forget(&r->states);
     r->segments.count = 0;
     /* The echoes of each order are as many times more as there are taps. */
     r->last_order = routine_of(r)->taps <= 4 ? 3 : routine_of(r)->taps <= 8 ? 2 : 1;
@@ -171,23 +109,14 @@ void sf_begin_history(run *r)
     EACH(i, mesh->knot_count)
         add_segment(r, (segment){{mesh->knots[i], 0}, mesh->knot_orders[i], -1});
     sf_add_break(r, 0);
-
-    double from = mesh->start;
-    EACH(t, routine_of(r)->taps)
-        if (r->taps[t].fixed.distributed) from = smaller(mesh->start - r->taps[t].delay, from);
-    EACH(c, r->integrands.width) r->errors[c] = 0;
-    for (int32_t p = given_piece(task, from); from < mesh->start; p++) {
-        double to = p + 1 == task->past_pieces ? mesh->start : task->past_edges[p + 1];
-        fit_integrands(r, p, from, to, 0);
-        from = to;
-    }
+    sf_begin_integrals(r);
 }
 
 /* ---- Keeping steps ---- */
 
-static void drop_old_pieces(run *r, history *h)
+void sf_drop_old_pieces(run *r, history *h)
 {
-    const size_t count = h->pieces.count, row = (size_t)h->width * TERMS;
+    const size_t count = h->pieces.count, row = h->row;
     if (count < MANY_PIECES || count % (MANY_PIECES / 4)) return;
     EACH(t, routine_of(r)->taps)
         if (routine_of(r)->tap_list[t].varies && h == &r->states) return;
@@ -198,26 +127,14 @@ static void drop_old_pieces(run *r, history *h)
     h->pieces.count -= old, h->terms.count -= old * row, h->dropped += (int64_t)old;
 }
 
-/* An integrand on the first `share` of the step, as a polynomial over that part. */
-static void integrand_on_step(const run *r, int32_t c, double share, double *terms)
-{
-    const double *integral = r->polynomial + (routine_of(r)->compartments + c) * TERMS;
-    double factor = 1 / r->h;
-    for (int k = 1; k < TERMS; k++, factor *= share) terms[k - 1] = k * integral[k] * factor;
-    terms[TERMS - 1] = 0;
-}
-
 void sf_keep_step(run *r)
 {
     if (!routine_of(r)->taps) return;
-    drop_old_pieces(r, &r->states), drop_old_pieces(r, &r->integrands);
+    sf_drop_old_pieces(r, &r->states);
     double *terms = add_piece(r, &r->states, (piece){r->now, 1 / r->h, r->length});
     EACH(k, terms ? r->states.width : 0)
         copy(terms + k * TERMS, r->polynomial + routine_of(r)->kept_list[k] * TERMS, TERMS);
-    if (!r->integrands.width) return;
-    terms = add_piece(r, &r->integrands, (piece){r->now, 1 / r->length, r->length});
-    EACH(c, terms ? r->integrands.width : 0)
-        integrand_on_step(r, c, r->length / r->h, terms + c * TERMS);
+    if (r->integrands.width) sf_keep_integrands(r);
 }
 
 /* ---- Reading ---- */
@@ -247,7 +164,7 @@ static __attribute__((noinline)) void read_given(run *r, int32_t index, double t
     int32_t p = given_piece(r->task, larger(inside, t->earliest));
     t->piece = p - r->task->past_pieces;
     for (int32_t i = own->first_read; i < own[1].first_read; i++)
-        values[i] = given_value(r, routine_of(r)->reads[i], p, time, slopes + i);
+        values[i] = sf_given_value(r, routine_of(r)->reads[i], p, time, slopes + i);
 }
 
 INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
@@ -289,84 +206,11 @@ INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
     }
 }
 
-/* Add what the cubics of these ages bring to a tap's integrals, and to their slopes if wanted. */
-static void add_cubics(const run *r, int32_t index, double age, double width, const double *cubics,
-                       bool with_slopes)
-{
-    const sf_routine *routine = routine_of(r);
-    const sf_routine_tap *own = routine->tap_list + index;
-    double moments[4];
-    sf_moments(&r->taps[index].fixed, age, width, moments);
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
-        const double *p = cubics + routine->reads[i] * TERMS;
-        EACH(k, 4) r->registers[routine->at.lags + i] += moments[k] * p[k];
-        EACH(k, with_slopes ? 3 : 0)
-            r->registers[routine->at.lag_slopes + i] += moments[k] * (k + 1) * p[k + 1] / width;
-    }
-}
-
-/* The slopes also gain each jump between cubics, by the weight at its age. */
-static void add_jumps(const run *r, int32_t index, double age, const double *older,
-                      const double *newer)
-{
-    const sf_routine *routine = routine_of(r);
-    const sf_routine_tap *own = routine->tap_list + index;
-    const tap *t = r->taps + index;
-    const double from = smaller(larger(age, 0), (1 - SLIVER) * t->delay);
-    const double width = smaller(from + SLIVER * t->delay, t->delay) - from;
-    double moments[4];
-    sf_moments(&t->fixed, from, width, moments);
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
-        const int32_t c = routine->reads[i] * TERMS;
-        r->registers[routine->at.lag_slopes + i] +=
-            moments[0] / width * (newer[c] - value_at(older + c, 1));
-    }
-}
-
-static void read_integral(run *r, int32_t index, double offset, bool with_slopes)
-{
-    const sf_routine *routine = routine_of(r);
-    const sf_routine_tap *own = routine->tap_list + index;
-    const tap *t = r->taps + index;
-    const history *h = &r->integrands;
-    double *values = r->registers + routine->at.lags,
-           *slopes = r->registers + routine->at.lag_slopes;
-    double newest[TERMS * h->width + 1];
-    const double *newer = newest;
-    const bool is_instant = t->delay <= r->resolution;
-    if (offset > 0 && !is_instant) {
-        EACH(c, h->width) integrand_on_step(r, c, offset / r->h, newest + c * TERMS);
-    } else if (is_instant || with_slopes) {
-        sf_execute(r, SF_FIND_INTEGRANDS);
-        EACH(c, h->width) newest[c * TERMS] = rates_of(r)[routine->compartments + c];
-    }
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
-        slopes[i] = 0;
-        values[i] =
-            is_instant ? newest[routine->reads[i] * TERMS] * (t->fixed.density ? 1 : t->delay) : 0;
-    }
-    if (is_instant) return;
-    if (offset > 0) add_cubics(r, index, 0, offset, newest, with_slopes), r->reads_itself = true;
-    /* A jump counts for a whole step or not at all, since a stop comes where it leaves. */
-    const double middle = smaller(r->h, since(r->stop, r->now)) / 2;
-    for (int64_t p = piece_count(h); p-- > h->dropped; newer = terms_at(h, p)) {
-        const piece *on = piece_at(h, p);
-        const double age = since(r->now, later(on->start, on->length));
-        if (with_slopes && age + middle < t->delay)
-            add_jumps(r, index, age + offset, terms_at(h, p), newer);
-        else if (age + offset >= t->delay) break;
-        add_cubics(r, index, age + offset, on->length, terms_at(h, p), with_slopes);
-        r->poller->work += 256;
-    }
-    for (int32_t i = own->first_read; i < own[1].first_read; i++)
-        values[i] *= t->scale, slopes[i] *= t->scale;
-}
-
 void sf_read_tap(run *r, int32_t index, double offset, bool with_slopes)
 {
     const sf_routine *routine = routine_of(r);
     const sf_routine_tap *own = routine->tap_list + index;
-    if (own->is_distributed) read_integral(r, index, offset, with_slopes);
+    if (own->is_distributed) sf_read_integral(r, index, offset, with_slopes);
     else if (own->varies || r->taps[index].delay > 0 || with_slopes)
         read_delay(r, index, offset, with_slopes);
     else

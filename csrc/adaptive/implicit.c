@@ -25,10 +25,13 @@ static const double TO_POWERS[3][3] = {
 static const double FURTHEST = 0.86;
 /* On a smooth solution, the defect there is this share of the one at the step's start. */
 static const double SMOOTH_START = 0.21;
+/* The cubic is corrected, so only this share of its error counts. What is left goes by how much
+ * that error changes from step to step, and the next step allows for so many times the change. */
+static const double UNCORRECTED = 0.5, ROOM_FOR_CHANGE = 3;
 /* Newton's method stops within this share of the error allowed. */
 static const double CONVERGED = 0.05;
 /* The Jacobian is kept while each iteration gains at least this factor. */
-static const double QUICK = 0.02;
+static const double QUICK = 0.04;
 enum { MOST_ITERATIONS = 7 };
 
 /* Gaussian elimination in place. A complex matrix or vector has its imaginary parts after the real
@@ -53,10 +56,15 @@ INLINE void factor(run *r, double *re, int32_t *rows, const bool is_complex)
                 double *m = part ? im : re, held = m[k * n + j];
                 m[k * n + j] = m[best * n + j], m[best * n + j] = held;
             }
-        double a = is_complex ? re[k * n + k] / most : 1, b = is_complex ? im[k * n + k] / most : 0;
-        const double square = is_complex ? (a * a + b * b) * most : re[k * n + k];
-        re[k * n + k] = a = a / square;
-        if (is_complex) im[k * n + k] = b = -b / square;
+        double a = re[k * n + k], b = is_complex ? im[k * n + k] : 0;
+        if (is_complex) {
+            /* Scaling costs time, and only keeps the square in range. */
+            const double scale = most > 1e-100 && most < 1e100 ? 1 : 1 / most;
+            a *= scale, b *= scale;
+            const double inverse = scale / (a * a + b * b);
+            a *= inverse, im[k * n + k] = b *= -inverse;
+        } else a = 1 / a;
+        re[k * n + k] = a;
         while (end > k + 1 && re[k * n + end - 1] == 0 && im[k * n + end - 1] == 0) end--;
         for (int32_t i = k + 1; i < n; i++) {
             const double u = re[i * n + k], v = is_complex ? im[i * n + k] : 0;
@@ -138,8 +146,10 @@ static void find_jacobian(run *r)
 {
     implicit_state *s = &r->implicit;
     const int32_t n = routine_of(r)->unknowns;
-    copy(r->registers, r->y, n);
-    sf_load_time(r, 0, true, false);
+    /* On a smooth stretch it may serve the next steps too, so take it at this one's end. */
+    const double share = r->knows_k ? 0 : 1;
+    EACH(i, n) r->registers[i] = value_at(r->polynomial + i * TERMS, share);
+    sf_load_time(r, share * r->h, true, false);
     sf_execute(r, SF_FIND_FORCING);
     EACH(j, n) {
         double *column = rates_of(r);
@@ -157,7 +167,7 @@ static void find_jacobian(run *r)
         EACH(i, n) s->jacobian[i * n + j] = isfinite(column[i]) ? column[i] : 0;
     }
     find_radius(r);
-    s->has_jacobian = s->is_fresh = true, s->factored_h = 0;
+    s->has_jacobian = true, s->is_fresh = share == 0, s->factored_h = 0;
 }
 
 static void factor_both(run *r)
@@ -259,19 +269,37 @@ INLINE void raise_to_quartic(run *r, const double *error)
     EACH(i, n) slow[i] = error[i] * (REAL_ROOT / r->h);
     solve(n, r->implicit.real_lu, r->implicit.rows, slow, false);
     EACH(i, n) {
-        if (!(fabs(slow[i]) * r->weights[i] < 1)) continue; /* not small, so not to be trusted */
+        if (!(UNCORRECTED * fabs(slow[i]) * r->weights[i] < 1)) continue; /* too large to trust */
         const double a = slow[i] * (REAL_ROOT / w), b = (error[i] - slow[i]) * (1 / (FURTHEST * w));
         EACH(k, 4) r->polynomial[i * TERMS + k + 1] += a * SLOW[k] + b * FAST[k];
     }
+}
+
+/* The estimate dips wherever the fourth derivative changes sign, and a step that grew there would
+ * be rejected. So the next is chosen by the estimate's trend too. */
+INLINE void foresee_error(run *r, const double *error)
+{
+    implicit_state *s = &r->implicit;
+    const bool has_trend = r->last_share != 0 && r->stay != 0;
+    const double ratio = has_trend ? r->h / r->last_h : 0, reach = 2 * ratio / (1 + ratio);
+    const double scale = (ratio * ratio) * (ratio * ratio);
+    double worst = 0;
+    EACH(i, routine_of(r)->unknowns) {
+        const double change = reach * (error[i] - scale * s->last_errors[i]);
+        const double next = larger(fabs(error[i] + change), ROOM_FOR_CHANGE * fabs(change));
+        worst = larger(next * r->weights[i], worst), s->last_errors[i] = error[i];
+    }
+    s->foreseen = UNCORRECTED * worst;
 }
 
 static bool allocate(run *r)
 {
     implicit_state *s = &r->implicit;
     const size_t n = (size_t)routine_of(r)->unknowns;
-    if (!(s->jacobian = malloc((4 * n * n + 2 * n) * sizeof(double)))) return false;
+    if (!(s->jacobian = calloc(4 * n * n + 3 * n, sizeof(double)))) return false;
     s->real_lu = s->jacobian + n * n, s->complex_lu = s->real_lu + n * n;
-    s->direction = s->complex_lu + 2 * n * n, s->rows = (int32_t *)(s->direction + n);
+    s->direction = s->complex_lu + 2 * n * n, s->last_errors = s->direction + n;
+    s->rows = (int32_t *)(s->last_errors + n);
     return true;
 }
 
@@ -312,7 +340,7 @@ double sf_attempt_implicit(run *r)
     double error[n];
     const double at_start =
         r->knows_k ? error_at(r, 0, error) * (r->last_share != 0 ? SMOOTH_START : 1) : 0;
-    const double worst = larger(at_start, error_at(r, FURTHEST, error));
-    if (worst <= 1) raise_to_quartic(r, error);
+    const double worst = larger(at_start, UNCORRECTED * error_at(r, FURTHEST, error));
+    if (worst <= 1) raise_to_quartic(r, error), foresee_error(r, error);
     return worst;
 }

@@ -2,8 +2,21 @@
 #ifndef SF_ADAPTIVE_OPERATIONS_H
 #define SF_ADAPTIVE_OPERATIONS_H
 
+#include "../sines.h"
 #include "../tables.h"
 #include "run.h"
+
+/* Or the cosine. The library's sets the rounding mode, which holds up all the work around it. */
+static inline double sine(double x, bool is_cosine)
+{
+    if (!(fabs(x) < SF_LARGEST_ANGLE)) return is_cosine ? cos(x) : sin(x);
+    const double halves = (x * SF_INVERSE_PI + 0.5 * is_cosine + SF_ROUNDER) - SF_ROUNDER;
+    EACH(part, 4) x -= (2 * halves - is_cosine) * SF_QUARTER_TURN[part];
+    const double *c = SF_SINE_SERIES, u = x * x, v = u * u;
+    const double low = c[0] + u * c[1] + v * (c[2] + u * c[3]);
+    const double high = c[4] + u * c[5] + v * (c[6] + u * c[7]);
+    return (1 - 2 * ((int32_t)halves & 1)) * (x + x * u * (low + v * v * high));
+}
 
 INLINE double operate(const double *tables, sf_opcode op, double a, double b, double c, double d)
 {
@@ -24,8 +37,8 @@ INLINE double operate(const double *tables, sf_opcode op, double a, double b, do
     case SF_EXP: return exp(a);
     case SF_LOG: return log(a);
     case SF_SQRT: return sqrt(a);
-    case SF_SIN: return sin(a);
-    case SF_COS: return cos(a);
+    case SF_SIN: return sine(a, 0);
+    case SF_COS: return sine(a, 1);
     case SF_TANH: return tanh(a);
     case SF_FLOOR: return floor(a);
     case SF_LOOKUP: return sf_look_up(tables + (size_t)b, a);

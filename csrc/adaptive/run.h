@@ -81,8 +81,9 @@ typedef struct {
 
 typedef struct {
     SF_LIST(piece) pieces;
-    SF_LIST(double) terms; /* [piece][width][TERMS] */
+    SF_LIST(double) terms; /* a row for each piece, which starts with [width][TERMS] */
     int32_t width;
+    size_t row;
     int64_t dropped; /* pieces that no delay can reach any more; they keep their numbers */
 } history;
 
@@ -92,6 +93,9 @@ typedef struct {
     int32_t order;       /* the lowest derivative that jumps at the start */
     int64_t first_piece; /* or -1 in the given past */
 } segment;
+
+/* The stages of a step are at so many times. */
+enum { RECALLED = 6 };
 
 /* A tap stays in its segment for a whole step, and extrapolates it if it must. So the rates are
  * smooth on every attempt, and the step can be cut where the tap leaves. */
@@ -104,8 +108,11 @@ typedef struct {
     double slip;    /* how much later it did, by rounding; a steep start must not be missed */
     /* Last read, and read at the step's start and end. The given past's are below 0. */
     int64_t piece, first_piece, end_piece;
-    double delay, longest; /* last read, and so far */
-    double pace;           /* of the time that it reads, on the last step */
+    double delay, longest;    /* last read, and so far */
+    double pace;              /* of the time that it reads, on the last step */
+    int32_t first_moment;     /* of its reads, in a cluster */
+    int32_t recalls;          /* sums over the old pieces that were found on this step */
+    double offsets[RECALLED]; /* of the last ones */
 } tap;
 
 typedef enum { STOP, PULSE, ECHO } entry_kind;
@@ -133,10 +140,11 @@ typedef struct {
 typedef struct {
     double *jacobian, *real_lu, *complex_lu; /* the last holds real parts, then imaginary ones */
     int32_t *rows;
-    double *direction;  /* in which the Jacobian is largest */
-    double radius;      /* its spectral radius */
-    double factored_h;  /* 0 if the factors are out of date */
-    double contraction; /* of Newton's method */
+    double *direction;             /* in which the Jacobian is largest */
+    double *last_errors, foreseen; /* the last step's estimates, and the next one's if as long */
+    double radius;                 /* its spectral radius */
+    double factored_h;             /* 0 if the factors are out of date */
+    double contraction;            /* of Newton's method */
     bool has_jacobian, is_fresh;
 } implicit_state;
 
@@ -166,6 +174,7 @@ typedef struct {
     SF_LIST(segment) segments;
     SF_LIST(entry) agenda;
     tap taps[SF_MOST_TAPS];
+    double *recalled;   /* [tap][RECALLED][read] */
     int32_t last_order; /* breaks of higher order have no echoes */
     double longest_delay;
 

@@ -5,9 +5,6 @@
 static const double SAFETY = 0.86, MOST_GROWTH = 8, MOST_SHRINKING = 0.02;
 /* An implicit step stays as it is, and keeps its factors, rather than change within these. */
 static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
-/* Its estimate dips wherever the fourth derivative changes sign. So unless it may grow by the first
- * factor, it grows by the second at most. */
-static const double TRUSTED_GROWTH = 2, WARY_GROWTH = 1.25;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
  * this far past it, and is taken again if less of it than the last share lies before. */
 static const double STRETCH = 1.05, OVERSHOOT = 1.02, CLOSE_ENOUGH = 0.9;
@@ -27,9 +24,10 @@ static const double MOVING = 100; /* times the error allowed, in one step */
  */
 enum { DEAR = 3 };
 /* Stages that saturate a steep switch hide its eigenvalue. So implicit steps are also tried if
- * after a long run this many explicit ones are still to come for each unknown. */
+ * after a long run this many explicit ones are still to come for each unknown. With so many to
+ * come, a step that says so also has more votes. */
 static const double CRAWLING = 1e5;
-enum { LONG_RUN = 20000, VOTES = 12, MOST_VOTES = 1 << 14 };
+enum { LONG_RUN = 20000, URGENCY = 3, VOTES = 12, MOST_VOTES = 1 << 14 };
 /* If the implicit steps stood for fewer explicit ones than this, the next change waits longer. */
 static const double WORTHWHILE = 200;
 /* So many events, or attempts that are not finite, within this share of the run are a standstill.
@@ -53,7 +51,7 @@ bool sf_open_run(run *r, const sf_task *task, sf_poller *poller)
                sf_interrupted,
                .resolution = sf_resolution_of(task->mesh),
                .tick = sf_time_resolution(1)};
-    r->states.width = routine->kept,
+    r->states.width = routine->kept, r->states.row = (size_t)routine->kept * TERMS;
     r->integrands.width = routine_of(r)->unknowns - routine->compartments;
     const int32_t n = routine_of(r)->unknowns, gaps = routine->gaps, margins = margin_count(r);
     const struct {
@@ -77,6 +75,7 @@ bool sf_open_run(run *r, const sf_task *task, sf_poller *poller)
                  {&r->damping, n},
                  {&r->weights, n},
                  {&r->margins, (SAMPLES + 1) * margins},
+                 {&r->recalled, RECALLED * routine->tap_list[routine->taps].first_read},
                  {&r->leeways, margins},
                  {&r->values, gaps},
                  {&r->sizes, gaps},
@@ -275,8 +274,9 @@ static double share_for_taps(run *r)
 static void review_method(run *r)
 {
     const double product = r->h * (r->is_implicit ? r->implicit.radius : r->eigenvalue);
-    const bool crawls = r->steps > LONG_RUN && r->task->mesh->end - r->now.high >
-                                                   CRAWLING * routine_of(r)->unknowns * r->h;
+    const bool is_far =
+        r->task->mesh->end - r->now.high > CRAWLING * routine_of(r)->unknowns * r->h;
+    const bool crawls = is_far && r->steps > LONG_RUN;
     bool wants_change =
         r->is_implicit ? product < NOT_STIFF : product > STIFF || r->passes > DEAR || crawls;
     EACH(t, r->is_implicit ? routine_of(r)->taps : 0)
@@ -287,8 +287,8 @@ static void review_method(run *r)
     EACH(i, r->is_implicit ? routine_of(r)->unknowns : 0)
         moves |= fabs(r->next_y[i] - r->y[i]) * r->weights[i] > MOVING;
     if (moves) r->stiffness += product * r->length / r->h;
-    r->votes += wants_change ? (r->is_implicit ? 1 : r->passes) : -(r->votes > 0),
-        r->stay += 1 + product;
+    r->votes += !wants_change ? -(r->votes > 0) : r->is_implicit ? 1 : r->passes + URGENCY * is_far;
+    r->stay += 1 + product;
     if (r->votes < (r->is_implicit ? VOTES : r->patience) || is_fixed(r)) return;
     if (r->is_implicit)
         r->patience = r->stay < WORTHWHILE ? (int32_t)smaller(2 * r->patience, MOST_VOTES)
@@ -354,9 +354,9 @@ static bool is_worth_retaking(const run *r, double share)
 static void accept(run *r, double error, double share, bool was_rejected)
 {
     const int32_t count = margin_count(r);
+    if (r->is_implicit) error = larger(r->implicit.foreseen, error);
     double factor = smaller(factor_for(r, error), was_rejected ? 1 : MOST_GROWTH);
     if (r->is_implicit && factor > WORTH_SHRINKING && factor < WORTH_GROWING) factor = 1;
-    if (r->is_implicit && factor < TRUSTED_GROWTH) factor = smaller(factor, WARY_GROWTH);
     /* A step that was cut short says little about a longer one. */
     r->proposal = factor == MOST_GROWTH ? larger(r->h * factor, r->proposal) : r->h * factor;
     r->length = r->h, r->steps++, r->implicit.is_fresh = false;

@@ -1,8 +1,7 @@
 /* exp, log, pow, sin, cos and tanh in lanes, to three ulp. The polynomials are Chebyshev fits. A
  * lane outside a function's ordinary range goes to the C library, which knows the special cases. */
+#include "../sines.h"
 
-/* Adding this rounds to a whole number, and leaves it in the lowest bits. */
-static const double ROUNDER = 0x1.8p52;
 /* The first part ends in zeros, so that its whole multiples are exact. */
 static const double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
 
@@ -52,8 +51,8 @@ INLINE vec exp_of_sum(vec x, vec tail)
                                    2 * 2.510038549551032e-08};
     /* At these bounds the scale below is zero, or the product overflows. A NaN passes. */
     x = smaller(spread(710), larger(spread(-708.5), x));
-    vec rounded = fused(x, spread(0x1.71547652b82fep0), spread(ROUNDER + 1022));
-    vec n = rounded - (ROUNDER + 1022);
+    vec rounded = fused(x, spread(0x1.71547652b82fep0), spread(SF_ROUNDER + 1022));
+    vec n = rounded - (SF_ROUNDER + 1022);
     vec rest = fused(n, spread(-LN2_LOW), fused(n, spread(-LN2_HIGH), x)) + tail;
     vec half_scale = (vec)((word)rounded << 52);
     return fused(polynomial(twice + 2, 10, rest), rest * rest, fused(rest, spread(2), spread(2))) *
@@ -73,7 +72,7 @@ INLINE vec split_exponent(vec x, vec *exponent)
 {
     const uint64_t one = UINT64_C(1023) << 52, root_of_half = UINT64_C(0x3fe6a09e667f3bcd);
     word biased = ((word)x + (one - root_of_half)) >> 52;
-    *exponent = (vec)(biased | (word)spread(ROUNDER)) - (ROUNDER + 1023);
+    *exponent = (vec)(biased | (word)spread(SF_ROUNDER)) - (SF_ROUNDER + 1023);
     return (vec)((word)x - (biased << 52) + one) - 1;
 }
 
@@ -143,34 +142,24 @@ static __attribute__((noinline, unused, const)) vec vec_pow(vec a, vec b)
 /* The sine of what is left of x after an even or odd number of quarter turns. */
 INLINE vec sine_after(vec x, vec quarters)
 {
-    static const double quarter[] = {0x1.921fb544p0, 0x1.0b4611a6p-34, 0x1.3198a2ep-69,
-                                     0x1.b839a252049c1p-104};
-    static const double c[] = {-0.16666666666666666,    0.008333333333333316,
-                               -0.00019841269841254966, 2.7557319219160833e-06,
-                               -2.505210761669045e-08,  1.6058977292642743e-10,
-                               -7.643969663988074e-13,  2.7314368769379893e-15};
     UNROLLED
-    for (int part = 0; part < 4; part++) x = less_fused(quarters, spread(quarter[part]), x);
+    for (int part = 0; part < 4; part++) x = less_fused(quarters, spread(SF_QUARTER_TURN[part]), x);
     vec square = x * x;
-    return x * fused(square, polynomial(c, 8, square), spread(1));
+    return x * fused(square, polynomial(SF_SINE_SERIES, 8, square), spread(1));
 }
-
-static const double INVERSE_PI = 0x1.45f306dc9c883p-2;
-/* Up to here the multiples of each part of a quarter turn are exact. */
-static const double LARGEST_ANGLE = 1e6;
 
 INLINE vec vec_sin(vec x)
 {
-    vec rounded = fused(x, spread(INVERSE_PI), spread(ROUNDER));
-    word sine = (word)sine_after(x, 2 * (rounded - ROUNDER)) ^ ((word)rounded << 63);
-    return mended((vec)sine, less(magnitude(x), spread(LARGEST_ANGLE)), sin, x);
+    vec rounded = fused(x, spread(SF_INVERSE_PI), spread(SF_ROUNDER));
+    word sine = (word)sine_after(x, 2 * (rounded - SF_ROUNDER)) ^ ((word)rounded << 63);
+    return mended((vec)sine, less(magnitude(x), spread(SF_LARGEST_ANGLE)), sin, x);
 }
 
 INLINE vec vec_cos(vec x)
 {
-    vec rounded = fused(x, spread(INVERSE_PI), spread(0.5)) + ROUNDER;
-    word cosine = (word)sine_after(x, 2 * (rounded - ROUNDER) - 1) ^ ((word)rounded << 63);
-    return mended((vec)cosine, less(magnitude(x), spread(LARGEST_ANGLE)), cos, x);
+    vec rounded = fused(x, spread(SF_INVERSE_PI), spread(0.5)) + SF_ROUNDER;
+    word cosine = (word)sine_after(x, 2 * (rounded - SF_ROUNDER) - 1) ^ ((word)rounded << 63);
+    return mended((vec)cosine, less(magnitude(x), spread(SF_LARGEST_ANGLE)), cos, x);
 }
 
 /* Near zero the exponential would cancel, so there it is Lambert's continued fraction. */

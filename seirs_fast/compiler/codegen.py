@@ -10,6 +10,7 @@ from .program import CHANNELS, NODE, RATES, Program
 HEADERS = (
     "seirs.h",
     "plan.h",
+    "sines.h",
     *(f"lanes/{name}.h" for name in ("target", "vectors", "maths", "track")),
     *(f"lanes/{name}.h" for name in ("stage", "lags", "monitors", "rk4")),
 )

@@ -8,19 +8,14 @@ from .routine import Routine
 
 #: What compiled code is made from, in order, within csrc/.
 DRIVER = (
-    *(
-        "seirs.h",
-        "tables.h",
-        "plan.h",
-        "list.h",
-        "poller.h",
-        "outcome.h",
-        "quadrature.h",
-        "quadrature.c",
-    ),
-    *(f"adaptive/{name}.h" for name in ("adaptive", "run", "operations", "observer", "pair")),
-    *(f"adaptive/{name}.c" for name in ("equations", "history", "agenda", "weights", "margins")),
-    *(f"adaptive/{name}.c" for name in ("explicit", "implicit", "switches", "events", "steps")),
+    *(f"{name}.h" for name in ("seirs", "sines", "tables", "plan", "list", "poller", "outcome")),
+    "quadrature.h",
+    "quadrature.c",
+    *(f"adaptive/{name}.h" for name in ("adaptive", "run", "history", "operations")),
+    *(f"adaptive/{name}.h" for name in ("observer", "pair")),
+    *(f"adaptive/{name}.c" for name in ("equations", "history", "integrals", "clusters")),
+    *(f"adaptive/{name}.c" for name in ("agenda", "weights", "margins", "explicit", "implicit")),
+    *(f"adaptive/{name}.c" for name in ("switches", "events", "steps")),
     *(f"adaptive/{name}.c" for name in ("observer", "nodes", "trend", "pair")),
 )
 #: Beyond the usual ones: to unroll, and to call the library's functions just as the tape does.

@@ -1,6 +1,7 @@
 """Tell a stiff model from one that merely needs many steps, by a trial on the adaptive driver."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .solver import Row, Solved, Solver, TooLarge
 _STABLE = 2.8
 #: A mesh of fewer steps is cheaper than the trial. It is repeated at each such growth.
 _WORTH_A_TRIAL, _GROWTH = 20_000, 8
+#: A distributed delay makes a mesh as dear once its steps, times those that it spans, are so many.
+_WEIGHTS_WORTH_A_TRIAL = 1e6
 #: An implicit step costs about so many of RK4's: for one member, and for one in full lanes.
 _ALONE, _IN_LANES = 20, 300
 #: Without a blow-up, only a steep switch of the state can be stiff, and only on such a mesh.
@@ -26,6 +29,13 @@ class HandOver(Exception):
     """The adaptive driver should take these members."""
 
 
+def _steps_with_many_weights(solver: Solver, members: Members) -> float:
+    problem, delays = solver.problem, solver.prepared(members)[0].schedule.delays
+    is_distributed = [tap.decay is not None for tap in problem.program.reads.taps]
+    share = min(float(delays[:, is_distributed].max(initial=0)) / (problem.end - problem.start), 1)
+    return math.sqrt(_WEIGHTS_WORTH_A_TRIAL / share) if share else math.inf
+
+
 class StiffnessCheck:
     """Follows a search for a mesh, and raises `HandOver` to end it."""
 
@@ -33,7 +43,8 @@ class StiffnessCheck:
         self.solver, self.members = solver, members
         self.suspects = np.empty(0, np.int64)
         self.is_wild = False
-        self.next_trial = float(_WORTH_A_TRIAL)
+        self.dear_steps = _steps_with_many_weights(solver, members)
+        self.next_trial = min(_WORTH_A_TRIAL, self.dear_steps)
 
     def note(self, solved: Solved) -> None:
         """Members that a mesh could not hold are suspected. Later, so may be the least accurate."""
@@ -45,8 +56,11 @@ class StiffnessCheck:
             self.suspects = differences.argsort(kind="stable")[-_TRIED_MEMBERS:]
 
     def before_mesh(self, steps: float) -> None:
+        if self.is_wild and steps > self.dear_steps and self.members.count <= _TRIED_MEMBERS:
+            raise HandOver  # the weights alone would cost more than the driver's whole run
         least = self.next_trial if self.is_wild else max(self.next_trial, _VERY_FINE_MESH)
-        if steps < least or not (trial := self._trial(steps / _ALONE)):
+        is_hopeless = steps > _HOPELESS_MESH
+        if steps < least or not (trial := self._trial(steps if is_hopeless else steps / _ALONE)):
             return
         self.next_trial, problem = _GROWTH * steps, self.solver.problem
         summary, cause = trial.solved.summary, trial.report[Report.CAUSE]
@@ -56,9 +70,11 @@ class StiffnessCheck:
         own, stable = summary[Row.STEPS] / share, trial.report[Report.STIFFNESS] / _STABLE / share
         cost = _ALONE if self.members.count <= _TRIED_MEMBERS else _IN_LANES
         gains = (stable > own) & (np.maximum(stable, steps) > cost * own)
+        # A mesh could hardly follow so quick a transient, even if nothing stiff came after it.
+        gains |= self.is_wild & (own > _HOPELESS_MESH * cost / _ALONE)
         gains &= np.isin(cause, (Cause.NONE, Cause.TOO_LONG))
         # There, even a failure is found sooner on the driver.
-        if gains.any() or (steps > _HOPELESS_MESH and (cause != Cause.TOO_LONG).any()):
+        if gains.any() or (is_hopeless and (cause != Cause.TOO_LONG).any()):
             raise HandOver
 
     def before_blaming_the_model(self) -> None:

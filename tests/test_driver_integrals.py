@@ -1,0 +1,64 @@
+"""Distributed delays on the adaptive driver, against closed forms and SciPy's quadrature."""
+
+import numpy as np
+import pytest
+from declared import declare
+from references import gap
+from scipy.integrate import quad
+
+import seirs_fast as sf
+from seirs_fast.engine import driver
+
+LENGTH = 2.5
+#: As it is declared, and in proportion.
+DENSITIES = {
+    "none": (None, lambda s: 1.0),
+    "gamma": (sf.densities.Gamma(3, 2), lambda s: s**2 * np.exp(-2 * s)),
+    "tent": (lambda s: 2 - abs(s - 1), lambda s: 2 - abs(s - 1)),
+}
+
+
+def weighted(name, decay, function):
+    density, shape = DENSITIES[name]
+
+    def integral(f):
+        return sum(quad(f, *span, epsabs=1e-13, limit=200)[0] for span in ((0, 1), (1, LENGTH)))
+
+    total = 1 if density is None else integral(shape)
+    return integral(lambda s: shape(s) * np.exp(-decay * s) * function(s)) / total
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+@pytest.mark.parametrize("decay", [0, 0.3, 40, -0.5])
+def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay, monkeypatch):
+    monkeypatch.setattr(driver, "is_forced", True)
+    cosine, sine = (weighted(name, decay, lambda s, f=f: f(3 * s)) for f in (np.cos, np.sin))
+
+    def rates(t, x, past):
+        mean = past.integral(lambda old: old.W, LENGTH, decay, DENSITIES[name][0])
+        return {"W": 3 * sf.cos(3 * t), "R": mean}
+
+    t = np.linspace(0, 9, 50)
+    history = {"W": lambda u: 2 + np.sin(3 * u), "R": 0}
+    found = sf.simulate(declare(rates, "W R"), history, 9, t_eval=t, step=1e-3, tol=1e-11)
+    level = 2 * weighted(name, decay, np.ones_like)
+    exact = level * t + (cosine * (1 - np.cos(3 * t)) - sine * np.sin(3 * t)) / 3
+    assert gap(found["R"], exact) < 1e-10
+
+
+@pytest.mark.parametrize(("name", "rate"), [("none", 1e7), ("gamma", 1e12), ("tent", 1e25)])
+def test_a_surge_keeps_its_people_even_if_briefer_than_the_clocks_rounding(name, rate):
+    def rates(t, x, past):
+        arrived = past.integral(lambda old: rate * old.W, LENGTH, 0.1, DENSITIES[name][0])
+        return {"W": -rate * x.W, "R": arrived}
+
+    model = declare(rates, "W R", lambda self: [sf.Pulse(lambda x: {"W": x.W + 1}, every=7)])
+    found = sf.simulate(model, {"W": 0, "R": 0}, 11, tol=1e-4)
+    assert found["R"][-1] == pytest.approx(weighted(name, 0.1, np.ones_like), rel=1e-4)
+
+
+@pytest.mark.parametrize("mu", [1e7, 1e18])
+def test_an_absurd_death_rate_leaves_only_the_newborn(mu):
+    case = sf.example("xu-yang-endemic")
+    found = sf.simulate(case.model.replace(mu=mu), case.history, 2, tol=1e-4)
+    assert found.y[:, -1] == pytest.approx([1 - case.model.k, 0, 0, case.model.k], abs=1e-4)
