@@ -13,8 +13,9 @@ BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
 demo: $(VENV)/.built
 	$(BIN)/seirs-fast montecarlo zhang-chen-bistable --members 200000 --t-end 300 --tol 1e-3 --seed 1
 
+# The workers fill the cores, so idle BLAS threads would only spin in their way.
 test: $(VENV)/.dev
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,13 +30,13 @@ aarch64: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/aarch64
 
 strict: $(VENV)/.dev
-	BIN=$(BIN) bash .ci/strict $(COMPILERS)
+	BIN=$(BIN) QUICK=$(QUICK) bash .ci/strict $(COMPILERS)
 
 sanitize: $(VENV)/.dev
 	BIN=$(BIN) QUICK=$(QUICK) bash .ci/sanitize
 
 wheel-check: $(VENV)/.dev
-	BIN=$(BIN) bash .ci/wheel-check
+	BIN=$(BIN) QUICK=$(QUICK) bash .ci/wheel-check
 
 cross-check: $(VENV)/.dev
 	cd tests && ../$(BIN)/python -m cross_check.compare 0 $(MODELS)

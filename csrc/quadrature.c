@@ -13,16 +13,14 @@ static const double two_nodes[2] = {0.21132486540518712, 0.78867513459481288};
 static const double FALL = 8, COARSENING = 0.6;
 enum { MOST_FALLS = 10, MOST_PARTS = 4096 };
 
-static double density_at(const sf_density *density, int32_t piece, double age)
+/* In pairs, which shortens the chain of operations that wait for each other. */
+static inline double density_at(const double *c, double x)
 {
-    const double *edge = density->edges + piece;
-    const double *coefficients = density->coefficients + piece * SF_DENSITY_TERMS;
-    double x = 2 * (age - edge[0]) / (edge[1] - edge[0]) - 1, even = 0, odd = 0;
-    for (int k = SF_DENSITY_TERMS; (k -= 2) >= 0;) {
-        even = even * (x * x) + coefficients[k];
-        odd = odd * (x * x) + coefficients[k + 1];
-    }
-    return even + x * odd;
+    _Static_assert(SF_DENSITY_TERMS == 12, "three groups of four");
+    const double square = x * x, fourth = square * square;
+    return (c[0] + x * c[1] + square * (c[2] + x * c[3])) +
+           fourth * (c[4] + x * c[5] + square * (c[6] + x * c[7])) +
+           fourth * fourth * (c[8] + x * c[9] + square * (c[10] + x * c[11]));
 }
 
 /* Add the moments over a span, in parts no longer than 1 / fineness. It counts from `age`, since
@@ -35,13 +33,19 @@ static inline void add_parts(const sf_tap *tap, int32_t piece, double age, doubl
     /* Long delays on fine meshes are all thin pieces. There two points err less than the cubic. */
     const bool is_thin = fineness * width < 0.1 && width < tap->length / 32;
     const double *nodes = is_thin ? two_nodes : sf_gauss_nodes;
+    const sf_density *density = tap->density;
+    const double *edge = density ? density->edges + piece : NULL;
+    const double pace = 1 / width, across = density ? 2 / (edge[1] - edge[0]) : 0;
     for (int p = 0; p < parts; p++) {
         for (int g = 0; g < (is_thin ? 2 : SF_GAUSS_POINTS); g++) {
             const double within = span[0] + (p + nodes[g]) * part;
-            const double s = age + within, x = 1 - within / width;
+            const double s = age + within, x = 1 - within * pace;
             double weight = (is_thin ? 0.5 : gauss_weights[g]) * part * exp(-tap->decay * s);
-            if (tap->density) weight *= density_at(tap->density, piece, s);
-            for (int k = 0; k < 4; k++, weight *= x) moments[k] += weight;
+            if (density)
+                weight *= density_at(density->coefficients + piece * SF_DENSITY_TERMS,
+                                     (s - edge[0]) * across - 1);
+            moments[0] += weight, moments[1] += weight * x;
+            moments[2] += weight * (x * x), moments[3] += weight * x * (x * x);
         }
     }
 }

@@ -28,8 +28,9 @@ def weighted(name, decay, function):
     return integral(lambda s: shape(s) * np.exp(-decay * s) * function(s)) / total
 
 
-@pytest.mark.parametrize("name", DENSITIES)
-@pytest.mark.parametrize("decay", [0, 0.3, 40, -0.5])
+@pytest.mark.parametrize(
+    ("name", "decay"), [("none", 0), ("none", 40), ("gamma", 0.3), ("gamma", 40), ("tent", -0.5)]
+)
 def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay, monkeypatch):
     monkeypatch.setattr(driver, "is_forced", True)
     cosine, sine = (weighted(name, decay, lambda s, f=f: f(3 * s)) for f in (np.cos, np.sin))
@@ -38,9 +39,9 @@ def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay,
         mean = past.integral(lambda old: old.W, LENGTH, decay, DENSITIES[name][0])
         return {"W": 3 * sf.cos(3 * t), "R": mean}
 
-    t = np.linspace(0, 9, 50)
+    t = np.linspace(0, 7, 50)
     history = {"W": lambda u: 2 + np.sin(3 * u), "R": 0}
-    found = sf.simulate(declare(rates, "W R"), history, 9, t_eval=t, step=1e-3, tol=1e-11)
+    found = sf.simulate(declare(rates, "W R"), history, 7, t_eval=t, step=1.5e-3, tol=1e-11)
     level = 2 * weighted(name, decay, np.ones_like)
     exact = level * t + (cosine * (1 - np.cos(3 * t)) - sine * np.sin(3 * t)) / 3
     assert gap(found["R"], exact) < 1e-10

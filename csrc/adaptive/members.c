@@ -8,6 +8,9 @@ static const double LOOSER = 243;
 static const double GAIN = 16;
 /* The next attempt aims at this share of tol, and cuts the steps' tolerance within these bounds. */
 static const double AIM = 0.5, LEAST_CUT = 0.3, DEEPEST_CUT = 1e-3, CUT_AFTER_FAILURE = 1.0 / 32;
+/* With so many attempts for each step, a function is as steep as a jump, and the steps shrink as
+ * fast as their tolerance. Rather than take more than the second number, report the error. */
+static const double JUMPY = 1.25, TOO_DEAR = 2e7;
 /* Two failures are one if their times differ by this share. */
 static const double SAME_FAILURE = 0.05;
 /* A value is negative beyond doubt at this many times the error allowed. */
@@ -112,6 +115,8 @@ static void solve_member(pair *p)
         if (status_of(p)) return;
         if (difference <= allowed || tol <= task->least_local_tol) break;
         const double cut = larger(smaller(AIM * allowed / difference, LEAST_CUT), DEEPEST_CUT);
+        const bool meets_jumps = (double)r->attempts > JUMPY * (double)r->steps;
+        if (meets_jumps && (double)r->steps / cut > TOO_DEAR) break;
         tol = larger(tol * (isinf(difference) ? CUT_AFTER_FAILURE : cut), task->least_local_tol);
     }
     write_summary(p, difference, task->record ? (double)r->steps : steps);

@@ -60,6 +60,8 @@ class StiffnessCheck:
             raise HandOver  # the weights alone would cost more than the driver's whole run
         least = self.next_trial if self.is_wild else max(self.next_trial, _VERY_FINE_MESH)
         is_hopeless = steps > _HOPELESS_MESH
+        if not (self.is_wild or is_hopeless or self.dear_steps == math.inf):
+            return  # with integrals, the driver's steps cost too much to gain on a sound mesh
         if steps < least or not (trial := self._trial(steps if is_hopeless else steps / _ALONE)):
             return
         self.next_trial, problem = _GROWTH * steps, self.solver.problem
