@@ -14,7 +14,7 @@ LENGTH = 2.5
 DENSITIES = {
     "none": (None, lambda s: 1.0),
     "gamma": (sf.densities.Gamma(3, 2), lambda s: s**2 * np.exp(-2 * s)),
-    "tent": (lambda s: 2 - abs(s - 1), lambda s: 2 - abs(s - 1)),
+    "kinked": (lambda s: 2 - abs(s - 1), lambda s: 2 - abs(s - 1)),
 }
 
 
@@ -29,7 +29,7 @@ def weighted(name, decay, function):
 
 
 @pytest.mark.parametrize(
-    ("name", "decay"), [("none", 0), ("none", 40), ("gamma", 0.3), ("gamma", 40), ("tent", -0.5)]
+    ("name", "decay"), [("none", 0), ("none", 40), ("gamma", 0.3), ("gamma", 40), ("kinked", -0.5)]
 )
 def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay, monkeypatch):
     monkeypatch.setattr(driver, "is_forced", True)
@@ -47,7 +47,7 @@ def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay,
     assert gap(found["R"], exact) < 1e-10
 
 
-@pytest.mark.parametrize(("name", "rate"), [("none", 1e7), ("gamma", 1e12), ("tent", 1e25)])
+@pytest.mark.parametrize(("name", "rate"), [("none", 1e7), ("gamma", 1e12), ("kinked", 1e25)])
 def test_a_surge_keeps_its_people_even_if_briefer_than_the_clocks_rounding(name, rate):
     def rates(t, x, past):
         arrived = past.integral(lambda old: rate * old.W, LENGTH, 0.1, DENSITIES[name][0])
