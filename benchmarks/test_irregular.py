@@ -10,6 +10,8 @@ from report import figure
 from workloads import ERROR_GOAL, MEASURED_MEMBERS, TINY, Seconds, sized
 
 TITLE = "The adaptive driver against deSolve"
+# Their runs take about as long as ours, since a briefer one more often falls in a quick spell.
+THEIR_MEMBERS = sized(500, 4)
 
 
 def cheapest(solve, tols, truth):
@@ -26,13 +28,13 @@ def cheapest(solve, tols, truth):
 def test_against_desolve(case, race, report, tmp_path):
     members, few = case.members(sized(2000, 4)), case.members(MEASURED_MEMBERS)
     truth = case.theirs(tmp_path, case.calls[0], few, 1e-13)[0]
-    ladder = np.array([1e-5] if TINY else [3e-4, 2e-4, 1e-4, 5e-5, 3e-5, 2e-5, 1e-5, 5e-6, 3e-6])
+    ladder = np.array([1e-5]) if TINY else 3e-4 / 2 ** np.arange(0, 7, 0.5)
 
     def ours(tol):
         return case.ours(members, tol)[: len(few)]
 
     def theirs(call, tol):
-        return Seconds(case.theirs(tmp_path, call, members[: sized(200, 4)], tol)[1])
+        return Seconds(case.theirs(tmp_path, call, members[:THEIR_MEMBERS], tol)[1])
 
     settings = {"ours": cheapest(ours, [*ladder, 1e-6], truth)}
     contenders = {"ours": functools.partial(ours, settings["ours"][0])}
@@ -45,7 +47,7 @@ def test_against_desolve(case, race, report, tmp_path):
         contenders[call] = functools.partial(theirs, call, settings[call][0])
     seconds = race(contenders, rounds=7)
     speeds = {
-        label: (sized(2000, 4) if label == "ours" else sized(200, 4)) / seconds[label]
+        label: (len(members) if label == "ours" else THEIR_MEMBERS) / seconds[label]
         for label in seconds
     }
     for label, (tol, error) in settings.items():

@@ -221,3 +221,15 @@ def test_a_count_can_trigger():
         counters=("cases",),
     )
     assert sf.simulate(model, {"y": 1}, 5).pulse_times[0] == pytest.approx([np.log(2)])
+
+
+@pytest.mark.parametrize("date", [1.001, 1.05, 1.3])
+def test_a_trigger_is_armed_by_a_fall_just_before_a_scheduled_jump(date):
+    def pulses(self):
+        return [
+            sf.Pulse(lambda x: {"y": x.y + 5}, at=[date]),
+            sf.Pulse(lambda x: {"fired": x.fired + 1}, when=lambda x: x.y - 1),
+        ]
+
+    model = declare(lambda t, x, past: {"y": -1, "fired": 0}, "y fired", pulses)
+    assert sf.simulate(model, {"y": 2, "fired": 0}, 2)["fired"][-1] == 1

@@ -61,7 +61,7 @@ static uint32_t triggers_reached(run *r)
         const bool has_arrived = r->values[j] >= -r->leeways[j] && r->margins[j] > r->leeways[j];
         if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) continue;
         if (sides_of(r)[j] < 0 && (j == r->located || has_arrived)) trains |= pull_trigger(r, j);
-        else if (j == r->located) sides_of(r)[j] = -1;
+        else if (j == r->located || r->values[j] < -r->leeways[j]) sides_of(r)[j] = -1;
     }
     return trains;
 }

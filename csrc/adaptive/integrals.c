@@ -77,7 +77,7 @@ void sf_keep_integrands(run *r)
     EACH(t, routine_of(r)->taps) r->taps[t].recalls = 0;
     double *terms = add_piece(r, &r->integrands, (piece){r->now, 1 / r->length, r->length});
     if (!terms) return;
-    EACH(c, r->integrands.width) integrand_on_step(r, c, r->length / r->h, terms + c * TERMS);
+    EACH(c, r->integrands.width) integrand_on_step(r, c, r->taken, terms + c * TERMS);
     sf_add_cluster(r);
 }
 

@@ -28,7 +28,7 @@ static void find_tap_margins(const run *r, int32_t index, double offset, double 
     margins[2] = t->delay + room;
 }
 
-void sf_find_margins(run *r, double share, double *margins)
+INLINE void find_margins(run *r, double share, double *margins)
 {
     const sf_routine *routine = routine_of(r);
     const double offset = share * r->h;
@@ -51,6 +51,8 @@ void sf_find_margins(run *r, double share, double *margins)
     if (slides) margins[r->slide] = r->drifts[0];
     margins[margin_count(r) - 1] = slides ? -r->drifts[1] : FAR;
 }
+
+void sf_find_margins(run *r, double share, double *margins) { find_margins(r, share, margins); }
 
 /* At the point that was last loaded. */
 void sf_find_leeways(run *r)
@@ -100,17 +102,31 @@ static double locate(search *s, double from, double before, double to, double af
     return to;
 }
 
-/* The first zero among evenly spaced samples, or 2. Between two of them the margin is taken to sag
- * at most twice as much as its second differences show, and a part where that could matter is
- * searched in turn. So a crossing and return is found however brief it is. */
-static double scan(search *s, double from, double width, const double v[SAMPLES], int depth)
+/* Between two samples, a margin is taken to sag at most twice as much as their second differences
+ * show. It cannot turn where they differ by more than this. */
+INLINE double sag_of(const double v[SAMPLES])
 {
     double least = INFINITY, most = -INFINITY;
     EACH(k, SAMPLES - 2) {
         const double second = v[k] - 2 * v[k + 1] + v[k + 2];
         least = smaller(second, least), most = larger(second, most);
     }
-    const double sag = larger(most, 0) + (most - least), part = width / (SAMPLES - 1);
+    return larger(most, 0) + (most - least);
+}
+
+INLINE bool only_falls(const double v[SAMPLES])
+{
+    const double sag = sag_of(v);
+    EACH(k, SAMPLES - 1)
+        if (!(v[k] - v[k + 1] > sag)) return false;
+    return true;
+}
+
+/* The first zero among evenly spaced samples, or 2. A part where the sag could matter is searched
+ * in turn. So a crossing and return is found however brief it is. */
+static double scan(search *s, double from, double width, const double v[SAMPLES], int depth)
+{
+    const double sag = sag_of(v), part = width / (SAMPLES - 1);
     EACH(k, SAMPLES - 1) {
         const double rise = v[k + 1] - v[k], start = from + k * part;
         const bool may_turn = fabs(rise) < sag && depth < DEEPEST && s->samples < MOST_SAMPLES;
@@ -135,25 +151,42 @@ static bool is_far(const run *r, int32_t j)
     return least >= 2 * (larger(a, larger(b, c)) - least);
 }
 
+INLINE bool is_spent(const run *r, int32_t j)
+{
+    const sf_routine *routine = routine_of(r);
+    return j < routine->gaps && routine->gap_kinds[j] == SF_TRIGGER && sides_of(r)[j] > 0;
+}
+
+/* From the end of a whole step to the start of the next. Arming a trigger changes no rates, so one
+ * that fell steadily through its level did not have to cut the step. */
+void sf_carry_margins(run *r)
+{
+    copy(r->margins, r->margins + (SAMPLES - 1) * margin_count(r), margin_count(r));
+    EACH(j, routine_of(r)->gaps)
+        if (is_spent(r, j) && r->margins[j] < -r->leeways[j])
+            sides_of(r)[j] = -1, r->margins[j] *= -1;
+}
+
 /* The margins at the step's ends are known. Sets `located`, and returns its share of the step. */
 double sf_find_event(run *r)
 {
     const int32_t count = margin_count(r);
     double first = 1;
     bool is_sampled = false;
-    sf_find_margins(r, 0.5, r->margins + 2 * count);
+    find_margins(r, 0.5, r->margins + 2 * count);
     EACH(j, count) {
         if (is_far(r, j)) continue;
         if (!is_sampled) {
             sf_find_leeways(r);
-            sf_find_margins(r, 0.25, r->margins + count);
-            sf_find_margins(r, 0.75, r->margins + 3 * count);
+            find_margins(r, 0.25, r->margins + count);
+            find_margins(r, 0.75, r->margins + 3 * count);
             is_sampled = true;
         }
         search s = {r, j, 0, r->leeways[j]};
         double values[SAMPLES];
         EACH(k, SAMPLES) values[k] = r->margins[k * count + j] + s.leeway;
         values[0] = larger(0, values[0]);
+        if (is_spent(r, j) && only_falls(values)) continue; /* see sf_carry_margins */
         const double share = scan(&s, 0, 1, values, 0);
         if (share < first || (share == 1 && r->located < 0)) first = share, r->located = j;
     }

@@ -37,7 +37,7 @@ void sf_begin_nodes(observer *o, const run *r)
 void sf_add_nodes(observer *o, const run *r)
 {
     const int32_t n = routine_of(r)->compartments;
-    const double share = r->length / r->h;
+    const double share = r->taken;
     if (o->budget.status) return;
     o->order = r->order < o->order ? r->order : o->order, o->pulsed |= r->fired != 0;
     /* The clock cannot tell such steps apart, so together they show as a jump. */

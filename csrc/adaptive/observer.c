@@ -53,10 +53,14 @@ void sf_begin_observing(observer *o, run *r)
 }
 
 /* Fill one row of the part from `from` to `to`. Returns where it is highest. */
-static inline double look_at(observer *o, int32_t row, const double *p, double from, double to)
+INLINE double look_at(observer *o, int32_t row, const double *p, double from, double to)
 {
-    const double first = value_at(p, from), last = value_at(p, to);
-    double before = slope_at(p, from), after = slope_at(p, to), highest = last > first ? to : from;
+    const bool is_whole = from == 0 && to == 1; /* as most are, which saves the products */
+    const double first = is_whole ? p[0] : value_at(p, from);
+    const double last = is_whole ? value_at(p, 1) : value_at(p, to);
+    const double before = is_whole ? p[1] : slope_at(p, from);
+    const double after = is_whole ? slope_at(p, 1) : slope_at(p, to);
+    double highest = last > first ? to : from;
     o->first[row] = first, o->state[row] = last;
     o->low[row] = smaller(first, last), o->high[row] = larger(first, last);
     if (!((before > 0 && after < 0) || (before < 0 && after > 0))) return highest;
@@ -111,8 +115,7 @@ void sf_observe_step(observer *o, run *r)
 {
     const sf_job *job = r->task->job;
     const int32_t n = routine_of(r)->compartments;
-    const double x = r->length / r->h,
-                 end = r->has_ended ? r->task->mesh->end : end_of_step(r).high;
+    const double x = r->taken, end = r->has_ended ? r->task->mesh->end : end_of_step(r).high;
     /* What is due at a break, up to rounding, takes the left limit. */
     const double slack = r->arrives || r->located >= 0 ? r->resolution : 0;
     const double reach = end + slack * (1 + r->has_ended);

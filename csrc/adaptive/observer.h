@@ -16,6 +16,7 @@ typedef struct {
     double *nearest, *furthest, *events;
     double window, first_edge, season, last_event;
     int64_t windows, span_length, done; /* whole ones; in a span; and those that have ended */
+    int32_t span;
     bool follows_period;
     double infection, least_infection, most_infection;
     turns turns;

@@ -161,7 +161,7 @@ typedef struct {
 
     /* The step from `now` to `length` later. `k` are the rates at its start, if they are known. */
     moment now, stop;
-    double h, length, proposal, longest;
+    double h, length, taken, proposal, longest; /* `taken` is the length as a share of h */
     double *y, *k, *next_y, *next_k, *polynomial, *last_polynomial, *stages, *errors;
     double last_h, last_share; /* of the last polynomial; 0 if a break lies between */
     bool knows_k, arrives, reads_itself, has_ended;
@@ -287,6 +287,7 @@ SF_PART double sf_attempt_implicit(run *r);
 /* margins.c */
 SF_PART void sf_find_margins(run *r, double share, double *margins);
 SF_PART void sf_find_leeways(run *r);
+SF_PART void sf_carry_margins(run *r);
 SF_PART double sf_find_event(run *r);
 
 /* events.c */

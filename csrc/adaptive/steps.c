@@ -1,8 +1,9 @@
 /* Take a run one step on: choose the length and the method, attempt it, and cut it at an event. */
 #include "run.h"
 
-/* The next step aims below the error allowed, and grows or shrinks by at most these factors. */
-static const double SAFETY = 0.86, MOST_GROWTH = 8, MOST_SHRINKING = 0.02;
+/* The next step aims below the error allowed; less so if it is implicit, since that foresees its
+ * error. It grows or shrinks by at most the other factors. */
+static const double SAFETY = 0.72, IMPLICIT_SAFETY = 0.86, MOST_GROWTH = 8, MOST_SHRINKING = 0.02;
 /* An implicit step stays as it is, and keeps its factors, rather than change within these. */
 static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
@@ -104,7 +105,7 @@ void sf_begin_run(run *r, double tol, double parts)
     const sf_job *job = r->task->job;
     const sf_registers at = routine_of(r)->at;
     r->tol = tol, r->parts = parts, r->now = (moment){r->task->mesh->start, 0};
-    r->h = r->proposal = r->task->mesh->end - r->now.high, r->length = r->last_share = 0;
+    r->h = r->proposal = r->task->mesh->end - r->now.high, r->length = r->taken = r->last_share = 0;
     r->stop = (moment){r->task->mesh->end, 0};
     r->has_ended = r->arrives = r->is_implicit = r->reads_itself = false;
     r->located = r->slide = -1, r->ripple = r->stiffness = 0;
@@ -164,7 +165,7 @@ static void swap(double **a, double **b)
 void sf_move_on(run *r)
 {
     sf_keep_step(r);
-    r->now = end_of_step(r), r->last_h = r->h, r->last_share = r->length / r->h;
+    r->now = end_of_step(r), r->last_h = r->h, r->last_share = r->taken;
     swap(&r->y, &r->next_y), swap(&r->k, &r->next_k), swap(&r->polynomial, &r->last_polynomial);
     r->knows_k = !r->is_implicit && r->stay != 0, r->order = SF_SMOOTH, r->fired = 0;
     EACH(i, routine_of(r)->unknowns)
@@ -286,7 +287,7 @@ static void review_method(run *r)
     bool moves = false;
     EACH(i, r->is_implicit ? routine_of(r)->unknowns : 0)
         moves |= fabs(r->next_y[i] - r->y[i]) * r->weights[i] > MOVING;
-    if (moves) r->stiffness += product * r->length / r->h;
+    if (moves) r->stiffness += product * r->taken;
     r->votes += !wants_change ? -(r->votes > 0) : r->is_implicit ? 1 : r->passes + URGENCY * is_far;
     r->stay += 1 + product;
     if (r->votes < (r->is_implicit ? VOTES : r->patience) || is_fixed(r)) return;
@@ -308,7 +309,7 @@ static double factor_for(const run *r, double error)
         int64_t bits;
     } root = {error};
     root.bits = one - (r->is_implicit ? (root.bits - one) / 4 : (root.bits - one) / 5);
-    return SAFETY * root.value;
+    return (r->is_implicit ? IMPLICIT_SAFETY : SAFETY) * root.value;
 }
 
 static int32_t worst_compartment(const run *r)
@@ -359,7 +360,7 @@ static void accept(run *r, double error, double share, bool was_rejected)
     if (r->is_implicit && factor > WORTH_SHRINKING && factor < WORTH_GROWING) factor = 1;
     /* A step that was cut short says little about a longer one. */
     r->proposal = factor == MOST_GROWTH ? larger(r->h * factor, r->proposal) : r->h * factor;
-    r->length = r->h, r->steps++, r->implicit.is_fresh = false;
+    r->length = r->h, r->taken = smaller(share, 1), r->steps++, r->implicit.is_fresh = false;
     EACH(t, routine_of(r)->taps) {
         tap *p = r->taps + t;
         const double *delay = r->margins + routine_of(r)->gaps + TAP_MARGINS * t + 2;
@@ -398,8 +399,7 @@ void sf_take_step(run *r)
 {
     if (r->steps) sf_move_on(r);
     if (!r->steps || r->arrives || r->located >= 0) restart(r);
-    else if (routine_of(r)->watches)
-        copy(r->margins, r->margins + (SAMPLES - 1) * margin_count(r), margin_count(r));
+    else if (routine_of(r)->watches) sf_carry_margins(r);
     sf_follow_sizes(r);
     bool was_rejected = false, is_retaken = false;
     for (double limit = INFINITY; goes_on(r); count_attempt(r)) {

@@ -60,11 +60,18 @@ static void choose_windows(trend *t, const run *r)
     t->span_length = t->windows < 2 * SF_SPANS ? 1 : t->windows / (2 * SF_SPANS);
 }
 
+/* The span that holds the present window: -1 before the first, and SF_SPANS after the last. */
+static int32_t find_span(const trend *t)
+{
+    const int64_t place = t->done - (t->windows - SF_SPANS * t->span_length);
+    return place < 0 ? -1 : (int32_t)(place / t->span_length);
+}
+
 void sf_begin_trend(observer *o, const run *r)
 {
     trend *t = &o->trend;
     choose_windows(t, r);
-    t->done = 0;
+    t->done = 0, t->span = find_span(t);
     t->infection = t->most_infection =
         o->state[routine_of(r)->compartments] * per_head(r, o->state);
     t->least_infection = t->infection > 0 ? t->infection : INFINITY;
@@ -79,13 +86,6 @@ double sf_window_end(const observer *o)
 {
     const trend *t = &o->trend;
     return t->done < t->windows ? (t->first_edge + (double)t->done) * t->window : INFINITY;
-}
-
-/* The span that holds a window: -1 before the first, and SF_SPANS after the last. */
-static int32_t span_of(const trend *t, int64_t window)
-{
-    const int64_t place = window - (t->windows - SF_SPANS * t->span_length);
-    return place < 0 ? -1 : (int32_t)(place / t->span_length);
 }
 
 static void count_turn(turns *t, double infection, double still)
@@ -136,7 +136,7 @@ static void note_margins(trend *t, const run *r, int32_t span, const double *mar
 static void end_window(observer *o, run *r, double step_share, double share)
 {
     trend *t = &o->trend;
-    const int32_t n = routine_of(r)->compartments, span = span_of(t, t->done);
+    const int32_t n = routine_of(r)->compartments, span = t->span;
     const double total = fabs(o->state[n]), infection = total * share;
     if (total > SF_UNDERFLOW) {
         t->least_infection = smaller(infection, t->least_infection);
@@ -149,7 +149,8 @@ static void end_window(observer *o, run *r, double step_share, double share)
     t->infection = infection;
     if (span >= 0 && t->follows_period) widen(o, r, span, share);
     EACH(i, n + 1) t->heights[i] = 0;
-    if (span_of(t, ++t->done) == span) return;
+    t->done++, t->span = find_span(t);
+    if (t->span == span) return;
     EACH(j, routine_of(r)->gaps) t->events[(span + 1) * margin_count(r) + j] = r->gaps[j].events;
     if (span < 0) return;
     tabulate(r, o->state, share, t->last + span * (n + 1));
@@ -167,7 +168,7 @@ void sf_follow_trend(observer *o, run *r, double from, double to, bool ends_wind
         t->done += ends_window;
         return;
     }
-    const int32_t n = routine_of(r)->compartments, span = span_of(t, t->done);
+    const int32_t n = routine_of(r)->compartments, span = t->span;
     const double share = per_head(r, o->state);
     t->most_infection = larger(o->high[n] * share, t->most_infection);
     if (span >= 0 && span < SF_SPANS) {

@@ -70,7 +70,7 @@ class AdaptiveStrategy:
             and not driven.solved.has_both_fates
             and errors[-1] <= min(_EVEN * np.median(errors), tuning.WILD_ERROR)
         )
-        error = errors[-1 if is_even else int(tuning.PASSING_SHARE * len(errors))]
+        error = errors[-1 if is_even else int(tuning.PASSING_SHARE * (len(errors) - 1))]
         if not 0 < error < tuning.WILD_ERROR:
             return cls(control, steps)
         wanted = control.local_tol * min(_AIM * tol / error, _MOST_EASING)
