@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from declared import SeasonalSIR, WaningSIR, declare
-from references import FIG1, FIG2, largest_gap
+from references import FIG1, FIG2, finals, largest_gap
 
 import seirs_fast as sf
 from seirs_fast.engine import _kernel, machine
@@ -136,3 +136,14 @@ def test_a_drift_of_any_size_under_a_geometric_approach_is_kept(rate, monkeypatc
     found = sf.monte_carlo(model, histories, 2000)
     assert found.final["y"] == pytest.approx(1 + 2000 * drifts, abs=1e-6)
     assert found.steps < sf.monte_carlo(model, histories, 2000, settle=False).steps
+
+
+def test_quotients_that_share_a_divisor_or_stand_in_one_keep_their_values():
+    def rates(t, x, past):
+        total = x.a + x.b
+        nested = 1 + x.a / total
+        return {"a": x.a / total, "b": x.b / total, "c": x.a / nested + (2 + t) / nested}
+
+    found = sf.monte_carlo(declare(rates, "a b c"), {"a": 1, "b": 3, "c": 0}, 2, tol=1e-10)
+    # The shares stay a quarter and three quarters.
+    assert finals(found)[:, 0] == pytest.approx([1.5, 4.5, (2.5 + 6) / 1.25], rel=1e-10)

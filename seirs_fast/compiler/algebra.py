@@ -39,6 +39,26 @@ def simplified(graph: Graph, roots: Sequence[int]) -> tuple[int, ...]:
     return tuple(new[root] for root in roots)
 
 
+def with_shared_inverses(graph: Graph, roots: Sequence[int]) -> list[int]:
+    """Quotients with one divisor, such as N, take its inverse. A division costs many products."""
+
+    def moves(index: int) -> bool:
+        return bool(graph.inputs[index] & {"state", "lag"})
+
+    order = [i for i in graph.reachable(roots, lambda index: not moves(index)) if moves(i)]
+    divisors = Counter(graph.nodes[i][1][1] for i in order if graph.nodes[i][0] == "div")
+    new: dict[int, int] = {}
+    for index in order:
+        op, operands, _ = graph.nodes[index]
+        parts = [new.get(operand, operand) for operand in operands]
+        if op == "div" and divisors[operands[1]] > 1 and moves(operands[1]):
+            inverse = graph.apply("div", graph.const(1.0), parts[1])
+            new[index] = graph.apply("mul", parts[0], inverse)
+        elif parts != list(operands):
+            new[index] = graph.apply(op, *parts)
+    return [new.get(root, root) for root in roots]
+
+
 def _parts(graph: Graph, root: int, inner: set[int]) -> list[tuple[int, bool]]:
     """The terms or factors, each with False if it is subtracted or divides."""
     parts, pending = [], [(root, True)]

@@ -10,7 +10,7 @@ from ..equations.derivative import differentiate
 from ..equations.flows import carriers, timed_stays
 from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
-from .algebra import simplified
+from .algebra import simplified, with_shared_inverses
 from .constants import Constants
 from .lags import Lags, extract_lags
 from .lowering import Instruction, lower
@@ -172,7 +172,9 @@ def compile_system(system: System) -> Program:
     slopes = differentiate(graph, reads.channels, dict(zip(states, stepped, strict=True)))
     pulses = [dict(train.updates) for train in system.pulses]
     changes = [value for some in (flows, *pulses) for value in some.values()]
-    roots = [*stepped, *reads.channels, *slopes, *changes]
+    at_stage = with_shared_inverses(graph, stepped)
+    at_node = with_shared_inverses(graph, [*stepped, *reads.channels, *slopes])
+    roots = [*at_stage, *at_node, *reads.channels, *changes]
 
     def holds_still(index: int) -> bool:
         return graph.inputs[index] <= {"segment_time"}
@@ -208,11 +210,11 @@ def compile_system(system: System) -> Program:
     sections.append(section("term", terms))
     homes.update({node: register for register, node in enumerate(terms, first["term"])})
     node = {
-        **dict(enumerate(stepped, first["rate"])),
-        **dict(enumerate([*reads.channels, *slopes], first["channel"])),
+        **dict(enumerate(at_node[:count], first["rate"])),
+        **dict(enumerate(at_node[count:], first["channel"])),
     }
     sections += [
-        section("rate", stepped),
+        section("rate", at_stage),
         section("channel", reads.channels),
         tuple(lower(graph, node, homes, first["free"])),
         *(
