@@ -11,6 +11,9 @@ static const double TOUCHING = 4;
 /* Two gaps are one surface while they agree within this many times the steps' tolerance. */
 static const double SAME_SURFACE = 1e3;
 static const double FAR = 1e300;
+/* An event is foreseen up to so many steps ahead, if Newton's method settles to this share. */
+static const double FORESIGHT = 2.5, SETTLED = 0.02;
+enum { TRIES_TO_FORESEE = 3 };
 /* A search splits a step in four at most so often, and takes at most so many more samples. */
 enum { DEEPEST = 16, MOST_SAMPLES = 600, MOST_TRIES = 200 };
 
@@ -82,22 +85,19 @@ static double clearance(search *s, double share)
     return row[s->margin] + s->leeway;
 }
 
-/* The Illinois method, with a halving now and then. It aims just past the zero, and ends there. */
+/* The secant method, with a halving if it strays or is slow. It ends just past the zero. */
 static double locate(search *s, double from, double before, double to, double after)
 {
     const double band = larger(s->leeway, ROUNDING * (before - after));
-    double weights[] = {before + band / 2, after + band / 2};
-    for (int tries = 1, last = -1; tries < MOST_TRIES && after < -band; tries++) {
-        double share = from + (to - from) * weights[0] / (weights[0] - weights[1]);
+    double older = from, older_miss = before + band / 2, newer = to, newer_miss = after + band / 2;
+    for (int tries = 1; tries < MOST_TRIES && after < -band; tries++) {
+        double share = newer + (older - newer) * newer_miss / (newer_miss - older_miss);
         if (!(share > from && share < to) || (tries > 8 && tries % 2)) share = (from + to) / 2;
         if (to - from <= DBL_EPSILON * larger(to, DBL_EPSILON)) break;
         const double value = clearance(s, share);
-        const int is_past = value < 0;
-        if (is_past) to = share, after = value;
+        if (value < 0) to = share, after = value;
         else from = share;
-        weights[is_past] = value + band / 2;
-        if (is_past == last) weights[!is_past] /= 2;
-        last = is_past;
+        older = newer, older_miss = newer_miss, newer = share, newer_miss = value + band / 2;
     }
     return to;
 }
@@ -143,6 +143,21 @@ static double scan(search *s, double from, double width, const double v[SAMPLES]
     return 2;
 }
 
+/* How many steps after the last of some falling samples their quartic reaches zero, or infinity. */
+static double steps_to_zero(const double v[SAMPLES])
+{
+    if (v[4] > FORESIGHT * (SAMPLES - 1) * (v[3] - v[4])) return INFINITY;
+    const double first = v[4] - v[3], second = first - (v[3] - v[2]);
+    const double third = second - (v[3] - 2 * v[2] + v[1]);
+    const double fourth = third - (v[3] - 3 * (v[2] - v[1]) - v[0]);
+    const double p[TERMS] = {v[4], first + second / 2 + third * (1.0 / 3) + fourth / 4,
+                             (second + third) / 2 + fourth * (11.0 / 24),
+                             third * (1.0 / 6) + fourth / 4, fourth * (1.0 / 24)};
+    double x = -p[0] / p[1], change = 0;
+    EACH(tries, TRIES_TO_FORESEE) x -= change = value_at(p, x) / slope_at(p, x);
+    return fabs(change) < SETTLED * x ? x / (SAMPLES - 1) : INFINITY;
+}
+
 static bool is_far(const run *r, int32_t j)
 {
     const double *m = r->margins + j;
@@ -167,12 +182,14 @@ void sf_carry_margins(run *r)
             sides_of(r)[j] = -1, r->margins[j] *= -1;
 }
 
-/* The margins at the step's ends are known. Sets `located`, and returns its share of the step. */
+/* The margins at the step's ends are known. Sets `located` and `foreseen`, and returns the share
+ * of the step before the event. */
 double sf_find_event(run *r)
 {
     const int32_t count = margin_count(r);
     double first = 1;
     bool is_sampled = false;
+    r->foreseen = INFINITY;
     find_margins(r, 0.5, r->margins + 2 * count);
     EACH(j, count) {
         if (is_far(r, j)) continue;
@@ -186,7 +203,13 @@ double sf_find_event(run *r)
         double values[SAMPLES];
         EACH(k, SAMPLES) values[k] = r->margins[k * count + j] + s.leeway;
         values[0] = larger(0, values[0]);
-        if (is_spent(r, j) && only_falls(values)) continue; /* see sf_carry_margins */
+        const bool falls = only_falls(values);
+        if (falls && is_spent(r, j)) continue; /* see sf_carry_margins */
+        if (falls && values[SAMPLES - 1] > 0) {
+            if (j < routine_of(r)->gaps)
+                r->foreseen = smaller(r->h * steps_to_zero(values), r->foreseen);
+            continue;
+        }
         const double share = scan(&s, 0, 1, values, 0);
         if (share < first || (share == 1 && r->located < 0)) first = share, r->located = j;
     }

@@ -71,7 +71,7 @@ void sf_add_nodes(observer *o, const run *r)
         const double time = later(r->now, r->length * k / count).high;
         set_slopes(add_node(o, r, time, o->state), r, share * k / count);
     }
-    const double end = r->has_ended ? r->task->mesh->end : end_of_step(r).high;
+    const double end = r->has_ended ? r->task->mesh->end : r->end.high;
     set_slopes(add_node(o, r, end, r->next_y), r, share);
     o->has_skipped = false, o->length = r->length / count;
 }

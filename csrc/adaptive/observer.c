@@ -115,7 +115,7 @@ void sf_observe_step(observer *o, run *r)
 {
     const sf_job *job = r->task->job;
     const int32_t n = routine_of(r)->compartments;
-    const double x = r->taken, end = r->has_ended ? r->task->mesh->end : end_of_step(r).high;
+    const double x = r->taken, end = r->has_ended ? r->task->mesh->end : r->end.high;
     /* What is due at a break, up to rounding, takes the left limit. */
     const double slack = r->arrives || r->located >= 0 ? r->resolution : 0;
     const double reach = end + slack * (1 + r->has_ended);

@@ -159,8 +159,8 @@ typedef struct {
     double tol, parts;       /* for each step; and the fewest steps from one stop to the next */
     double resolution, tick; /* of the clock at its largest; and as a share of the time */
 
-    /* The step from `now` to `length` later. `k` are the rates at its start, if they are known. */
-    moment now, stop;
+    /* The step from `now` to `end`, `length` later. `k` are the rates at its start, if known. */
+    moment now, end, stop;
     double h, length, taken, proposal, longest; /* `taken` is the length as a share of h */
     double *y, *k, *next_y, *next_k, *polynomial, *last_polynomial, *stages, *errors;
     double last_h, last_share; /* of the last polynomial; 0 if a break lies between */
@@ -182,6 +182,7 @@ typedef struct {
     double *margins, *leeways;      /* margins: [sample][margin], and a spare row */
     double *values, *sizes, *spare; /* of the gaps at `now`; and a row for their drifts */
     int32_t located;                /* the margin that ended the step, or -1 */
+    double foreseen;                /* how soon after the step one seems due, or infinity */
     int32_t slide, slide_order;     /* the switch that is being slid along, or -1 */
     double drifts[2], share;        /* of its gap, below and above; and the weight of above */
     int32_t order;                  /* of the break at `now` */
@@ -233,10 +234,6 @@ static inline void note_break(run *r, int32_t order)
 }
 
 static inline bool is_fixed(const run *r) { return isinf(r->task->local_tol); }
-static inline moment end_of_step(const run *r)
-{
-    return r->arrives ? r->stop : later(r->now, r->length);
-}
 
 static inline double *sides_of(const run *r) { return r->registers + routine_of(r)->at.sides; }
 static inline double *gaps_of(const run *r) { return r->registers + routine_of(r)->at.gaps; }

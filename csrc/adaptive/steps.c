@@ -9,8 +9,8 @@ static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
  * this far past it, and is taken again if less of it than the last share lies before. */
 static const double STRETCH = 1.05, OVERSHOOT = 1.02, CLOSE_ENOUGH = 0.9;
-/* A step that is taken again, to end at an event, aims this far past it. */
-static const double JUST_PAST = 1.001;
+/* A step aims this far past an event: if it is taken again to end there, and if that is foreseen. */
+static const double JUST_PAST = 1.001, PAST_FORESEEN = 1.01;
 /* A step that is up to this many times a delay is cut to it, since it would need repeating. */
 static const double WORTH_REPEATING = 2.5;
 /* A delay may pass over this many old steps in one new one, so that it misses no brief event. */
@@ -106,7 +106,7 @@ void sf_begin_run(run *r, double tol, double parts)
     const sf_registers at = routine_of(r)->at;
     r->tol = tol, r->parts = parts, r->now = (moment){r->task->mesh->start, 0};
     r->h = r->proposal = r->task->mesh->end - r->now.high, r->length = r->taken = r->last_share = 0;
-    r->stop = (moment){r->task->mesh->end, 0};
+    r->end = r->now, r->stop = (moment){r->task->mesh->end, 0};
     r->has_ended = r->arrives = r->is_implicit = r->reads_itself = false;
     r->located = r->slide = -1, r->ripple = r->stiffness = 0;
     r->order = SF_JUMP, r->fired = 0, r->firings.count = 0;
@@ -165,7 +165,7 @@ static void swap(double **a, double **b)
 void sf_move_on(run *r)
 {
     sf_keep_step(r);
-    r->now = end_of_step(r), r->last_h = r->h, r->last_share = r->taken;
+    r->now = r->end, r->last_h = r->h, r->last_share = r->taken;
     swap(&r->y, &r->next_y), swap(&r->k, &r->next_k), swap(&r->polynomial, &r->last_polynomial);
     r->knows_k = !r->is_implicit && r->stay != 0, r->order = SF_SMOOTH, r->fired = 0;
     EACH(i, routine_of(r)->unknowns)
@@ -210,7 +210,7 @@ static void restart(run *r)
     if (!r->steps) sf_follow_sizes(r);
     sf_handle_events(r);
     if (r->order <= SF_KINK) r->last_share = 0, r->implicit.has_jacobian = false;
-    r->knows_k = false, r->located = -1;
+    r->knows_k = false, r->located = -1, r->foreseen = INFINITY;
     r->longest = is_fixed(r) ? r->task->longest_step
                              : smaller(since(r->stop, r->now), r->task->longest_step) / r->parts;
     if (!routine_of(r)->watches) return;
@@ -375,7 +375,8 @@ static void accept(run *r, double error, double share, bool was_rejected)
         r->length = share * r->h, r->arrives = false;
         EACH(i, routine_of(r)->unknowns) r->next_y[i] = value_at(r->polynomial + i * TERMS, share);
     }
-    r->has_ended = since((moment){r->task->mesh->end, 0}, end_of_step(r)) <=
+    r->end = r->arrives ? r->stop : later(r->now, r->length);
+    r->has_ended = since((moment){r->task->mesh->end, 0}, r->end) <=
                    (r->arrives || share < 1 ? r->resolution : 0);
     review_method(r);
 }
@@ -402,7 +403,8 @@ void sf_take_step(run *r)
     else if (routine_of(r)->watches) sf_carry_margins(r);
     sf_follow_sizes(r);
     bool was_rejected = false, is_retaken = false;
-    for (double limit = INFINITY; goes_on(r); count_attempt(r)) {
+    const double aim = is_fixed(r) ? INFINITY : PAST_FORESEEN * r->foreseen;
+    for (double limit = aim; goes_on(r); count_attempt(r)) {
         const bool is_smooth = r->last_share != 0 && !was_rejected && !r->is_noisy && r->slide < 0;
         if (!r->knows_k && !(r->is_implicit && is_smooth)) find_first_rates(r);
         choose_length(r, limit);
@@ -423,6 +425,8 @@ void sf_take_step(run *r)
                 limit = smaller(JUST_PAST * share, 1) * r->h, r->located = -1, is_retaken = true;
                 continue;
             }
+            /* After a false alarm the next step is a free one, or they could shrink for ever. */
+            if (r->h == aim) r->foreseen = INFINITY;
             accept(r, error, share, was_rejected);
             count_attempt(r);
             return;

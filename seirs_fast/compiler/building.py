@@ -60,16 +60,16 @@ def obstacle() -> str | None:
     return None if os.access(nearest, os.W_OK | os.X_OK) else f"{nearest} is read-only"
 
 
-def _key(source: str) -> str:
+def _key(source: str, flags: Flags) -> str:
     # Machines of several kinds may share one home.
-    system = (sys.platform, platform.machine(), platform.libc_ver(), _LIBRARY_FLAGS)
+    system = (sys.platform, platform.machine(), platform.libc_ver(), _LIBRARY_FLAGS, flags)
     return hashlib.sha256(f"{system}{source}".encode()).hexdigest()[:32]
 
 
-def load(source: str) -> int | str:
+def load(source: str, flags: Flags) -> int | str:
     """The address of the cached code, or why there is none. A library is never unloaded."""
     try:
-        path = cache.find(cache.folder(), _key(source))
+        path = cache.find(cache.folder(), _key(source, flags))
         if path is None:
             return "it is not in the cache"
         return ctypes.cast(ctypes.CDLL(str(path))[ENTRY], ctypes.c_void_p).value or "it is empty"
@@ -108,13 +108,13 @@ class _Queue:
                 failure = obstacle() or self.build(source, flags)
             except (OSError, RuntimeError) as error:
                 failure = str(error)
-            deliver(failure or load(source))
+            deliver(failure or load(source, flags))
 
     def build(self, source: str, flags: Flags) -> str | None:
         theirs, self.lifeline = os.pipe()
         order = {
             "place": str(cache.folder()),
-            "key": _key(source),
+            "key": _key(source, flags),
             "source": source,
             "command": [*(find_compiler() or ()), *_LIBRARY_FLAGS, *flags],
             "lifeline": theirs,

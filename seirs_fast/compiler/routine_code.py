@@ -25,6 +25,8 @@ FLAGS = (
     "-fno-tree-vectorize",
     *(f"-fno-builtin-{name}" for name in ("sin", "cos", "pow", "tanh")),
 )
+#: Fewer instructions for the same arithmetic, and so the same bits.
+AVX2_FLAGS = (*FLAGS, "-mavx2")
 #: A section of more operations is not copied into each of its callers.
 _MOST_INLINED = 60
 

@@ -61,7 +61,7 @@ class Code:
     def _seek(self, slot: tuple[bool, int], may_compile: bool) -> None:
         if slot not in self._looked_for:
             self._looked_for.add(slot)
-            if isinstance(found := building.load(self._source(slot)), int):
+            if isinstance(found := building.load(self._source(slot), self.flags), int):
                 self._receive("compiled", slot, found)
                 return
         if may_compile and self._requested_by.get(slot) != os.getpid():
@@ -96,7 +96,9 @@ class Code:
 class RoutineCode(Code):
     """A program's compiled equations for the adaptive driver, in the first loop's place."""
 
-    flags = routine_code.FLAGS
+    def __init__(self, program: Program, isa: int) -> None:
+        super().__init__(program, isa)
+        self.flags = routine_code.AVX2_FLAGS if isa else routine_code.FLAGS
 
     def _adopt_catalogue(self) -> None:
         """The catalogue is built for the RK4 loop only."""
