@@ -7,8 +7,7 @@ static void compare(pair *p)
     const run *own = &p->own;
     run *twin = &p->twin;
     const moment time = own->end;
-    while (goes_on(twin) && !twin->has_ended &&
-           (!twin->steps || since(time, twin->end) > 0))
+    while (goes_on(twin) && !twin->has_ended && (!twin->steps || since(time, twin->end) > 0))
         sf_take_step(twin);
     if (twin->cause == SF_TOO_LONG) fail(&p->own, SF_TOO_LONG, -1);
     if (!goes_on(twin)) return;

@@ -163,6 +163,7 @@ typedef struct {
     moment now, end, stop;
     double h, length, taken, proposal, longest; /* `taken` is the length as a share of h */
     double *y, *k, *next_y, *next_k, *polynomial, *last_polynomial, *stages, *errors;
+    double after_pulse;        /* the step that would have suited the last pulse's transient */
     double last_h, last_share; /* of the last polynomial; 0 if a break lies between */
     bool knows_k, arrives, reads_itself, has_ended;
     /* Errors count against a value plus its floor, and may be as large as its rounding noise. */

@@ -9,7 +9,8 @@ static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
  * this far past it, and is taken again if less of it than the last share lies before. */
 static const double STRETCH = 1.05, OVERSHOOT = 1.02, CLOSE_ENOUGH = 0.9;
-/* A step aims this far past an event: if it is taken again to end there, and if that is foreseen. */
+/* A step aims this far past an event: if it is taken again to end there, and if that is foreseen.
+ */
 static const double JUST_PAST = 1.001, PAST_FORESEEN = 1.01;
 /* A step that is up to this many times a delay is cut to it, since it would need repeating. */
 static const double WORTH_REPEATING = 2.5;
@@ -105,7 +106,8 @@ void sf_begin_run(run *r, double tol, double parts)
     const sf_job *job = r->task->job;
     const sf_registers at = routine_of(r)->at;
     r->tol = tol, r->parts = parts, r->now = (moment){r->task->mesh->start, 0};
-    r->h = r->proposal = r->task->mesh->end - r->now.high, r->length = r->taken = r->last_share = 0;
+    r->h = r->proposal = r->after_pulse = r->task->mesh->end - r->now.high;
+    r->length = r->taken = r->last_share = 0;
     r->end = r->now, r->stop = (moment){r->task->mesh->end, 0};
     r->has_ended = r->arrives = r->is_implicit = r->reads_itself = false;
     r->located = r->slide = -1, r->ripple = r->stiffness = 0;
@@ -209,6 +211,7 @@ static void restart(run *r)
     if (routine_of(r)->taps) hold_polynomial(r, 0);
     if (!r->steps) sf_follow_sizes(r);
     sf_handle_events(r);
+    if (r->fired) r->proposal = smaller(r->after_pulse, r->proposal);
     if (r->order <= SF_KINK) r->last_share = 0, r->implicit.has_jacobian = false;
     r->knows_k = false, r->located = -1, r->foreseen = INFINITY;
     r->longest = is_fixed(r) ? r->task->longest_step
@@ -360,6 +363,7 @@ static void accept(run *r, double error, double share, bool was_rejected)
     if (r->is_implicit && factor > WORTH_SHRINKING && factor < WORTH_GROWING) factor = 1;
     /* A step that was cut short says little about a longer one. */
     r->proposal = factor == MOST_GROWTH ? larger(r->h * factor, r->proposal) : r->h * factor;
+    if (r->fired) r->after_pulse = r->proposal;
     r->length = r->h, r->taken = smaller(share, 1), r->steps++, r->implicit.is_fresh = false;
     EACH(t, routine_of(r)->taps) {
         tap *p = r->taps + t;
