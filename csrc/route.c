@@ -80,9 +80,12 @@ static void add_word(router *r, int64_t value)
     if (word) *word = (uint32_t)value;
 }
 
+/* Its exponent and leading bits. */
 static int64_t size_class(double value)
 {
-    return llround((2 << LIKE_BITS) * log2(sf_rounded_up(value, LIKE_BITS)));
+    int64_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits >> (52 - LIKE_BITS);
 }
 
 /* Appends the shape to the words, and the number of samples that the past would need to `samples`.

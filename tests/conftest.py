@@ -4,7 +4,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from seirs_fast.engine import machine
+from seirs_fast.engine import driver, machine
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -29,6 +29,12 @@ def no_compiling(tmp_path_factory):
 @pytest.fixture(params=machine.AVAILABLE)
 def isa(request, monkeypatch):
     monkeypatch.setattr(machine, "isa", machine.AVAILABLE.index(request.param))
+
+
+@pytest.fixture
+def forced(monkeypatch):
+    """Every model runs on the adaptive driver."""
+    monkeypatch.setattr(driver, "is_forced", True)
 
 
 @pytest.fixture(params=["native", "tape"])

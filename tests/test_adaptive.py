@@ -18,11 +18,6 @@ import seirs_fast as sf
 from seirs_fast.engine import driver
 
 
-@pytest.fixture
-def forced(monkeypatch):
-    monkeypatch.setattr(driver, "is_forced", True)
-
-
 @pytest.mark.filterwarnings("ignore:.*(starts at|goes negative):seirs_fast.SeirsWarning")
 @pytest.mark.parametrize("tol", [1e-6, 1e-9])
 @pytest.mark.parametrize("name", TRAJECTORIES)

@@ -7,7 +7,6 @@ from references import gap
 from scipy.integrate import quad
 
 import seirs_fast as sf
-from seirs_fast.engine import driver
 
 LENGTH = 2.5
 #: As it is declared, and in proportion.
@@ -31,8 +30,7 @@ def weighted(name, decay, function):
 @pytest.mark.parametrize(
     ("name", "decay"), [("none", 0), ("none", 40), ("gamma", 0.3), ("gamma", 40), ("kinked", -0.5)]
 )
-def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay, monkeypatch):
-    monkeypatch.setattr(driver, "is_forced", True)
+def test_an_integral_over_thousands_of_steps_some_of_them_forgotten(name, decay, forced):
     cosine, sine = (weighted(name, decay, lambda s, f=f: f(3 * s)) for f in (np.cos, np.sin))
 
     def rates(t, x, past):

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import seirs_fast as sf
-from seirs_fast.engine import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*goes negative:seirs_fast.SeirsWarning")
 COUNT = 4000
@@ -60,8 +59,7 @@ def test_functions_are_good_to_three_ulp(name, isa):
 
 
 @pytest.mark.parametrize("name", ["sin", "cos"])
-def test_so_are_the_adaptive_drivers_own(name, monkeypatch):
-    monkeypatch.setattr(driver, "is_forced", True)
+def test_so_are_the_adaptive_drivers_own(name, forced):
     function, angles = getattr(np, name), arguments(name)[0]
     found = in_lanes(lambda a, b: function(a), angles)
     errors = np.abs(found - function(np.longdouble(angles)))

@@ -133,6 +133,20 @@ def test_a_very_steep_smooth_switch_holds_its_level():
     assert solution["y"] == pytest.approx([0.75, 1 + 1e-7 * np.arctanh(0.5)], abs=1e-9)
 
 
+def test_a_switch_that_is_narrower_than_tol_is_resolved():
+    # I stays at 1, so R' = 0.4 - 0.3 R, and the total N' = 1 - 0.1 N is at rest.
+    case = sf.example("liu-sirs-endemic")
+    R = 4 / 3 - np.exp(-0.9) / 3
+    solution = sf.simulate(case.model.replace(h=1e9), {"S": 8, "I": 1, "R": 1}, 3)
+    assert solution(3) == pytest.approx([9 - R, 1, R], rel=1e-6)
+
+
+def test_a_slide_along_a_function_as_steep_as_a_jump_is_refused_with_advice():
+    case = sf.example("liu-sirs-endemic")
+    with pytest.raises(sf.IntegrationError, match=r"so steep that it is a jump.*sf\.where"):
+        sf.simulate(case.model.replace(h=1e18), case.history, 3)
+
+
 def test_implicit_steps_are_accurate_inside_in_slow_and_fast_compartments_alike():
     def rates(t, x, past):
         wanted, slope = x.X * (2 + sf.sin(t)), x.X * sf.cos(t) * (3 + sf.sin(t))

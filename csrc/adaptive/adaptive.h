@@ -84,7 +84,8 @@ typedef enum {
     SF_NEGATIVE_DELAY,
     SF_BEYOND_PAST,
     SF_STUCK_DELAY,
-    SF_TOO_LONG
+    SF_TOO_LONG,
+    SF_HIDDEN_JUMP
 } sf_cause;
 
 /* Rows of the report. */

@@ -14,12 +14,6 @@ static const double NEGLIGIBLE = 1e-17; /* beside 1 */
 static int64_t size_of_cluster(int64_t p) { return (p + 1) & -(p + 1); }
 static int32_t moment_count(const tap *t) { return t->fixed.density ? MOMENTS : 1; }
 
-static int32_t read_count(const run *r, int32_t index)
-{
-    const sf_routine_tap *own = routine_of(r)->tap_list + index;
-    return own->is_distributed ? own[1].first_read - own->first_read : 0;
-}
-
 static double *cluster_at(const history *h, int64_t p) { return terms_at(h, p) + h->width * TERMS; }
 
 void sf_lay_out_clusters(run *r)

@@ -109,7 +109,7 @@ void sf_begin_history(run *r)
     EACH(i, mesh->knot_count)
         add_segment(r, (segment){{mesh->knots[i], 0}, mesh->knot_orders[i], -1});
     sf_add_break(r, 0);
-    sf_begin_integrals(r);
+    if (r->integrands.width) sf_begin_integrals(r);
 }
 
 /* ---- Keeping steps ---- */

@@ -21,6 +21,13 @@ INLINE double *add_piece(run *r, history *h, piece added)
     return SF_EXTEND(&r->budget, h->terms, h->row);
 }
 
+/* Of a distributed delay; 0 for another. */
+INLINE int32_t read_count(const run *r, int32_t index)
+{
+    const sf_routine_tap *own = routine_of(r)->tap_list + index;
+    return own->is_distributed ? own[1].first_read - own->first_read : 0;
+}
+
 INLINE int32_t given_piece(const sf_task *task, double time)
 {
     return sf_piece_holding(task->past_edges, task->past_pieces, time);

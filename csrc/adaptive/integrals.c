@@ -143,7 +143,7 @@ static void add_old_pieces(run *r, int32_t index, double offset, const double *n
 static void recall_old_pieces(run *r, int32_t index, double offset)
 {
     const sf_routine_tap *own = routine_of(r)->tap_list + index;
-    const int32_t count = own[1].first_read - own->first_read;
+    const int32_t count = read_count(r, index);
     double *values = r->registers + routine_of(r)->at.lags + own->first_read;
     double *sums = r->recalled + RECALLED * own->first_read;
     tap *t = r->taps + index;

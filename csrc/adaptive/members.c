@@ -8,9 +8,6 @@ static const double LOOSER = 243;
 static const double GAIN = 16;
 /* The next attempt aims at this share of tol, and cuts the steps' tolerance within these bounds. */
 static const double AIM = 0.5, LEAST_CUT = 0.3, DEEPEST_CUT = 1e-3, CUT_AFTER_FAILURE = 1.0 / 32;
-/* With so many attempts for each step, a function is as steep as a jump, and the steps shrink as
- * fast as their tolerance. Rather than take more than the second number, report the error. */
-static const double JUMPY = 1.25, TOO_DEAR = 2e7;
 /* Two failures are one if their times differ by this share. */
 static const double SAME_FAILURE = 0.05;
 /* A value is negative beyond doubt at this many times the error allowed. */
@@ -49,6 +46,7 @@ static double attempt(pair *p, double tol)
         (code ? code : sf_advance)(p);
     }
     if (!is_measured || own->budget.status || own->cause == SF_TOO_LONG) return 0;
+    if (own->cause == SF_HIDDEN_JUMP) return INFINITY; /* to tighter steps it may be a slope */
     if (own->cause) return fail_alike(p) ? 0 : INFINITY;
     if (p->twin.cause) return INFINITY;
     for (size_t i = 0; i < own->firings.count && i < p->twin.firings.count; i += 2)
@@ -115,8 +113,6 @@ static void solve_member(pair *p)
         if (status_of(p)) return;
         if (difference <= allowed || tol <= task->least_local_tol) break;
         const double cut = larger(smaller(AIM * allowed / difference, LEAST_CUT), DEEPEST_CUT);
-        const bool meets_jumps = (double)r->attempts > JUMPY * (double)r->steps;
-        if (meets_jumps && (double)r->steps / cut > TOO_DEAR) break;
         tol = larger(tol * (isinf(difference) ? CUT_AFTER_FAILURE : cut), task->least_local_tol);
     }
     write_summary(p, difference, task->record ? (double)r->steps : steps);

@@ -133,12 +133,15 @@ class Choice:
     plain_mesh: Mesh  # the first whose steps followed the solution, or else the first of all
     tapers_from: int | None = None  # the first zone whose steps are long because errors have faded
 
+    def meets(self, tol: float) -> bool:
+        return self.error <= tol and _is_resolved(self.solved.largest_defect, tol)
+
 
 def error_of_halved(solved: Solved) -> float:
     return float(solved.summary[Row.DIFFERENCE].max()) / HALVING_GAIN
 
 
-def is_resolved(defect: float, tol: float) -> bool:
+def _is_resolved(defect: float, tol: float) -> bool:
     """Two meshes can agree by luck where neither follows the solution."""
     return defect <= tuning.RESOLVED_DEFECT * tol
 
@@ -322,9 +325,9 @@ def choose_mesh(
         # A twin that blows up leaves both infinite.
         defect = min(max(solved.largest_defect, _ROUNDING_DEFECT), _OUT_OF_RANGE)
         error = estimate(solved)
-        plain_mesh = plain_mesh or (mesh if is_resolved(defect, tol) else None)
+        plain_mesh = plain_mesh or (mesh if _is_resolved(defect, tol) else None)
         last = Choice(mesh, solved, error, plain_mesh or first_mesh)
-        if error <= tol and (is_resolved(defect, tol) or search.rounds > _PATIENT_ROUNDS):
+        if last.meets(tol) or (error <= tol and search.rounds > _PATIENT_ROUNDS):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
             if not thrifty or (not search.is_guess and error > close_enough * tol):

@@ -46,6 +46,7 @@ class Cause(enum.IntEnum):
     BEYOND_PAST = 7
     STUCK_DELAY = 8
     TOO_LONG = 9
+    HIDDEN_JUMP = 10
 
 
 class Report(enum.IntEnum):

@@ -185,7 +185,7 @@ def _watch_for(solver: Solver, pilot: Members, choice: Choice) -> Watch:
     defect, roughness, overall = map(with_neighbours, rows) if has_own_timings else rows
     room = tol / max(solved.largest_difference * 16 / 15, 1e-300)
     room = min(room, tuning.MOST_ROOM) ** tuning.ROUGHNESS_SHARE
-    limits = Watch.lenient(choice.mesh, 0).limits
+    limits = Watch.no_limits(choice.mesh)
     limits[:, Profile.ROUGHNESS] = np.maximum(roughness, np.median(roughness)) + _ROUNDING / 10
     limits[:, Profile.DEFECT] = np.maximum(defect, tuning.HARMLESS_DEFECT * tol)
     if (first := choice.tapers_from) is not None:
@@ -201,14 +201,12 @@ def _watch_for(solver: Solver, pilot: Members, choice: Choice) -> Watch:
 
 def _settling_holds(solver: Solver, pilot: Members, choice: Choice) -> bool:
     """A last defence: the pilot must end in the same place when it takes every step."""
-    settled = choice.solved.summary
-    if 2 * settled[Row.STEPS].min() >= _TWIN_COST * choice.solved.plan_steps:
+    settled = solver.solve(pilot, choice.mesh, settle=True, reuse=True)
+    if settled.summary[Row.STEPS].min() >= settled.plan_steps:
         return True
-    full = solver.solve(pilot, choice.mesh).summary
+    full = solver.solve(pilot, choice.mesh, reuse=True).summary
     finals = slice(Row.STATES, Row.STATES + len(pilot.start))
-    allowed = solver.problem.tol + _OWN_ERROR * settled[Row.DIFFERENCE]
-    assert choice.solved.scales is not None
     with np.errstate(invalid="ignore"):
-        scale = np.maximum(np.abs(full[Row.STATES :]).max(axis=0), choice.solved.scales.max(axis=0))
-        agrees = np.abs(full[finals] - settled[finals]) <= allowed * scale
-    return bool(agrees[:, np.isfinite(allowed) & choice.solved.alive].all())
+        scale = np.maximum(np.abs(full[Row.STATES :]).max(axis=0), np.abs(pilot.start).max(axis=0))
+        moved = np.abs(full[finals] - settled.summary[finals]) > solver.problem.tol * scale
+    return not moved.any()

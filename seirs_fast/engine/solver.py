@@ -89,11 +89,14 @@ class Watch(NamedTuple):
     rise: float  # of the infection
     least_scales: Floats  # of each compartment
 
+    @staticmethod
+    def no_limits(mesh: Mesh) -> Floats:
+        return np.full((len(mesh.zone_ends), len(Profile)), np.inf)
+
     @classmethod
     def lenient(cls, mesh: Mesh, compartments: int) -> "Watch":
         """Suspects only a member that blows up, or meets a kink."""
-        limits = np.full((len(mesh.zone_ends), len(Profile)), np.inf)
-        return cls(limits, np.inf, np.zeros(compartments))
+        return cls(cls.no_limits(mesh), np.inf, np.zeros(compartments))
 
 
 class Nodes(NamedTuple):

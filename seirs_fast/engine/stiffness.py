@@ -43,8 +43,7 @@ class StiffnessCheck:
         self.solver, self.members = solver, members
         self.suspects = np.empty(0, np.int64)
         self.is_wild = False
-        self.dear_steps = _steps_with_many_weights(solver, members)
-        self.next_trial = min(_WORTH_A_TRIAL, self.dear_steps)
+        self.last_tried = 0.0  # the steps of the mesh at the last trial
 
     def note(self, solved: Solved) -> None:
         """Members that a mesh could not hold are suspected. Later, so may be the least accurate."""
@@ -56,16 +55,31 @@ class StiffnessCheck:
             self.suspects = differences.argsort(kind="stable")[-_TRIED_MEMBERS:]
 
     def before_mesh(self, steps: float) -> None:
-        if self.is_wild and steps > self.dear_steps and self.members.count <= _TRIED_MEMBERS:
-            raise HandOver  # the weights alone would cost more than the driver's whole run
-        least = self.next_trial if self.is_wild else max(self.next_trial, _VERY_FINE_MESH)
-        is_hopeless = steps > _HOPELESS_MESH
-        if not (self.is_wild or is_hopeless or self.dear_steps == math.inf):
-            return  # with integrals, the driver's steps cost too much to gain on a sound mesh
-        if steps < least or not (trial := self._trial(steps if is_hopeless else steps / _ALONE)):
+        if not len(self.suspects):
             return
-        self.next_trial, problem = _GROWTH * steps, self.solver.problem
-        summary, cause = trial.solved.summary, trial.report[Report.CAUSE]
+        dear_steps = _steps_with_many_weights(self.solver, self.members)
+        if self.is_wild and steps > dear_steps and self.members.count <= _TRIED_MEMBERS:
+            raise HandOver  # the weights alone would cost more than the driver's whole run
+        if steps < max(self._worth_a_trial(dear_steps), _GROWTH * self.last_tried):
+            return
+        is_hopeless = steps > _HOPELESS_MESH
+        if not (trial := self._trial(steps if is_hopeless else steps / _ALONE)):
+            return
+        self.last_tried = steps
+        # On a hopeless mesh, even a failure is found sooner on the driver.
+        has_ended = (trial.report[Report.CAUSE] != Cause.TOO_LONG).any()
+        if self._driver_gains(trial, steps) or (is_hopeless and has_ended):
+            raise HandOver
+
+    def _worth_a_trial(self, dear_steps: float) -> float:
+        """The fewest steps of a mesh that the driver might beat."""
+        if self.is_wild:
+            return min(_WORTH_A_TRIAL, dear_steps)
+        # With integrals, the driver's steps cost too much to gain on a sound mesh.
+        return _VERY_FINE_MESH if dear_steps == math.inf else _HOPELESS_MESH
+
+    def _driver_gains(self, trial: Driven, steps: float) -> bool:
+        problem, summary = self.solver.problem, trial.solved.summary
         # A trial that was cut short speaks for the rest of the run.
         reached = np.minimum(summary[Row.FAILURE_TIME], problem.end) - problem.start
         share = np.maximum(reached / (problem.end - problem.start), 1 / _limits.STEPS)
@@ -74,10 +88,8 @@ class StiffnessCheck:
         gains = (stable > own) & (np.maximum(stable, steps) > cost * own)
         # A mesh could hardly follow so quick a transient, even if nothing stiff came after it.
         gains |= self.is_wild & (own > _HOPELESS_MESH * cost / _ALONE)
-        gains &= np.isin(cause, (Cause.NONE, Cause.TOO_LONG))
-        # There, even a failure is found sooner on the driver.
-        if gains.any() or (is_hopeless and (cause != Cause.TOO_LONG).any()):
-            raise HandOver
+        is_sound = np.isin(trial.report[Report.CAUSE], (Cause.NONE, Cause.TOO_LONG))
+        return bool((gains & is_sound).any())
 
     def before_blaming_the_model(self) -> None:
         """A blow-up on every mesh, or a mesh past the limits, may be the method's own fault."""

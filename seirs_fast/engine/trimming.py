@@ -12,7 +12,7 @@ import numpy as np
 
 from .._checks import Floats
 from . import tuning
-from .control import Choice, is_resolved, starting_mesh
+from .control import Choice, starting_mesh
 from .problem import Members
 from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge
 
@@ -63,6 +63,10 @@ class _Sample:
     estimate: Callable[[Solved], float]
     settle: bool
 
+    @property
+    def tol(self) -> float:
+        return self.solver.problem.tol
+
     def attempt(self, mesh: Mesh) -> Choice:
         ceilings = self.ceilings if mesh.slants is None else self.ceilings / (1 + mesh.slants)
         mesh = mesh.with_steps(np.minimum(mesh.zone_steps, ceilings))
@@ -73,10 +77,6 @@ class _Sample:
             if solved.alive[self.known.solved.alive].all():
                 return Choice(mesh, solved, self.estimate(solved), self.known.plain_mesh)
         return dataclasses.replace(self.known, error=math.inf)
-
-    def passes(self, choice: Choice) -> bool:
-        tol = self.solver.problem.tol
-        return choice.error <= tol and is_resolved(choice.solved.largest_defect, tol)
 
     def scouts(self, known: Choice) -> "_Scouts":
         """Their choices have the error that all members would, if it changed in proportion."""
@@ -112,7 +112,7 @@ def _checked(pilot: _Sample, trial: Choice, best: Choice) -> Choice:
         ):
             break
         checked = pilot.attempt(trial.mesh)
-        if pilot.passes(checked):
+        if checked.meets(pilot.tol):
             return checked
         if checked.error == math.inf:
             break
@@ -144,7 +144,7 @@ def _taper(best: Choice, tol: float) -> Floats:
 
 def _tapered(pilot: _Sample, best: Choice) -> Choice:
     """As an outbreak dies down, errors fade against its peak, and steps may grow."""
-    stretches = _taper(best, pilot.solver.problem.tol)
+    stretches = _taper(best, pilot.tol)
     mesh = best.mesh.with_steps(stretches * best.mesh.zone_steps)
     share = 1 - tuning.LEAST_SAVING
     if stretches[-1] == 1 or 2 * pilot.solver.count_steps(pilot.members, mesh) > (
@@ -153,7 +153,7 @@ def _tapered(pilot: _Sample, best: Choice) -> Choice:
         return best
     trial = pilot.attempt(mesh)
     steps, steps_before = (choice.solved.summary[Row.STEPS].sum() for choice in (trial, best))
-    if not pilot.passes(trial) or steps > share * steps_before:
+    if not trial.meets(pilot.tol) or steps > share * steps_before:
         return best
     return dataclasses.replace(trial, tapers_from=int((stretches > 1).argmax()))
 
@@ -174,10 +174,6 @@ def _rates(choice: Choice) -> Floats:
 
 
 class _Scouts(_Sample):
-    @property
-    def tol(self) -> float:
-        return self.solver.problem.tol
-
     def matched(self, best: Choice) -> Choice:
         trial = self.attempt(dataclasses.replace(best.mesh, match_lags=True))
         return trial if trial.error < tuning.MATCHED_GAIN * best.error else best

@@ -52,6 +52,11 @@ def impasse(problem: Problem, driven: Driven) -> Exception | None:
             return Impasse(
                 f"Near {at} the switch on {_gap(routine, culprit)} changes without end. {smooth}"
             )
+        case Cause.HIDDEN_JUMP:
+            return Impasse(
+                f"Near {at} the solution slides along a function so steep that it is a jump, such "
+                "as a huge power. Write it with sf.where, or make it less steep."
+            )
         case Cause.TOO_LONG:
             return TooLarge(
                 f"Near {at} the steps are so short that reaching t_end={problem.end:g} would "
