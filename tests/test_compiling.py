@@ -101,8 +101,7 @@ def test_the_catalogue_gives_the_bits_of_the_tape(name, isa, monkeypatch):
 @pytest.mark.parametrize("is_small", [True, False])
 def test_compiled_code_gives_the_bits_of_the_tape(is_small, eager, monkeypatch):
     if not is_small:
-        monkeypatch.setattr(codegen, "_SMALL_ROWS", 0)
-        monkeypatch.setattr(codegen, "_INSTRUCTIONS_AT_A_TIME", 7)
+        monkeypatch.setattr(codegen, "_SMALL_COMPARTMENTS", 0)
     phases = {"phase": np.linspace(0, 1, 200)}
 
     def runs():

@@ -77,7 +77,8 @@ static bool run_segment(block *b, int32_t w, int32_t index, const observers *who
                 .segment = index,
                 .within = segment,
                 .start = plan->windows[w].start + segment->offset,
-                .constants = b->constants};
+                .constants = b->constants,
+                .shares_constants = !b->job->constants.member && !has_paces(b)};
     if (has_paces(b)) in.origin = b->origin, in.pace = b->pace, in.delays = b->delays;
     /* A pace holds for one stretch. Other lanes take the segment as a whole. */
     for (size_t stretch = segment->first_stretch; in.first < segment->steps; stretch++) {

@@ -59,17 +59,43 @@ INLINE vec periods_later(const block *b, const tally *counters, int cell, vec va
     return value;
 }
 
-/* `periods` later than the trail. */
-static void interpolate_output(const block *b, const batch *in, int64_t output, int32_t periods)
+/* Some outputs that fall in one batch. A member's times lie side by side, so they are written
+ * together, a line of the cache at a time. */
+enum { OUTPUTS_AT_A_TIME = 8 };
+typedef struct {
+    int count;
+    int64_t outputs[OUTPUTS_AT_A_TIME];
+} due_outputs;
+
+/* From the trail. A settled block's outputs may lie some periods after it. */
+static void interpolate_outputs(const block *b, const batch *in, due_outputs *due)
 {
-    const sf_place *place = &b->places[output];
-    const int cells = b->cells;
-    const vec *node = trail_node(b, &b->main, place->step - in->first);
-    vec *values = b->scratch;
-    for (int c = 0; c < cells; c++) values[c] = cubic_at(place->weights, node + c, cells);
-    for (int c = 0; c < cells && periods && b->extrapolates; c++)
-        values[c] = periods_later(b, &b->main_tally, c, values[c], periods);
-    write_output(b, output, values);
+    const int64_t times = b->job->output_count, n = b->shown;
+    const due_outputs copied = *due; /* which no store can change */
+    for (int i = 0; i < n && copied.count; i++) {
+        vec values[OUTPUTS_AT_A_TIME][GROUP];
+        for (int k = 0; k < copied.count; k++) {
+            const sf_place *place = &b->places[copied.outputs[k]];
+            const vec *node = trail_node(b, &b->main, place->step - in->first);
+            const int32_t periods = place->window - in->window;
+            FOR_GROUP
+                values[k][g] = cubic_at(place->weights, node + AT(i), b->cells);
+            for (int g = 0; g < GROUP && periods && b->extrapolates; g++)
+                values[k][g] = periods_later(b, &b->main_tally, AT(i), values[k][g], periods);
+        }
+        for (int lane = 0, used = b->used; lane < used; lane++) {
+            double *out = b->job->outputs + (b->members[lane] * n + i) * times;
+            for (int k = 0; k < copied.count; k++)
+                out[copied.outputs[k]] = lanes_of(values[k])[lane];
+        }
+    }
+    due->count = 0;
+}
+
+INLINE void add_output(const block *b, const batch *in, due_outputs *due, int64_t output)
+{
+    due->outputs[due->count++] = output;
+    if (due->count == OUTPUTS_AT_A_TIME) interpolate_outputs(b, in, due);
 }
 
 static bool output_is_due(const block *b, const batch *in)
@@ -86,20 +112,23 @@ static bool output_needs_trail(const block *b, const batch *in)
 
 static void observe_outputs(block *b, const batch *in)
 {
+    due_outputs due = {0};
     for (; output_is_due(b, in); b->next_output++) {
         if (b->places[b->next_output].ends_segment) write_output(b, b->next_output, b->main.y);
-        else interpolate_output(b, in, b->next_output, 0);
+        else add_output(b, in, &due, b->next_output);
     }
+    interpolate_outputs(b, in, &due);
 }
 
 /* A settled block is stepping through the period that stands for all the whole ones left. */
 static void observe_repeats(const block *b, batch in)
 {
+    due_outputs due = {0};
     for (int64_t o = b->next_output; o < b->job->output_count; o++) {
         if (b->places[o].window >= b->main.plan->whole_windows) break;
-        if (holds(&in, &b->places[o]))
-            interpolate_output(b, &in, o, b->places[o].window - in.window);
+        if (holds(&in, &b->places[o])) add_output(b, &in, &due, o);
     }
+    interpolate_outputs(b, &in, &due);
 }
 
 /* The mean takes whole periods only; the extremes also take what is left of the run. */

@@ -48,8 +48,8 @@ INLINE void midpoint_stages(stage s, const equations *f, const sf_step *step)
     FOR_ROWS(i, n)
         FOR_VECTORS(g, &s) {
             vec k2 = s.kept[own(&s, i, g)], k3 = s.k[own(&s, i, g)];
-            s.sum[AT(i)] = fused(spread(2), k2 + k3, k1[AT(i)]);
-            s.fourth_x[AT(i)] = fused(duration(&s, step->h, g), k3, y[AT(i)]);
+            s.sum[own(&s, i, g)] = fused(spread(2), k2 + k3, k1[AT(i)]);
+            s.fourth_x[own(&s, i, g)] = fused(duration(&s, step->h, g), k3, y[AT(i)]);
         }
 }
 
@@ -58,14 +58,16 @@ INLINE void end_stages(stage s, const equations *f, const sf_step *step)
 {
     const int n = s.program->compartments;
     s.terms += 2 * terms_at_a_time(&s);
-    load_cells(&s, s.x, s.fourth_x, n);
+    if (is_split(&s))
+        FOR_ROWS(i, n)
+            FOR_VECTORS(g, &s) s.x[own(&s, i, g)] = s.fourth_x[own(&s, i, g)];
     evaluate(&s, f, LAST_STAGE);
 
     FOR_ROWS(i, n)
         FOR_VECTORS(g, &s) {
             vec k4 = s.kept[own(&s, i, g)] = s.k[own(&s, i, g)];
             s.x[own(&s, i, g)] =
-                fused(duration(&s, step->sixth, g), s.sum[AT(i)] + k4, s.tr.y[AT(i)]);
+                fused(duration(&s, step->sixth, g), s.sum[own(&s, i, g)] + k4, s.tr.y[AT(i)]);
         }
     evaluate_node(&s, f, s.tr.head + 1, step->offset + step->h, true);
 }
@@ -99,6 +101,7 @@ INLINE void accept_node(const stage *s, int32_t node)
 /* The value or the slope has jumped, so the right limit gets a node of its own. */
 INLINE void restart(stage s, const equations *f)
 {
+    if (!s.in.shares_constants) pack_constants(&s);
     load_cells(&s, s.x, s.tr.y, s.program->compartments);
     evaluate_node(&s, f, s.tr.head, 0, false);
     FOR_ROWS(i, s.program->compartments)
@@ -128,8 +131,6 @@ INLINE void finish_step(stage s, int32_t j, bool is_sampled)
     accept_node(&s, j + 1);
 }
 
-/* Each stage waits for the one before. Half a step is short enough that the processor meanwhile
- * begins on the next vectors, which owe nothing to these. */
 INLINE void take_step(stage s, const equations *f, int32_t j)
 {
     const sf_step planned = s.in.steps[j], *step = &planned; /* a copy, which no store can change */
@@ -141,10 +142,14 @@ INLINE void take_step(stage s, const equations *f, int32_t j)
         FOR_PARTS(first, &s) guess_node(at_vector(s, first), step);
     for (int passes = s.loop == SF_IMPLICIT ? step->passes : 1; passes--;) {
         read_lags(&s, step);
-        FOR_PARTS(first, &s) midpoint_stages(at_vector(s, first), f, step);
+        if (is_split(&s))
+            FOR_PARTS(first, &s) midpoint_stages(at_vector(s, first), f, step);
         FOR_PARTS(first, &s) {
-            end_stages(at_vector(s, first), f, step);
-            if (!passes) finish_step(at_vector(s, first), j, is_sampled);
+            const stage part = at_vector(s, first);
+            if (!s.in.shares_constants) pack_constants(&part);
+            if (!is_split(&s)) midpoint_stages(part, f, step);
+            end_stages(part, f, step);
+            if (!passes) finish_step(part, j, is_sampled);
         }
     }
 }
@@ -159,6 +164,7 @@ INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
     s.terms = in->terms, s.weights = tr->plan->weights;
     s.lookups = taps ? tr->plan->lookups + 2 * row * taps : NULL;
     s.tr.head += restarts;
+    if (s.in.shares_constants) pack_constants(&s);
     if (restarts)
         FOR_ROWS(l, s.program->lags) read_lag(&s, l, END, 0, reading(&s, l, LAST_STAGE));
     FOR_PARTS(first, &s) {

@@ -28,10 +28,13 @@ typedef struct {
     const vec *terms; /* at the time of the stage */
     /* Rows of `width` vectors. The equations read x and lag, and write k and channel. */
     vec *x, *k, *lag, *channel;
-    vec *kept; /* the slopes of the stage before */
-    /* Rows as wide as the block: what the first half of a step leaves for the second, and what
-     * was read from the ring, by [stage][lag]. */
-    vec *sum, *fourth_x, *readings;
+    vec *kept;           /* the slopes of the stage before */
+    vec *sum, *fourth_x; /* what the first half of a step leaves for the second */
+    vec *readings;       /* from the ring, by [stage][lag], in rows as wide as the block */
+    /* One vector's constants side by side, or NULL. In their rows, a large model's would crowd a
+     * few sets of the cache. */
+    vec *packed;
+    int packed_count;
 } stage;
 
 /* A section of the tape, interpreted or compiled. It is not given the stage, since a compiler
@@ -47,9 +50,24 @@ typedef enum { MIDPOINT, END } place_in_step;
 /* A vector in one of the stage's own arrays. AT finds one in the block's. */
 INLINE ptrdiff_t own(const stage *s, ptrdiff_t row, int g) { return row * s->width + g; }
 
+/* Each stage waits for the one before. In a small model half a step is short enough that the
+ * processor meanwhile begins on the next vector, so all take that half first. With more
+ * compartments, or AVX-512's registers, it is quicker not to store what lies between. */
+enum { MOST_COMPARTMENTS_TO_SPLIT = 6 };
+
+INLINE bool is_split(const stage *s)
+{
+    return WIDTH < 8 && s->width < GROUP && s->program->compartments <= MOST_COMPARTMENTS_TO_SPLIT;
+}
+
 INLINE void run(const stage *s, section_code *code)
 {
-    code(s->program, s->x, s->in.constants, s->terms, s->in.shares_terms);
+    code(s->program, s->x, s->packed ? s->packed : s->in.constants, s->terms, s->in.shares_terms);
+}
+
+INLINE void pack_constants(const stage *s)
+{
+    for (int i = 0; i < s->packed_count; i++) s->packed[i] = s->in.constants[i * GROUP];
 }
 
 INLINE vec duration(const stage *s, double planned, int g)
@@ -80,8 +98,8 @@ INLINE int terms_at_a_time(const stage *s)
     return s->program->terms * (s->in.shares_terms ? 1 : GROUP);
 }
 
-/* `registers` holds x, k, lag and channel, as the tape's do. `carried` holds the three arrays
- * that are as wide as the block. */
+/* `registers` holds x, k, lag and channel, as the tape's do. `carried` has room for the sum, the
+ * fourth x and the readings, all as wide as the block. */
 INLINE stage stage_in(vec *registers, vec *kept, vec *carried, const sf_program *program,
                       sf_loop loop, int width)
 {
@@ -90,7 +108,8 @@ INLINE stage stage_in(vec *registers, vec *kept, vec *carried, const sf_program 
     s.x = registers, s.k = s.x + n * width, s.lag = s.k + n * width;
     s.channel = s.lag + lags * width;
     s.kept = kept;
-    s.sum = carried, s.fourth_x = s.sum + n * GROUP, s.readings = s.fourth_x + n * GROUP;
+    s.sum = carried, s.readings = carried + 2 * n * GROUP;
+    s.fourth_x = is_split(&s) ? carried + n * GROUP : s.x;
     return s;
 }
 
@@ -99,8 +118,10 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
 {
     s.tr.y += first, s.tr.k += first, s.tr.lag += first, s.tr.ring += first;
     s.tr.high += first, s.tr.low += first, s.tr.roughness += first, s.tr.trail += first;
-    s.sum += first, s.fourth_x += first, s.readings += first;
-    s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
+    s.tr.peak += first, s.tr.peak_time += first, s.readings += first;
+    if (is_split(&s))
+        s.sum += first * s.program->compartments, s.fourth_x += first * s.program->compartments;
+    s.in.constants += first;
     if (s.is_paced)
         s.tr.ring_times += first, s.in.origin += first, s.in.pace += first, s.in.delays += first;
     if (!s.in.shares_terms) s.terms += first;

@@ -24,6 +24,7 @@ typedef struct batch {
     double start; /* of the segment */
     bool keeps_trail;
     const vec *constants;
+    bool shares_constants; /* all lanes have the same */
     /* The terms in t at the batch's start, then at each step's midpoint and end. A term takes a
      * row, or one vector if all lanes share it. */
     const vec *terms;

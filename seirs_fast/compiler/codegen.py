@@ -1,9 +1,9 @@
 """Write a tape as C. Only numbers and our own names go in, never a user's text."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from .lowering import OPCODES, Instruction
+from .lowering import OPCODES
 from .program import CHANNELS, NODE, RATES, Program
 
 #: What compiled code is made from, in order, within csrc/.
@@ -28,14 +28,12 @@ FLAGS = (
 LOOPS = ("CLASSICAL", "MATCHED", "IMPLICIT", "PACED", "PACED_MATCHED")
 ENTRY = "sf_compiled_stepper"
 
-# A small model takes a step one vector at a time, in registers. A larger one would crowd a few
-# sets of the cache that way, so it goes a row at a time, some instructions after some others.
-_SMALL_INSTRUCTIONS = 250
-_SMALL_ROWS = 140  # that a step touches: about five for each compartment, and the constants
-_INSTRUCTIONS_AT_A_TIME = 48
+# A small model's step is unrolled, so that it stays in registers. That would take a larger one too
+# long to compile, so its rows stay loops, and its equations are called.
+_SMALL_INSTRUCTIONS, _SMALL_COMPARTMENTS = 250, 40
 # This many take a quarter of a minute to compile, and gain little.
 MOST_INSTRUCTIONS = 6000
-# The loop keeps its arrays on the stack, about 3 KiB for each compartment and lag.
+# The loop keeps its arrays on the stack, up to 1.5 KiB for each compartment and lag.
 _MOST_ROWS = 512
 _SECTIONS = {"rates": RATES, "channels": CHANNELS, "node": NODE}
 
@@ -61,8 +59,8 @@ def size_of(program: Program) -> int:
 
 
 def _is_small(program: Program) -> bool:
-    rows = 5 * len(program.stepped_roles) + len(program.constants)
-    return size_of(program) <= _SMALL_INSTRUCTIONS and rows <= _SMALL_ROWS
+    compartments = len(program.stepped_roles)
+    return size_of(program) <= _SMALL_INSTRUCTIONS and compartments <= _SMALL_COMPARTMENTS
 
 
 def excess(program: Program) -> str | None:
@@ -115,14 +113,15 @@ def _unit(variant: Variant, headers: str, parts: list[str], unrolls_rows: bool =
 
 def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
     size, lags = len(program.stepped_roles), len(program.reads.lags)
-    loop, width = f"SF_{LOOPS[variant.loop]}", "1" if _is_small(program) else "GROUP"
     first = program.first_register
-    registers = first["term"] + (0 if _is_small(program) else program.registers - first["free"])
+    count = first["free"] - first["constant"]  # with the switches, which hold for a segment
+    packing = f"vec packed[{count + 1}]; s.packed = packed, s.packed_count = {count};"
     return f"""void {name}(track *tr, const batch *in)
 {{
-    vec registers[{registers} * {width}], kept[{size} * {width}];
+    vec registers[{first["term"]}], kept[{size}];
     vec carried[{2 * size + 3 * lags} * GROUP];
-    stage s = stage_in(registers, kept, carried, &{model}_program, {loop}, {width});
+    stage s = stage_in(registers, kept, carried, &{model}_program, SF_{LOOPS[variant.loop]}, 1);
+    {"" if _is_small(program) else packing}
     advance(s, &{model}, tr, in);
 }}
 """
@@ -159,46 +158,27 @@ def _equations(model: str, program: Program) -> str:
 
 
 def _function(name: str, program: Program, section: int) -> str:
-    code = program.sections[section]
-    if _is_small(program):
-        kind, body = "INLINE", _loop(program, code, "1", set())
-    else:
-        kind, body, needed = "static __attribute__((noinline))", "", set[int]()
-        for start in reversed(range(0, len(code), _INSTRUCTIONS_AT_A_TIME)):
-            part = code[start : start + _INSTRUCTIONS_AT_A_TIME]
-            body = _loop(program, part, "GROUP", needed) + body
-            for _, out, operands in reversed(part):
-                needed = needed - {out} | set(operands)
-    return f"""{kind} void {name}(const sf_program *program, vec *restrict registers,
-    const vec *constants, const vec *terms, bool shares_terms)
-{{
-    (void)program, (void)registers, (void)constants, (void)terms, (void)shares_terms;
-{body}}}"""
-
-
-def _loop(program: Program, code: Sequence[Instruction], width: str, needed: set[int]) -> str:
-    """Instructions for `width` vectors. Of the working space, it writes only what is `needed`."""
-    first = program.first_register
+    first, stride = program.first_register, "GROUP" if _is_small(program) else "1"
+    values: dict[int, str] = {}
 
     def cell(register: int) -> str:
-        if register >= first["free"]:  # it follows the channels, since the rest is elsewhere
-            register += first["term"] - first["free"]
-        elif register >= first["constant"]:
-            return f"constants[AT({register - first['constant']})]"
-        elif register >= first["term"]:
-            return f"term(terms, shares_terms, {register - first['term']}, g)"
-        return f"registers[{register} * {width} + g]"
+        if register >= first["constant"]:
+            return f"constants[{register - first['constant']} * {stride}]"
+        if register >= first["term"]:
+            return f"term(terms, shares_terms, {register - first['term']}, 0)"
+        return f"registers[{register}]"
 
-    values: dict[int, str] = {}
     lines = []
-    for at, (op, out, operands) in enumerate(code):
+    for at, (op, out, operands) in enumerate(program.sections[section]):
         value = OPCODES[op].format(*(values.get(i) or cell(i) for i in operands))
         lines.append(f"const vec v{at} = {value};")
         values[out] = f"v{at}"
         if out < first["free"]:
             lines.append(f"{cell(out)} = v{at};")
-    lines += [f"{cell(i)} = {v};" for i, v in values.items() if i in needed and i >= first["free"]]
-    opening = (
-        "const int g = 0; (void)g;" if width == "1" else "ROLLED for (int g = 0; g < GROUP; g++)"
-    )
-    return f"    {opening} {{\n" + "".join(f"        {line}\n" for line in lines) + "    }\n"
+    kind = "INLINE" if _is_small(program) else "static __attribute__((noinline))"
+    body = "".join(f"    {line}\n" for line in lines)
+    return f"""{kind} void {name}(const sf_program *program, vec *restrict registers,
+    const vec *constants, const vec *terms, bool shares_terms)
+{{
+    (void)program, (void)registers, (void)constants, (void)terms, (void)shares_terms;
+{body}}}"""
