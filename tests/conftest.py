@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -17,6 +18,11 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=1500)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare each later collection of garbage a walk through all the imported libraries."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -16,7 +16,8 @@ from seirs_fast.engine import control, machine
 @pytest.mark.filterwarnings("ignore:.*(starts at|goes negative):seirs_fast.SeirsWarning")
 @pytest.mark.parametrize("tol", [1e-6, 1e-9])
 @pytest.mark.parametrize("name", TRAJECTORIES)
-def test_reference_trajectories_alone_and_in_lanes(name, tol, isa, backend):
+def test_reference_trajectories_alone_and_in_lanes(name, tol, isa):
+    """These hold for the tape too, since test_compiling.py holds it to the same bits."""
     case = TRAJECTORIES[name]
     model, history, options = model_of(case), history_of(case), options_of(case)
     solution = sf.simulate(model, history, case["t_end"], tol=tol, **options)

@@ -93,7 +93,9 @@ def test_the_catalogue_gives_the_bits_of_the_tape(name, isa, monkeypatch):
     histories, found = sf.Histories.scaled(case.history, factors), []
     for native in (True, False):
         monkeypatch.setattr(machine, "use_native", native)
-        found.append(everything(sf.monte_carlo(case.model, histories, case.t_end / 20, tol=1e-4)))
+        ensemble = sf.monte_carlo(case.model, histories, case.t_end / 20, tol=1e-4)
+        single = sf.simulate(case.model, case.history, case.t_end / 20)
+        found.append((everything(ensemble), single.y.tobytes()))
     assert found[0] == found[1]
 
 

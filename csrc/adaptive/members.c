@@ -113,7 +113,8 @@ static void solve_member(pair *p)
         if (status_of(p)) return;
         if (difference <= allowed || tol <= task->least_local_tol) break;
         const double cut = larger(smaller(AIM * allowed / difference, LEAST_CUT), DEEPEST_CUT);
-        tol = larger(tol * (isinf(difference) ? CUT_AFTER_FAILURE : cut), task->least_local_tol);
+        const bool has_failed = isinf(difference) && r->cause != SF_HIDDEN_JUMP;
+        tol = larger(tol * (has_failed ? CUT_AFTER_FAILURE : cut), task->least_local_tol);
     }
     write_summary(p, difference, task->record ? (double)r->steps : steps);
     report[SF_CAUSE * members] = r->cause, report[SF_CULPRIT * members] = r->culprit;
