@@ -7,6 +7,8 @@ BIN = $(VENV)/bin
 KERNEL = setup.py pyproject.toml seirs_fast/runs/_bins.pyx $(shell find csrc seirs_fast/equations seirs_fast/models seirs_fast/compiler seirs_fast/engine \
 	-name '*.[ch]' -o -name '*.pyx' -o -name '*.pxi' -o -name '*.py')
 BENCH = $(BIN)/pytest benchmarks --publish --benchmark-columns=min,rounds -q
+# The extras are installed without bytecode, which each of the tests' processes would else make anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs aarch64 test lint strict sanitize cross-check calibrate bench bench-tiny wheel-check clean
 

@@ -189,7 +189,8 @@ class FreeState:
             except NoOrbit:
                 if not newton.is_affine:
                     raise
-                return newton.firmer(), newton.firmer().search(self._constant(start))
+                newton = newton.firmer()
+                return newton, newton.search(self._constant(start))
         try:
             return newton, self._revived(newton, newton.converge(self._constant(start), True))
         except NoOrbit:  # the population may cycle: aim straight at where it stops growing
