@@ -259,6 +259,7 @@ static sf_status make(const sf_mesh *mesh, sf_poll poll, bool is_outline, sf_pla
     if (!tables->budget.status) lay_windows(&b);
 
     plan->has_short_delay = tables->has_short_delay;
+    plan->has_barely_short_delay = tables->has_barely_short_delay;
     plan->periodic = b.breaks.periodic;
     plan->follows_period = b.breaks.follows_period;
     plan->last_event = b.breaks.last_event;

@@ -64,8 +64,10 @@ typedef struct {
     int64_t step_count, node_count, bytes;
     double window_length, end, resolution, longest_delay;
     int32_t taps, zones;
-    size_t rows; /* if no windows were shared */
-    bool has_short_delay, has_constant_past;
+    size_t rows;                 /* if no windows were shared */
+    bool has_short_delay;        /* shorter than some step */
+    bool has_barely_short_delay; /* and yet longer than half of it */
+    bool has_constant_past;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
     bool follows_period;       /* each window is one period of some pulses or waves */
     double last_event, season; /* the season is the longest wave or interval between pulses */

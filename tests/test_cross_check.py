@@ -16,6 +16,12 @@ def test_a_generated_model_agrees_with_the_independent_solver(seed):
     assert max(compared, key=lambda finding: finding.size).size <= 1
 
 
+@pytest.mark.parametrize("seed", [50171, 60173])
+def test_tol_holds_where_a_latent_period_lies_between_the_steps_of_a_run_and_its_twin(seed):
+    assert "fixed_latency" in generate(seed).traits
+    assert next(findings(seed)).size <= 1
+
+
 def test_the_independent_solver_agrees_with_scipy():
     case = generate(4)
     assert {"fixed_latency", "pulses"} <= set(case.traits)

@@ -2,6 +2,9 @@
 
 /* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
 static const double SHORT_DELAY_CAUTION = 4;
+/* If halving takes the step below the delay, the two read it by different methods. The twin's can
+ * be the more accurate, and then part of the error cancels in their difference. */
+static const double BARELY_SHORT_DELAY_CAUTION = 12;
 /* A kink's echoes are of order 3, and halving can show as little as the error itself. */
 static const double KINK_CAUTION = 2;
 /* The twin is not unbalanced for a kink inside an integral, so there its error may cancel. */
@@ -255,7 +258,10 @@ static void measure_window(block *b, int32_t w, double end)
 
 static vec caution_for(const block *b, int g)
 {
-    double anyway = b->twin.plan->has_short_delay ? SHORT_DELAY_CAUTION : 1;
+    const sf_plan *plan = b->twin.plan;
+    const double anyway = plan->has_barely_short_delay ? BARELY_SHORT_DELAY_CAUTION
+                          : plan->has_short_delay      ? SHORT_DELAY_CAUTION
+                                                       : 1;
     if (b->program->integrates_kink) return spread(anyway * INTEGRATED_KINK_CAUTION);
     return anyway * pick(less(spread(0), b->kinked[g]), spread(KINK_CAUTION), spread(1));
 }
