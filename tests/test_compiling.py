@@ -100,8 +100,11 @@ def test_the_catalogue_gives_the_bits_of_the_tape(name, isa, monkeypatch):
 
 
 @needs_compiler
-@pytest.mark.parametrize("is_small", [True, False])
-def test_compiled_code_gives_the_bits_of_the_tape(is_small, eager, monkeypatch):
+@pytest.mark.parametrize("kind", ["small", "large", "large, with too many constants to pack"])
+def test_compiled_code_gives_the_bits_of_the_tape(kind, eager, monkeypatch):
+    is_small = kind == "small"
+    if "constants" in kind:
+        monkeypatch.setattr(codegen, "_MOST_PACKED", 0)
     if not is_small:
         monkeypatch.setattr(codegen, "_SMALL_COMPARTMENTS", 0)
     phases = {"phase": np.linspace(0, 1, 200)}

@@ -35,6 +35,8 @@ _SMALL_INSTRUCTIONS, _SMALL_COMPARTMENTS = 250, 40
 MOST_INSTRUCTIONS = 6000
 # The loop keeps its arrays on the stack, up to 1.5 KiB for each compartment and lag.
 _MOST_ROWS = 512
+# A larger model's constants go there too, at 64 bytes each.
+_MOST_PACKED = 8192
 _SECTIONS = {"rates": RATES, "channels": CHANNELS, "node": NODE}
 
 
@@ -61,6 +63,12 @@ def size_of(program: Program) -> int:
 def _is_small(program: Program) -> bool:
     compartments = len(program.stepped_roles)
     return size_of(program) <= _SMALL_INSTRUCTIONS and compartments <= _SMALL_COMPARTMENTS
+
+
+def _packed(program: Program) -> int:
+    """How many constants are laid side by side, with the switches: all of them, or none."""
+    count = program.first_register["free"] - program.first_register["constant"]
+    return 0 if _is_small(program) or count > _MOST_PACKED else count
 
 
 def excess(program: Program) -> str | None:
@@ -113,15 +121,14 @@ def _unit(variant: Variant, headers: str, parts: list[str], unrolls_rows: bool =
 
 def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
     size, lags = len(program.stepped_roles), len(program.reads.lags)
-    first = program.first_register
-    count = first["free"] - first["constant"]  # with the switches, which hold for a segment
-    packing = f"vec packed[{count + 1}]; s.packed = packed, s.packed_count = {count};"
+    count = _packed(program)
+    packing = f"vec packed[{count}]; s.packed = packed, s.packed_count = {count};" if count else ""
     return f"""void {name}(track *tr, const batch *in)
 {{
-    vec registers[{first["term"]}], kept[{size}];
+    vec registers[{program.first_register["term"]}], kept[{size}];
     vec carried[{2 * size + 3 * lags} * GROUP];
     stage s = stage_in(registers, kept, carried, &{model}_program, SF_{LOOPS[variant.loop]}, 1);
-    {"" if _is_small(program) else packing}
+    {packing}
     advance(s, &{model}, tr, in);
 }}
 """
@@ -158,7 +165,7 @@ def _equations(model: str, program: Program) -> str:
 
 
 def _function(name: str, program: Program, section: int) -> str:
-    first, stride = program.first_register, "GROUP" if _is_small(program) else "1"
+    first, stride = program.first_register, "1" if _packed(program) else "GROUP"
     values: dict[int, str] = {}
 
     def cell(register: int) -> str:
