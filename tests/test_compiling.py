@@ -100,14 +100,18 @@ def test_the_catalogue_gives_the_bits_of_the_tape(name, isa, monkeypatch):
 
 
 @needs_compiler
-@pytest.mark.parametrize("kind", ["small", "large", "large, with too many constants to pack"])
+@pytest.mark.parametrize(
+    "kind", ["small", "large", "large, on the baseline", "large, with too many constants to pack"]
+)
 def test_compiled_code_gives_the_bits_of_the_tape(kind, eager, monkeypatch):
     is_small = kind == "small"
+    if "baseline" in kind:  # where a step with few compartments is taken in halves
+        monkeypatch.setattr(machine, "isa", 0)
     if "constants" in kind:
         monkeypatch.setattr(codegen, "_MOST_PACKED", 0)
     if not is_small:
         monkeypatch.setattr(codegen, "_SMALL_COMPARTMENTS", 0)
-    phases = {"phase": np.linspace(0, 1, 200)}
+    phases = {"phase": np.linspace(0, 1, 200), "beta": np.linspace(1.5, 2.5, 200)}
 
     def runs():
         return [

@@ -101,7 +101,6 @@ INLINE void accept_node(const stage *s, int32_t node)
 /* The value or the slope has jumped, so the right limit gets a node of its own. */
 INLINE void restart(stage s, const equations *f)
 {
-    if (!s.in.shares_constants) pack_constants(&s);
     load_cells(&s, s.x, s.tr.y, s.program->compartments);
     evaluate_node(&s, f, s.tr.head, 0, false);
     FOR_ROWS(i, s.program->compartments)
@@ -143,10 +142,9 @@ INLINE void take_step(stage s, const equations *f, int32_t j)
     for (int passes = s.loop == SF_IMPLICIT ? step->passes : 1; passes--;) {
         read_lags(&s, step);
         if (is_split(&s))
-            FOR_PARTS(first, &s) midpoint_stages(at_vector(s, first), f, step);
+            FOR_PARTS(first, &s) midpoint_stages(with_constants(s, first), f, step);
         FOR_PARTS(first, &s) {
-            const stage part = at_vector(s, first);
-            if (!s.in.shares_constants) pack_constants(&part);
+            const stage part = with_constants(s, first);
             if (!is_split(&s)) midpoint_stages(part, f, step);
             end_stages(part, f, step);
             if (!passes) finish_step(part, j, is_sampled);
@@ -168,7 +166,7 @@ INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
     if (restarts)
         FOR_ROWS(l, s.program->lags) read_lag(&s, l, END, 0, reading(&s, l, LAST_STAGE));
     FOR_PARTS(first, &s) {
-        if (restarts) restart(at_vector(s, first), f);
+        if (restarts) restart(with_constants(s, first), f);
         else if (s.in.keeps_trail) begin_trail(at_vector(s, first));
     }
     for (int32_t j = 0; j < s.in.count; j++) {

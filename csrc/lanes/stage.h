@@ -127,3 +127,11 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
     if (!s.in.shares_terms) s.terms += first;
     return s;
 }
+
+/* The same, ready for the equations. Constants that all share are packed once for a batch. */
+INLINE stage with_constants(stage s, ptrdiff_t first)
+{
+    s = at_vector(s, first);
+    if (!s.in.shares_constants) pack_constants(&s);
+    return s;
+}
