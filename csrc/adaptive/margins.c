@@ -182,14 +182,14 @@ void sf_carry_margins(run *r)
             sides_of(r)[j] = -1, r->margins[j] *= -1;
 }
 
-/* The margins at the step's ends are known. Sets `located` and `foreseen`, and returns the share
+/* The margins at the step's ends are known. Sets `located` and `until_event`, and returns the share
  * of the step before the event. */
 double sf_find_event(run *r)
 {
     const int32_t count = margin_count(r);
     double first = 1;
     bool is_sampled = false;
-    r->foreseen = INFINITY;
+    r->until_event = INFINITY;
     find_margins(r, 0.5, r->margins + 2 * count);
     EACH(j, count) {
         if (is_far(r, j)) continue;
@@ -207,7 +207,7 @@ double sf_find_event(run *r)
         if (falls && is_spent(r, j)) continue; /* see sf_carry_margins */
         if (falls && values[SAMPLES - 1] > 0) {
             if (j < routine_of(r)->gaps)
-                r->foreseen = smaller(r->h * steps_to_zero(values), r->foreseen);
+                r->until_event = smaller(r->h * steps_to_zero(values), r->until_event);
             continue;
         }
         const double share = scan(&s, 0, 1, values, 0);

@@ -183,7 +183,7 @@ typedef struct {
     double *margins, *leeways;      /* margins: [sample][margin], and a spare row */
     double *values, *sizes, *spare; /* of the gaps at `now`; and a row for their drifts */
     int32_t located;                /* the margin that ended the step, or -1 */
-    double foreseen;                /* how soon after the step one seems due, or infinity */
+    double until_event;             /* from the step's end, if one is foreseen; else infinity */
     int32_t slide, slide_order;     /* the switch that is being slid along, or -1 */
     double drifts[2], share;        /* of its gap, below and above; and the weight of above */
     int32_t order;                  /* of the break at `now` */

@@ -213,7 +213,7 @@ static void restart(run *r)
     sf_handle_events(r);
     if (r->fired) r->proposal = smaller(r->after_pulse, r->proposal);
     if (r->order <= SF_KINK) r->last_share = 0, r->implicit.has_jacobian = false;
-    r->knows_k = false, r->located = -1, r->foreseen = INFINITY;
+    r->knows_k = false, r->located = -1, r->until_event = INFINITY;
     r->longest = is_fixed(r) ? r->task->longest_step
                              : smaller(since(r->stop, r->now), r->task->longest_step) / r->parts;
     if (!routine_of(r)->watches) return;
@@ -407,7 +407,7 @@ void sf_take_step(run *r)
     else if (routine_of(r)->watches) sf_carry_margins(r);
     sf_follow_sizes(r);
     bool was_rejected = false, is_retaken = false;
-    const double aim = is_fixed(r) ? INFINITY : PAST_FORESEEN * r->foreseen;
+    const double aim = is_fixed(r) ? INFINITY : PAST_FORESEEN * r->until_event;
     for (double limit = aim; goes_on(r); count_attempt(r)) {
         const bool is_smooth = r->last_share != 0 && !was_rejected && !r->is_noisy && r->slide < 0;
         if (!r->knows_k && !(r->is_implicit && is_smooth)) find_first_rates(r);
@@ -430,7 +430,7 @@ void sf_take_step(run *r)
                 continue;
             }
             /* After a false alarm the next step is a free one, or they could shrink for ever. */
-            if (r->h == aim) r->foreseen = INFINITY;
+            if (r->h == aim) r->until_event = INFINITY;
             accept(r, error, share, was_rejected);
             count_attempt(r);
             return;

@@ -72,7 +72,7 @@ static void interpolate_outputs(const block *b, const batch *in, due_outputs *du
 {
     const int64_t times = b->job->output_count, n = b->shown;
     const due_outputs copied = *due; /* which no store can change */
-    for (int i = 0; i < n && copied.count; i++) {
+    for (int i = 0; i < n; i++) {
         vec values[OUTPUTS_AT_A_TIME][GROUP];
         for (int k = 0; k < copied.count; k++) {
             const sf_place *place = &b->places[copied.outputs[k]];
@@ -117,7 +117,7 @@ static void observe_outputs(block *b, const batch *in)
         if (b->places[b->next_output].ends_segment) write_output(b, b->next_output, b->main.y);
         else add_output(b, in, &due, b->next_output);
     }
-    interpolate_outputs(b, in, &due);
+    if (due.count) interpolate_outputs(b, in, &due);
 }
 
 /* A settled block is stepping through the period that stands for all the whole ones left. */
@@ -128,7 +128,7 @@ static void observe_repeats(const block *b, batch in)
         if (b->places[o].window >= b->main.plan->whole_windows) break;
         if (holds(&in, &b->places[o])) add_output(b, &in, &due, o);
     }
-    interpolate_outputs(b, &in, &due);
+    if (due.count) interpolate_outputs(b, &in, &due);
 }
 
 /* The mean takes whole periods only; the extremes also take what is left of the run. */
