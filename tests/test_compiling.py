@@ -100,14 +100,11 @@ def test_the_catalogue_gives_the_bits_of_the_tape(name, isa, monkeypatch):
 
 
 @needs_compiler
-@pytest.mark.parametrize(
-    "kind", ["small", "large", "large, on the baseline", "large, with too many constants to pack"]
-)
+@pytest.mark.parametrize("kind", ["small", "large", "large, with loops and no constants packed"])
 def test_compiled_code_gives_the_bits_of_the_tape(kind, eager, monkeypatch):
     is_small = kind == "small"
-    if "baseline" in kind:  # where a step with few compartments is taken in halves
-        monkeypatch.setattr(machine, "isa", 0)
-    if "constants" in kind:
+    if "loops" in kind:
+        monkeypatch.setattr(codegen, "_UNROLLED_COMPARTMENTS", 0)
         monkeypatch.setattr(codegen, "_MOST_PACKED", 0)
     if not is_small:
         monkeypatch.setattr(codegen, "_SMALL_COMPARTMENTS", 0)

@@ -36,7 +36,7 @@ static void lay_out_work(block *b, arena *from)
 {
     const sf_program *program = b->program;
     const size_t n = (size_t)program->compartments, channels = (size_t)program->channels;
-    b->scratch = take(from, 3 * n + 3 * (size_t)program->lags);
+    b->scratch = take(from, 2 * n + 3 * (size_t)program->lags);
     const size_t first_register = from->rows;
     b->state = take(from, n);
     b->rates = take(from, n + (size_t)program->lags);

@@ -1,13 +1,12 @@
 /* What the loop notes at each step: the peak, negative values, the roughness and the trail. */
 
-/* Of rows that are `stride` vectors apart. */
-INLINE void sum_infectious(const stage *s, const vec *rows, int stride, vec *totals)
+INLINE void sum_infectious(const stage *s, const vec *rows, vec *totals)
 {
     FOR_VECTORS(g, s)
         totals[g] = spread(-0.0); /* adding to it is exact, so the compiler drops that addition */
     FOR_ROWS(i, s->program->compartments)
         if (s->program->roles[i] & SF_INFECTIOUS)
-            FOR_VECTORS(g, s) totals[g] += rows[i * stride + g];
+            FOR_VECTORS(g, s) totals[g] += rows[own(s, i, g)];
 }
 
 INLINE void raise_peak(const stage *s, int g, vec value, vec time)
@@ -38,8 +37,7 @@ INLINE void seek_peak(const stage *s, const sf_step *step, const infection_on_st
 INLINE bits signs_of_state(const stage *s)
 {
     bits signs = {0};
-    FOR_ROWS(i, s->program->compartments)
-        FOR_VECTORS(g, s) signs |= (bits)s->x[own(s, i, g)];
+    FOR_CELLS(c, g, s) signs |= (bits)s->x[c];
     return signs;
 }
 
@@ -52,23 +50,37 @@ INLINE void note_negatives(const stage *s)
         }
 }
 
-/* One test of sign bits serves two rare events: a new peak, and a negative value. */
-INLINE void monitor_extremes(const stage *s, const sf_step *step)
+INLINE void monitor_start(const stage *s, infection_on_step *on)
 {
-    infection_on_step on;
-    sum_infectious(s, s->tr.y, GROUP, on.y0);
-    sum_infectious(s, s->tr.k, GROUP, on.k0);
-    sum_infectious(s, s->x, s->width, on.y1);
+    sum_infectious(s, s->x, on->y0);
+    sum_infectious(s, s->k, on->k0);
+}
+
+/* One test of sign bits serves two rare events: a new peak, and a negative value. */
+INLINE void monitor_extremes(const stage *s, const sf_step *step, infection_on_step *on)
+{
+    sum_infectious(s, s->x, on->y1);
     const bits state_signs = signs_of_state(s);
     bits signs = state_signs;
     FOR_VECTORS(g, s) {
-        on.bound[g] = larger(on.y1[g], fused(duration(s, step->h, g), on.k0[g], on.y0[g]));
-        signs |= (bits)(s->tr.peak[g] - on.bound[g]);
+        on->bound[g] = larger(on->y1[g], fused(duration(s, step->h, g), on->k0[g], on->y0[g]));
+        signs |= (bits)(s->tr.peak[g] - on->bound[g]);
     }
     if (__builtin_expect(!any_sign(signs), 1)) return;
     if (any_sign(state_signs)) note_negatives(s);
-    sum_infectious(s, s->k, s->width, on.k1);
-    FOR_VECTORS(g, s) seek_peak(s, step, &on, g);
+    sum_infectious(s, s->k, on->k1);
+    FOR_VECTORS(g, s) seek_peak(s, step, on, g);
+}
+
+/* The value may have jumped. */
+INLINE void monitor_restart(const stage *s)
+{
+    FOR_ROWS(i, s->program->compartments)
+        FOR_VECTORS(g, s) s->tr.high[AT(i)] = larger(s->x[own(s, i, g)], s->tr.high[AT(i)]);
+    if (any_sign(signs_of_state(s))) note_negatives(s);
+    vec infection[GROUP];
+    sum_infectious(s, s->x, infection);
+    FOR_VECTORS(g, s) raise_peak(s, g, infection[g], time_at(s, 0, g));
 }
 
 /* The last stage against the next step's first is a free estimate of the error. */
@@ -76,7 +88,7 @@ INLINE void monitor_roughness(const stage *s)
 {
     FOR_ROWS(i, s->program->compartments)
         FOR_VECTORS(g, s) {
-            vec gap = s->k[own(s, i, g)] - s->kept[own(s, i, g)];
+            vec gap = s->k[own(s, i, g)] - s->sum[own(s, i, g)];
             s->tr.roughness[AT(i)] = fused(gap, gap, s->tr.roughness[AT(i)]);
             s->tr.high[AT(i)] = larger(s->x[own(s, i, g)], s->tr.high[AT(i)]);
         }

@@ -13,9 +13,12 @@
 #define FOR_VECTORS(g, s)                                                                          \
     UNROLLED                                                                                       \
     for (int g = 0; g < (s)->width; g++)
-#define FOR_PARTS(first, s) ROLLED for (ptrdiff_t first = 0; first < GROUP; first += (s)->width)
+/* The compartments. A cell's place in the stage's own arrays is c. */
+#define FOR_CELLS(c, g, s)                                                                         \
+    FOR_ROWS(row, (s)->program->compartments) UNROLLED                                             \
+    for (int g = 0, c = row * (s)->width; g < (s)->width; g++, c++)
 
-/* `width` vectors of a block, on their way through a step. */
+/* `width` vectors of a block, on their way through a batch. */
 typedef struct {
     const sf_program *program;
     sf_loop loop;
@@ -28,11 +31,11 @@ typedef struct {
     const vec *terms; /* at the time of the stage */
     /* Rows of `width` vectors. The equations read x and lag, and write k and channel. */
     vec *x, *k, *lag, *channel;
-    vec *kept;           /* the slopes of the stage before */
-    vec *sum, *fourth_x; /* what the first half of a step leaves for the second */
-    vec *readings;       /* from the ring, by [stage][lag], in rows as wide as the block */
-    /* One vector's constants side by side, or NULL. In their rows, a large model's would crowd a
-     * few sets of the cache. */
+    vec *y;        /* at the step's start */
+    vec *sum;      /* of the stages' slopes so far, by their weights; at last the fourth's alone */
+    vec *readings; /* from the ring, by [stage][lag] */
+    /* The constants of those vectors side by side, or NULL. In their rows, a large model's would
+     * crowd a few sets of the cache. */
     vec *packed;
     int packed_count;
 } stage;
@@ -49,16 +52,6 @@ typedef enum { MIDPOINT, END } place_in_step;
 
 /* A vector in one of the stage's own arrays. AT finds one in the block's. */
 INLINE ptrdiff_t own(const stage *s, ptrdiff_t row, int g) { return row * s->width + g; }
-
-/* Each stage waits for the one before. In a small model half a step is short enough that the
- * processor meanwhile begins on the next vector, so all take that half first. With more
- * compartments, or AVX-512's registers, it is quicker not to store what lies between. */
-enum { MOST_COMPARTMENTS_TO_SPLIT = 6 };
-
-INLINE bool is_split(const stage *s)
-{
-    return WIDTH < 8 && s->width < GROUP && s->program->compartments <= MOST_COMPARTMENTS_TO_SPLIT;
-}
 
 INLINE void run(const stage *s, section_code *code)
 {
@@ -98,18 +91,16 @@ INLINE int terms_at_a_time(const stage *s)
     return s->program->terms * (s->in.shares_terms ? 1 : GROUP);
 }
 
-/* `registers` holds x, k, lag and channel, as the tape's do. `carried` has room for the sum, the
- * fourth x and the readings, all as wide as the block. */
-INLINE stage stage_in(vec *registers, vec *kept, vec *carried, const sf_program *program,
-                      sf_loop loop, int width)
+/* `registers` holds x, k, lag and channel, as the tape's do. `scratch` has two rows for each
+ * compartment, and three for each lag. */
+INLINE stage stage_in(vec *registers, vec *scratch, const sf_program *program, sf_loop loop,
+                      int width)
 {
-    const int n = program->compartments, lags = program->lags;
+    const int cells = program->compartments * width;
     stage s = {.program = program, .loop = loop, .is_paced = loop >= SF_PACED, .width = width};
-    s.x = registers, s.k = s.x + n * width, s.lag = s.k + n * width;
-    s.channel = s.lag + lags * width;
-    s.kept = kept;
-    s.sum = carried, s.readings = carried + 2 * n * GROUP;
-    s.fourth_x = is_split(&s) ? carried + n * GROUP : s.x;
+    s.x = registers, s.k = s.x + cells, s.lag = s.k + cells;
+    s.channel = s.lag + program->lags * width;
+    s.y = scratch, s.sum = s.y + cells, s.readings = s.sum + cells;
     return s;
 }
 
@@ -118,20 +109,10 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
 {
     s.tr.y += first, s.tr.k += first, s.tr.lag += first, s.tr.ring += first;
     s.tr.high += first, s.tr.low += first, s.tr.roughness += first, s.tr.trail += first;
-    s.tr.peak += first, s.tr.peak_time += first, s.readings += first;
-    if (is_split(&s))
-        s.sum += first * s.program->compartments, s.fourth_x += first * s.program->compartments;
-    s.in.constants += first;
+    s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
     if (s.is_paced)
         s.tr.ring_times += first, s.in.origin += first, s.in.pace += first, s.in.delays += first;
     if (!s.in.shares_terms) s.terms += first;
-    return s;
-}
-
-/* The same, ready for the equations. Constants that all share are packed once for a batch. */
-INLINE stage with_constants(stage s, ptrdiff_t first)
-{
-    s = at_vector(s, first);
-    if (!s.in.shares_constants) pack_constants(&s);
+    if (!first || !s.in.shares_constants) pack_constants(&s);
     return s;
 }

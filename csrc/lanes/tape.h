@@ -136,8 +136,7 @@ static __attribute__((noinline)) void interpret(const block *b, sf_loop loop, tr
 {
     static const equations tape = {tape_rates, tape_channels, tape_node};
     const sf_program program = *b->program;
-    vec *carried = b->scratch + program.compartments * GROUP;
-    stage s = stage_in(b->state, b->scratch, carried, &program, loop, GROUP);
+    stage s = stage_in(b->state, b->scratch, &program, loop, GROUP);
     /* Twice, since the compiler would otherwise ask again for every vector. */
     if (s.is_paced) s.is_paced = true, advance(s, &tape, tr, in);
     else s.is_paced = false, advance(s, &tape, tr, in);

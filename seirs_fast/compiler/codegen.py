@@ -28,12 +28,15 @@ FLAGS = (
 LOOPS = ("CLASSICAL", "MATCHED", "IMPLICIT", "PACED", "PACED_MATCHED")
 ENTRY = "sf_compiled_stepper"
 
-# A small model's step is unrolled, so that it stays in registers. That would take a larger one too
-# long to compile, so its rows stay loops, and its equations are called.
-_SMALL_INSTRUCTIONS, _SMALL_COMPARTMENTS = 250, 40
+# A small model's equations are inlined, so that its step stays in registers. That would take a
+# larger one too long to compile, so they are called; and past the last number, rows stay loops.
+_SMALL_INSTRUCTIONS, _SMALL_COMPARTMENTS, _UNROLLED_COMPARTMENTS = 250, 32, 64
+# Each stage waits for the one before. With up to so many compartments the processor would idle, so
+# two vectors go side by side. With more, they would not fit in the registers.
+_PAIRED_COMPARTMENTS = 5
 # This many take a quarter of a minute to compile, and gain little.
 MOST_INSTRUCTIONS = 6000
-# The loop keeps its arrays on the stack, up to 1.5 KiB for each compartment and lag.
+# The loop keeps its arrays on the stack, under 1 KiB for each compartment and lag.
 _MOST_ROWS = 512
 # A larger model's constants go there too, at 64 bytes each.
 _MOST_PACKED = 8192
@@ -65,6 +68,12 @@ def _is_small(program: Program) -> bool:
     return size_of(program) <= _SMALL_INSTRUCTIONS and compartments <= _SMALL_COMPARTMENTS
 
 
+def _width(program: Program, wide: bool) -> int:
+    """How many vectors take a step together."""
+    is_tiny = _is_small(program) and len(program.stepped_roles) <= _PAIRED_COMPARTMENTS
+    return 2 if wide and is_tiny else 1
+
+
 def _packed(program: Program) -> int:
     """How many constants are laid side by side, with the switches: all of them, or none."""
     count = program.first_register["free"] - program.first_register["constant"]
@@ -82,8 +91,8 @@ def excess(program: Program) -> str | None:
 
 def run_time_source(program: Program, variant: Variant, headers: str) -> str:
     """A whole unit, which defines `ENTRY`. `headers` is the text of `HEADERS`."""
-    parts = [_equations("model", program), _stepper(ENTRY, "model", program, variant)]
-    return _unit(variant, headers, parts, _is_small(program))
+    parts = [_equations("model", program, variant.wide), _stepper(ENTRY, "model", program, variant)]
+    return _unit(variant, headers, parts, len(program.stepped_roles) <= _UNROLLED_COMPARTMENTS)
 
 
 def catalogue_sources(programs: Iterable[Program]) -> dict[str, str]:
@@ -98,7 +107,7 @@ def catalogue_sources(programs: Iterable[Program]) -> dict[str, str]:
     for flavour in sorted({Variant.on(i, wide, 0) for i in range(3) for wide in (False, True)}):
         parts = []
         for index, program in enumerate(distinct):
-            parts.append(_equations(f"model{index}", program))
+            parts.append(_equations(f"model{index}", program, flavour.wide))
             may_match = flavour.wide and any(tap.decay is None for tap in program.reads.taps)
             for loop in range(1 + may_match):
                 variant = flavour._replace(loop=loop)
@@ -120,21 +129,20 @@ def _unit(variant: Variant, headers: str, parts: list[str], unrolls_rows: bool =
 
 
 def _stepper(name: str, model: str, program: Program, variant: Variant) -> str:
-    size, lags = len(program.stepped_roles), len(program.reads.lags)
-    count = _packed(program)
+    scratch = 2 * len(program.stepped_roles) + 3 * len(program.reads.lags)
+    count, width = _packed(program), _width(program, variant.wide)
     packing = f"vec packed[{count}]; s.packed = packed, s.packed_count = {count};" if count else ""
     return f"""void {name}(track *tr, const batch *in)
 {{
-    vec registers[{program.first_register["term"]}], kept[{size}];
-    vec carried[{2 * size + 3 * lags} * GROUP];
-    stage s = stage_in(registers, kept, carried, &{model}_program, SF_{LOOPS[variant.loop]}, 1);
+    vec registers[{program.first_register["term"] * width}], scratch[{scratch * width}];
+    stage s = stage_in(registers, scratch, &{model}_program, SF_{LOOPS[variant.loop]}, {width});
     {packing}
     advance(s, &{model}, tr, in);
 }}
 """
 
 
-def _equations(model: str, program: Program) -> str:
+def _equations(model: str, program: Program, wide: bool) -> str:
     reads = program.reads
     tables: Mapping[str, Iterable[int]] = {
         "roles": program.stepped_roles,
@@ -158,22 +166,23 @@ def _equations(model: str, program: Program) -> str:
             for key, table in tables.items()
         ),
         f"static const sf_program {model}_program = {{{', '.join(fields)}}};",
-        *(_function(name, program, section) for name, section in functions.items()),
+        *(_function(name, program, section, wide) for name, section in functions.items()),
         f"static const equations {model} = {{{', '.join(functions)}}};",
     ]
     return "\n".join(lines) + "\n"
 
 
-def _function(name: str, program: Program, section: int) -> str:
+def _function(name: str, program: Program, section: int, wide: bool) -> str:
     first, stride = program.first_register, "1" if _packed(program) else "GROUP"
+    width = _width(program, wide)
     values: dict[int, str] = {}
 
     def cell(register: int) -> str:
         if register >= first["constant"]:
-            return f"constants[{register - first['constant']} * {stride}]"
+            return f"constants[{register - first['constant']} * {stride} + g]"
         if register >= first["term"]:
-            return f"term(terms, shares_terms, {register - first['term']}, 0)"
-        return f"registers[{register}]"
+            return f"term(terms, shares_terms, {register - first['term']}, g)"
+        return f"registers[{register * width} + g]"
 
     lines = []
     for at, (op, out, operands) in enumerate(program.sections[section]):
@@ -183,9 +192,11 @@ def _function(name: str, program: Program, section: int) -> str:
         if out < first["free"]:
             lines.append(f"{cell(out)} = v{at};")
     kind = "INLINE" if _is_small(program) else "static __attribute__((noinline))"
-    body = "".join(f"    {line}\n" for line in lines)
+    body = "".join(f"        {line}\n" for line in lines)
     return f"""{kind} void {name}(const sf_program *program, vec *restrict registers,
     const vec *constants, const vec *terms, bool shares_terms)
 {{
     (void)program, (void)registers, (void)constants, (void)terms, (void)shares_terms;
-{body}}}"""
+    UNROLLED for (int g = 0; g < {width}; g++) {{
+{body}    }}
+}}"""
