@@ -166,13 +166,13 @@ static double residue(const sf_trend *t, size_t row)
 static bool is_spent(const sf_trend *t)
 {
     for (size_t i = 0; i < infection_row(t); i++) {
+        if (!has_role(t, i, SF_CARRIER)) continue;
         double last = height(t, LAST, i);
-        if (has_role(t, i, SF_CARRIER) &&
-            !(last <= residue(t, i) && last <= (1 + SLIGHT) * height(t, LAST - 1, i)))
-            return false;
+        if (!(last <= residue(t, i) && last <= (1 + SLIGHT) * height(t, LAST - 1, i))) return false;
+    }
+    for (size_t i = 0; i < infection_row(t); i++)
         if (is_background(t, i) && range(t, i) > LEVEL * at(t->scale, 0, i) && !swings_evenly(t, i))
             return false;
-    }
     return true;
 }
 
@@ -290,8 +290,8 @@ static bool spirals_in(const sf_trend *t)
 static bool keeps_returning(const sf_trend *t)
 {
     const size_t row = infection_row(t);
-    double kept = top(t, 1, row) / top(t, 0, row), floor = bottom(t, 1, row) / bottom(t, 0, row);
     if (t->upturns < 3 || !background_recurs(t)) return false;
+    double kept = top(t, 1, row) / top(t, 0, row), floor = bottom(t, 1, row) / bottom(t, 0, row);
     if (fabs(kept - 1) < 2 * SLIGHT && fabs(floor - 1) < 10 * SLIGHT) return true;
     if (is_dwindling(t)) return false;
     if (spirals_in(t)) return true;

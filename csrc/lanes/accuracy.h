@@ -14,10 +14,9 @@ static const double ALL_NOISE = 100;
 
 static void begin_accuracy(block *b)
 {
-    for (int c = 0; c < b->cells; c++) {
-        b->scale[c] = b->difference[c] = b->defect[c] = b->bend[c] = spread(0);
-        b->earlier_difference[c] = b->noise_share[c] = spread(0);
-    }
+    for (int c = 0; c < b->cells; c++)
+        b->scale[c] = b->defect[c] = b->bend[c] = b->noise_share[c] = spread(0);
+    if (b->twin.plan) fill(b->difference, b->cells, 0), fill(b->earlier_difference, b->cells, 0);
     FOR_GROUP
         b->failure_time[g] = spread(INFINITY), b->suspect[g] = b->kinked[g] = spread(0);
 }
@@ -40,15 +39,16 @@ static void measure_noise(block *b, const vec *sizes, double elapsed)
 /* As a share, it stays true in a trough and changes slowly, so it need not be measured often. */
 static void update_noise_shares(block *b, double elapsed)
 {
-    measure_noise(b, b->size, elapsed);
+    measure_noise(b, b->main.high, elapsed);
     for (int c = 0; c < b->cells; c++)
-        b->noise_share[c] = smaller(b->rates[c] / (b->size[c] + SF_UNDERFLOW), spread(ALL_NOISE));
+        b->noise_share[c] =
+            smaller(b->rates[c] / (b->main.high[c] + SF_UNDERFLOW), spread(ALL_NOISE));
 }
 
 /* What rounding leaves in a compartment in this window, even where its true value is zero. */
 INLINE vec noise_in(const block *b, int cell)
 {
-    return fused(b->noise_share[cell], b->size[cell], spread(SF_UNDERFLOW));
+    return fused(b->noise_share[cell], b->main.high[cell], spread(SF_UNDERFLOW));
 }
 
 static mask finite_lanes(const block *b, const vec *rows, int g)
@@ -74,7 +74,7 @@ INLINE mask has_failed(const block *b, int g) { return is_finite(b->failure_time
 
 static bool all_failed(const block *b)
 {
-    FOR_GROUP
+    FOR_VECTORS_IN_USE(g, b)
         if (!all(has_failed(b, g))) return false;
     return true;
 }
@@ -89,7 +89,7 @@ static void compare_with_twin(block *b, batch in, double start)
         double first = in.steps[2 * j].h, h = first + in.steps[2 * j + 1].h;
         sf_hermite(first / h, h, weights[j]);
     }
-    for (int c = 0; c < b->shown * GROUP; c++) {
+    FOR_CELLS_IN_USE(c, b, b->shown) {
         const vec *coarse = b->twin.trail + c, *fine = b->main.trail + c;
         vec difference = b->difference[c], defect = b->defect[c];
         for (int32_t j = 0; j < in.count / 2; j++, coarse += 2 * cells, fine += 4 * cells) {
@@ -106,7 +106,7 @@ static void compare_with_twin(block *b, batch in, double start)
         b->defect[c] = defect;
     }
     bool fresh_failure = false;
-    FOR_GROUP
+    FOR_VECTORS_IN_USE(g, b)
         fresh_failure |= !all(finite_lanes(b, b->main.y, g) | has_failed(b, g));
     for (int32_t j = 0; j < in.count && fresh_failure; j++)
         note_failures(b, trail_node(b, &b->main, j + 1),
@@ -124,7 +124,7 @@ static void estimate_defect(block *b, batch in)
         inverses[j] = 2 / h, squares[j] = inverses[j] * inverses[j];
         factors[j] = j && in.steps[j].order == SF_SMOOTH ? h * h * h / 256 : 0;
     }
-    for (int c = 0; c < b->shown * GROUP; c++) {
+    FOR_CELLS_IN_USE(c, b, b->shown) {
         const vec *node = b->main.trail + c;
         vec defect = b->defect[c], before = spread(0);
         for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
@@ -177,7 +177,7 @@ static void record_local_profile(block *b, int32_t w)
         for (int i = b->shown; i < b->program->compartments; i++)
             bend[g] = larger(b->bend[AT(i)], bend[g]);
         for (int i = 0; i < b->shown; i++) {
-            vec inverse = 1 / (b->size[AT(i)] + least_size(b, i, g));
+            vec inverse = 1 / (b->main.high[AT(i)] + least_size(b, i, g));
             bend[g] = larger(b->bend[AT(i)] * inverse, bend[g]);
             defect[g] = larger(b->defect[AT(i)] * inverse, defect[g]);
             roughness[g] = larger(b->twin.roughness[AT(i)] * inverse * inverse, roughness[g]);
@@ -221,27 +221,31 @@ static void record_overall_profile(block *b, int32_t w)
 INLINE void watch_rows(block *b, const vec *rows, double limit, bool are_squares, const vec *sizes)
 {
     if (limit == INFINITY) return;
-    mask exceeds[GROUP] = {0};
-    for (int i = 0; i < b->shown; i++)
+    for (int i = 0; i < b->shown; i++) {
+        /* Most pass even without the least size. */
+        bits shortfall = {0};
         FOR_GROUP {
-            vec allowed = limit * (sizes[AT(i)] + least_size(b, i, g));
-            exceeds[g] |= less(are_squares ? allowed * allowed : allowed, rows[AT(i)]);
+            vec allowed = limit * sizes[AT(i)];
+            shortfall |= (bits)fused_less(allowed, are_squares ? allowed : spread(1), rows[AT(i)]);
         }
-    FOR_GROUP
-        if (any(exceeds[g])) b->suspect[g] = pick(exceeds[g], spread(1), b->suspect[g]);
+        if (!any_sign(shortfall)) continue;
+        FOR_VECTORS_IN_USE(g, b) {
+            vec allowed = limit * (sizes[AT(i)] + least_size(b, i, g));
+            mask exceeds = less(are_squares ? allowed * allowed : allowed, rows[AT(i)]);
+            b->suspect[g] = pick(exceeds, spread(1), b->suspect[g]);
+        }
+    }
 }
 
 static void measure_window(block *b, int32_t w, double end)
 {
     const sf_window *window = &b->main.plan->windows[w];
-    const vec *high = b->main.high;
-    vec *sizes = b->size, *scale = b->scale;
+    const vec *sizes = b->main.high;
+    vec *scale = b->scale;
     note_failures(b, b->main.y, end);
     for (int i = 0; i < b->shown; i++)
-        FOR_GROUP {
-            vec size = sizes[AT(i)] = high[AT(i)];
-            scale[AT(i)] = larger(size, scale[AT(i)]);
-        }
+        FOR_GROUP
+            scale[AT(i)] = larger(sizes[AT(i)], scale[AT(i)]);
     bool has_doubled = !(w & (w + 1));
     if (has_doubled && b->roles & SF_CANCELLING)
         update_noise_shares(b, (w + 1) * b->main.plan->window_length);
@@ -278,9 +282,11 @@ static void finish_accuracy(block *b, vec *scalars)
         vec negative = spread(0), rounding = spread(0);
         for (int i = b->shown; i--;) {
             vec scale = b->scale[AT(i)], noise = b->rates[AT(i)],
-                size = scale + (noise + SF_UNDERFLOW) / tol;
-            vec own = larger(b->difference[AT(i)], b->earlier_difference[AT(i)]);
-            difference = larger(own / size, difference);
+                size = scale + (noise + SF_UNDERFLOW) * b->inverse_tol;
+            if (b->twin.plan) {
+                vec own = larger(b->difference[AT(i)], b->earlier_difference[AT(i)]);
+                difference = larger(own / size, difference);
+            }
             if (!(b->program->roles[i] & SF_SIGNED))
                 negative = pick(less(b->main.low[AT(i)], -4 * tol * size), spread(i + 1), negative);
             mask binds = less(spread(0), scale) & less(tol * scale, noise);

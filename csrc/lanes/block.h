@@ -56,11 +56,12 @@ typedef struct {
     vec *snapshot;     /* of the ring's values, a period ago */
     vec *is_settled;   /* one row */
 
-    /* With the constants and the rings, these rows hold all that is known of a member. */
+    /* With the constants and the rings, these rows hold all that a member takes to another block.
+     */
     vec *member_rows;
     track main, twin;
     vec *minimum, *maximum, *area, *closing_time; /* the last is one row */
-    vec *size, *scale;               /* the largest magnitude in the window, and so far */
+    vec *scale; /* the largest magnitude so far. A cell's size is that in the window: main.high */
     vec *difference, *defect, *bend; /* the last is the defect made at kinks */
     vec *earlier_difference;         /* in the windows that the profile has taken in */
     vec *noise_share; /* of the size, which rounding may leave where the true value is zero */
@@ -86,6 +87,14 @@ INLINE track *next_track(block *b, const track *tr)
 {
     return tr == &b->main && b->twin.plan ? &b->twin : NULL;
 }
+
+/* Those after them hold only spare lanes, and compiled code does not step them. */
+INLINE int vectors_in_use(const block *b) { return (b->used + WIDTH - 1) / WIDTH; }
+
+#define FOR_VECTORS_IN_USE(g, b) for (int g = 0, in_use = vectors_in_use(b); g < in_use; g++)
+#define FOR_CELLS_IN_USE(c, b, rows)                                                               \
+    FOR_VECTORS_IN_USE(first, b)                                                                   \
+        for (int c = first; c < (rows)*GROUP; c += GROUP)
 
 INLINE bool has_consecutive_members(const block *b)
 {

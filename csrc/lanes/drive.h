@@ -77,6 +77,7 @@ static bool run_segment(block *b, int32_t w, int32_t index, const observers *who
                 .segment = index,
                 .within = segment,
                 .start = plan->windows[w].start + segment->offset,
+                .vectors = vectors_in_use(b),
                 .constants = b->constants,
                 .shares_constants = !b->job->constants.member && !has_paces(b)};
     if (has_paces(b)) in.origin = b->origin, in.pace = b->pace, in.delays = b->delays;
@@ -117,6 +118,7 @@ static sf_status finish_settled(block *b, int32_t w, sf_poller *poller)
 {
     const sf_plan *plan = b->main.plan;
     mark_settled(b);
+    begin_closing(b);
     if (!run_window(b, w + 1, true, poller)) return SF_INTERRUPTED;
     skip_periods(b, w + 1);
     if (plan->whole_windows < plan->window_count &&
@@ -145,7 +147,8 @@ static sf_status regroup(block *b, stop *here, sf_poller *poller)
 /* From window w on. `next` is the first stop that is still to come. */
 static sf_status run_block(block *b, int32_t w, stop *next, sf_poller *poller)
 {
-    b->has_snapshot = false;
+    b->has_snapshot = false, b->laggard = 0;
+    begin_closing(b);
     for (; w < b->main.plan->window_count && !all_failed(b); w++) {
         if (b->job->settle) prepare_lap(b, w, w == next->window);
         if (!run_window(b, w, false, poller)) return SF_INTERRUPTED;

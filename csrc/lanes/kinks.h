@@ -105,7 +105,7 @@ static void sense_step(block *b, int g, int32_t j, double h, mask near)
 static void sense_kinks(block *b, batch in)
 {
     mask near[2 * BATCH];
-    FOR_GROUP {
+    FOR_VECTORS_IN_USE(g, b) {
         if (!find_kinks(b, &b->main, in.steps, in.count, g, near)) {
             measure_gaps(b, g, in.count);
             continue;
@@ -172,7 +172,7 @@ static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32
 static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, int32_t count)
 {
     mask near[BATCH];
-    FOR_GROUP {
+    FOR_VECTORS_IN_USE(g, b) {
         bool has_kinks = find_kinks(b, &b->twin, steps, count, g, near);
         for (int i = 0; i < b->shown && b->program->may_switch; i++)
             unbalance_at_switches(b, AT(i), fine, count, near);

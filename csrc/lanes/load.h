@@ -46,8 +46,9 @@ static void lay_out_work(block *b, arena *from)
     b->constants = take(from, first_register + (size_t)program->registers - from->rows);
     take_each(from,
               (vec * *[]){&b->is_settled, &b->origin, &b->pace, &b->window_length, &b->period_start,
-                          &b->covered, NULL},
+                          &b->covered, &b->closing_time, NULL},
               1);
+    take_each(from, (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend, NULL}, n);
     b->delays = take(from, (size_t)program->taps);
 }
 
@@ -65,12 +66,10 @@ static void lay_out_members(block *b, arena *from)
                               &counters->drift, NULL},
                   b->roles & SF_COUNTER ? n : 0);
     }
+    take_each(from, (vec * *[]){&b->scale, &b->noise_share, NULL}, n);
+    if (b->twin.plan) take_each(from, (vec * *[]){&b->difference, &b->earlier_difference, NULL}, n);
     take_each(from,
-              (vec * *[]){&b->size, &b->scale, &b->minimum, &b->maximum, &b->area, &b->difference,
-                          &b->earlier_difference, &b->defect, &b->bend, &b->noise_share, NULL},
-              n);
-    take_each(from,
-              (vec * *[]){&b->closing_time, &b->per_head, &b->kinked, &b->failure_time, &b->suspect,
+              (vec * *[]){&b->per_head, &b->kinked, &b->failure_time, &b->suspect,
                           &b->settled_infection, &t->infection, &t->least_infection,
                           &t->most_infection, &t->rise, &t->seen, &t->slope, &t->upturns,
                           &t->last_peak, &t->higher_peaks, &t->lower_peaks, NULL},

@@ -29,6 +29,10 @@ static void begin_observing(block *b)
         write_output(b, b->next_output, b->main.y);
     }
     for (int lane = 0; lane < LANES; lane++) b->own_outputs[lane] = b->next_output;
+}
+
+static void begin_closing(block *b)
+{
     fill(b->closing_time, GROUP, 0);
     fill(b->minimum, b->cells, INFINITY);
     fill(b->maximum, b->cells, -INFINITY);
@@ -148,7 +152,7 @@ static void observe_closing(block *b, batch in)
         paces[g] = in.pace ? in.pace[g] : spread(1);
         b->closing_time[g] += duration * paces[g];
     }
-    for (int c = 0; c < cells; c++) {
+    FOR_CELLS_IN_USE(c, b, b->shown) {
         const vec *node = b->main.trail + c;
         vec y0 = node[0], k0 = node[cells], values = weights[0][0] * y0,
             slopes = weights[0][1] * k0;

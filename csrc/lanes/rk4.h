@@ -31,24 +31,21 @@ INLINE void evaluate_node(const stage *s, const equations *f, size_t node, doubl
 INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
 {
     read_lags(s, step);
-    FOR_CELLS(c, g, s)
-    {
+    FOR_CELLS(c, g, s) {
         const vec y = s->y[c] = s->x[c], k1 = s->sum[c] = s->k[c];
         s->x[c] = fused(duration(s, step->half, g), k1, y);
     }
     s->terms += terms_at_a_time(s);
     evaluate(s, f, SECOND_STAGE);
 
-    FOR_CELLS(c, g, s)
-    {
+    FOR_CELLS(c, g, s) {
         const vec k2 = s->k[c];
         s->sum[c] = fused(spread(2), k2, s->sum[c]);
         s->x[c] = fused(duration(s, step->half, g), k2, s->y[c]);
     }
     evaluate(s, f, THIRD_STAGE);
 
-    FOR_CELLS(c, g, s)
-    {
+    FOR_CELLS(c, g, s) {
         const vec k3 = s->k[c];
         s->sum[c] = fused(spread(2), k3, s->sum[c]);
         s->x[c] = fused(duration(s, step->h, g), k3, s->y[c]);
@@ -56,8 +53,7 @@ INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
     s->terms += terms_at_a_time(s);
     evaluate(s, f, LAST_STAGE);
 
-    FOR_CELLS(c, g, s)
-    {
+    FOR_CELLS(c, g, s) {
         const vec k4 = s->k[c];
         s->x[c] = fused(duration(s, step->sixth, g), s->sum[c] + k4, s->y[c]);
         s->sum[c] = k4;
@@ -153,7 +149,7 @@ INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
     s.terms = in->terms, s.weights = tr->plan->weights;
     s.lookups = taps ? tr->plan->lookups + 2 * row * taps : NULL;
     s.tr.head += restarts;
-    ROLLED for (ptrdiff_t first = 0; first < GROUP; first += s.width)
+    ROLLED for (ptrdiff_t first = 0; first < s.in.vectors; first += s.width)
         take_steps(at_vector(s, first), f, restarts);
     tr->head = s.tr.head + (size_t)in->count;
 }

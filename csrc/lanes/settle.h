@@ -33,7 +33,7 @@ typedef struct {
 static void begin_settling(block *b)
 {
     b->settled = false;
-    b->laps_seen = b->laggard = 0;
+    b->laps_seen = 0;
     if (!(b->roles & SF_COUNTER)) return;
     begin_tally(b, &b->main_tally, &b->main);
     if (b->twin.plan) begin_tally(b, &b->twin_tally, &b->twin);
@@ -74,13 +74,13 @@ INLINE vec ratio_in(const block *b, int ago, int cell)
 /* A compartment that has become tiny is held to its present size, since it may be growing again. */
 INLINE vec allowed_change(const block *b, int cell, double share)
 {
-    vec size = b->size[cell];
+    vec size = b->main.high[cell];
     return share * smaller(b->scale[cell], NEARLY * size) + JITTER * size + noise_in(b, cell);
 }
 
 INLINE mask is_negligible(const block *b, int cell, allowance limit)
 {
-    return less(b->size[cell], (b->program->scale_free ? 0 : limit.share) * b->scale[cell]);
+    return less(b->main.high[cell], (b->program->scale_free ? 0 : limit.share) * b->scale[cell]);
 }
 
 INLINE mask is_fall(vec ratio) { return less(spread(0), ratio) & less(ratio, spread(1)); }
@@ -122,7 +122,7 @@ INLINE series_of_changes series_in(const block *b, int cell)
 INLINE mask is_converging(const block *b, int cell, allowance limit, series_of_changes series)
 {
     vec tail = magnitude(change_in(b, 0, cell)) * series.periods;
-    return series.fits & at_most(tail, TAIL_SIZES * limit.share * b->size[cell]) &
+    return series.fits & at_most(tail, TAIL_SIZES * limit.share * b->main.high[cell]) &
            at_most(tail + series.drift * limit.periods, allowed_change(b, cell, limit.share));
 }
 
@@ -223,7 +223,7 @@ static mask lanes_have_settled(block *b, int32_t w, int g)
         vec ratio = i < b->shown ? ratio_in(b, 0, AT(i)) : spread(1);
         b->ratios[AT(i)] = pick(is_negligible(b, AT(i), limit) & is_fall(ratio), ratio, spread(1));
     }
-    b->settled_infection[g] = infectious_total(b, b->size, g) * per_head(b, b->main.y, g);
+    b->settled_infection[g] = infectious_total(b, b->main.high, g) * per_head(b, b->main.y, g);
     fine &= counters_have_settled(b, g, limit.share, limit.periods);
     return fine & history_has_settled(b, g, limit, periods);
 }
@@ -250,7 +250,9 @@ static settling check_lap(block *b, int32_t w, bool is_stop)
     if (!b->has_snapshot) return NONE_SETTLED;
     b->has_snapshot = false;
     bool some = false, every = true;
-    for (int looked = 0, g = b->laggard; looked < GROUP; looked++, g = (g + 1) % GROUP) {
+    const int vectors = vectors_in_use(b);
+    for (int looked = 0, g = b->laggard; looked < vectors;
+         looked++, g = g + 1 < vectors ? g + 1 : 0) {
         mask settled = lanes_have_settled(b, w, g);
         b->is_settled[g] = one_where(settled);
         some |= any(settled);
@@ -259,7 +261,7 @@ static settling check_lap(block *b, int32_t w, bool is_stop)
         if (!is_stop) return NONE_SETTLED;
     }
     if (every) return ALL_SETTLED;
-    for (int g = 0; g < GROUP && some; g++)
+    for (int g = 0; g < vectors && some; g++)
         if (!all(will_soon_settle(b, w, g))) return SOME_SETTLED;
     return NONE_SETTLED;
 }
@@ -267,7 +269,7 @@ static settling check_lap(block *b, int32_t w, bool is_stop)
 static void mark_settled(block *b)
 {
     b->settled = true, b->extrapolates = b->roles & SF_COUNTER;
-    for (int c = 0; c < b->cells; c++) b->extrapolates |= any(less(b->ratios[c], spread(1)));
+    FOR_CELLS_IN_USE(c, b, b->shown) b->extrapolates |= any(less(b->ratios[c], spread(1)));
 }
 
 static void skip_track(const block *b, track *tr, const tally *counters, int32_t periods)

@@ -23,6 +23,7 @@ typedef struct batch {
     const sf_step *steps;
     double start; /* of the segment */
     bool keeps_trail;
+    int vectors; /* that hold members */
     const vec *constants;
     bool shares_constants; /* all lanes have the same */
     /* The terms in t at the batch's start, then at each step's midpoint and end. A term takes a

@@ -145,8 +145,8 @@ static void follow_trend(block *b, int32_t w)
     trend *t = &b->trend;
     vec totals[GROUP], heights[GROUP];
     infectious_totals(b, b->main.y, totals);
-    infectious_totals(b, b->size, heights);
-    for (int g = 0; g < GROUP; g++) {
+    infectious_totals(b, b->main.high, heights);
+    FOR_VECTORS_IN_USE(g, b) {
         vec share = per_head(b, b->main.y, g), total = magnitude(totals[g]);
         vec infection = total * share;
         mask measurable = less(spread(SF_UNDERFLOW), total);
@@ -163,7 +163,7 @@ static void follow_trend(block *b, int32_t w)
     }
     int32_t span = span_of(plan, w);
     if (span < 0 || b->settled || !b->infectious_count) return;
-    if (plan->follows_period) look(b, span, b->main.y, b->size);
+    if (plan->follows_period) look(b, span, b->main.y, b->main.high);
     if (span_of(plan, w + 1) != span) tabulate_state(b, t->last + span * table_cells(b));
 }
 
