@@ -288,8 +288,9 @@ static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t i
         }
         if (is_short && step->passes < passes_for(tap->length, step->h))
             step->passes = passes_for(tap->length, step->h);
-        t->has_short_delay |= step->passes > 2;
-        t->has_barely_short_delay |= is_short && tap->length > step->half - 2 * t->resolution;
+        if (is_short && tap->length > step->half - 2 * t->resolution)
+            t->shortness = SF_BARELY_SHORT;
+        else if (step->passes > 2 && !t->shortness) t->shortness = SF_SHORT;
         segment->implicit |= is_short || is_instant;
         int32_t earlier = row ? row - 1 : 0;
         for (size_t half = row ? 0 : 1; half < 2; half++) {

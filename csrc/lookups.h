@@ -21,7 +21,7 @@ typedef struct {
     sf_budget budget;
     double resolution, longest_integral;
     bool graded; /* steps grow as squares, to keep order 4 under a density like sqrt(age) */
-    bool has_short_delay, has_barely_short_delay;
+    sf_shortness shortness;
     SF_LIST(sf_source) sources; /* those within reach; the last one is being built */
     SF_LIST(sf_step) steps;
     SF_LIST(sf_lookup) lookups;

@@ -33,6 +33,17 @@ typedef struct {
     int64_t source_node; /* the last ring node of those; the start is node 0 */
 } builder;
 
+/* The next number above a positive one that has only so many bits after its first. */
+static double rounded_up(double value, int kept_bits)
+{
+    union {
+        double value;
+        uint64_t bits;
+    } number = {value};
+    number.bits = (number.bits | ((UINT64_C(1) << (52 - kept_bits)) - 1)) + 1;
+    return number.value;
+}
+
 static double stretch_length(pattern p, int32_t i)
 {
     double offset = p.points[i].time - p.points[0].time;
@@ -60,7 +71,7 @@ static double steps_over(const builder *b, pattern p, int32_t i, spacing asked)
     /* A length that rounding has put just over a whole number of steps gets no extra one. */
     double length = (stretch_length(p, i) - b->plan->resolution) * (1 - 1e-12);
     if (asked.slant != 0) length *= asked.step / spacing_of(b, p, i, asked).step;
-    if (b->tables.mesh->rounds_lengths && length > 0) length = sf_rounded_up(length, LENGTH_BITS);
+    if (b->tables.mesh->rounds_lengths && length > 0) length = rounded_up(length, LENGTH_BITS);
     const double steps = ceil(length / asked.step);
     return (steps > 1 ? steps : 1) * (b->tables.graded ? 2 : 1) * b->tables.mesh->split;
 }
@@ -258,8 +269,7 @@ static sf_status make(const sf_mesh *mesh, sf_poll poll, bool is_outline, sf_pla
     if (!tables->budget.status && !is_outline) sf_tables_begin(tables);
     if (!tables->budget.status) lay_windows(&b);
 
-    plan->has_short_delay = tables->has_short_delay;
-    plan->has_barely_short_delay = tables->has_barely_short_delay;
+    plan->shortness = tables->shortness;
     plan->periodic = b.breaks.periodic;
     plan->follows_period = b.breaks.follows_period;
     plan->last_event = b.breaks.last_event;

@@ -12,6 +12,9 @@
 /* A break's order is the lowest derivative of the solution that may jump there. */
 enum { SF_JUMP = 0, SF_KINK = 1, SF_BEND = 2, SF_LAST_ORDER = 3, SF_SMOOTH = 4 };
 
+/* A delay that is shorter than a step may yet be longer than half of it. */
+typedef enum { SF_NOT_SHORT, SF_SHORT, SF_BARELY_SHORT } sf_shortness;
+
 /* Weighs the value and slope of `count` ring nodes, the first one `back` before the step's
  * start, and the channel at the Runge-Kutta stage itself by `self`. */
 typedef struct {
@@ -64,9 +67,8 @@ typedef struct {
     int64_t step_count, node_count, bytes;
     double window_length, end, resolution, longest_delay;
     int32_t taps, zones;
-    size_t rows;                 /* if no windows were shared */
-    bool has_short_delay;        /* shorter than some step */
-    bool has_barely_short_delay; /* and yet longer than half of it */
+    size_t rows;            /* if no windows were shared */
+    sf_shortness shortness; /* the most of any delay, on any step */
     bool has_constant_past;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
     bool follows_period;       /* each window is one period of some pulses or waves */
@@ -93,17 +95,6 @@ void sf_plan_free(sf_plan *plan);
 
 /* How many windows back the longest delay reaches. */
 double sf_windows_reached(const sf_plan *plan);
-
-/* The next number above a positive one that has only so many bits after its first. */
-static inline double sf_rounded_up(double value, int kept_bits)
-{
-    union {
-        double value;
-        uint64_t bits;
-    } number = {value};
-    number.bits = (number.bits | ((UINT64_C(1) << (52 - kept_bits)) - 1)) + 1;
-    return number.value;
-}
 
 /* Where the slope may jump, the ring keeps both limits: one delay from now, a step will end on
  * this break and the next will start on it. Only a window's first segment may start smoothly. */

@@ -9,7 +9,7 @@ enum {
     /* A timing with this many members fills blocks by itself, and unpaced lanes are quicker. */
     MANY_MEMBERS = 64,
     /* Fewer timings than this would leave a wide block too empty. */
-    FEWEST_SHARING = 6,
+    FEWEST_SHARING = 3,
     /* What a sample of the past takes, with its weights. */
     BYTES_IN_A_SAMPLE = 64,
     /* The more timings are looked at together, the more of them find company. */

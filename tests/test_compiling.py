@@ -115,6 +115,7 @@ def test_compiled_code_gives_the_bits_of_the_tape(kind, eager, monkeypatch):
             run(Busy(), step=0.1, t_eval=[1.05, 7]),
             run(Busy(), step=0.1, parameters=phases),
             is_small and run(Busy(short=0.03), step=0.1),
+            is_small and run(Busy(), members=21, tol=1e-3),  # most of the block is spare
         ]
 
     on_tape = runs()

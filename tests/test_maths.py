@@ -91,3 +91,16 @@ def test_zeros_infinities_and_undefined_values_are_as_in_numpy(function, isa):
     with np.errstate(all="ignore"):
         expected = bounded(a, b)
     assert in_lanes(bounded, a, b) == pytest.approx(expected, rel=1e-14, abs=1e-307, nan_ok=True)
+
+
+@pytest.mark.parametrize("power, sign", [(0.5, 1), (1, 1), (1.5, 1), (2, -1), (5, -1)])
+def test_a_delayed_power_keeps_its_slope_from_zero(power, sign):
+    class Delays(sf.Model):
+        compartments, signed = ("u", "y"), ("u", "y")
+        p: float = power
+
+        def rates(self, t, x, past):
+            return {"u": sign * 4 * t**3, "y": past(1).u * past(1).u ** self.p}
+
+    found = sf.simulate(Delays(), {"u": 0, "y": 0}, 2, step=0.01, t_eval=[2])["y"]
+    assert found == pytest.approx(sign ** (power + 1) / (4 * power + 5), rel=1e-5)

@@ -1,10 +1,12 @@
 /* Measure a block's error against its twin, or watch for members harder than the pilot. */
 
-/* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
-static const double SHORT_DELAY_CAUTION = 4;
-/* If halving takes the step below the delay, the two read it by different methods. The twin's can
- * be the more accurate, and then part of the error cancels in their difference. */
-static const double BARELY_SHORT_DELAY_CAUTION = 12;
+static const double DELAY_CAUTION[] = {
+    [SF_NOT_SHORT] = 1,
+    /* A delay d below the step h leaves an error like h d^3, of which halving shows only half. */
+    [SF_SHORT] = 4,
+    /* If halving takes the step below the delay, the two read it by different methods. The twin's
+     * can be the more accurate, and then part of the error cancels in their difference. */
+    [SF_BARELY_SHORT] = 12};
 /* A kink's echoes are of order 3, and halving can show as little as the error itself. */
 static const double KINK_CAUTION = 2;
 /* The twin is not unbalanced for a kink inside an integral, so there its error may cancel. */
@@ -262,10 +264,7 @@ static void measure_window(block *b, int32_t w, double end)
 
 static vec caution_for(const block *b, int g)
 {
-    const sf_plan *plan = b->twin.plan;
-    const double anyway = plan->has_barely_short_delay ? BARELY_SHORT_DELAY_CAUTION
-                          : plan->has_short_delay      ? SHORT_DELAY_CAUTION
-                                                       : 1;
+    const double anyway = DELAY_CAUTION[b->twin.plan->shortness];
     if (b->program->integrates_kink) return spread(anyway * INTEGRATED_KINK_CAUTION);
     return anyway * pick(less(spread(0), b->kinked[g]), spread(KINK_CAUTION), spread(1));
 }

@@ -3,6 +3,8 @@
 
 /* Steps of the twin, or half as many as of the main track, between looks at the trail. */
 enum { BATCH = 16, TRAIL_NODES = 2 * BATCH + 1, LONG_BATCH = 128, LAPS_REMEMBERED = 4 };
+/* Enough for a period with a pulse and the echoes of three delays, or so. */
+enum { STRETCHES_REMEMBERED = 16 };
 
 /* The terms in t that all members share, by the plan's row. `cells` is NULL if they do not. */
 typedef struct {
@@ -79,7 +81,9 @@ typedef struct {
 
     /* See paced.h. All but the delays are one row. */
     vec *origin, *pace, *window_length, *period_start, *covered, *delays;
-    int64_t own_outputs[LANES]; /* each lane's next */
+    int64_t own_outputs[LANES];                        /* each lane's next */
+    vec *stretch_clocks;                               /* [slot][start, length] */
+    size_t remembered_stretches[STRETCHES_REMEMBERED]; /* in those slots */
 } block;
 
 /* The main track, then the twin if there is one. */

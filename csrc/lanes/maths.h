@@ -34,33 +34,33 @@ INLINE vec mended(vec result, mask ordinary, double (*function)(double), vec x)
     return by_library(function, x, result, pick(ordinary, spread(0), spread(1)));
 }
 
-/* exp(x + tail), for a tail no larger than the rounding of x. */
-INLINE vec exp_of_sum(vec x, vec tail)
+/* An exponential is twice `half_scale`, times that of a small `rest`. */
+typedef struct {
+    vec half_scale, rest;
+} reduced;
+
+INLINE reduced reduce_exponential(vec x)
 {
-    static const double twice[] = {2,
-                                   2,
-                                   2 * 0.5000000000000001,
-                                   2 * 0.16666666666666669,
-                                   2 * 0.04166666666662413,
-                                   2 * 0.008333333333330062,
-                                   2 * 0.0013888888917213717,
-                                   2 * 0.00019841269863053618,
-                                   2 * 2.4801521295954376e-05,
-                                   2 * 2.7557268459997064e-06,
-                                   2 * 2.7620088445409746e-07,
-                                   2 * 2.510038549551032e-08};
-    /* At these bounds the scale below is zero, or the product overflows. A NaN passes. */
+    /* At these bounds the scale is zero, or the product overflows. A NaN passes. */
     x = smaller(spread(710), larger(spread(-708.5), x));
     vec rounded = fused(x, spread(0x1.71547652b82fep0), spread(SF_ROUNDER + 1022));
     vec n = rounded - (SF_ROUNDER + 1022);
-    vec rest = fused(n, spread(-LN2_LOW), fused(n, spread(-LN2_HIGH), x)) + tail;
-    vec half_scale = (vec)((word)rounded << 52);
-    return fused(polynomial(twice + 2, 10, rest), rest * rest, fused(rest, spread(2), spread(2))) *
-           half_scale;
+    return (reduced){(vec)((word)rounded << 52),
+                     fused(n, spread(-LN2_LOW), fused(n, spread(-LN2_HIGH), x))};
 }
 
-/* Adding minus zero changes nothing, so the compiler drops it. */
-INLINE vec vec_exp(vec x) { return exp_of_sum(x, spread(-0.0)); }
+INLINE vec exponential(reduced x)
+{
+    static const double twice[] = {2 * 0.5000000000000001,     2 * 0.16666666666666669,
+                                   2 * 0.04166666666662413,    2 * 0.008333333333330062,
+                                   2 * 0.0013888888917213717,  2 * 0.00019841269863053618,
+                                   2 * 2.4801521295954376e-05, 2 * 2.7557268459997064e-06,
+                                   2 * 2.7620088445409746e-07, 2 * 2.510038549551032e-08};
+    const vec line = fused(x.rest, spread(2), spread(2));
+    return fused(polynomial(twice, 10, x.rest), x.rest * x.rest, line) * x.half_scale;
+}
+
+INLINE vec vec_exp(vec x) { return exponential(reduce_exponential(x)); }
 
 INLINE mask is_positive_normal(vec x)
 {
@@ -104,11 +104,11 @@ INLINE vec product_error(vec a, vec b, vec product)
 #endif
 }
 
-/* log(x) as the result plus `tail`, good to about 2e-18. */
-INLINE vec long_log(vec x, vec *tail)
+/* log(x) as the result plus `tail`, good to about 2e-18. `inverse` is that of 2 + f. */
+INLINE vec long_log(vec exponent, vec f, vec inverse, vec *tail)
 {
-    vec exponent, f = split_exponent(x, &exponent), inverse = 1 / (2 + f), s = f * inverse;
-    vec product = s * f, s_low = ((f - 2 * s) - product - product_error(s, f, product)) * inverse;
+    vec s = f * inverse, product = s * f;
+    vec s_low = ((f - 2 * s) - product - product_error(s, f, product)) * inverse;
     vec square = s * s, whole = exponent * LN2_HIGH, head = whole + 2 * s;
     vec rest = fused(s * square, log_series(square), fused(exponent, spread(LN2_LOW), 2 * s_low));
     rest += (whole - head) + 2 * s;
@@ -125,18 +125,63 @@ INLINE vec whole_power(vec base, int64_t exponent)
     return result;
 }
 
+/* Beyond these, repeated products, or the logarithm's error times the exponent, pass three ulp. */
+static const double MOST_PRODUCTS = 4, LARGEST_EXPONENT = 64;
+
+INLINE bool is_few_products(vec b)
+{
+    return b[0] >= 0 && b[0] <= MOST_PRODUCTS && is_uniform(b, (int)b[0]);
+}
+
+INLINE mask is_ordinary_power(vec a, vec b)
+{
+    return is_positive_normal(a) & at_most(magnitude(b), spread(LARGEST_EXPONENT));
+}
+
+static __attribute__((cold, noinline, unused)) vec mended_power(vec result, vec a, vec b)
+{
+    const vec needed = pick(is_ordinary_power(a, b), spread(0), spread(1));
+    for (int lane = 0; lane < WIDTH; lane++)
+        if (needed[lane] != 0) result[lane] = pow(a[lane], b[lane]);
+    return result;
+}
+
+/* A power is one long chain of waits. So one or two vectors take each link in turn. */
+#define FOR_POWERS                                                                                 \
+    UNROLLED                                                                                       \
+    for (int g = 0; g < count; g++)
+INLINE void powers(int count, vec *out, const vec *a, const vec *b)
+{
+    vec exponent[2], f[2], inverse[2], head[2], tail[2], result[2];
+    reduced product[2];
+    FOR_POWERS
+        f[g] = split_exponent(a[g], exponent + g), inverse[g] = 1 / (2 + f[g]);
+    FOR_POWERS
+        head[g] = long_log(exponent[g], f[g], inverse[g], tail + g);
+    FOR_POWERS {
+        const vec rounded = b[g] * head[g];
+        product[g] = reduce_exponential(rounded);
+        product[g].rest += fused(b[g], tail[g], product_error(b[g], head[g], rounded));
+    }
+    FOR_POWERS
+        result[g] = exponential(product[g]);
+    FOR_POWERS
+        out[g] =
+            all(is_ordinary_power(a[g], b[g])) ? result[g] : mended_power(result[g], a[g], b[g]);
+}
+
 static __attribute__((noinline, unused, const)) vec vec_pow(vec a, vec b)
 {
-    /* Beyond these, repeated products, or the logarithm's error times b, pass three ulp. */
-    const double most_products = 4, largest_exponent = 64;
-    if (b[0] >= 0 && b[0] <= most_products && is_uniform(b, (int)b[0]))
-        return whole_power(a, (int)b[0]);
-    vec tail, head = long_log(a, &tail), product = b * head;
-    vec result = exp_of_sum(product, fused(b, tail, product_error(b, head, product)));
-    mask ordinary = is_positive_normal(a) & at_most(magnitude(b), spread(largest_exponent));
-    for (int lane = 0; lane < WIDTH && !all(ordinary); lane++)
-        if (pick(ordinary, spread(0), spread(1))[lane] != 0) result[lane] = pow(a[lane], b[lane]);
-    return result;
+    if (is_few_products(b)) return whole_power(a, (int)b[0]);
+    powers(1, &a, &a, &b);
+    return a;
+}
+
+static __attribute__((noinline, unused)) void pow_of_pair(vec *out, vec a0, vec a1, vec b0, vec b1)
+{
+    if (is_few_products(b0) || is_few_products(b1))
+        out[0] = vec_pow(a0, b0), out[1] = vec_pow(a1, b1);
+    else powers(2, out, (vec[]){a0, a1}, (vec[]){b0, b1});
 }
 
 /* The sine of what is left of x after an even or odd number of quarter turns. */

@@ -10,6 +10,8 @@ static void read_clocks(const block *b, size_t entry, vec *row)
 
 static void begin_pacing(block *b)
 {
+    for (int slot = 0; slot < STRETCHES_REMEMBERED; slot++)
+        b->remembered_stretches[slot] = SIZE_MAX;
     read_clocks(b, 0, b->window_length);
     for (int32_t t = 0; t < b->program->taps; t++)
         read_clocks(b, sf_clock_delay(t), b->delays + t * GROUP);
@@ -19,11 +21,16 @@ static void begin_pacing(block *b)
 static void pace_stretch(block *b, int32_t w, size_t index, double offset)
 {
     const sf_stretch *stretch = &b->main.plan->stretches[index];
-    read_clocks(b, sf_clock_start(b->main.plan, index), b->origin);
-    read_clocks(b, sf_clock_start(b->main.plan, index) + 1, b->pace);
+    /* The clocks are slow to gather, and steady windows ask for the same stretches again. */
+    const size_t slot = index % STRETCHES_REMEMBERED, entry = sf_clock_start(b->main.plan, index);
+    vec *starts = b->stretch_clocks + 2 * slot * GROUP, *lengths = starts + GROUP;
+    if (b->remembered_stretches[slot] != index) {
+        read_clocks(b, entry, starts), read_clocks(b, entry + 1, lengths);
+        b->remembered_stretches[slot] = index;
+    }
     FOR_GROUP {
-        vec start = b->origin[g] + (double)(w - stretch->window) * b->window_length[g];
-        b->pace[g] *= 1 / stretch->length;
+        vec start = starts[g] + (double)(w - stretch->window) * b->window_length[g];
+        b->pace[g] = lengths[g] * (1 / stretch->length);
         b->origin[g] = start - offset * b->pace[g];
     }
 }

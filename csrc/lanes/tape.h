@@ -76,8 +76,9 @@ static void run_tape(const sf_program *program, vec *rows, int section)
                 out[g] = vec_below(a[g], b[g], c[g], rows[AT(next->d)]);
             break;
         case SF_POW:
-            FOR_GROUP
-                out[g] = vec_pow(a[g], b[g]);
+            if (GROUP == 1) *out = vec_pow(*a, *b);
+            for (int g = 1; g < GROUP; g += 2)
+                pow_of_pair(out + g - 1, a[g - 1], a[g], b[g - 1], b[g]);
             break;
         case SF_SQRT:
             FOR_GROUP

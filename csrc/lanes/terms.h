@@ -3,14 +3,15 @@
 /* Terms that all members share are kept for the whole run, if they take no more than this. */
 static const size_t MOST_SHARED_TERM_BYTES = 1 << 23;
 
+INLINE bool has_shared_terms(const block *b) { return b->job->shares_terms && !has_paces(b); }
+
 /* Each row of the plan has two places in the table. The caller frees the cells. */
 static term_table new_term_table(const block *b, const sf_plan *plan)
 {
-    const sf_job *job = b->job;
     term_table table = {0};
-    if (!plan || !job->program->terms || !job->shares_terms) return table;
-    if (has_paces(b) || b->member_count <= LANES) return table;
-    size_t cells = 2 * plan->rows * (size_t)job->program->terms;
+    if (!plan || !b->program->terms || !has_shared_terms(b) || b->member_count <= LANES)
+        return table;
+    size_t cells = 2 * plan->rows * (size_t)b->program->terms;
     if (cells * sizeof(vec) > MOST_SHARED_TERM_BYTES) return table;
     table.cells = aligned_alloc(sizeof(vec), (cells + plan->rows / sizeof(vec) + 1) * sizeof(vec));
     if (table.cells) table.is_known = memset(table.cells + cells, 0, plan->rows);
@@ -32,24 +33,44 @@ static void set_switches(const block *b, const batch *in)
     run_tape(b->program, b->state, SF_SWITCHES);
 }
 
-/* Keeps `width` vectors of each term. */
-static void tabulate_terms(const block *b, const batch *in, int width, vec *table)
+/* The offset of the batch's start, and then of each step's midpoint and end. */
+INLINE double offset_of_half(const batch *in, int32_t half)
 {
-    for (int32_t half = 0; half <= 2 * in->count; half++) {
-        const sf_step *step = in->steps + (half ? (half - 1) / 2 : 0);
-        set_times(b->times, in, step->offset + (!half ? 0 : half % 2 ? step->half : step->h));
+    const sf_step *step = in->steps + (half ? (half - 1) / 2 : 0);
+    return step->offset + (!half ? 0 : half % 2 ? step->half : step->h);
+}
+
+static void tabulate_own_terms(const block *b, const batch *in, vec *table)
+{
+    const int cells = b->program->terms * GROUP;
+    for (int32_t half = 0; half <= 2 * in->count; half++, table += cells) {
+        set_times(b->times, in, offset_of_half(in, half));
         run_tape(b->program, b->state, SF_TERMS);
-        for (int i = 0; i < b->program->terms; i++)
-            for (int g = 0; g < width; g++) *table++ = b->terms[AT(i)];
+        copy(table, b->terms, cells);
+    }
+}
+
+/* All lanes would find the same, so each takes another time. */
+static void tabulate_shared_terms(const block *b, const batch *in, vec *table)
+{
+    for (int32_t first = 0, end = 2 * in->count + 1; first < end; first += LANES) {
+        const int count = end - first < LANES ? end - first : LANES;
+        fill(b->times, GROUP, in->start + offset_of_half(in, first));
+        for (int lane = 1; lane < count; lane++)
+            lanes_of(b->times)[lane] = in->start + offset_of_half(in, first + lane);
+        run_tape(b->program, b->state, SF_TERMS);
+        for (int lane = 0; lane < count; lane++)
+            for (int i = 0; i < b->program->terms; i++)
+                *table++ = spread(lanes_of(b->terms)[i * LANES + lane]);
     }
 }
 
 static void provide_terms(const block *b, const sf_plan *plan, term_table *shared, batch *in)
 {
-    in->terms = b->own_terms, in->shares_terms = false;
+    in->terms = b->own_terms, in->shares_terms = has_shared_terms(b);
     if (!b->program->terms) return;
     if (!shared->cells) {
-        tabulate_terms(b, in, GROUP, b->own_terms);
+        (in->shares_terms ? tabulate_shared_terms : tabulate_own_terms)(b, in, b->own_terms);
         return;
     }
     const sf_window *window = &plan->windows[in->window];
@@ -58,8 +79,8 @@ static void provide_terms(const block *b, const sf_plan *plan, term_table *share
     if (!shared->is_known[row]) {
         batch whole = *in;
         whole.steps -= in->first, whole.count = in->within->steps;
-        tabulate_terms(b, &whole, 1, segment_terms);
+        tabulate_shared_terms(b, &whole, segment_terms);
         shared->is_known[row] = true;
     }
-    in->terms = segment_terms + 2 * in->first * b->program->terms, in->shares_terms = true;
+    in->terms = segment_terms + 2 * in->first * b->program->terms;
 }

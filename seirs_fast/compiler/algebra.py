@@ -59,6 +59,24 @@ def with_shared_inverses(graph: Graph, roots: Sequence[int]) -> list[int]:
     return [new.get(root, root) for root in roots]
 
 
+def with_shared_powers(graph: Graph, slopes: Sequence[int], values: Sequence[int]) -> list[int]:
+    """The slope of a power has one that is lower by 1, which a division gives far sooner."""
+    zero, one, quotients = graph.const(0.0), graph.const(1.0), {}
+    for index in graph.reachable(values):
+        op, operands, _ = graph.nodes[index]
+        if op != "pow" or not graph.inputs[operands[0]] or graph.inputs[operands[1]]:
+            continue
+        base, exponent = operands[0], graph.apply("sub", operands[1], one)
+        if graph.nodes[lower := graph.apply("pow", base, exponent)][:2] == (
+            "pow",
+            (base, exponent),
+        ):
+            size = graph.apply("max", base, graph.apply("neg", base))
+            quotient, at_zero = graph.apply("div", index, base), graph.apply("pow", zero, exponent)
+            quotients[lower] = graph.apply("below", zero, size, quotient, at_zero)
+    return list(graph.substitute(slopes, quotients))
+
+
 def _parts(graph: Graph, root: int, inner: set[int]) -> list[tuple[int, bool]]:
     """The terms or factors, each with False if it is subtracted or divides."""
     parts, pending = [], [(root, True)]

@@ -175,28 +175,33 @@ def _equations(model: str, program: Program, wide: bool) -> str:
 def _function(name: str, program: Program, section: int, wide: bool) -> str:
     first, stride = program.first_register, "1" if _packed(program) else "GROUP"
     width = _width(program, wide)
-    values: dict[int, str] = {}
+    values: dict[int, int] = {}  # the instruction that last wrote each register
 
-    def cell(register: int) -> str:
+    def cell(register: int, g: int) -> str:
         if register >= first["constant"]:
-            return f"constants[{register - first['constant']} * {stride} + g]"
+            return f"constants[{register - first['constant']} * {stride} + {g}]"
         if register >= first["term"]:
-            return f"term(terms, shares_terms, {register - first['term']}, g)"
-        return f"registers[{register * width} + g]"
+            return f"term(terms, shares_terms, {register - first['term']}, {g})"
+        return f"registers[{register * width + g}]"
+
+    def read(register: int, g: int) -> str:
+        return f"v{values[register]}_{g}" if register in values else cell(register, g)
 
     lines = []
     for at, (op, out, operands) in enumerate(program.sections[section]):
-        value = OPCODES[op].format(*(values.get(i) or cell(i) for i in operands))
-        lines.append(f"const vec v{at} = {value};")
-        values[out] = f"v{at}"
+        results = [OPCODES[op].format(*(read(i, g) for i in operands)) for g in range(width)]
+        if op == "pow" and width == 2:
+            arguments = ", ".join(read(i, g) for i in operands for g in range(width))
+            lines.append(f"vec pair{at}[2]; pow_of_pair(pair{at}, {arguments});")
+            results = [f"pair{at}[{g}]" for g in range(width)]
+        lines += [f"const vec v{at}_{g} = {result};" for g, result in enumerate(results)]
+        values[out] = at
         if out < first["free"]:
-            lines.append(f"{cell(out)} = v{at};")
+            lines += [f"{cell(out, g)} = v{at}_{g};" for g in range(width)]
     kind = "INLINE" if _is_small(program) else "static __attribute__((noinline))"
-    body = "".join(f"        {line}\n" for line in lines)
+    body = "".join(f"    {line}\n" for line in lines)
     return f"""{kind} void {name}(const sf_program *program, vec *restrict registers,
     const vec *constants, const vec *terms, bool shares_terms)
 {{
     (void)program, (void)registers, (void)constants, (void)terms, (void)shares_terms;
-    UNROLLED for (int g = 0; g < {width}; g++) {{
-{body}    }}
-}}"""
+{body}}}"""

@@ -10,7 +10,7 @@ from ..equations.derivative import differentiate
 from ..equations.flows import carriers, timed_stays
 from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
-from .algebra import simplified, with_shared_inverses
+from .algebra import simplified, with_shared_inverses, with_shared_powers
 from .constants import Constants
 from .lags import Lags, extract_lags
 from .lowering import Instruction, lower
@@ -170,6 +170,7 @@ def compile_system(system: System) -> Program:
     states = [graph.add("state", (), index) for index in range(count)]
     rates = [graph.add("rate", (), index) for index in range(count)]
     slopes = differentiate(graph, reads.channels, dict(zip(states, stepped, strict=True)))
+    slopes = with_shared_powers(graph, slopes, reads.channels)
     pulses = [dict(train.updates) for train in system.pulses]
     changes = [value for some in (flows, *pulses) for value in some.values()]
     at_stage = with_shared_inverses(graph, stepped)
