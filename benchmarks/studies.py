@@ -64,6 +64,20 @@ class SeasonalSIRS(LatentSIRS):
         return self.gamma * (1 + self.swing * np.cos(2 * np.pi * t / self.T))
 
 
+class PowerSIRS(LatentSIRS):
+    power: float = 1.02
+
+    def incidence(self, x):
+        return self.beta * x.S * x.I**self.power / (1 + self.a * x.I)
+
+
+class ShiftedSIRS(SeasonalSIRS):
+    phase: float = 0.0
+
+    def recovery(self, t):
+        return super().recovery(t - self.phase)
+
+
 GROUPS = 6
 
 

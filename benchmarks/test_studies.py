@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from peers import with_expert_loop
 from report import figure
-from studies import STUDIES, Measles
+from studies import STUDIES, Measles, PowerSIRS, ShiftedSIRS
 from workloads import ERROR_GOAL, TINY, sized
 
 import seirs_fast as sf
@@ -82,6 +82,34 @@ def test_ten_studies(race, report, tmp_path):
         Measure="Ten studies on the tape: geometric mean",
         Measured=figure(means["tape"]),
     )
+
+
+def test_variants_of_a_declared_model(race, report):
+    plain = dataclasses.replace(STUDIES[6], members=2**14)
+    delays, periods = {"tau": (0.2, 0.3)}, {"T": (0.8, 1.2)}
+    changes = {
+        "None": {},
+        "beta for each member": {"ranges": {"beta": (8, 10)}},
+        "The delay for each member": {"ranges": delays},
+        "The period for each member": {"ranges": periods},
+        "Both for each member": {"ranges": delays | periods},
+        "A season whose phase is each member's own": {
+            "model": ShiftedSIRS(),
+            "ranges": {"phase": (0, 0.3)},
+        },
+        "I to the power 1.02 in the incidence": {"model": PowerSIRS()},
+    }
+    runs = {name: dataclasses.replace(plain, **change).run for name, change in changes.items()}
+    for run in runs.values():
+        assert run().error <= ERROR_GOAL
+    building.wait()
+    seconds = race(runs, rounds=3)
+    for name in list(runs)[1:]:
+        report.row(
+            "The declared SIRS with one change, 16,384 members",
+            Change=name,
+            Cost_over_the_plain_one=figure(seconds[name] / seconds["None"]),
+        )
 
 
 def test_chaos_against_a_regular_cycle(race, report):

@@ -4,6 +4,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from references import FIG2, THRESHOLDS, TRAJECTORIES
@@ -182,7 +183,7 @@ def test_reproduce_draws_every_figure_without_a_display(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "seirs_fast", "reproduce", "figures"],
         cwd=tmp_path,
-        env={"HOME": str(tmp_path)},
+        env={"HOME": str(tmp_path), "MPLCONFIGDIR": matplotlib.get_cachedir()},
         check=True,
     )
     assert (

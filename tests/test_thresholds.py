@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from declared import PulsedSIR, SeasonalSIR, WaningSIR
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from references import FIG1, FIG2, THRESHOLDS, TRAJECTORIES, model_of
 from scipy.optimize import brentq
@@ -177,6 +177,7 @@ def test_the_papers_ratios_bracket_r0(model):
     assert found["R_lower"] == pytest.approx(found["R3"], rel=1e-6, abs=1e-9)
 
 
+@settings(max_examples=settings().max_examples // 2)  # each takes a long run
 @given(st.one_of(zhang_teng_models, other_models))
 def test_the_growth_rate_is_that_of_a_simulated_small_infection(model):
     found, orbit = sf.thresholds(model), sf.infection_free(model)

@@ -265,12 +265,13 @@ def choose_mesh(
     members: Members,
     estimate: Callable[[Solved], float],
     *,
-    thrifty: bool = False,
+    close_enough: float = 0.0,
     will_be_trimmed: bool = False,
     is_hopeless: Callable[[Mesh], bool] | None = None,
     **options: Any,
 ) -> Choice:
-    """Refine until `estimate` of the error is within tol. If `thrifty`, go on to the fewest steps.
+    """Refine until `estimate` of the error is within tol. A thrifty search goes on to fewer steps,
+    until the error is the share `close_enough` of tol.
 
     Where the members blow up whatever the mesh, the choice's summary says when. `is_hopeless` is
     asked once, if a mesh follows the solution and still misses tol by far, and may end the search.
@@ -278,7 +279,7 @@ def choose_mesh(
     """
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
     pilot = members if will_be_trimmed else None
-    close_enough = tuning.CLOSE_ENOUGH_TO_TRIM if will_be_trimmed else tuning.CLOSE_ENOUGH
+    thrifty = close_enough > 0
     search = _Search(problem, timing, thrifty, pilot)
     first_mesh, plain_mesh, may_fail = search.mesh, None, False
     # Where a compartment starts to fill abruptly, it is at first no larger than its own error.

@@ -75,7 +75,7 @@ class _Judge:
             solver,
             pilot,
             lambda solved: self.estimate(_Errors(solved)),
-            thrifty=True,
+            close_enough=tuning.CLOSE_ENOUGH_FOR_A_PILOT,
             will_be_trimmed=may_trim,
             is_hopeless=is_chaotic,
             settle=self.settle,

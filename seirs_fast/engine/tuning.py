@@ -24,6 +24,8 @@ ZONES_PER_E_FOLD = 40
 AIM = 0.8
 #: A thrifty search stops once its error is this share of tol, within 14% of the fewest steps.
 CLOSE_ENOUGH = 0.6
+#: A pilot stops sooner. Few members would not repay another round, and many have the mesh trimmed.
+CLOSE_ENOUGH_FOR_A_PILOT = 0.1
 #: Rounds after which a search takes the best mesh that it has.
 THRIFTY_ROUNDS = 5
 #: An error above this is no longer in proportion to the defect.
@@ -73,8 +75,6 @@ TOO_FEW_TO_SURVEY = 2048
 WORTH_TRIMMING = 512
 #: Slanting the steps, and fitting the early and the late ones apart, takes a dozen runs of scouts.
 WORTH_SHAPING = 8192
-#: The search leaves the rest to trimming once its error is this share of tol.
-CLOSE_ENOUGH_TO_TRIM = 0.1
 #: A change of shape is tried if it makes steps this much longer, and trimming stops at the other.
 LEAST_STRETCH, LONGEST_STRETCH = 1.1, 3.0
 #: The scouts aim at this share of tol, and fit the steps to within this factor.

@@ -53,7 +53,10 @@ def _strategy(solver: Solver, pilot: Members, count: int) -> Strategy | Adaptive
     if not needs_driver(solver.problem):
         with contextlib.suppress(HandOver):
             mesh = choose_mesh(
-                solver, pilot, lambda solved: solved.largest_defect, thrifty=True
+                solver,
+                pilot,
+                lambda solved: solved.largest_defect,
+                close_enough=tuning.CLOSE_ENOUGH,
             ).mesh
             watch = Watch.lenient(mesh, len(pilot.start))
             steps, settles = solver.count_steps(pilot, mesh), solver.problem.forcing.repeats
