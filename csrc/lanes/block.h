@@ -58,8 +58,7 @@ typedef struct {
     vec *snapshot;     /* of the ring's values, a period ago */
     vec *is_settled;   /* one row */
 
-    /* With the constants and the rings, these rows hold all that a member takes to another block.
-     */
+    /* With the constants and the rings, these rows are all that a member takes along. */
     vec *member_rows;
     track main, twin;
     vec *minimum, *maximum, *area, *closing_time; /* the last is one row */
@@ -92,7 +91,7 @@ INLINE track *next_track(block *b, const track *tr)
     return tr == &b->main && b->twin.plan ? &b->twin : NULL;
 }
 
-/* Those after them hold only spare lanes, and compiled code does not step them. */
+/* The later vectors have only spare lanes. Compiled code does not step them, so they go stale. */
 INLINE int vectors_in_use(const block *b) { return (b->used + WIDTH - 1) / WIDTH; }
 
 #define FOR_VECTORS_IN_USE(g, b) for (int g = 0, in_use = vectors_in_use(b); g < in_use; g++)

@@ -13,7 +13,7 @@
 #define FOR_VECTORS(g, s)                                                                          \
     UNROLLED                                                                                       \
     for (int g = 0; g < (s)->width; g++)
-/* The compartments. A cell's place in the stage's own arrays is c. */
+/* Each vector g of each compartment, whose place in the stage's own arrays is c. */
 #define FOR_CELLS(c, g, s)                                                                         \
     FOR_ROWS(row, (s)->program->compartments) UNROLLED                                             \
     for (int g = 0, c = row * (s)->width; g < (s)->width; g++, c++)
