@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cross_check.compare import findings
+from cross_check.compare import check_ensemble, findings
 from cross_check.generator import generate
 from cross_check.reference import Reference
 from references import gap
@@ -40,3 +40,11 @@ def test_the_independent_solver_agrees_with_scipy():
     truth = method_of_steps(rates, lambda u: past, start, end, case.delays[:1], pulses)
     times = np.linspace(0, end, 42)[1:]
     assert gap(Reference(case).run(times).values, truth(times)) < 1e-9
+
+
+def test_members_at_the_far_end_of_a_parameter_meet_tol():
+    """Here the errors of the highest contact rates are several times those of nearly all others."""
+    case = generate(800060)
+    random = np.random.default_rng([800060, 1])
+    found = list(check_ensemble(case, case.model(), Reference(case), random))
+    assert max(finding.size for finding in found) <= 1

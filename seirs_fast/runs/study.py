@@ -60,9 +60,12 @@ class Study:
         is_random = self.source.seed is not None
         if len(self) <= size or (is_random and not any(isinstance(v, np.ndarray) for v in given)):
             return self.take(slice(size))
+        # Errors can rise steeply towards a parameter's ends, unseen by the watch.
+        arrays = [v for v in self.varied.values() if isinstance(v, np.ndarray)]
+        ends = [end for v in arrays for end in (v.argmin(), v.argmax())][: size // 2]
         # Steps of the golden ratio do not fall in with the rows of a grid.
-        spread = np.arange(size - 1) * (5**0.5 - 1) / 2 % 1 * len(self)
-        return self.take(np.unique(np.append(spread.astype(np.int64), len(self) - 1)))
+        spread = np.arange(size - 1 - len(ends)) * (5**0.5 - 1) / 2 % 1 * len(self)
+        return self.take(np.unique(np.append(spread.astype(np.int64), [*ends, len(self) - 1])))
 
     def alone(self, index: int) -> Self:
         """One member, whose model has its own parameters."""
