@@ -6,7 +6,10 @@ from cross_check.compare import check_ensemble, findings
 from cross_check.generator import generate
 from cross_check.reference import Reference
 from references import gap
+from scipy.stats import lognorm
 from twin import method_of_steps
+
+import seirs_fast as sf
 
 
 @pytest.mark.parametrize("seed", [1, 5, 8, 12, 13, 28, 29, 36])
@@ -48,3 +51,16 @@ def test_members_at_the_far_end_of_a_parameter_meet_tol():
     random = np.random.default_rng([800060, 1])
     found = list(check_ensemble(case, case.model(), Reference(case), random))
     assert max(finding.size for finding in found) <= 1
+
+
+def test_the_member_furthest_out_in_a_distribution_meets_tol():
+    case, tol = generate(930257), 1e-5
+    times, seeds = np.linspace(0, case.t_end, 97), {k: v / 10 for k, v in case.seeds.items()}
+    ensemble = sf.monte_carlo(
+        case.model(), case.past, case.t_end, t_eval=times, tol=tol,
+        parameters={"beta": lognorm(0.12, scale=case.parameters["beta"])},
+        start={name: np.full(600, seed) for name, seed in seeds.items()},
+    )  # fmt: skip
+    betas = ensemble.parameters["beta"]
+    exact = Reference(case).run(times, rtol=1e-10, changes={"beta": betas.max()}, seeds=seeds)
+    assert (np.abs(ensemble.y[betas.argmax()] - exact.values) <= tol * exact.scales).all()

@@ -1,6 +1,7 @@
 """The one description of what is to be run, and the one way to draw members from it."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +20,10 @@ from ..histories.source import Source
 from ..histories.starts import Start, read_start, starting_values
 from .distributions import as_distribution
 
-_CHECKED_IN_ADVANCE = 1 << 20
+#: Members whose parameters are drawn in advance, to find the most extreme.
+_FORESEEN = 1 << 20
+#: Of the members that are far out in several parameters at once, a sample takes so many.
+_CORNERS = 4
 
 
 class Drawn(NamedTuple):
@@ -55,17 +59,43 @@ class Study:
         return type(self)(self.model, source, self.start.take(chosen), varied, numbers)
 
     def sample(self, size: int) -> Self:
-        """Of random members the first will do. Given ones may be sorted, so spread out."""
+        """Up to half are the fringe, where errors can rise steeply and unseen by the watch."""
+        if len(self) <= size:
+            return self
+        fringe = np.array([*self._corners, *self._ends][: size // 2], dtype=np.int64)
         given = (*self.varied.values(), *self.start.values.values())
-        is_random = self.source.seed is not None
-        if len(self) <= size or (is_random and not any(isinstance(v, np.ndarray) for v in given)):
-            return self.take(slice(size))
-        # Errors can rise steeply towards a parameter's ends, unseen by the watch.
-        arrays = [v for v in self.varied.values() if isinstance(v, np.ndarray)]
-        ends = [end for v in arrays for end in (v.argmin(), v.argmax())][: size // 2]
-        # Steps of the golden ratio do not fall in with the rows of a grid.
-        spread = np.arange(size - 1 - len(ends)) * (5**0.5 - 1) / 2 % 1 * len(self)
-        return self.take(np.unique(np.append(spread.astype(np.int64), [*ends, len(self) - 1])))
+        if self.source.seed is not None and not any(isinstance(v, np.ndarray) for v in given):
+            rest = np.arange(size - len(fringe))
+        else:
+            # These may be sorted. Steps of the golden ratio do not fall in with the rows of a grid.
+            spread = np.arange(size - 1 - len(fringe)) * (5**0.5 - 1) / 2 % 1 * len(self)
+            rest = np.append(spread.astype(np.int64), len(self) - 1)
+        return self.take(np.union1d(fringe, rest))
+
+    def _in_order(self, name: str) -> Floats:
+        """Numbers in the order of a parameter's values. A quantile function can be slow."""
+        if isinstance(values := self.varied[name], np.ndarray):
+            return values
+        shares = self.take(slice(_FORESEEN))._uniforms(name)
+        return np.log(shares / (1 - shares))
+
+    @functools.cached_property
+    def _ends(self) -> list[int]:
+        """The members with the least and the greatest value of each parameter."""
+        orders = map(self._in_order, self.varied)
+        return [int(end) for values in orders for end in (values.argmin(), values.argmax())]
+
+    @functools.cached_property
+    def _corners(self) -> list[int]:
+        if len(self.varied) < 2:
+            return []
+        distances = np.zeros(min(len(self), _FORESEEN))
+        for values in map(self._in_order, self.varied):
+            with np.errstate(all="ignore"):
+                squares = (values[:_FORESEEN] - values.mean()) ** 2
+                if 0 < (variance := squares.mean()) < np.inf:
+                    distances += squares / variance
+        return np.argpartition(distances, -_CORNERS)[-_CORNERS:].tolist()
 
     def alone(self, index: int) -> Self:
         """One member, whose model has its own parameters."""
@@ -94,12 +124,7 @@ class Study:
         if len(arrays) == len(self.varied):
             parameters.update(arrays)
         else:
-            early = self.take(slice(_CHECKED_IN_ADVANCE))
-            drawn = [
-                arrays[name] if name in arrays else early._uniforms(name) for name in self.varied
-            ]
-            ends = np.unique([[values.argmin(), values.argmax()] for values in drawn])
-            parameters.update(self.take(ends).own_parameters())
+            parameters.update(self.take(np.unique(self._ends)).own_parameters())
         system_of(self.model).check_bounds(parameters)
         return parameters
 
