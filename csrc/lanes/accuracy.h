@@ -224,7 +224,7 @@ INLINE void watch_rows(block *b, const vec *rows, double limit, bool are_squares
 {
     if (limit == INFINITY) return;
     for (int i = 0; i < b->shown; i++) {
-        /* Most pass even without the least size. */
+        /* This loop only screens for the next: most pass even without the least size. */
         bits shortfall = {0};
         FOR_GROUP {
             vec allowed = limit * sizes[AT(i)];

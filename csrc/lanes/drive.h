@@ -118,7 +118,7 @@ static sf_status finish_settled(block *b, int32_t w, sf_poller *poller)
 {
     const sf_plan *plan = b->main.plan;
     mark_settled(b);
-    begin_closing(b);
+    begin_closing(b); /* a stop's block has not been through run_block */
     if (!run_window(b, w + 1, true, poller)) return SF_INTERRUPTED;
     skip_periods(b, w + 1);
     if (plan->whole_windows < plan->window_count &&

@@ -69,7 +69,7 @@ INLINE void monitor_extremes(const stage *s, const sf_step *step, infection_on_s
     if (__builtin_expect(!any_sign(signs), 1)) return;
     if (any_sign(state_signs)) note_negatives(s);
     sum_infectious(s, s->k, on->k1);
-    FOR_VECTORS(g, s) seek_peak(s, step, on, g);
+    FOR_VECTORS_AT_LENGTH(g, s) seek_peak(s, step, on, g);
 }
 
 /* The value may have jumped. */
@@ -88,7 +88,7 @@ INLINE void monitor_roughness(const stage *s)
 {
     FOR_ROWS(i, s->program->compartments)
         FOR_VECTORS(g, s) {
-            vec gap = s->k[own(s, i, g)] - s->sum[own(s, i, g)];
+            vec gap = s->k[own(s, i, g)] - s->k4[own(s, i, g)];
             s->tr.roughness[AT(i)] = fused(gap, gap, s->tr.roughness[AT(i)]);
             s->tr.high[AT(i)] = larger(s->x[own(s, i, g)], s->tr.high[AT(i)]);
         }

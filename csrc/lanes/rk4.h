@@ -56,7 +56,7 @@ INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
     FOR_CELLS(c, g, s) {
         const vec k4 = s->k[c];
         s->x[c] = fused(duration(s, step->sixth, g), s->sum[c] + k4, s->y[c]);
-        s->sum[c] = k4;
+        s->k4[c] = k4;
     }
     evaluate_node(s, f, s->tr.head + 1, step->offset + step->h, true);
 }

@@ -251,8 +251,8 @@ static settling check_lap(block *b, int32_t w, bool is_stop)
     b->has_snapshot = false;
     bool some = false, every = true;
     const int vectors = vectors_in_use(b);
-    for (int looked = 0, g = b->laggard; looked < vectors;
-         looked++, g = g + 1 < vectors ? g + 1 : 0) {
+    for (int looked = 0, first = b->laggard; looked < vectors; looked++) {
+        const int g = (first + looked) % vectors;
         mask settled = lanes_have_settled(b, w, g);
         b->is_settled[g] = one_where(settled);
         some |= any(settled);

@@ -7,8 +7,11 @@
 #define FOR_ROWS(i, count)                                                                         \
     UNROLLED                                                                                       \
     for (int i = 0; i < (count); i++)
+#define FOR_VECTORS_AT_LENGTH FOR_VECTORS
 #else
 #define FOR_ROWS(i, count) for (int i = 0; i < (count); i++)
+/* For a long body, of which the tape's eight copies would only slow the build. */
+#define FOR_VECTORS_AT_LENGTH(g, s) ROLLED for (int g = 0; g < (s)->width; g++)
 #endif
 #define FOR_VECTORS(g, s)                                                                          \
     UNROLLED                                                                                       \
@@ -32,7 +35,8 @@ typedef struct {
     /* Rows of `width` vectors. The equations read x and lag, and write k and channel. */
     vec *x, *k, *lag, *channel;
     vec *y;        /* at the step's start */
-    vec *sum;      /* of the stages' slopes so far, by their weights; at last the fourth's alone */
+    vec *sum;      /* of the stages' slopes so far, by their weights */
+    vec *k4;       /* the last stage's slope. It takes the place of the sum. */
     vec *readings; /* from the ring, by [stage][lag] */
     /* The constants of those vectors side by side, or NULL. In their rows, a large model's would
      * crowd a few sets of the cache. */
@@ -100,7 +104,7 @@ INLINE stage stage_in(vec *registers, vec *scratch, const sf_program *program, s
     stage s = {.program = program, .loop = loop, .is_paced = loop >= SF_PACED, .width = width};
     s.x = registers, s.k = s.x + cells, s.lag = s.k + cells;
     s.channel = s.lag + program->lags * width;
-    s.y = scratch, s.sum = s.y + cells, s.readings = s.sum + cells;
+    s.y = scratch, s.sum = s.k4 = s.y + cells, s.readings = s.sum + cells;
     return s;
 }
 

@@ -7,6 +7,7 @@ What depends on parameters alone is computed once for each member, so it is gath
 from collections import Counter
 from collections.abc import Sequence
 
+from ..equations.derivative import lower_power
 from ..equations.graph import ARITHMETIC, Graph
 
 _SUMS = ("add", "sub", "neg")
@@ -61,19 +62,18 @@ def with_shared_inverses(graph: Graph, roots: Sequence[int]) -> list[int]:
 
 def with_shared_powers(graph: Graph, slopes: Sequence[int], values: Sequence[int]) -> list[int]:
     """The slope of a power has one that is lower by 1, which a division gives far sooner."""
-    zero, one, quotients = graph.const(0.0), graph.const(1.0), {}
-    for index in graph.reachable(values):
-        op, operands, _ = graph.nodes[index]
+    zero, quotients = graph.const(0.0), {}
+    for power in graph.reachable(values):
+        op, operands, _ = graph.nodes[power]
         if op != "pow" or not graph.inputs[operands[0]] or graph.inputs[operands[1]]:
             continue
-        base, exponent = operands[0], graph.apply("sub", operands[1], one)
-        if graph.nodes[lower := graph.apply("pow", base, exponent)][:2] == (
-            "pow",
-            (base, exponent),
-        ):
+        base, lower = operands[0], lower_power(graph, *operands)
+        if graph.nodes[lower][0] == "pow" and lower != base:
             size = graph.apply("max", base, graph.apply("neg", base))
-            quotient, at_zero = graph.apply("div", index, base), graph.apply("pow", zero, exponent)
-            quotients[lower] = graph.apply("below", zero, size, quotient, at_zero)
+            at_zero = lower_power(graph, zero, operands[1])
+            quotients[lower] = graph.apply(
+                "below", zero, size, graph.apply("div", power, base), at_zero
+            )
     return list(graph.substitute(slopes, quotients))
 
 

@@ -265,13 +265,13 @@ def choose_mesh(
     members: Members,
     estimate: Callable[[Solved], float],
     *,
-    close_enough: float = 0.0,
+    close_enough: float | None = None,
     will_be_trimmed: bool = False,
     is_hopeless: Callable[[Mesh], bool] | None = None,
     **options: Any,
 ) -> Choice:
-    """Refine until `estimate` of the error is within tol. A thrifty search goes on to fewer steps,
-    until the error is the share `close_enough` of tol.
+    """Refine until `estimate` of the error is within tol. With `close_enough` the search is
+    thrifty: it goes on to fewer steps, until the error is that share of tol.
 
     Where the members blow up whatever the mesh, the choice's summary says when. `is_hopeless` is
     asked once, if a mesh follows the solution and still misses tol by far, and may end the search.
@@ -279,7 +279,7 @@ def choose_mesh(
     """
     problem, tol, timing = solver.problem, solver.problem.tol, solver.prepared(members)[0]
     pilot = members if will_be_trimmed else None
-    thrifty = close_enough > 0
+    thrifty = close_enough is not None
     search = _Search(problem, timing, thrifty, pilot)
     first_mesh, plain_mesh, may_fail = search.mesh, None, False
     # Where a compartment starts to fill abruptly, it is at first no larger than its own error.
@@ -331,7 +331,7 @@ def choose_mesh(
         if last.meets(tol) or (error <= tol and search.rounds > _PATIENT_ROUNDS):
             if best is None or solved.plan_steps < best.solved.plan_steps:
                 best = last
-            if not thrifty or (not search.is_guess and error > close_enough * tol):
+            if close_enough is None or (not search.is_guess and error > close_enough * tol):
                 break
         if is_hopeless and defect <= HALVING_GAIN * tol and error > tuning.SUSPICIOUS_EXCESS * tol:
             if is_hopeless(mesh):

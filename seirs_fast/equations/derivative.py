@@ -39,6 +39,11 @@ def gradients(graph: Graph, roots: Iterable[int], leaves: Iterable[int]) -> list
     return [found.get(root, {}) for root in roots]
 
 
+def lower_power(graph: Graph, base: int, exponent: int) -> int:
+    """The power that stands in a power's slope."""
+    return graph.apply("pow", base, graph.apply("sub", exponent, graph.const(1.0)))
+
+
 def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
     op, operands, _ = graph.nodes[index]
     apply, zero, one = graph.apply, graph.const(0.0), graph.const(1.0)
@@ -63,7 +68,7 @@ def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
             # The inverse is found while the slopes are, and serves them all.
             return apply("mul", apply("sub", da, apply("mul", index, db)), apply("div", one, b))
         case "pow":
-            by_base = times(apply("mul", b, apply("pow", a, apply("sub", b, one))), da)
+            by_base = times(apply("mul", b, lower_power(graph, a, b)), da)
             return apply("add", by_base, times(apply("mul", index, apply("log", a)), db))
         case "exp":
             return apply("mul", index, da)
