@@ -71,6 +71,16 @@ class PowerSIRS(LatentSIRS):
         return self.beta * x.S * x.I**self.power / (1 + self.a * x.I)
 
 
+class CappedSIRS(LatentSIRS):
+    """Treatment speeds recovery, for as many as there are beds."""
+
+    beds: float = 0.02
+
+    def rates(self, t, x, past):
+        rates, treated = super().rates(t, x, past), 0.3 * sf.minimum(x.I, self.beds)
+        return {**rates, "I": rates["I"] - treated, "R": rates["R"] + treated}
+
+
 class ShiftedSIRS(SeasonalSIRS):
     phase: float = 0.0
 

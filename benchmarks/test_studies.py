@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from peers import with_expert_loop
 from report import figure
-from studies import STUDIES, Measles, PowerSIRS, ShiftedSIRS
+from studies import STUDIES, CappedSIRS, Measles, PowerSIRS, ShiftedSIRS
 from workloads import ERROR_GOAL, TINY, sized
 
 import seirs_fast as sf
@@ -98,6 +98,7 @@ def test_variants_of_a_declared_model(race, report):
             "ranges": {"phase": (0, 0.3)},
         },
         "I to the power 1.02 in the incidence": {"model": PowerSIRS()},
+        "A cap on treatment, which the members cross": {"model": CappedSIRS()},
     }
     runs = {name: dataclasses.replace(plain, **change).run for name, change in changes.items()}
     for run in runs.values():

@@ -198,11 +198,13 @@ static void find_horizon(search *s)
     for (int32_t t = 0; t < mesh->train_count; t++)
         breaks->season = fmax(breaks->season, mesh->trains[t].every);
     double common = count ? sf_common_period(periods, count) : mesh->free_window;
-    breaks->periodic = common <= mesh->end - mesh->start + s->resolution;
-    breaks->window = breaks->periodic ? common : mesh->free_window;
+    const bool fits = common <= mesh->end - mesh->start + s->resolution;
+    breaks->follows_period = fits && count;
+    breaks->parts = breaks->follows_period ? mesh->parts : 1;
+    breaks->periodic = fits && breaks->parts == 1;
+    breaks->window = fits ? common / breaks->parts : mesh->free_window;
     double longest_echo = s->echoes.points.items[s->echoes.points.count - 1].time;
-    bool repeats = breaks->periodic || (mesh->train_count == 0 && !marks_recur);
-    breaks->follows_period = breaks->periodic && count;
+    bool repeats = breaks->periodic || (!fits && mesh->train_count == 0 && !marks_recur);
     breaks->steady_from = repeats ? last_in_run + longest_echo + 2 * s->resolution : INFINITY;
     s->horizon =
         fmin(mesh->end, (floor(breaks->steady_from / breaks->window) + 3) * breaks->window);

@@ -22,6 +22,7 @@ typedef struct {
     double window, last_event, season;
     double steady_from; /* windows that start after this have the same breaks */
     bool periodic, follows_period;
+    int32_t parts; /* windows in a period */
 } sf_breaks;
 
 void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks);

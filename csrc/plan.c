@@ -200,7 +200,8 @@ static void lay_windows(builder *b)
 {
     sf_plan *plan = b->plan;
     sf_budget *budget = &b->tables.budget;
-    double period = plan->window_length = b->breaks.window, reach = sf_windows_reached(plan);
+    const int32_t parts = plan->parts = b->breaks.parts;
+    double length = plan->window_length = b->breaks.window, reach = sf_windows_reached(plan);
     pattern p = pattern_at(b, b->breaks.points.items);
     double start = p.points[0].time, index = 0;
     int64_t steps = 0, nodes = 0;
@@ -213,10 +214,10 @@ static void lay_windows(builder *b)
         else if (done) plan->final_pulses = p.points[p.count].pulses;
         if (!steady && start > b->breaks.steady_from && whole) {
             steady = true;
-            index = round(start / period);
-            p.length = period;
+            index = round(start / length);
+            p.length = length;
         }
-        sf_window window = {.start = start};
+        sf_window window = {.start = start, .period = plan->whole_periods};
         const spacing asked = spacing_for(b, &window, p.length);
         if (!whole || (alike && !has_same_steps(b, p, asked))) alike = 0;
         if (alike > reach) {
@@ -240,12 +241,14 @@ static void lay_windows(builder *b)
         alike += steady;
         window.first_row = plan->rows, plan->rows += (size_t)(steps + window.segments);
         plan->whole_windows += whole;
+        plan->whole_periods +=
+            whole && (parts == 1 || fmod(round((start + p.length) / length), parts) == 0);
         plan->node_count += nodes;
         if ((plan->step_count += steps) > b->tables.mesh->max_steps)
             budget->status = SF_TOO_MANY_STEPS;
         sf_window *slot = SF_EXTEND(budget, b->windows, 1);
         if (slot) *slot = window;
-        if (steady) start = ++index * period;
+        if (steady) start = ++index * length;
         else if (!done) p = pattern_at(b, p.points + p.count), start = p.points[0].time;
     }
 }

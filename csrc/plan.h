@@ -1,8 +1,8 @@
 /* A plan: the mesh of one timing, and the weights by which its steps read the past.
  *
- * A run is a row of windows, each one period long if there is a period. A window is cut at its
- * jumps and kinks into segments, a segment at its milder breaks into stretches, and a stretch into
- * steps. Windows that look the same, and look back on the same, share all of these.
+ * A run is a row of windows, each one period long or a part of one, if there is a period. A window
+ * is cut at its jumps and kinks into segments, a segment at its milder breaks into stretches, and a
+ * stretch into steps. Windows that look the same, and look back on the same, share all of these.
  * docs/architecture.md has a picture. */
 #ifndef SF_PLAN_H
 #define SF_PLAN_H
@@ -60,6 +60,7 @@ typedef struct {
 typedef struct {
     double start, longest_step; /* as it would be with no slant */
     int32_t first_segment, segments, zone;
+    int32_t period;   /* that holds it. Where there are none, each window counts as one. */
     size_t first_row; /* if no windows were shared */
 } sf_window;
 
@@ -71,10 +72,11 @@ typedef struct {
     sf_shortness shortness; /* the most of any delay, on any step */
     bool has_constant_past;
     bool periodic; /* the equations repeat from window to window, once one-off events are over */
-    bool follows_period;       /* each window is one period of some pulses or waves */
+    bool follows_period;       /* of some pulses or waves */
     double last_event, season; /* the season is the longest wave or interval between pulses */
     uint32_t final_pulses;
     int32_t window_count, whole_windows; /* a window cut short by the end is not whole */
+    int32_t parts, whole_periods;        /* the first is the number of windows in a period */
     int32_t repeat_from;                 /* whole windows from here on are one and the same */
     /* The largest `back`: overall, in those windows, and from those to the end. */
     int32_t deepest, steady_depth, late_depth;

@@ -97,6 +97,7 @@ static bool describe(router *r, const sf_plan *outline, int64_t *samples)
     const double half = (mesh->start + mesh->end) / 2;
     const int64_t facts[] = {outline->window_count,
                              outline->whole_windows,
+                             outline->whole_periods,
                              outline->periodic,
                              outline->follows_period,
                              (outline->last_event > half) + (outline->last_event > mesh->end),

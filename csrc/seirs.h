@@ -83,6 +83,7 @@ typedef struct {
     const sf_mark *marks;
     double fineness;
     double free_window; /* the windows' length where no period sets it */
+    int32_t parts;      /* windows in a period: a power of 2. Above 1, nothing settles. */
     /* Zone z lasts until zone_ends[z], and has steps no longer than zone_steps[z]. With a slant,
      * they grow evenly through each window, from 1 - slant to 1 + slant times that. */
     const double *zone_ends, *zone_steps;

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from declared import PulsedSIR, declare
 from references import FIG2, TRAJECTORIES, error_against, gap, history_of, model_of, options_of
+from scipy.special import erf
 from twin import method_of_steps, zhang_teng
 
 import seirs_fast as sf
@@ -124,3 +125,86 @@ def test_own_periods_with_one_delay_meet_tol_where_their_steps_are_rounded():
     for member in range(0, COUNT, 499):
         truth = zhang_teng(FIG2.model.replace(tau=periods[member]), lambda u: start, 40)
         assert gap(found.y[member], truth(times)) <= 1e-6
+
+
+class Yearly(sf.Model):
+    """An outbreak of a few weeks, in days, under yearly seasons and pulses."""
+
+    compartments, infectious, period = ("S", "I"), ("I",), 365.0
+    beta: float = 1.2
+
+    def rates(self, t, x, past):
+        infected = self.beta * (1 + 0.1 * np.cos(2 * np.pi * t / 365)) * x.S * x.I
+        return {
+            "S": 0.01 * (1 - x.S) - infected,
+            "I": infected - 0.2 * x.I - 0.05 * past(2.5).I * x.I,
+        }
+
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"S": 0.9 * x.S}, every=365)]
+
+
+def test_a_run_of_few_periods_takes_short_steps_only_during_its_outbreak(monkeypatch):
+    seeds, times = np.geomspace(1e-5, 1e-4, 600), np.linspace(0, 800, 161)
+
+    def run():
+        return sf.monte_carlo(Yearly(), {"S": 1, "I": 0}, 800, start={"I": seeds}, t_eval=times)
+
+    def rates(t, y, old):
+        infected = 1.2 * (1 + 0.1 * np.cos(2 * np.pi * t / 365)) * y[0] * y[1]
+        return [0.01 * (1 - y[0]) - infected, infected - (0.2 + 0.05 * old[1]) * y[1]]
+
+    found, pulses = run(), [(time, lambda y: y * [0.9, 1]) for time in (365, 730)]
+    for member in (0, 333):
+        solution = method_of_steps(rates, lambda t: [1, 0], [1, seeds[member]], 800, [2.5], pulses)
+        exact = np.transpose([solution(time) for time in times])
+        assert (np.abs(found.y[member] - exact).max(axis=1) <= 1e-6 * exact.max(axis=1)).all()
+    monkeypatch.setattr(tuning, "FEW_PERIODS", 0)
+    assert found.steps < 0.7 * run().steps
+
+
+@pytest.mark.parametrize("t_start", [0, 0.3, -1.7])
+@pytest.mark.parametrize("t_end", [2, 7, 7.6])
+def test_the_closing_period_is_whole_however_many_windows_it_has(t_start, t_end, monkeypatch):
+    model = declare(lambda t, x, past: {"y": 2 * np.pi * np.cos(2 * np.pi * t) + 1}, period=1.0)
+    change_meshes(monkeypatch, lambda mesh: dataclasses.replace(mesh, parts=8))
+    start = 3 + t_start + np.sin(2 * np.pi * t_start)
+    found = sf.monte_carlo(model, {"y": start}, t_end, t_start=t_start, step=0.004)
+    closing = np.linspace(math.floor(t_end) - 1, t_end, 200_001)
+    exact = 3 + closing + np.sin(2 * np.pi * closing)
+    assert found.mean["y"] == pytest.approx(3 + math.floor(t_end) - 0.5, abs=1e-7)
+    assert found.minimum["y"] == pytest.approx(exact.min(), abs=1e-7)
+    assert found.maximum["y"] == pytest.approx(exact.max(), abs=1e-7)
+
+
+def test_outcomes_are_read_once_a_period_however_many_windows_it_has(monkeypatch):
+    class Seasonal(sf.Model):
+        """Within each period the infection rises and falls far more than over the whole run."""
+
+        compartments, infectious, period = ("I",), ("I",), 1.0
+        growth: float = 0.0
+
+        def rates(self, t, x, past):
+            return {"I": (self.growth + 30 * np.cos(2 * np.pi * t) - x.I) * x.I}
+
+    change_meshes(monkeypatch, lambda mesh: dataclasses.replace(mesh, parts=8))
+    growths = {"growth": np.repeat([-3, 3], 20)}
+    found = sf.monte_carlo(Seasonal(), {"I": 0.1}, 8.3, parameters=growths, step=0.005)
+    assert found.outcome.tolist() == ["extinct"] * 20 + ["persistent"] * 20
+
+
+def test_steps_are_short_only_until_a_one_off_event_and_its_echo_are_over():
+    class Gathering(sf.Model):
+        compartments = ("y", "z")
+
+        def rates(self, t, x, past):
+            return {"y": sf.exp(-((t - 20) ** 2) / 4), "z": past(100).y}
+
+    times = np.append(np.linspace(115, 125, 21), 3000)
+    found = sf.monte_carlo(
+        Gathering(), {"y": 0, "z": 0}, 3000, start={"z": np.linspace(0, 1, 600)}, t_eval=times
+    )
+    u = (times - 120) / 2
+    exact = 2 * np.sqrt(np.pi) * u * (1 + erf(u)) + 2 * np.exp(-(u**2))
+    assert gap(found.y[0, 1], exact) < 1e-6 * exact[-1]
+    assert found.steps < 3000 / 2  # the event itself needs steps below 2

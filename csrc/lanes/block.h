@@ -57,6 +57,7 @@ typedef struct {
     vec *coefficients; /* of the past */
     vec *snapshot;     /* of the ring's values, a period ago */
     vec *is_settled;   /* one row */
+    vec *earlier_high; /* in the period's earlier windows */
 
     /* With the constants and the rings, these rows are all that a member takes along. */
     vec *member_rows;

@@ -109,7 +109,7 @@ static bool run_window(block *b, int32_t w, bool repeats, sf_poller *poller)
         if (!run_segment(b, w, index, &who, poller)) return false;
     /* A failure is dated to its window's start, unless a twin's trail has shown the step. */
     measure_window(b, w, plan->windows[w].start);
-    if (!b->job->node_times) follow_trend(b, w);
+    if (!b->job->node_times && ends_period(b, w)) follow_trend(b, plan->windows[w].period);
     return true;
 }
 
@@ -192,20 +192,28 @@ static sf_status run_members(block *b, stop *stops, sf_poller *poller)
     return status;
 }
 
+/* The closing periods are the last tenth of the whole ones, and at least one. */
+static int32_t first_closing_window(const sf_plan *plan)
+{
+    const int32_t closing = plan->whole_periods < 10 ? 1 : plan->whole_periods / 10;
+    int32_t w = plan->whole_windows;
+    while (w && plan->windows[w - 1].period >= plan->whole_periods - closing) w--;
+    return w;
+}
+
 /* What all the blocks of a cohort share, but for the arrays. */
 static block block_for(const sf_job *job, const sf_cohort *cohort, int64_t members)
 {
     const sf_program *program = job->program;
     const sf_plan *plan = cohort->plan;
     const int32_t rates = program->sections[SF_RATES + 1] - program->sections[SF_RATES];
-    const int32_t closing = plan->whole_windows / 10;
     block b = {.job = job,
                .program = program,
                .cohort = cohort,
                .member_count = members,
                .cells = program->compartments * GROUP,
                .shown = program->compartments - program->sensors,
-               .closing_from = plan->whole_windows - (closing ? closing : plan->whole_windows > 0),
+               .closing_from = first_closing_window(plan),
                .lap = (int32_t)fmin(fmax(sf_windows_reached(plan), 1), INT32_MAX),
                .inverse_tol = 1 / job->tol,
                .step_work = (rates + 2 * program->compartments) * (WIDE ? 16 : 4),

@@ -145,24 +145,41 @@ INLINE void push_twin(block *b, int cell, vec push, vec *local)
     local[cell] = larger(magnitude(push), local[cell]);
 }
 
+/* What all cells share of the two steps in one of the twin's. */
+typedef struct {
+    double first_half, second_half;
+    double cubes;  /* that of their sum, over the sum of theirs */
+    double abrupt; /* times the change in the rate */
+} step_pair;
+
+INLINE step_pair pair_of(double first, double second)
+{
+    const double h = first + second;
+    return (step_pair){first / 2, second / 2, h * h / (h * h - 3 * first * second), ABRUPT * h};
+}
+
 /* A smooth switch that is over within a step acts as a jump in the rate, and no sensor follows it.
  * Where a step is resolved, the trapezoid rule's excess goes as its cube. Across a jump, what is
  * left of that is at least twice the main track's error. */
-static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32_t count,
+static void unbalance_at_switches(block *b, int cell, const step_pair *pairs, int32_t count,
                                   const mask *near)
 {
+    const int cells = b->cells;
+    const vec *fine = b->main.trail + cell, *coarse = b->twin.trail + cell;
+    const double slight = SLIGHT_PUSH * b->job->tol;
     vec push = spread(0), apart = spread(0);
-    for (int32_t j = 0; j < count; j++, fine += 2) {
-        const double first = fine[0].h, second = fine[1].h, h = first + second;
-        const double cubes = h * h / (h * h - 3 * first * second);
-        const vec *node = trail_node(b, &b->main, 2 * j) + cell, *k = node + b->cells;
-        vec rest = trapezoid_excess(b, &b->twin, cell, j, h) -
-                   cubes * (trapezoid_excess(b, &b->main, cell, 2 * j, first) +
-                            trapezoid_excess(b, &b->main, cell, 2 * j + 1, second));
-        vec turn = magnitude(k[2 * b->cells] - k[0]) + magnitude(k[4 * b->cells] - k[2 * b->cells]);
-        vec usual = (ABRUPT * h) * turn + (SLIGHT_PUSH * b->job->tol) * magnitude(node[0]);
+    for (int32_t j = 0; j < count; j++, fine += 4 * cells, coarse += 2 * cells) {
+        const step_pair pair = pairs[j];
+        const vec k0 = fine[cells], k1 = fine[3 * cells], k2 = fine[5 * cells];
+        vec own = fused(spread(pair.first_half), k0 + k1,
+                        fused(spread(pair.second_half), k1 + k2, fine[0] - fine[4 * cells]));
+        vec twins = fused(spread(pair.first_half + pair.second_half),
+                          coarse[cells] + coarse[3 * cells], coarse[0] - coarse[2 * cells]);
+        vec rest = less_fused(spread(pair.cubes), own, twins);
+        vec turn = magnitude(k1 - k0) + magnitude(k2 - k1);
+        vec usual = fused(spread(pair.abrupt), turn, slight * magnitude(fine[0]));
         push += pick(less(usual, magnitude(rest)) & unless(near[j]), rest, spread(0));
-        apart = larger(magnitude(trail_node(b, &b->twin, j)[cell] - node[0]), apart);
+        apart = larger(magnitude(coarse[0] - fine[0]), apart);
     }
     push = pick(at_most(apart, (APART * b->job->tol) * b->main.high[cell]), push, spread(0));
     if (any(less(spread(0), magnitude(push)))) push_twin(b, cell, SWITCH_CAUTION * push, b->defect);
@@ -172,10 +189,13 @@ static void unbalance_at_switches(block *b, int cell, const sf_step *fine, int32
 static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, int32_t count)
 {
     mask near[BATCH];
+    step_pair pairs[BATCH];
+    for (int32_t j = 0; j < count && b->program->may_switch; j++)
+        pairs[j] = pair_of(fine[2 * j].h, fine[2 * j + 1].h);
     FOR_VECTORS_IN_USE(g, b) {
         bool has_kinks = find_kinks(b, &b->twin, steps, count, g, near);
         for (int i = 0; i < b->shown && b->program->may_switch; i++)
-            unbalance_at_switches(b, AT(i), fine, count, near);
+            unbalance_at_switches(b, AT(i), pairs, count, near);
         for (int32_t j = 0; j < count && has_kinks; j++) {
             b->kinked[g] = larger(pick(near[j], spread(MET_KINK), spread(0)), b->kinked[g]);
             for (int i = 0; i < b->shown && any(near[j]); i++)

@@ -49,6 +49,7 @@ static void lay_out_work(block *b, arena *from)
                           &b->covered, &b->closing_time, NULL},
               1);
     take_each(from, (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend, NULL}, n);
+    b->earlier_high = take(from, b->main.plan->parts > 1 ? n : 0);
     b->delays = take(from, (size_t)program->taps);
     b->stretch_clocks = take(from, has_paces(b) ? 2 * STRETCHES_REMEMBERED : 0);
 }

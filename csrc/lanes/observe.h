@@ -139,7 +139,8 @@ static void observe_repeats(const block *b, batch in)
 static void observe_closing(block *b, batch in)
 {
     const int cells = b->cells;
-    bool in_mean = in.window < b->main.plan->whole_windows || !b->main.plan->whole_windows;
+    const sf_plan *plan = b->main.plan;
+    bool in_mean = plan->windows[in.window].period < plan->whole_periods || !plan->whole_periods;
     /* The integral of the cubics, as weights of each node's value and slope. */
     double weights[TRAIL_NODES][2], before = 0, duration = 0;
     for (int32_t j = 0; j <= in.count; j++) {

@@ -22,16 +22,17 @@ INLINE vec table_unit(const block *b, vec share)
 
 INLINE int table_cells(const block *b) { return (b->shown + 1) * GROUP; }
 
-INLINE int32_t windows_per_span(const sf_plan *plan)
+INLINE int32_t periods_per_span(const sf_plan *plan)
 {
-    return plan->whole_windows < 2 * SF_SPANS ? 1 : plan->whole_windows / (2 * SF_SPANS);
+    return plan->whole_periods < 2 * SF_SPANS ? 1 : plan->whole_periods / (2 * SF_SPANS);
 }
 
-/* The span that holds window w, or -1. */
-INLINE int32_t span_of(const sf_plan *plan, int32_t w)
+/* The span that holds a period, or -1. */
+INLINE int32_t span_of(const sf_plan *plan, int32_t period)
 {
-    int32_t length = windows_per_span(plan), place = w - (plan->whole_windows - SF_SPANS * length);
-    return place < 0 || w >= plan->whole_windows ? -1 : place / length;
+    int32_t length = periods_per_span(plan),
+            place = period - (plan->whole_periods - SF_SPANS * length);
+    return place < 0 || period >= plan->whole_periods ? -1 : place / length;
 }
 
 /* One look a window could fall in step with a cycle of the model's own, so look at every node. */
@@ -39,7 +40,7 @@ INLINE bool follows_nodes(const block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
     return !plan->follows_period && b->infectious_count && !b->job->node_times && !b->settled &&
-           span_of(plan, w) >= 0;
+           span_of(plan, plan->windows[w].period) >= 0;
 }
 
 static void begin_trend(block *b)
@@ -114,9 +115,10 @@ INLINE void look(block *b, int32_t span, const vec *state, const vec *infected)
 
 static void follow_nodes(block *b, batch in)
 {
+    const int32_t span = span_of(b->main.plan, b->main.plan->windows[in.window].period);
     for (int32_t j = 0; j <= in.count; j++) {
         const vec *node = trail_node(b, &b->main, j);
-        look(b, span_of(b->main.plan, in.window), node, node);
+        look(b, span, node, node);
     }
 }
 
@@ -139,7 +141,19 @@ static void keep_fading(block *b, int g, mask fading)
         roll(b->trend.fading + AT(i), SF_SPANS, table_cells(b), b->trend.final[AT(i)], fading);
 }
 
-static void follow_trend(block *b, int32_t w)
+/* Widen the sizes in window w to those in its period so far. Returns whether that is over. */
+static bool ends_period(block *b, int32_t w)
+{
+    const sf_plan *plan = b->main.plan;
+    const sf_window *window = &plan->windows[w];
+    if (plan->parts == 1) return true;
+    for (int c = 0; c < b->cells && w && window[-1].period == window->period; c++)
+        b->main.high[c] = larger(b->earlier_high[c], b->main.high[c]);
+    copy(b->earlier_high, b->main.high, b->cells);
+    return w + 1 == plan->window_count || window[1].period != window->period;
+}
+
+static void follow_trend(block *b, int32_t period)
 {
     const sf_plan *plan = b->main.plan;
     trend *t = &b->trend;
@@ -158,13 +172,13 @@ static void follow_trend(block *b, int32_t w)
             pick(measurable, smaller(infection, t->least_infection[g]), t->least_infection[g]);
         mask fading = measurable & (less(total, spread(SF_NEARLY_GONE)) |
                                     less(infection, SF_PLUNGE * t->infection[g]));
-        if (w < plan->whole_windows && any(fading)) keep_fading(b, g, fading);
+        if (period < plan->whole_periods && any(fading)) keep_fading(b, g, fading);
         t->infection[g] = infection;
     }
-    int32_t span = span_of(plan, w);
+    int32_t span = span_of(plan, period);
     if (span < 0 || b->settled || !b->infectious_count) return;
     if (plan->follows_period) look(b, span, b->main.y, b->main.high);
-    if (span_of(plan, w + 1) != span) tabulate_state(b, t->last + span * table_cells(b));
+    if (span_of(plan, period + 1) != span) tabulate_state(b, t->last + span * table_cells(b));
 }
 
 static void finish_trend(block *b)
@@ -184,7 +198,7 @@ static sf_trend blank_trend(const block *b)
     const sf_plan *plan = b->main.plan;
     sf_trend seen = {.program = b->program,
                      .tol = b->job->tol,
-                     .has_spans = !b->settled && plan->whole_windows >= SF_SPANS,
+                     .has_spans = !b->settled && plan->whole_periods >= SF_SPANS,
                      .is_off_season = !plan->follows_period && plan->season > 0};
     seen.least = seen.most = seen.last = seen.fading = seen.scale = seen.final =
         (sf_table){NULL, (size_t)b->shown + 1, LANES};
@@ -232,7 +246,7 @@ static sf_verdict judge_lane(block *b, int lane, sf_trend *seen)
     if (carried <= SF_UNDERFLOW && !(b->settled && settled_infection > SF_UNDERFLOW))
         return half - start >= memory ? sf_judge_underflow(seen) : undecided(SF_TOO_SHORT);
     if (b->settled) return vanishes ? extinct : sf_judge_steady(seen, settled_infection);
-    if (plan->whole_windows < SF_SPANS || windows_per_span(plan) * plan->window_length < memory)
-        return undecided(SF_TOO_SHORT);
+    const double span = periods_per_span(plan) * plan->parts * plan->window_length;
+    if (plan->whole_periods < SF_SPANS || span < memory) return undecided(SF_TOO_SHORT);
     return sf_judge_trend(seen);
 }

@@ -34,7 +34,7 @@ cdef extern from "seirs.h" nogil:
         bint switches_only_count
         int64_t mark_count
         bint pulse_at_start, has_constant_past, continues, rounds_lengths
-        int32_t tap_count, train_count, switch_count, knot_count, zone_count
+        int32_t tap_count, train_count, switch_count, knot_count, zone_count, parts
         const double *knots
         const int32_t *knot_orders
         const double *zone_ends
@@ -380,7 +380,7 @@ cdef class Route:
         shared.free_window, shared.fineness, shared.zone_count = mesh.free_window, mesh.fineness, self.zones
         shared.zone_ends = _doubles(mesh.zone_ends, self.zones)
         shared.zone_steps = _doubles(mesh.zone_steps, self.zones)
-        shared.rounds_lengths = mesh.rounds_lengths
+        shared.rounds_lengths, shared.parts = mesh.rounds_lengths, mesh.parts
         if mesh.slants is not None:
             shared.zone_slants = _doubles(mesh.slants, self.zones)
             _require(0 <= mesh.slants.min() and mesh.slants.max() < 1)

@@ -60,7 +60,7 @@ def _shares_terms(problem: Problem, members: Members) -> bool:
 
 
 def starting_mesh(
-    problem: Problem, timing: Timing, pilot: Members | None = None
+    problem: Problem, timing: Timing, pilot: Members | None = None, parts: int = 1
 ) -> tuple[Mesh, Floats, float]:
     """A coarse mesh, the longest step that each zone may ever take, and a window's length.
 
@@ -68,7 +68,8 @@ def starting_mesh(
     """
     span, free_window = problem.end - problem.start, _free_window(problem, timing)
     period = timing.common_period()
-    window = period if 0 < period <= span * (1 + 1e-12) else free_window
+    whole = period if 0 < period <= span * (1 + 1e-12) else free_window
+    window = whole / parts
     windows = min(span / window, _limits.BREAKING_POINTS) if window else math.inf
     if windows == math.inf:
         raise ValueError(f"t_end must lie measurably after the start, got {problem.end:g}.")
@@ -83,17 +84,30 @@ def starting_mesh(
     forced = (
         len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
     )
-    ceilings[:forced] /= tuning.FIRST_STEPS_IF_FORCED
-    ceilings = np.minimum(ceilings, problem.forcing.longest_step)
+    ceilings[:forced] = min(whole / tuning.FIRST_STEPS_IF_FORCED, window)
+    longest_steps = problem.forcing.longest_steps(
+        ends - window * np.diff(counts, prepend=0), timing.longest_delay
+    )
+    ceilings = np.minimum(ceilings, longest_steps)
     steps = np.minimum(ceilings, window / (tuning.FIRST_STEPS if windows < _MANY_WINDOWS else 1))
     if pilot is not None and _shares_terms(problem, pilot):
         # Only a past that is not constant can still differ from member to member.
         first = reading_past * bool(timing.longest_delay and not problem.has_constant_past)
-        ceilings[first:forced] = min(
-            window / tuning.STEPS_IF_EXPLORED, problem.forcing.longest_step
-        )
+        explored = min(whole / tuning.STEPS_IF_EXPLORED, window)
+        ceilings[first:forced] = np.minimum(explored, longest_steps[first:forced])
     ends[-1] = problem.end
-    return Mesh(free_window, ends, steps), ceilings, window
+    return Mesh(free_window, ends, steps, parts=parts), ceilings, window
+
+
+def _parts_for(problem: Problem, timing: Timing) -> int:
+    """How many windows a period may be cut into, in a run too short to settle."""
+    period = timing.common_period()
+    periods = (problem.end - problem.start) / period if period else 0
+    # Whole periods share the weights of a distributed delay, and the plan of many timings.
+    is_distributed = any(tap.decay is not None for tap in problem.program.reads.taps)
+    if is_distributed or len(timing) > 1 or not 1 <= periods <= tuning.FEW_PERIODS:
+        return 1
+    return 2 ** int(math.log2(tuning.MOST_PARTS_IN_A_RUN / periods))
 
 
 def _floors(problem: Problem, members: Members, solved: Solved) -> Floats:
@@ -150,11 +164,11 @@ class _Search:
     """The mesh to try next, and what the earlier attempts have shown."""
 
     def __init__(
-        self, problem: Problem, timing: Timing, thrifty: bool, pilot: Members | None
+        self, problem: Problem, timing: Timing, thrifty: bool, pilot: Members | None, parts: int = 1
     ) -> None:
         self.tol, self.start, self.thrifty = problem.tol, problem.start, thrifty
         self.has_own_periods = len(timing) > 1
-        self.mesh, self.ceilings, self.window = starting_mesh(problem, timing, pilot)
+        self.mesh, self.ceilings, self.window = starting_mesh(problem, timing, pilot, parts)
         if self.has_own_periods and pilot is not None:
             self.mesh = dataclasses.replace(self.mesh, rounds_lengths=True)
         self.lengths = self.mesh.zone_lengths(problem.start)
@@ -164,6 +178,10 @@ class _Search:
         self.was_wild = False
         self.is_guess = True  # no attempt that was near the solution has shaped the mesh
         self.rounds = 0
+
+    def is_worth_cutting(self) -> bool:
+        """An outbreak that fills a small part of a period would set the steps for all of it."""
+        return bool(self.window > tuning.STEPS_WORTH_CUTTING * self.mesh.zone_steps.min())
 
     def after_failure(self, time: float, rates: Floats) -> bool:
         """Shorten the steps, or return False if the blow-up is the solution's own."""
@@ -288,7 +306,10 @@ def choose_mesh(
     stiffness = StiffnessCheck(solver, members)
     best: Choice | None = None
     last: Choice | None = None
+    parts = _parts_for(problem, timing) if will_be_trimmed else 1
     for _ in range(_ATTEMPTS):
+        if search.mesh.parts < parts and search.is_worth_cutting():
+            search = _Search(problem, timing, thrifty, pilot, parts)
         mesh = search.mesh
         stiffness.before_mesh(2 * float((search.lengths / mesh.zone_steps).sum()))
         try:

@@ -95,13 +95,14 @@ def with_marks(
     length, longest_step = span[1] - span[0], forcing.longest_step
     period = np.max(declared if forcing.period is None else forcing.period)
     brief = float(period * _BRIEF_IN_A_PERIOD if period <= length else length * _BRIEF_IN_A_RUN)
-    shared, own = [forcing.marks], []
+    shared, own, calm_step, calm_from = [forcing.marks], [], longest_step, span[0]
     for index, shape in enumerate(clockwork.shapes):
         signal = signal_of(clockwork, shape, values)
         repeat = _repeat(forcing, shape, declared, length)
         found = _shape_features(signal, shape, repeat, span, tol)
         shortest = found.pieces.lengths.min(initial=math.inf)
-        if member_count(repeat, *signal.parameters.values()) == 1:
+        is_shared = member_count(repeat, *signal.parameters.values()) == 1
+        if is_shared:
             shared.append(_marks(found, repeat, brief, tol)[0])
             shortest = found.pieces.lengths.min(
                 initial=math.inf, where=found.pieces.lengths >= brief
@@ -112,9 +113,15 @@ def with_marks(
         else:  # members between the extremes may be a little sharper than they
             shortest /= 2
         longest_step = min(longest_step, float(shortest))
+        if is_shared and not repeat and not shape.has_state:
+            calm_from = float(found.pieces.ends.max(initial=calm_from))
+        else:
+            calm_step = min(calm_step, float(shortest))
     return dataclasses.replace(
         forcing,
         longest_step=longest_step,
+        calm_from=calm_from,
+        calm_step=calm_step,
         brief=brief,
         marks=np.concatenate(shared),
         own_shapes=tuple(own),

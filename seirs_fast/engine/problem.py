@@ -15,6 +15,9 @@ from ..compiler.program import Program
 Indices = NDArray[np.int64]
 Samples = tuple[NDArray[np.int32] | None, Floats]
 
+#: A feature of the rates leaves its shape in quick compartments for up to so many delays.
+_ECHOES = 3
+
 
 class Basis(Protocol):
     """Functions of past time. A member's past is their sum, weighted by its coefficients."""
@@ -51,6 +54,8 @@ class Forcing:
     season: float = 0.0  # the longest wave
     last_change: float = 0.0  # to speak of; it may lie past the run's end
     longest_step: float = math.inf
+    calm_from: float = math.inf  # then the one-off features that all members share are over
+    calm_step: float = math.inf  # the longest that the others allow
     doubt: str | None = None  # about the declared period
     level: float = 1.0  # of a typical compartment
     marks: Floats = dataclasses.field(default_factory=lambda: np.empty((0, 4)))  # of all members
@@ -60,6 +65,11 @@ class Forcing:
     @property
     def repeats(self) -> bool:
         return self.waves_repeat and not self.changes
+
+    def longest_steps(self, starts: Floats, longest_delay: float) -> Floats:
+        """For the spans of time that have these starts."""
+        is_calm = starts >= self.calm_from + _ECHOES * longest_delay
+        return np.where(is_calm, self.calm_step, self.longest_step)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -69,6 +69,7 @@ class Mesh:
     floors: Floats | None = None  # added to the sizes that local errors count against
     slants: Floats | None = None  # of each zone's steps: see sf_mesh in csrc/seirs.h
     rounds_lengths: bool = False  # likewise
+    parts: int = 1  # windows in a period
 
     def zone_lengths(self, start: float) -> Floats:
         return self.zone_ends - np.concatenate([[start], self.zone_ends[:-1]])
@@ -258,7 +259,9 @@ class Solver:
     ) -> Iterator[_Sampled]:
         if reuse and len(timing) == 1:
             key = (
-                np.append(mesh.zone_steps, [mesh.fineness, mesh.rounds_lengths]).tobytes()
+                np.append(
+                    mesh.zone_steps, [mesh.fineness, mesh.rounds_lengths, mesh.parts]
+                ).tobytes()
                 + (b"" if mesh.slants is None else mesh.slants.tobytes()),
                 halved,
                 b"".join(array.tobytes() for array in (*timing.schedule, timing.marks)),

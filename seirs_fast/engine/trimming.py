@@ -39,10 +39,10 @@ def trim(
 ) -> Choice:
     problem = solver.problem
     # A forcing or a history needs some steps even where the pilot's is calm.
-    _, ceilings, _ = starting_mesh(problem, solver.prepared(members)[0], members)
+    _, ceilings, _ = starting_mesh(problem, solver.prepared(members)[0], members, best.mesh.parts)
     pilot = _Sample(solver, members, best, ceilings, estimate, settle)
     scouts = pilot.scouts(best)
-    trial = scouts.known
+    trial = scouts.eased(scouts.known)
     if best.solved.largest_difference > _AMPLIFIED * best.solved.largest_defect:
         if may_match and any(tap.decay is None for tap in problem.program.reads.taps):
             trial = scouts.matched(trial)
@@ -169,11 +169,26 @@ def _stretched(mesh: Mesh, factor: float, zones: slice) -> Mesh:
     return mesh.with_steps(steps)
 
 
+def _cost_at_equal_error(choice: Choice) -> float:
+    return float(choice.solved.plan_steps * choice.error**0.25)
+
+
 def _rates(choice: Choice) -> Floats:
     return choice.solved.worst(Profile.DEFECT_RATE) + 1e-300
 
 
 class _Scouts(_Sample):
+    def eased(self, best: Choice) -> Choice:
+        """Brief pieces were refined with the whole mesh, though the error may lie elsewhere."""
+        is_marked = self.solver.prepared(self.members)[0].marks[..., 3].any()
+        while is_marked and best.mesh.fineness > tuning.LEAST_STRETCH:
+            fineness = max(best.mesh.fineness / 2, 1)
+            trial = self.attempt(dataclasses.replace(best.mesh, fineness=fineness))
+            if not _cost_at_equal_error(trial) < _cost_at_equal_error(best):
+                break
+            best = trial
+        return best
+
     def matched(self, best: Choice) -> Choice:
         trial = self.attempt(dataclasses.replace(best.mesh, match_lags=True))
         return trial if trial.error < tuning.MATCHED_GAIN * best.error else best
@@ -208,7 +223,7 @@ class _Scouts(_Sample):
         trial = self.attempt(
             dataclasses.replace(best.mesh, zone_steps=gains * steps, slants=slants)
         )
-        return min(best, trial, key=lambda choice: choice.solved.plan_steps * choice.error**0.25)
+        return min(best, trial, key=_cost_at_equal_error)
 
     def fitted(self, first: Choice, zones: slice = slice(None)) -> Choice:
         """Stretch some zones alike, to the fewest steps that pass. Those come whole, and other

@@ -17,6 +17,9 @@ STEPS_IF_EXPLORED = 5
 SINGLE_WINDOW_ZONES = 128
 #: Later zones grow longer, with so many to each factor of e in time.
 ZONES_PER_E_FOLD = 40
+#: A run of up to so many periods gains nothing by settling. If a period takes over so many steps,
+#: a large ensemble cuts it into several windows, up to so many in the run.
+FEW_PERIODS, STEPS_WORTH_CUTTING, MOST_PARTS_IN_A_RUN = 8, 200, 100
 
 # ---- From one attempt to the next
 
