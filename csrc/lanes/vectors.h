@@ -4,8 +4,13 @@ enum { LANES = WIDTH * GROUP };
 typedef double vec __attribute__((vector_size(WIDTH * sizeof(double))));
 typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 
+/* SF_ROLLED is for the sanitizers, which take minutes to instrument inlined and unrolled code. */
+#ifdef SF_ROLLED
+#define INLINE static inline __attribute__((unused))
+#else
 #define INLINE static inline __attribute__((always_inline, unused))
-#ifdef SF_ROLLED /* for the sanitizers, which take minutes to instrument unrolled code */
+#endif
+#ifdef SF_ROLLED
 #define UNROLLED
 #elif defined(__clang__) /* which would unroll by a count even before it knows the length */
 #define UNROLLED _Pragma("clang loop unroll(full)")
