@@ -4,13 +4,8 @@ enum { LANES = WIDTH * GROUP };
 typedef double vec __attribute__((vector_size(WIDTH * sizeof(double))));
 typedef int64_t bits __attribute__((vector_size(sizeof(vec))));
 
-/* SF_ROLLED is for the sanitizers, which take minutes to instrument inlined and unrolled code. */
-#ifdef SF_ROLLED
-#define INLINE static inline __attribute__((unused))
-#else
 #define INLINE static inline __attribute__((always_inline, unused))
-#endif
-#ifdef SF_ROLLED
+#ifdef SF_ROLLED /* for the sanitizers, which take minutes to instrument unrolled code */
 #define UNROLLED
 #elif defined(__clang__) /* which would unroll by a count even before it knows the length */
 #define UNROLLED _Pragma("clang loop unroll(full)")
@@ -130,3 +125,8 @@ INLINE void copy(vec *to, const vec *from, int count)
         FOR_GROUP
             to[i + g] = from[i + g];
 }
+
+#ifdef SF_ROLLED /* the longer functions that follow would take them as long, if inlined */
+#undef INLINE
+#define INLINE static inline __attribute__((unused))
+#endif

@@ -254,6 +254,15 @@ class _Search:
         self.was_wild, self.rounds = error > tuning.WILD_ERROR and self.rounds > 0, self.rounds + 1
 
 
+def _defect_rates(solved: Solved, mesh: Mesh) -> Floats:
+    rates = np.minimum(solved.worst(Profile.DEFECT_RATE), _OUT_OF_RANGE)
+    if mesh.parts == 1 or not solved.summary[Row.KINKED].any():
+        return rates
+    # Other members meet their kinks a little earlier or later than these, and at a great cost.
+    zones = np.arange(len(rates))
+    return (rates * tuning.NEXT_TO_A_KINK ** np.abs(zones[:, None] - zones)).max(axis=1)
+
+
 def _attempt(
     solver: Solver,
     unmarked: Problem,
@@ -361,9 +370,7 @@ def choose_mesh(
         is_at_rounding = search.target <= _ROUNDING_DEFECT and error > tol
         if is_at_rounding or (best and search.rounds >= tuning.THRIFTY_ROUNDS):
             break
-        search.after_error(
-            error, defect, np.minimum(solved.worst(Profile.DEFECT_RATE), _OUT_OF_RANGE)
-        )
+        search.after_error(error, defect, _defect_rates(solved, mesh))
         if best is last and np.array_equal(search.mesh.zone_steps, mesh.zone_steps):
             break  # every step is at its ceiling
     assert last is not None

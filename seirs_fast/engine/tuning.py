@@ -39,6 +39,9 @@ DEEPEST_CUT, DEEPEST_STEP_CUT = 1000, 32
 RESOLVED_DEFECT = 40
 #: Errors count as amplified once the defect must be this many times below tol.
 AMPLIFIED = 10
+#: In a period that is cut, a zone gets at least this share of its neighbour's steps if there are
+#: kinks.
+NEXT_TO_A_KINK = 0.6
 #: The late zones share one step, and so can settle, if that costs at most this factor in steps.
 LEVEL_TAIL_COST = 1.15
 #: Nothing settles in the first few periods, so they keep steps of their own.
