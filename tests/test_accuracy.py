@@ -10,7 +10,7 @@ from twin import method_of_steps, zhang_teng
 
 import seirs_fast as sf
 from seirs_fast.compiler.program import compile_system
-from seirs_fast.engine import control, machine
+from seirs_fast.engine import machine, zones
 
 
 @pytest.mark.filterwarnings("ignore:.*(starts at|goes negative):seirs_fast.SeirsWarning")
@@ -119,7 +119,7 @@ def measured_order(model, history, t_end, steps, truth=None):
 
 def match_lags_at_a_fixed_step(monkeypatch):
     def mesh(*arguments):
-        return dataclasses.replace(control.fixed_mesh(*arguments), match_lags=True)
+        return dataclasses.replace(zones.fixed_mesh(*arguments), match_lags=True)
 
     monkeypatch.setattr("seirs_fast.runs.simulate.fixed_mesh", mesh)
 

@@ -120,7 +120,8 @@ INLINE void read_lag(const stage *s, int l, place_in_step place, double offset, 
     const sf_lookup *lookup = lookup_of(s, l, place);
     if (reads_stage(s, l)) read_span(s, l, lookup, out);
     else if (!s->is_paced) read_cubic(s, l, lookup, out);
-    else FOR_VECTORS_AT_LENGTH(g, s) out[g] = read_paced(s, l, lookup, offset, g);
+    else
+        FOR_VECTORS_AT_LENGTH(g, s) out[g] = read_paced(s, l, lookup, offset, g);
 }
 
 INLINE void read_step(const stage *s, int l, const sf_step *step, vec *middle, vec *end)
@@ -131,10 +132,10 @@ INLINE void read_step(const stage *s, int l, const sf_step *step, vec *middle, v
         return;
     }
     FOR_VECTORS_AT_LENGTH(g, s)
-    if (!read_aligned(s, l, step, g, middle + g, end + g)) {
-        middle[g] = read_paced(s, l, lookup_of(s, l, MIDPOINT), halfway, g);
-        end[g] = read_paced(s, l, lookup_of(s, l, END), after, g);
-    }
+        if (!read_aligned(s, l, step, g, middle + g, end + g)) {
+            middle[g] = read_paced(s, l, lookup_of(s, l, MIDPOINT), halfway, g);
+            end[g] = read_paced(s, l, lookup_of(s, l, END), after, g);
+        }
 }
 
 /* The second stage falls short of the midpoint by h^2 y'' / 8, and the third overshoots by as much.

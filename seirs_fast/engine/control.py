@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import _limits
 from .._checks import Floats
 from ..compiler.program import CARRIER, COUNTER, DRIVER
 from . import tuning
@@ -20,6 +19,7 @@ from .problem import Members, Problem
 from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge
 from .stiffness import HandOver, StiffnessCheck
 from .timing import Timing
+from .zones import SLACK, parts_for, starting_mesh
 
 #: The halved mesh's error is taken as the difference over this. At order 4 it is over 15, so
 #: there is room for a kink that lowers the order.
@@ -28,86 +28,8 @@ _ROUNDING_DEFECT = 2e-15
 _OUT_OF_RANGE = 1e100
 _ATTEMPTS = 60
 _LOCATINGS = 2  # each finds the kinks from a better run
-#: Room for the rounding in a count of windows.
-_SLACK = 1e-9
-_MOST_FREE_WINDOWS = 4093
-#: Past this many windows, even the first mesh is worth keeping to one step in each.
-_MANY_WINDOWS = 5000
 #: After so many rounds, a miss or an unresolved defect is not one that more steps there will mend.
 _PATIENT_ROUNDS = 2
-
-
-def _free_window(problem: Problem, timing: Timing) -> float:
-    span, count = problem.end - problem.start, float(tuning.FREE_WINDOWS)
-    if timing.longest_delay and any(tap.decay is not None for tap in problem.program.reads.taps):
-        # Each step holds weights for the whole distributed delay: keep windows near its length.
-        delays = span / timing.longest_delay
-        count = min(max(delays / 2, min(2 * delays, count), 1), _MOST_FREE_WINDOWS) // 1
-    return span / count
-
-
-def fixed_mesh(solver: Solver, members: Members, step: float) -> Mesh:
-    problem = solver.problem
-    window = _free_window(problem, solver.prepared(members)[0])
-    # Whole steps to a window, so that the windows add no mesh points.
-    steps = min(max(window / step, 1), _limits.STEPS) // 1
-    return Mesh(steps * min(step, problem.end), np.array([np.inf]), np.array([step]))
-
-
-def _shares_terms(problem: Problem, members: Members) -> bool:
-    values = problem.program.constants.values(members.parameters)
-    return not any(np.ndim(values[place]) for place in problem.program.term_constants)
-
-
-def starting_mesh(
-    problem: Problem, timing: Timing, pilot: Members | None = None, parts: int = 1
-) -> tuple[Mesh, Floats, float]:
-    """A coarse mesh, the longest step that each zone may ever take, and a window's length.
-
-    What a large ensemble's `pilot` has explored on this mesh may later get longer steps.
-    """
-    span, free_window = problem.end - problem.start, _free_window(problem, timing)
-    period = timing.common_period()
-    whole = period if 0 < period <= span * (1 + 1e-12) else free_window
-    window = whole / parts
-    windows = min(span / window, _limits.BREAKING_POINTS) if window else math.inf
-    if windows == math.inf:
-        raise ValueError(f"t_end must lie measurably after the start, got {problem.end:g}.")
-    counts = np.arange(1.0, min(math.ceil(windows - _SLACK), tuning.SINGLE_WINDOW_ZONES) + 1)
-    if windows > tuning.SINGLE_WINDOW_ZONES:
-        zones = 2 + int(tuning.ZONES_PER_E_FOLD * math.log(windows / tuning.SINGLE_WINDOW_ZONES))
-        later = np.ceil(np.geomspace(tuning.SINGLE_WINDOW_ZONES, windows, zones))
-        counts = np.unique(np.append(counts, later))
-    ends = (math.floor(problem.start / window + _SLACK) + counts) * window
-    ceilings = np.full(len(ends), window)
-    reading_past = ends.searchsorted(problem.start + timing.longest_delay * (1 - _SLACK)) + 1
-    forced = (
-        len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
-    )
-    ceilings[:forced] = min(whole / tuning.FIRST_STEPS_IF_FORCED, window)
-    longest_steps = problem.forcing.longest_steps(
-        ends - window * np.diff(counts, prepend=0), timing.longest_delay
-    )
-    ceilings = np.minimum(ceilings, longest_steps)
-    steps = np.minimum(ceilings, window / (tuning.FIRST_STEPS if windows < _MANY_WINDOWS else 1))
-    if pilot is not None and _shares_terms(problem, pilot):
-        # Only a past that is not constant can still differ from member to member.
-        first = reading_past * bool(timing.longest_delay and not problem.has_constant_past)
-        explored = min(whole / tuning.STEPS_IF_EXPLORED, window)
-        ceilings[first:forced] = np.minimum(explored, longest_steps[first:forced])
-    ends[-1] = problem.end
-    return Mesh(free_window, ends, steps, parts=parts), ceilings, window
-
-
-def _parts_for(problem: Problem, timing: Timing) -> int:
-    """How many windows a period may be cut into, in a run too short to settle."""
-    period = timing.common_period()
-    periods = (problem.end - problem.start) / period if period else 0
-    # Whole periods share the weights of a distributed delay, and the plan of many timings.
-    is_distributed = any(tap.decay is not None for tap in problem.program.reads.taps)
-    if is_distributed or len(timing) > 1 or not 1 <= periods <= tuning.FEW_PERIODS:
-        return 1
-    return 2 ** int(math.log2(tuning.MOST_PARTS_IN_A_RUN / periods))
 
 
 def _floors(problem: Problem, members: Members, solved: Solved) -> Floats:
@@ -172,7 +94,7 @@ class _Search:
         if self.has_own_periods and pilot is not None:
             self.mesh = dataclasses.replace(self.mesh, rounds_lengths=True)
         self.lengths = self.mesh.zone_lengths(problem.start)
-        self.lengths[-1] = max(self.lengths[-1], _SLACK * self.window)
+        self.lengths[-1] = max(self.lengths[-1], SLACK * self.window)
         self.target = math.inf  # the defect aimed at
         self.last_failure = math.nan
         self.was_wild = False
@@ -187,7 +109,7 @@ class _Search:
         """Shorten the steps, or return False if the blow-up is the solution's own."""
         steps = self.mesh.zone_steps.copy()
         zone = min(
-            int(self.mesh.zone_ends.searchsorted(time + _SLACK * self.window)), len(steps) - 1
+            int(self.mesh.zone_ends.searchsorted(time + SLACK * self.window)), len(steps) - 1
         )
         repeats = abs(time - self.last_failure) <= tuning.SAME_FAILURE * (time - self.start)
         if repeats and steps[zone] < self.window / tuning.STEPS_TO_CONFIRM_FAILURE:
@@ -315,7 +237,7 @@ def choose_mesh(
     stiffness = StiffnessCheck(solver, members)
     best: Choice | None = None
     last: Choice | None = None
-    parts = _parts_for(problem, timing) if will_be_trimmed else 1
+    parts = parts_for(problem, timing) if will_be_trimmed else 1
     for _ in range(_ATTEMPTS):
         if search.mesh.parts < parts and search.is_worth_cutting():
             search = _Search(problem, timing, thrifty, pilot, parts)

@@ -13,11 +13,12 @@ import numpy as np
 from .._checks import Floats
 from . import tuning
 from .chaos import are_chaotic
-from .control import HALVING_GAIN, choose_mesh, error_of_halved, fixed_mesh
+from .control import HALVING_GAIN, choose_mesh, error_of_halved
 from .driver import Control, drive
 from .problem import Indices, Members
 from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
 from .stiffness import HandOver
+from .zones import fixed_mesh
 
 #: A member that is still this wrong after so many halvings is asked whether it is chaotic.
 _SUSPICIOUS_LEVEL = 2

@@ -12,9 +12,10 @@ import numpy as np
 
 from .._checks import Floats
 from . import tuning
-from .control import Choice, starting_mesh
+from .control import Choice
 from .problem import Members
 from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge
+from .zones import starting_mesh
 
 #: Meshes that the scouts try in one fit, and fits that the whole pilot checks.
 _TRIALS, _CHECKS = 4, 3

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats
 from .._errors import warn
-from ..engine.control import choose_mesh, error_of_halved, fixed_mesh
+from ..engine.control import choose_mesh, error_of_halved
 from ..engine.driver import Control, Driven, Report, drive, needs_driver
 from ..engine.problem import Members
 from ..engine.solver import Nodes, Row, Solved, Solver, TooLarge
 from ..engine.stiffness import HandOver
+from ..engine.zones import fixed_mesh
 from ..equations.model import Model, check_model, signed_names, system_of
 from ..histories.bases import on_the_clock
 from ..histories.pasts import read_history
