@@ -1,3 +1,6 @@
+import warnings
+from unittest import mock
+
 import numpy as np
 import pytest
 from declared import PulsedSIR, SeasonalSIR, WaningSIR, declare
@@ -6,6 +9,7 @@ from scipy import stats
 from twin import method_of_steps, zhang_teng
 
 import seirs_fast as sf
+from seirs_fast.engine.strategy import Strategy
 
 MODEL, TIMES = FIG2.model, np.linspace(0, 20, 51)
 MEASLES = sf.example("gao-seir-measles")
@@ -71,9 +75,20 @@ def test_measles_meets_tol_in_steps_that_the_textbook_method_could_not(measles_y
     times, truth = measles_years
     histories = sf.Histories.scaled(MEASLES.history, {"I": np.linspace(1, 0.99, 577)})
     ensemble = sf.monte_carlo(MEASLES.model, histories, 6, t_eval=times, tol=1e-5)
-    textbook = sf.simulate(MEASLES.model, MEASLES.history, 6, step=6 / ensemble.steps)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "E goes negative")  # by the error that is tested for
+        textbook = sf.simulate(MEASLES.model, MEASLES.history, 6, step=6 / ensemble.steps)
     assert gap(ensemble.y[0], truth) <= 1e-5
     assert gap(textbook(times), truth) > 5e-5
+
+
+@pytest.mark.parametrize("years", [1, 2, 6])
+def test_members_like_the_pilots_are_not_run_again_for_a_trough_that_is_mostly_error(years):
+    """Between outbreaks E is far below the error that the last one left in it."""
+    histories = sf.Histories.scaled(MEASLES.history, {"I": np.linspace(1, 0.99, 577)})
+    with mock.patch.object(Strategy, "_refine") as refine:
+        sf.monte_carlo(MEASLES.model, histories, years, tol=1e-5)
+    refine.assert_not_called()
 
 
 def test_tol_holds_for_members_whose_transient_is_over_in_two_steps():

@@ -182,6 +182,8 @@ static void record_local_profile(block *b, int32_t w)
             vec inverse = 1 / (b->main.high[AT(i)] + least_size(b, i, g));
             bend[g] = larger(b->bend[AT(i)] * inverse, bend[g]);
             defect[g] = larger(b->defect[AT(i)] * inverse, defect[g]);
+            /* By the twin's own size, as the watch will see it: a trough may be mostly error. */
+            inverse = 1 / (b->twin.high[AT(i)] + least_size(b, i, g));
             roughness[g] = larger(b->twin.roughness[AT(i)] * inverse * inverse, roughness[g]);
         }
         defect[g] = larger(bend[g], defect[g]), roughness[g] = vec_sqrt(roughness[g]);
