@@ -178,6 +178,9 @@ static void unbalance_at_switches(block *b, int cell, const step_pair *pairs, in
         vec rest = less_fused(spread(pair.cubes), own, twins);
         vec turn = magnitude(k1 - k0) + magnitude(k2 - k1);
         vec usual = fused(spread(pair.abrupt), turn, slight * magnitude(fine[0]));
+        /* Nor does it count as far as the tracks' slopes differ: each push would cause the next. */
+        vec drift = magnitude(coarse[cells] - k0) + magnitude(coarse[3 * cells] - k2);
+        usual = fused(spread(pair.first_half + pair.second_half), drift, usual);
         push += pick(less(usual, magnitude(rest)) & unless(near[j]), rest, spread(0));
         apart = larger(magnitude(coarse[0] - fine[0]), apart);
     }
