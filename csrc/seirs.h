@@ -200,7 +200,8 @@ typedef struct {
     int32_t compartments, channels, lags, taps, terms, constants, registers;
     int32_t sensors; /* the last compartments, which no input or result has: see lanes/kinks.h */
     bool scale_free, integrates_kink;
-    bool may_switch; /* the rates are no polynomial in the state, so they may change abruptly */
+    bool may_switch;  /* the rates are no polynomial in the state, so they may change abruptly */
+    bool has_sigmoid; /* of the state, such as a logistic or Hill function: then they likely do */
     const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
     const sf_instruction *code;
     const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */

@@ -151,11 +151,11 @@ def test_a_guard_that_never_acts_costs_no_steps():
     assert sirs(lambda value: sf.maximum(value, 0)).steps <= 1.2 * sirs(lambda value: value).steps
 
 
-@pytest.mark.parametrize("level", [5e4, 8e4, 1.5e5])
-@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
-def test_a_steep_smooth_switch(level):
+def switched_outbreaks(contacts, tols):
+    """The true error, its estimate and tol, for each tol."""
+
     def flows(S, I, R):
-        infected = 0.3e-6 * (1 - 0.3 / (1 + np.exp((level - I) / 10))) * S * I
+        infected = 0.3e-6 * contacts(I) * S * I
         return [R / 300 - infected, infected - 0.1 * I, 0.1 * I - R / 300]
 
     model = declare(lambda t, x, past: dict(zip("SIR", flows(*x), strict=True)), "S I R")
@@ -163,6 +163,51 @@ def test_a_steep_smooth_switch(level):
     truth = solve_ivp(
         lambda t, y: flows(*y), (0, 120), [1e6, 10, 0], "DOP853", times, rtol=1e-12, max_step=0.3
     ).y
-    for tol in (1e-3, 1e-4, 1e-5, 1e-6):
+    for tol in tols:
         solution = sf.simulate(model, {"S": 1e6, "I": 10, "R": 0}, 120, t_eval=times, tol=tol)
-        assert gap(solution.y, truth) <= solution.error <= tol
+        yield gap(solution.y, truth), solution.error, tol
+
+
+@pytest.mark.parametrize("level", [5e4, 8e4, 1.5e5])
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+def test_a_steep_smooth_switch(level):
+    def contacts(I):
+        return 1 - 0.3 / (1 + np.exp((level - I) / 10))
+
+    for error, estimate, tol in switched_outbreaks(contacts, (1e-3, 1e-4, 1e-5, 1e-6)):
+        assert error <= estimate <= tol
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        lambda I: 1 / (1 + np.exp((2e4 - I) / 0.1)),
+        lambda I: np.tanh((I - 2e4) / 0.1),
+        lambda I: 1 / (1 + (2e4 / I) ** 4000),
+    ],
+    ids=["logistic", "tanh", "Hill"],
+)
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+def test_a_steep_switch_that_is_small_beside_the_rate(switch):
+    tols = np.geomspace(1e-5, 1e-7, 9)
+    for error, estimate, tol in switched_outbreaks(lambda I: 1 - 1e-3 * switch(I), tols):
+        assert max(error, estimate) <= tol
+
+
+def test_dividing_by_a_constant_total_is_not_taken_for_a_switch():
+    def steps(total):
+        def rates(t, x, past):
+            infected = 0.6 * x.S * x.I / total(x)
+            return {
+                "S": x.R / 100 - infected,
+                "E": infected - 0.7 * x.E,
+                "I": 0.7 * x.E - 0.25 * x.I,
+                "R": 0.25 * x.I - x.R / 100,
+            }
+
+        seeds = np.geomspace(1e-4, 1e-3, 600)
+        histories = sf.Histories.constant({"S": 1 - seeds, "E": 0, "I": seeds, "R": 0})
+        model = declare(rates, "S E I R", infectious=("E", "I"))
+        return sf.monte_carlo(model, histories, 3000, settle=False).steps
+
+    assert steps(sum) <= 1.2 * steps(lambda x: 1)

@@ -10,8 +10,10 @@
 static const double MET_KINK = 1, MISSED_KINK = 2, MISSED_EXCESS = 100;
 static const double GAP_NOISE = 1e-13, STEEP = 16;
 /* A jump leaves a third of the step times the rate's change, and a resolved step next to nothing.
- * Below the second share of tol it may be a transient that long steps fail to damp. */
-static const double ABRUPT = 0.05, SLIGHT_PUSH = 0.01;
+ * A jump may be a small part of that change, so where one is likely, false alarms are borne. */
+static const double ABRUPT = 0.05, ABRUPT_FOR_A_SIGMOID = 0.0005;
+/* Below this share of tol it may be a transient that long steps fail to damp. */
+static const double SLIGHT_PUSH = 0.01;
 /* A jump errs to either side, so two pushes could cancel. Large ones seldom leave too little. */
 static const double SWITCH_CAUTION = 8;
 /* Tracks that are so many times tol apart have missed it already, and share no cubic term. */
@@ -152,10 +154,10 @@ typedef struct {
     double abrupt; /* times the change in the rate */
 } step_pair;
 
-INLINE step_pair pair_of(double first, double second)
+INLINE step_pair pair_of(double first, double second, double abrupt)
 {
     const double h = first + second;
-    return (step_pair){first / 2, second / 2, h * h / (h * h - 3 * first * second), ABRUPT * h};
+    return (step_pair){first / 2, second / 2, h * h / (h * h - 3 * first * second), abrupt * h};
 }
 
 /* A smooth switch that is over within a step acts as a jump in the rate, and no sensor follows it.
@@ -193,8 +195,9 @@ static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, 
 {
     mask near[BATCH];
     step_pair pairs[BATCH];
+    const double abrupt = b->program->has_sigmoid ? ABRUPT_FOR_A_SIGMOID : ABRUPT;
     for (int32_t j = 0; j < count && b->program->may_switch; j++)
-        pairs[j] = pair_of(fine[2 * j].h, fine[2 * j + 1].h);
+        pairs[j] = pair_of(fine[2 * j].h, fine[2 * j + 1].h, abrupt);
     FOR_VECTORS_IN_USE(g, b) {
         bool has_kinks = find_kinks(b, &b->twin, steps, count, g, near);
         for (int i = 0; i < b->shown && b->program->may_switch; i++)

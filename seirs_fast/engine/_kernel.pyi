@@ -48,6 +48,7 @@ class Tape:
         sensors: int,
         integrates_kink: bool,
         may_switch: bool,
+        has_sigmoid: bool,
         packed_tables: Floats,
     ) -> None: ...
 

@@ -73,7 +73,7 @@ cdef extern from "seirs.h" nogil:
     ctypedef struct sf_program:
         int32_t compartments, channels, lags, taps, terms, constants, registers
         int32_t sensors
-        bint scale_free, integrates_kink, may_switch
+        bint scale_free, integrates_kink, may_switch, has_sigmoid
         const int32_t *roles
         const int32_t *lag_channel
         const int32_t *lag_tap
@@ -271,7 +271,8 @@ cdef class Tape:
     cdef Py_ssize_t trains
 
     def __cinit__(self, *, roles, lags, distributed, code, sections, channels, terms, constants,
-                  registers, scale_free, sensors, integrates_kink, may_switch, packed_tables):
+                  registers, scale_free, sensors, integrates_kink, may_switch, has_sigmoid,
+                  packed_tables):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
         self.trains = len(sections) - 1 - SF_PULSES
@@ -285,7 +286,8 @@ cdef class Tape:
         self.c.channels, self.c.constants, self.c.registers = channels, constants, registers
         self.c.terms, self.c.scale_free = terms, scale_free
         self.c.sensors, self.c.integrates_kink = sensors, integrates_kink
-        self.c.may_switch, self.c.tables = may_switch, _doubles(packed_tables, len(packed_tables))
+        self.c.may_switch, self.c.has_sigmoid = may_switch, has_sigmoid
+        self.c.tables = _doubles(packed_tables, len(packed_tables))
         self.arrays.append(packed_tables)
 
 
