@@ -17,7 +17,8 @@ typedef enum {
     SF_TOO_MANY_STEPS,
     SF_PLAN_TOO_LARGE,
     SF_REPEATED_PULSE,
-    SF_EMPTY_DENSITY
+    SF_EMPTY_DENSITY,
+    SF_SINGULAR
 } sf_status;
 
 /* Asked every few milliseconds; a nonzero answer stops the work. */

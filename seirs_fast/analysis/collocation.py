@@ -55,7 +55,7 @@ class Collocation:
             (starts - size + self._carried[1][:, None])[None],
             (points + self._now[1][:, None])[None],
         ]
-        # For each reading: its lags' entries (lag, row, column), and the points that it reads.
+        # For each reading: its lags' entries (lag, row, column), and the elements that it reads.
         self._delayed: list[tuple[Reading, Any, Indices]] = []
         for reading in {id(reading): reading for reading in readings}.values():
             is_own = np.array([other is reading for other in readings])[:, None, None]
@@ -63,7 +63,7 @@ class Collocation:
             sources = reading.elements[..., None] * width + np.arange(width)
             check_size(len(entries[0]) * sources[0].size * pattern.now.shape[2])
             if entries[0].size and sources.size:
-                self._delayed.append((reading, entries, sources % (elements * width)))
+                self._delayed.append((reading, entries, reading.elements % elements))
                 rows.append((points + entries[1][:, None]).repeat(sources[0, 0].size))
                 columns.append(size * sources[:, None] + entries[2][:, None, None, None])
         self.rows: Indices = np.concatenate([part.ravel() for part in rows])
@@ -90,9 +90,10 @@ class Collocation:
             carried.swapaxes(0, 1),
             (now * self._scales[rows]).swapaxes(0, 1),
         ]
-        each = np.arange(members)[:, None, None, None]
+        firsts = self.grid.shape[0] * np.arange(members)[:, None, None]
         for reading, (lags, rows, columns), sources in self._delayed:
-            read = linear.inner[lags, columns][:, each, sources] * reading.weights(growth)
+            inner = linear.inner[lags, columns].reshape(len(lags), -1, self.grid.shape[1])
+            read = inner.take(firsts + sources, axis=1) * reading.weights(growth)
             read *= (-self._scales[rows] * linear.outer[lags, rows])[..., None, None]
             parts.append(read.swapaxes(0, 1))
         values = np.empty((members, len(self.rows)))

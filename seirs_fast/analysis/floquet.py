@@ -4,13 +4,13 @@ Stepping through the period element by element keeps the digits of a deep trough
 """
 
 import itertools
-import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from .._checks import Floats
+from ..engine.elements import Elements
 from ..engine.problem import Indices
 from .collocation import Collocation, Solver, factorise
 from .cycle import Delay
@@ -138,7 +138,7 @@ class ByMatrix:
         self.grid, self._is_positive = grid, is_positive
         self._collocation = matrix = Collocation(grid, [*map(grid.reading, delays)], pattern, stays)
         elements, members = grid.shape[0], pattern.now.shape[2]
-        block = self._block = grid.shape[1] * matrix.size
+        block = grid.shape[1] * matrix.size
         back = matrix.rows // block - matrix.columns // block
         depth = int(back.max(initial=1))
         self.is_folded = is_positive and depth > elements and depth * block > _LARGEST_HISTORY
@@ -155,11 +155,9 @@ class ByMatrix:
         # [member, element, any]: the places in the history that each element reads
         self._read = (~is_read).argsort(kind="stable")[..., :most]
         self._read += block * np.arange(elements)[:, None]
-        self._shape = (members, elements, block, most + block)
-        check_size(math.prod(self._shape))
-        ranks = np.where(back > 0, counts[entries] - 1, most + matrix.columns % block)
-        firsts = math.prod(self._shape[1:]) * np.arange(members)[:, None]
-        self._places = (firsts + (matrix.rows * self._shape[3] + ranks)).ravel()
+        check_size(members * elements * block * (most + block))
+        ranks = np.where(back > 0, block + counts[entries] - 1, matrix.columns % block)
+        self._elements = Elements(elements, block, most, matrix.rows, ranks)
 
         needed = np.zeros(self._history + elements * block, bool)
         needed[self._read[np.arange(most) < counts[..., -1:]]] = True
@@ -171,17 +169,10 @@ class ByMatrix:
         self._mode = np.ones((members, len(self._kept), 1))
 
     def exponent(self, linear: Linear, shift: Floats, wanted: Sequence[int]) -> Floats:
-        values = self._collocation.values(linear, shift).ravel()
-        rows: Any = np.bincount(self._places, values, math.prod(self._shape)).reshape(self._shape)
-        pending, logarithms = np.array(wanted), np.full(len(rows), np.nan)
-        rows = rows if len(pending) == len(rows) else rows[pending]
-        try:
-            own, earlier = rows[..., -self._block :], rows[..., : -self._block]
-            # With many right-hand sides, a product is several times quicker than substitution.
-            is_wide = earlier.shape[-1] > self._block
-            steps = -np.linalg.inv(own) @ earlier if is_wide else -np.linalg.solve(own, earlier)
-        except np.linalg.LinAlgError:
-            raise OutOfReach from None
+        values = self._collocation.values(linear, shift)
+        pending, logarithms = np.array(wanted), np.full(len(values), np.nan)
+        if (steps := self._elements.solve(values, pending)) is None:
+            raise OutOfReach
         if self._iterates and len(pending) >= _MEMBERS_TO_ITERATE:
             logarithms[pending] = self._by_iteration(steps, pending)
         is_left, size = np.isnan(logarithms[pending]), len(self._kept)
@@ -220,11 +211,14 @@ class ByMatrix:
 
     def _march(self, steps: Floats, chosen: Indices, start: Floats) -> tuple[Floats, Floats]:
         """Histories [place, any] of some members one period on, and the log of their scale."""
-        (_, elements, block, _), kept = self._shape, self._kept
-        states = np.zeros((len(chosen), self._history + elements * block, start.shape[-1]))
+        (_, elements, block, _), kept = steps.shape, self._kept
+        places = self._history + elements * block
+        states = np.zeros((len(chosen), places, start.shape[-1]))
         states[:, kept] = start
-        logarithm, each = np.zeros(len(chosen)), np.arange(len(chosen))[:, None]
+        logarithm = np.zeros(len(chosen))
+        flat = states.reshape(len(chosen) * places, start.shape[-1])  # `take` is quick on this
         read = self._read[chosen] if len(self._read) > 1 else self._read
+        read = read + places * np.arange(len(chosen))[:, None, None]
         for element in range(elements):
             end = element * block + self._history
             if element % _RESCALE_EVERY == _RESCALE_EVERY - 1:
@@ -232,7 +226,8 @@ class ByMatrix:
                 largest = np.abs(window).max(axis=(1, 2), initial=1e-300)
                 window /= largest[:, None, None]
                 logarithm += np.log(largest)
-            states[:, end : end + block] = steps[:, element] @ states[each, read[:, element]]
+            earlier = flat.take(read[:, element], axis=0)
+            np.matmul(steps[:, element], earlier, out=states[:, end : end + block])
         return states[:, elements * block + kept], logarithm
 
 

@@ -12,6 +12,7 @@ from .problem import Indices, Problem, Samples
 from .solver import Limits, Mesh, Solved, Task
 
 DENSITY_TERMS: int
+ELEMENT_PADDING: int
 HEADERS: str
 DRIVER_TEXT: str
 
@@ -96,6 +97,7 @@ class Route:
     ) -> None: ...
 
 def run(route: Route, samples: dict[int, Samples], task: Task, solved: Solved) -> None: ...
+def solve_elements(places: Indices, values: Floats, solved: Floats) -> bool: ...
 
 class Routine:
     def __init__(

@@ -494,4 +494,34 @@ def run(Route route not None, dict samples not None, task, solved):
     steppers.take_work(poller.work)
 
 
+cdef extern from "elements.h" nogil:
+    enum: SF_ELEMENT_PADDING
+    ctypedef struct sf_elements:
+        size_t elements, size, reads, entries
+        const int64_t *places
+        const double *values
+    sf_status sf_solve_elements(const sf_elements *system, double *solved)
+
+ELEMENT_PADDING = SF_ELEMENT_PADDING
+
+
+def solve_elements(const int64_t[::1] places not None, values, solved):
+    """Write `solved`, and return whether every element has a solution."""
+    cdef sf_elements system
+    system.elements, system.size, system.reads = solved.shape
+    system.entries, system.places = places.shape[0], &places[0]
+    system.values = _doubles(values, system.entries)
+    cdef size_t rows = system.elements * system.size, k, last = 0
+    cdef double *target = _doubles(solved, rows * system.reads)
+    for k in range(system.entries):
+        last = max(last, <size_t>system.places[k])
+    _require(last < rows * (system.size + system.reads + SF_ELEMENT_PADDING))
+    cdef sf_status status
+    with nogil:
+        status = sf_solve_elements(&system, target)
+    if status == SF_NO_MEMORY:
+        raise MemoryError("The thresholds could not allocate their working memory.")
+    return status == SF_OK
+
+
 include "_adaptive.pxi"
