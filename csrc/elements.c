@@ -66,7 +66,7 @@ static void substitute(double *rows, size_t size, size_t width, size_t reads, do
         double *const row = rows + i * width;
         for (size_t j = size; j < size + reads; j += TILE) {
             const tile rest = less_sum(row + j, row + i + 1, row + width + j, width, size - i - 1);
-            FOR_PAIRS(p)((pair *)(row + j))[p] = row[i] * rest.at[p];
+            FOR_PAIRS(p) ((pair *)(row + j))[p] = row[i] * rest.at[p];
         }
         for (size_t j = 0; j < reads; j++) solved[i * reads + j] = -row[size + j];
     }
