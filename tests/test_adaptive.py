@@ -12,6 +12,7 @@ from references import (
     model_of,
     options_of,
 )
+from scipy.integrate import quad
 from test_triggers import HALVED
 
 import seirs_fast as sf
@@ -78,3 +79,26 @@ def test_a_rate_that_is_only_rounding_costs_nothing(forced):
     solution = sf.simulate(declare(rates, "a b", signed=("b",)), {"a": 2, "b": 0}, 20)
     assert gap(solution["a"], 2 + np.sin(solution.t)) <= 1e-6
     assert solution.steps < 1000 and np.abs(solution["b"]).max() < 1e-13
+
+
+@pytest.mark.parametrize("tol", [1e-7, 1e-9])
+@pytest.mark.parametrize(
+    "shape",
+    [lambda u: u, lambda u: u**2, lambda u: u**1.5, np.sqrt, np.tanh],
+    ids=["plain", "square", "power", "root", "tanh"],
+)
+def test_the_rounding_in_a_narrow_campaign_is_not_chased(shape, tol, forced):
+    depth = 1e-6  # of the cosine's crest, which is all that the campaign takes
+
+    def rates(t, x, past):
+        vaccinated = 300 * shape(sf.maximum(0, 1 + (sf.cos(t - 0.1) - 1) / depth)) * x.S
+        return {"S": -vaccinated, "V": vaccinated}
+
+    def effort(offset):
+        return 300 * shape(max(0, 1 - 2 * np.sin(offset / 2) ** 2 / depth))
+
+    edge = 2 * np.arcsin(np.sqrt(depth / 2))
+    covered = -np.expm1(-quad(effort, -edge, edge, epsabs=0, epsrel=1e-12)[0])
+    solution = sf.simulate(declare(rates, "S V"), {"S": 1, "V": 0}, 1.5, tol=tol)
+    assert solution["V"][-1] == pytest.approx(covered, rel=tol, abs=0)
+    assert solution.steps < 5000

@@ -169,14 +169,19 @@ def _classified(graph: Graph, gaps: Sequence[Gap], delays: Sequence[int]) -> lis
     return [gap._replace(kind=kind_of(gap)) for gap in gaps]
 
 
+def _is_in_t(graph: Graph, index: int) -> bool:
+    return graph.inputs[index] - {"segment_time"} == {"time"}
+
+
 def _sizes(graph: Graph, roots: Sequence[int]) -> list[int]:
     """What each root would be if none of its terms cancelled. Its rounding error goes with that."""
     sizes: dict[int, int] = {}
 
+    def magnitude(index: int) -> int:
+        return graph.apply("max", index, graph.apply("neg", index))
+
     def size(index: int) -> int:
-        return (
-            sizes[index] if index in sizes else graph.apply("max", index, graph.apply("neg", index))
-        )
+        return sizes[index] if index in sizes else magnitude(index)
 
     for index in graph.reachable(roots, lambda index: not graph.inputs[index]):
         op, operands, _ = graph.nodes[index]
@@ -187,10 +192,17 @@ def _sizes(graph: Graph, roots: Sequence[int]) -> list[int]:
         elif op == "neg":
             sizes[index] = size(operands[0])
         elif op == "div":
-            divisor = graph.apply("max", operands[1], graph.apply("neg", operands[1]))
-            sizes[index] = graph.apply("div", size(operands[0]), divisor)
+            sizes[index] = graph.apply("div", size(operands[0]), magnitude(operands[1]))
         elif op == "below":
             sizes[index] = graph.apply(op, *operands[:2], *map(size, operands[2:]))
+        elif op in ("min", "max"):
+            chosen = operands[:: 1 if op == "min" else -1]
+            sizes[index] = graph.apply("below", *operands, *map(size, chosen))
+        elif op in ("pow", "sqrt", "tanh") and _is_in_t(graph, index) and operands[0] in sizes:
+            # A campaign's shape keeps about the relative error of its argument.
+            own, argument = magnitude(index), magnitude(operands[0])
+            kept = graph.apply("mul", graph.apply("div", own, argument), size(operands[0]))
+            sizes[index] = graph.apply("below", graph.const(0.0), argument, kept, own)
     return list(map(size, roots))
 
 
@@ -207,8 +219,7 @@ def _reads_by_tap(graph: Graph, system: System) -> dict[Tap, list[int]]:
 
 def _dear_terms_in_t(graph: Graph, rates: Sequence[int]) -> list[int]:
     def is_dear_term(index: int) -> bool:
-        is_in_t = graph.inputs[index] - {"segment_time"} == {"time"}
-        return is_in_t and graph.nodes[index][0] not in _CHEAP
+        return _is_in_t(graph, index) and graph.nodes[index][0] not in _CHEAP
 
     return list(filter(is_dear_term, graph.reachable(rates, is_dear_term)))[:_MOST_FORCING]
 
