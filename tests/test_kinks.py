@@ -191,7 +191,7 @@ def test_a_steep_smooth_switch(level):
 def test_a_steep_switch_that_is_small_beside_the_rate(switch):
     tols = np.geomspace(1e-5, 1e-7, 9)
     for error, estimate, tol in switched_outbreaks(lambda I: 1 - 1e-3 * switch(I), tols):
-        assert max(error, estimate) <= tol
+        assert error <= tol and estimate <= tol
 
 
 def test_dividing_by_a_constant_total_is_not_taken_for_a_switch():

@@ -91,9 +91,9 @@ class Collocation:
             (now * self._scales[rows]).swapaxes(0, 1),
         ]
         firsts = self.grid.shape[0] * np.arange(members)[:, None, None]
-        for reading, (lags, rows, columns), sources in self._delayed:
+        for reading, (lags, rows, columns), elements in self._delayed:
             inner = linear.inner[lags, columns].reshape(len(lags), -1, self.grid.shape[1])
-            read = inner.take(firsts + sources, axis=1) * reading.weights(growth)
+            read = inner.take(firsts + elements, axis=1) * reading.weights(growth)
             read *= (-self._scales[rows] * linear.outer[lags, rows])[..., None, None]
             parts.append(read.swapaxes(0, 1))
         values = np.empty((members, len(self.rows)))

@@ -69,7 +69,7 @@ def with_shared_powers(graph: Graph, slopes: Sequence[int], values: Sequence[int
             continue
         base, lower = operands[0], lower_power(graph, *operands)
         if graph.nodes[lower][0] == "pow" and lower != base:
-            size = graph.apply("max", base, graph.apply("neg", base))
+            size = graph.magnitude(base)
             at_zero = lower_power(graph, zero, operands[1])
             quotients[lower] = graph.apply(
                 "below", zero, size, graph.apply("div", power, base), at_zero

@@ -123,7 +123,7 @@ def _leeway(graph: Graph, gap: int) -> int:
     size = graph.const(0.0)
     for term in graph.reachable([gap], is_term):
         if not graph.inputs[term]:
-            size = graph.apply("add", size, graph.apply("max", term, graph.apply("neg", term)))
+            size = graph.apply("add", size, graph.magnitude(term))
     return graph.apply("mul", graph.const(_LEEWAY), size)
 
 
@@ -155,7 +155,7 @@ def _delayed_flows(graph: Graph, reads: Lags, rate: int) -> int:
     for index in graph.leaves([rate], "lag"):
         (slope,) = differentiate(graph, [rate], {index: graph.const(1.0)})
         flow = graph.apply("mul", slope, index)
-        total = graph.apply("add", total, graph.apply("max", flow, graph.apply("neg", flow)))
+        total = graph.apply("add", total, graph.magnitude(flow))
         channel, tap = reads.lags[graph.nodes[index][2]]
         is_summed = reads.taps[tap].decay is not None and reads.taps[tap].density is None
         weight = reads.taps[tap].length if is_summed else graph.const(1.0)

@@ -177,11 +177,8 @@ def _sizes(graph: Graph, roots: Sequence[int]) -> list[int]:
     """What each root would be if none of its terms cancelled. Its rounding error goes with that."""
     sizes: dict[int, int] = {}
 
-    def magnitude(index: int) -> int:
-        return graph.apply("max", index, graph.apply("neg", index))
-
     def size(index: int) -> int:
-        return sizes[index] if index in sizes else magnitude(index)
+        return sizes[index] if index in sizes else graph.magnitude(index)
 
     for index in graph.reachable(roots, lambda index: not graph.inputs[index]):
         op, operands, _ = graph.nodes[index]
@@ -192,7 +189,7 @@ def _sizes(graph: Graph, roots: Sequence[int]) -> list[int]:
         elif op == "neg":
             sizes[index] = size(operands[0])
         elif op == "div":
-            sizes[index] = graph.apply("div", size(operands[0]), magnitude(operands[1]))
+            sizes[index] = graph.apply("div", size(operands[0]), graph.magnitude(operands[1]))
         elif op == "below":
             sizes[index] = graph.apply(op, *operands[:2], *map(size, operands[2:]))
         elif op in ("min", "max"):
@@ -200,7 +197,7 @@ def _sizes(graph: Graph, roots: Sequence[int]) -> list[int]:
             sizes[index] = graph.apply("below", *operands, *map(size, chosen))
         elif op in ("pow", "sqrt", "tanh") and _is_in_t(graph, index) and operands[0] in sizes:
             # A campaign's shape keeps about the relative error of its argument.
-            own, argument = magnitude(index), magnitude(operands[0])
+            own, argument = graph.magnitude(index), graph.magnitude(operands[0])
             kept = graph.apply("mul", graph.apply("div", own, argument), size(operands[0]))
             sizes[index] = graph.apply("below", graph.const(0.0), argument, kept, own)
     return list(map(size, roots))

@@ -101,8 +101,7 @@ class Timetable(Graph):
         return Clock(self.apply("mul", factor, own.slope), shift, self._every(operands[2], own))
 
     def _every(self, period: int, clock: Clock) -> int:
-        every = self.apply("div", period, clock.slope)
-        return self.apply("max", every, self.apply("neg", every))
+        return self.magnitude(self.apply("div", period, clock.slope))
 
     def note(self, clock: Clock, points: tuple[int, ...] | Table) -> None:
         if clock.every is not None or isinstance(points, Table):

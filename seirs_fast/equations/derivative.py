@@ -51,13 +51,7 @@ def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
 
     def times(factor: int, slope: int) -> int:
         # A root of a compartment that rests at 0 has an infinite factor, but does not move.
-        return apply(
-            "below",
-            zero,
-            apply("max", slope, apply("neg", slope)),
-            apply("mul", factor, slope),
-            zero,
-        )
+        return apply("below", zero, graph.magnitude(slope), apply("mul", factor, slope), zero)
 
     match op:
         case "add" | "sub" | "neg":

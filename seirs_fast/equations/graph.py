@@ -108,6 +108,9 @@ class Graph:
             return operands[2]
         return self.add(op, operands)
 
+    def magnitude(self, index: int) -> int:
+        return self.apply("max", index, self.apply("neg", index))
+
     def reachable(
         self, roots: Iterable[int], stop: Callable[[int], bool] | None = None
     ) -> tuple[int, ...]:
