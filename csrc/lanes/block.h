@@ -86,6 +86,13 @@ typedef struct {
     size_t remembered_stretches[STRETCHES_REMEMBERED]; /* in those slots */
 } block;
 
+/* A pass along the trail takes so many vectors at once: their sums fit in the registers, and one
+ * need not wait for another. */
+enum { SIDE_BY_SIDE = WIDE ? 4 : 1 };
+#define FOR_SIDE_BY_SIDE                                                                           \
+    UNROLLED                                                                                       \
+    for (int g = 0; g < SIDE_BY_SIDE; g++)
+
 /* The main track, then the twin if there is one. */
 INLINE track *next_track(block *b, const track *tr)
 {

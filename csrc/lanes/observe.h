@@ -135,6 +135,23 @@ static void observe_repeats(const block *b, batch in)
     if (due.count) interpolate_outputs(b, &in, &due);
 }
 
+/* A cell's extremes between the nodes. */
+static void observe_turns(block *b, const batch *in, int cell)
+{
+    const int cells = b->cells;
+    const vec *node = b->main.trail + cell;
+    for (int32_t j = 0; j < in->count; j++, node += 2 * cells) {
+        const vec y0 = node[0], k0 = node[cells], y1 = node[2 * cells], k1 = node[3 * cells];
+        if (!any_sign((bits)k0 ^ (bits)k1)) continue;
+        vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
+        vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, spread(in->steps[j].h),
+                                &share);
+        turn = pick(less(k0 * sign, spread(0)) | less(spread(0), k1 * sign), y1, turn);
+        b->minimum[cell] = smaller(turn, b->minimum[cell]);
+        b->maximum[cell] = larger(turn, b->maximum[cell]);
+    }
+}
+
 /* The mean takes whole periods only; the extremes also take what is left of the run. */
 static void observe_closing(block *b, batch in)
 {
@@ -153,28 +170,24 @@ static void observe_closing(block *b, batch in)
         paces[g] = in.pace ? in.pace[g] : spread(1);
         b->closing_time[g] += duration * paces[g];
     }
-    FOR_CELLS_IN_USE(c, b, b->shown) {
-        const vec *node = b->main.trail + c;
-        vec y0 = node[0], k0 = node[cells], values = weights[0][0] * y0,
-            slopes = weights[0][1] * k0;
-        vec least = smaller(y0, b->minimum[c]), most = larger(y0, b->maximum[c]);
-        for (int32_t j = 1; j <= in.count; j++) {
-            node += 2 * cells;
-            vec y1 = node[0], k1 = node[cells];
-            values = fused(spread(weights[j][0]), y1, values);
-            slopes = fused(spread(weights[j][1]), k1, slopes);
-            if (__builtin_expect(any_sign((bits)k0 ^ (bits)k1), 0)) {
-                vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
-                vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1,
-                                        spread(in.steps[j - 1].h), &share);
-                turn = pick(less(k0 * sign, spread(0)) | less(spread(0), k1 * sign), y1, turn);
-                least = smaller(turn, least), most = larger(turn, most);
+    for (int first = 0; first < b->shown * GROUP; first += SIDE_BY_SIDE) {
+        const vec *start = b->main.trail + first, *node = start;
+        vec areas[SIDE_BY_SIDE] = {0}, least[SIDE_BY_SIDE], most[SIDE_BY_SIDE];
+        bits turns = {0};
+        FOR_SIDE_BY_SIDE
+        least[g] = b->minimum[first + g], most[g] = b->maximum[first + g];
+        for (int32_t j = 0; j <= in.count; j++, node += 2 * cells) FOR_SIDE_BY_SIDE
+            {
+                areas[g] += fused(spread(weights[j][1]), node[cells + g], weights[j][0] * node[g]);
+                least[g] = smaller(node[g], least[g]), most[g] = larger(node[g], most[g]);
+                turns |= (bits)node[cells + g] ^ (bits)start[cells + g];
             }
-            least = smaller(y1, least), most = larger(y1, most);
-            y0 = y1, k0 = k1;
+        FOR_SIDE_BY_SIDE
+        {
+            b->minimum[first + g] = least[g], b->maximum[first + g] = most[g];
+            b->area[first + g] += areas[g] * paces[first % GROUP + g];
         }
-        b->minimum[c] = least, b->maximum[c] = most;
-        b->area[c] += (values + slopes) * paces[c % GROUP];
+        for (int g = 0; g < SIDE_BY_SIDE && any_sign(turns); g++) observe_turns(b, &in, first + g);
     }
 }
 

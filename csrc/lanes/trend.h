@@ -68,58 +68,72 @@ INLINE void roll(vec *rows, int count, int stride, vec newest, mask where)
 
 INLINE vec one_where(mask m) { return pick(m, spread(1), spread(0)); }
 
-INLINE void count_turns(trend *t, int g, vec infection)
+INLINE void count_turns(trend *t, int g, vec seen, vec infection)
 {
-    vec seen = t->seen[g];
     mask rises = less(seen * (1 + STILL), infection), falls = less(infection * (1 + STILL), seen);
-    mask is_peak = falls & less(spread(0), t->slope[g]);
-    t->upturns[g] += one_where(rises & less(t->slope[g], spread(0)));
-    if (any(is_peak)) {
-        t->higher_peaks[g] += one_where(is_peak & less(t->last_peak[g] * SF_CLEARLY, seen));
-        t->lower_peaks[g] += one_where(is_peak & less(seen * SF_CLEARLY, t->last_peak[g]));
-        t->last_peak[g] = pick(is_peak, seen, t->last_peak[g]);
-    }
-    t->slope[g] = pick(rises, spread(1), pick(falls, spread(-1), t->slope[g]));
-    t->seen[g] = infection;
+    vec slope = pick(rises, spread(1), pick(falls, spread(-1), t->slope[g]));
+    mask turns = less(slope * t->slope[g], spread(0)), is_peak = turns & falls;
+    t->slope[g] = slope;
+    if (!any(turns)) return;
+    t->upturns[g] += one_where(turns & rises);
+    t->higher_peaks[g] += one_where(is_peak & less(t->last_peak[g] * SF_CLEARLY, seen));
+    t->lower_peaks[g] += one_where(is_peak & less(seen * SF_CLEARLY, t->last_peak[g]));
+    t->last_peak[g] = pick(is_peak, seen, t->last_peak[g]);
 }
 
-/* Widen a span's ranges by one look, at the carriers in `infected` and at the others in `state`. */
-INLINE void look(block *b, int32_t span, const vec *state, const vec *infected)
+/* By `count` rows that are `stride` apart, each times its row of `units` if there are any. */
+INLINE void widen(vec *least, vec *most, const vec *rows, int count, int stride, const vec *units)
+{
+    for (int first = 0; first < GROUP; first += SIDE_BY_SIDE) {
+        vec low[SIDE_BY_SIDE], high[SIDE_BY_SIDE];
+        FOR_SIDE_BY_SIDE
+        low[g] = least[first + g], high[g] = most[first + g];
+        for (int j = 0; j < count; j++) FOR_SIDE_BY_SIDE
+            {
+                vec value = rows[j * stride + first + g];
+                if (units) value *= units[AT(j) + first];
+                low[g] = smaller(value, low[g]), high[g] = larger(value, high[g]);
+            }
+        FOR_SIDE_BY_SIDE
+        least[first + g] = low[g], most[first + g] = high[g];
+    }
+}
+
+/* Widen a span's ranges by looks at `count` nodes: at the carriers in `infected`, and at the others
+ * in `states`. */
+INLINE void look(block *b, int32_t span, const vec *states, const vec *infected, int count)
 {
     trend *t = &b->trend;
+    const int stride = 2 * b->cells;
     vec *least = t->least + span * table_cells(b), *most = t->most + span * table_cells(b);
     if (span != t->open_span) {
         fill(least, table_cells(b), INFINITY);
         fill(most, table_cells(b), -INFINITY);
         t->open_span = span;
     }
-    vec shares[GROUP], totals[GROUP];
-    FOR_GROUP
-        shares[g] = per_head(b, state, g);
-    for (int i = 0; i < b->shown; i++) {
-        if (!(b->program->roles[i] & SF_DRIVER)) continue;
-        const vec *values = b->program->roles[i] & SF_CARRIER ? infected : state;
-        FOR_GROUP {
-            vec value = values[AT(i)] * table_unit(b, shares[g]);
-            least[AT(i)] = smaller(value, least[AT(i)]), most[AT(i)] = larger(value, most[AT(i)]);
+    vec shares[TRAIL_NODES * GROUP], infections[TRAIL_NODES * GROUP];
+    for (int j = 0; j < count; j++) {
+        infectious_totals(b, infected + j * stride, infections + j * GROUP);
+        const vec *seen = j ? infections + (j - 1) * GROUP : t->seen;
+        for (int g = 0; g < GROUP; g++) {
+            infections[AT(j)] *= shares[AT(j)] = per_head(b, states + j * stride, g);
+            count_turns(t, g, seen[g], infections[AT(j)]);
         }
     }
-    infectious_totals(b, infected, totals);
-    for (int g = 0; g < GROUP; g++) {
-        vec infection = totals[g] * shares[g];
-        least[AT(b->shown)] = smaller(infection, least[AT(b->shown)]);
-        most[AT(b->shown)] = larger(infection, most[AT(b->shown)]);
-        count_turns(t, g, infection);
+    copy(t->seen, infections + (count - 1) * GROUP, GROUP);
+    widen(least + b->shown * GROUP, most + b->shown * GROUP, infections, count, GROUP, NULL);
+    for (int i = 0, c = 0; i < b->shown; i++, c += GROUP) {
+        if (!(b->program->roles[i] & SF_DRIVER)) continue;
+        const vec *values = b->program->roles[i] & SF_CARRIER ? infected : states;
+        widen(least + c, most + c, values + c, count, stride,
+              b->program->scale_free ? shares : NULL);
     }
 }
 
 static void follow_nodes(block *b, batch in)
 {
     const int32_t span = span_of(b->main.plan, b->main.plan->windows[in.window].period);
-    for (int32_t j = 0; j <= in.count; j++) {
-        const vec *node = trail_node(b, &b->main, j);
-        look(b, span, node, node);
-    }
+    look(b, span, b->main.trail, b->main.trail, in.count + 1);
 }
 
 /* The present state, as one span of a table. */
@@ -177,7 +191,7 @@ static void follow_trend(block *b, int32_t period)
     }
     int32_t span = span_of(plan, period);
     if (span < 0 || b->settled || !b->infectious_count) return;
-    if (plan->follows_period) look(b, span, b->main.y, b->main.high);
+    if (plan->follows_period) look(b, span, b->main.y, b->main.high, 1);
     if (span_of(plan, period + 1) != span) tabulate_state(b, t->last + span * table_cells(b));
 }
 

@@ -104,7 +104,13 @@ class Collocation:
         """Solves for a periodic function [compartment, member, point]."""
         count = self.size * self.grid.times.shape[1]
         columns = np.broadcast_to(self.columns % count, values.shape)
-        solvers = [factorise(self.rows, *own, count) for own in zip(columns, values, strict=True)]
+        # Points of a sweep that differ only in their infection have the same matrix.
+        keys = [(a.tobytes(), b.tobytes()) for a, b in zip(columns, values, strict=True)]
+        places = {key: member for member, key in enumerate(keys)}
+        distinct = {
+            k: factorise(self.rows, columns[m], values[m], count) for k, m in places.items()
+        }
+        solvers = [distinct[key] for key in keys]
 
         def solve(right: Floats) -> Floats:
             flat = right.transpose(1, 2, 0).reshape(len(solvers), count)
