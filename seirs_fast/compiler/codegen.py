@@ -32,8 +32,9 @@ ENTRY = "sf_compiled_stepper"
 # larger one too long to compile, so they are called; and past the last number, rows stay loops.
 _SMALL_INSTRUCTIONS, _SMALL_COMPARTMENTS, _UNROLLED_COMPARTMENTS = 250, 32, 64
 # Each stage waits for the one before. With up to so many compartments the processor would idle, so
-# two vectors go side by side. With more, they would not fit in the registers.
-_PAIRED_COMPARTMENTS = 5
+# two vectors go side by side. With more, they would not fit in the registers. With delays the
+# two also share the work of finding the past, which pays for a few more.
+_PAIRED_COMPARTMENTS, _PAIRED_WITH_DELAYS = 5, 7
 # This many take a quarter of a minute to compile, and gain little.
 MOST_INSTRUCTIONS = 6000
 # The loop keeps its arrays on the stack, under 1 KiB for each compartment and lag.
@@ -70,8 +71,8 @@ def _is_small(program: Program) -> bool:
 
 def _width(program: Program, wide: bool) -> int:
     """How many vectors take a step together."""
-    is_tiny = _is_small(program) and len(program.stepped_roles) <= _PAIRED_COMPARTMENTS
-    return 2 if wide and is_tiny else 1
+    most = _PAIRED_WITH_DELAYS if program.reads.lags else _PAIRED_COMPARTMENTS
+    return 2 if wide and _is_small(program) and len(program.stepped_roles) <= most else 1
 
 
 def _packed(program: Program) -> int:
