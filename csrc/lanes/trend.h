@@ -68,12 +68,13 @@ INLINE void roll(vec *rows, int count, int stride, vec newest, mask where)
 
 INLINE vec one_where(mask m) { return pick(m, spread(1), spread(0)); }
 
-INLINE void count_turns(trend *t, int g, vec seen, vec infection)
+INLINE void count_turns(trend *t, int g, vec infection)
 {
+    const vec seen = t->seen[g];
     mask rises = less(seen * (1 + STILL), infection), falls = less(infection * (1 + STILL), seen);
     vec slope = pick(rises, spread(1), pick(falls, spread(-1), t->slope[g]));
     mask turns = less(slope * t->slope[g], spread(0)), is_peak = turns & falls;
-    t->slope[g] = slope;
+    t->slope[g] = slope, t->seen[g] = infection;
     if (!any(turns)) return;
     t->upturns[g] += one_where(turns & rises);
     t->higher_peaks[g] += one_where(is_peak & less(t->last_peak[g] * SF_CLEARLY, seen));
@@ -114,13 +115,11 @@ INLINE void look(block *b, int32_t span, const vec *states, const vec *infected,
     vec shares[TRAIL_NODES * GROUP], infections[TRAIL_NODES * GROUP];
     for (int j = 0; j < count; j++) {
         infectious_totals(b, infected + j * stride, infections + j * GROUP);
-        const vec *seen = j ? infections + (j - 1) * GROUP : t->seen;
         for (int g = 0; g < GROUP; g++) {
             infections[AT(j)] *= shares[AT(j)] = per_head(b, states + j * stride, g);
-            count_turns(t, g, seen[g], infections[AT(j)]);
+            count_turns(t, g, infections[AT(j)]);
         }
     }
-    copy(t->seen, infections + (count - 1) * GROUP, GROUP);
     widen(least + b->shown * GROUP, most + b->shown * GROUP, infections, count, GROUP, NULL);
     for (int i = 0, c = 0; i < b->shown; i++, c += GROUP) {
         if (!(b->program->roles[i] & SF_DRIVER)) continue;
