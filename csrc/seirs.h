@@ -201,8 +201,7 @@ typedef struct {
     int32_t compartments, channels, lags, taps, terms, constants, registers;
     int32_t sensors; /* the last compartments, which no input or result has: see lanes/kinks.h */
     bool scale_free, integrates_kink;
-    bool may_switch;  /* the rates are no polynomial in the state, so they may change abruptly */
-    bool has_sigmoid; /* of the state, such as a logistic or Hill function: then they likely do */
+    bool may_switch; /* the rates are no polynomial in the state, so they may change abruptly */
     const int32_t *roles, *lag_channel, *lag_tap, *tap_distributed;
     const sf_instruction *code;
     const int32_t *sections; /* section s is code[sections[s]] up to code[sections[s + 1]] */
@@ -314,8 +313,9 @@ typedef struct {
     const sf_past *pasts;
     double tol;
     bool settle;
-    bool shares_terms; /* all members have the same terms in t */
-    bool match_lags;   /* see lanes/lags.h; false is the textbook method */
+    bool shares_terms;     /* all members have the same terms in t */
+    bool match_lags;       /* see lanes/lags.h; false is the textbook method */
+    bool has_steep_switch; /* in the state, at these parameters: see lanes/kinks.h */
     /* A member is suspect if its roughness or defect in some zone, or the factor by which its
      * infection rises, is above these; or if a compartment stays below its least scale, so that
      * an ordinary error is a large share of it. NULL turns the watch off. */

@@ -7,6 +7,9 @@ from references import gap
 from scipy.integrate import quad, solve_ivp
 
 import seirs_fast as sf
+from seirs_fast.compiler.program import compile_system
+from seirs_fast.engine.steepness import has_steep_switch
+from seirs_fast.equations.model import system_of
 
 N = 8e7
 
@@ -192,6 +195,69 @@ def test_a_steep_switch_that_is_small_beside_the_rate(switch):
     tols = np.geomspace(1e-5, 1e-7, 9)
     for error, estimate, tol in switched_outbreaks(lambda I: 1 - 1e-3 * switch(I), tols):
         assert error <= tol and estimate <= tol
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        lambda I, level: 1 / (1 + np.exp((level - I) / 2)),
+        lambda I, level: 0.5 + 0.5 * np.tanh((I - level) / 2),
+        lambda I, level: 1 / (1 + (level / I) ** 20_000),
+        lambda I, level: 0.5 + 0.5 * (I - level) / np.sqrt(4 + (I - level) ** 2),
+    ],
+    ids=["logistic", "tanh", "Hill", "root"],
+)
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+def test_a_steep_switch_that_few_members_reach(switch):
+    susceptible = np.random.default_rng(2).normal(8e5, 1e4, 3000)
+    largest = np.argsort(susceptible)[::-1][:12]
+    # The peak of an SIR outbreak, in the last of those members.
+    level = susceptible[largest[-1]] + 1e3 - 1e6 / 3 * (1 + np.log(3e-6 * susceptible[largest[-1]]))
+
+    def flows(S, I):
+        return [-0.3e-6 * S * I, 0.3e-6 * S * I - 0.1 * (1 - 0.003 * switch(I, level)) * I]
+
+    model = declare(lambda t, x, past: dict(zip("SI", flows(*x), strict=True)), "S I")
+    times, histories = np.linspace(0, 150, 151), sf.Histories.constant({"S": susceptible, "I": 1e3})
+    ensemble = sf.monte_carlo(model, histories, 150, t_eval=times)
+    for member in largest[:-1:2]:
+        truth = solve_ivp(
+            lambda t, y: flows(*y), (0, 150), [susceptible[member], 1e3], "DOP853", times,
+            rtol=1e-11, max_step=0.5,
+        ).y  # fmt: skip
+        assert gap(ensemble.y[member], truth) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "contacts, is_steep",
+    [
+        (lambda x, past, k: sf.tanh(k * (x.I / 5e4 - 1)), True),
+        (lambda x, past, k: sf.tanh(k * (past(7).I / sum(past(7)) / 0.01 - 1)), True),
+        (lambda x, past, k: 1 / (1 + sf.exp(k * (1 - (x.I + x.R) / 1e-3))), True),
+        (lambda x, past, k: 1 / (1 + 2 ** (k * (1 - x.S * x.I / 1e9))), True),
+        (lambda x, past, k: sf.log(1 + sf.exp(k * (x.I / 1e12 - 1))), True),
+        (lambda x, past, k: x.I**k / (0.01**k + x.I**k), True),
+        (lambda x, past, k: 1 / (1 + (k * (x.I / 300 - 1)) ** 2), True),
+        (lambda x, past, k: sf.exp(-k * x.I), False),
+        (lambda x, past, k: sf.exp(-k * x.I / sum(x)), False),
+        (lambda x, past, k: 1 / (1 + k * x.I**2), False),
+        (lambda x, past, k: 1 / (k * 1e6 - x.R * x.I), False),
+        (lambda x, past, k: sf.sqrt(k * x.I), False),
+    ],
+)
+def test_steepness_goes_by_the_numbers_in_any_form_and_units(contacts, is_steep):
+    class Switched(sf.Model):
+        compartments = ("S", "I", "R")
+        k: float = 1.0
+
+        def rates(self, t, x, past):
+            infected = contacts(x, past, self.k) * x.S * x.I
+            return {"S": -infected, "I": infected - x.I, "R": x.I}
+
+    program = compile_system(system_of(Switched()))
+    assert not has_steep_switch(program, {"k": 4.0}, 0)
+    assert has_steep_switch(program, {"k": 100.0}, 0) == is_steep
+    assert has_steep_switch(program, {"k": np.geomspace(1, 1e5, 500)}, 0) == is_steep
 
 
 def test_dividing_by_a_constant_total_is_not_taken_for_a_switch():

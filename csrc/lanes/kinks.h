@@ -11,7 +11,7 @@ static const double MET_KINK = 1, MISSED_KINK = 2, MISSED_EXCESS = 100;
 static const double GAP_NOISE = 1e-13, STEEP = 16;
 /* A jump leaves a third of the step times the rate's change, and a resolved step next to nothing.
  * A jump may be a small part of that change, so where one is likely, false alarms are borne. */
-static const double ABRUPT = 0.05, ABRUPT_FOR_A_SIGMOID = 0.0005;
+static const double ABRUPT = 0.05, ABRUPT_IF_LIKELY = 0.0005;
 /* Below this share of tol it may be a transient that long steps fail to damp. */
 static const double SLIGHT_PUSH = 0.01;
 /* A jump errs to either side, so two pushes could cancel. Large ones seldom leave too little. */
@@ -195,7 +195,7 @@ static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, 
 {
     mask near[BATCH];
     step_pair pairs[BATCH];
-    const double abrupt = b->program->has_sigmoid ? ABRUPT_FOR_A_SIGMOID : ABRUPT;
+    const double abrupt = b->job->has_steep_switch ? ABRUPT_IF_LIKELY : ABRUPT;
     for (int32_t j = 0; j < count && b->program->may_switch; j++)
         pairs[j] = pair_of(fine[2 * j].h, fine[2 * j + 1].h, abrupt);
     FOR_VECTORS_IN_USE(g, b) {

@@ -34,7 +34,6 @@ class Program:
     sensors: int  # hidden compartments after the model's own: see csrc/lanes/kinks.h
     integrates_kink: bool
     may_switch: bool
-    has_sigmoid: bool
     constants: Constants
     terms: tuple[int, ...]  # in t alone
     term_constants: tuple[int, ...]  # the places in `constants` of those that the terms read
@@ -137,18 +136,6 @@ def _may_switch(graph: Graph, roots: Iterable[int]) -> bool:
     )
 
 
-def _has_sigmoid(graph: Graph, roots: Iterable[int]) -> bool:
-    """Whether the state stands in a tanh, or in an exponential or a power in a denominator."""
-
-    def applies(ops: tuple[str, ...], under: Iterable[int]) -> bool:
-        found = (index for index in graph.reachable(under) if graph.nodes[index][0] in ops)
-        return any(graph.inputs[index] & {"state", "lag"} for index in found)
-
-    order = graph.reachable(roots)
-    divisors = [graph.nodes[index][1][1] for index in order if graph.nodes[index][0] == "div"]
-    return applies(("tanh",), order) or applies(("exp", "pow", "sqrt"), divisors)
-
-
 def _delayed_flows(graph: Graph, reads: Lags, rate: int) -> int:
     """The size of the delayed flows in a rate, if the past were as the present."""
     total, present = graph.const(0.0), {}
@@ -243,7 +230,6 @@ def compile_system(system: System) -> Program:
         roles=roles,
         sensors=len(gaps),
         may_switch=_may_switch(graph, [*reads.rates, *reads.channels]),
-        has_sigmoid=_has_sigmoid(graph, [*reads.rates, *reads.channels]),
         integrates_kink=bool(_kink_gaps(graph, reads.channels)),
         constants=constants,
         terms=tuple(terms),

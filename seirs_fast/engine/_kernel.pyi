@@ -49,7 +49,6 @@ class Tape:
         sensors: int,
         integrates_kink: bool,
         may_switch: bool,
-        has_sigmoid: bool,
         packed_tables: Floats,
     ) -> None: ...
 

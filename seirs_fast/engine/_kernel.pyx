@@ -73,7 +73,7 @@ cdef extern from "seirs.h" nogil:
     ctypedef struct sf_program:
         int32_t compartments, channels, lags, taps, terms, constants, registers
         int32_t sensors
-        bint scale_free, integrates_kink, may_switch, has_sigmoid
+        bint scale_free, integrates_kink, may_switch
         const int32_t *roles
         const int32_t *lag_channel
         const int32_t *lag_tap
@@ -105,7 +105,7 @@ cdef extern from "seirs.h" nogil:
         int32_t past_count
         const sf_past *pasts
         double tol, rise_limit
-        bint settle, shares_terms, match_lags
+        bint settle, shares_terms, match_lags, has_steep_switch
         const double *limits
         const double *least_scales
         const double *floors
@@ -271,8 +271,7 @@ cdef class Tape:
     cdef Py_ssize_t trains
 
     def __cinit__(self, *, roles, lags, distributed, code, sections, channels, terms, constants,
-                  registers, scale_free, sensors, integrates_kink, may_switch, has_sigmoid,
-                  packed_tables):
+                  registers, scale_free, sensors, integrates_kink, may_switch, packed_tables):
         tables = roles, [lag[0] for lag in lags], [lag[1] for lag in lags], distributed, code, sections
         self.arrays = [np.array(table, dtype=np.int32).reshape(-1) for table in tables]
         self.trains = len(sections) - 1 - SF_PULSES
@@ -286,7 +285,7 @@ cdef class Tape:
         self.c.channels, self.c.constants, self.c.registers = channels, constants, registers
         self.c.terms, self.c.scale_free = terms, scale_free
         self.c.sensors, self.c.integrates_kink = sensors, integrates_kink
-        self.c.may_switch, self.c.has_sigmoid = may_switch, has_sigmoid
+        self.c.may_switch = may_switch
         self.c.tables = _doubles(packed_tables, len(packed_tables))
         self.arrays.append(packed_tables)
 
@@ -415,6 +414,7 @@ cdef _read_task(sf_job *job, task, Py_ssize_t n, Py_ssize_t zones):
     _require(0 <= task.isa <= <int>sf_best_isa())
     job.isa, job.tol, job.settle = <sf_isa><int>task.isa, task.tol, task.settle
     job.match_lags, job.shares_terms = task.match_lags, task.shares_terms
+    job.has_steep_switch = task.has_steep_switch
     job.start = _rows(task.start, n, job.members)
     job.constants = _rows(task.constants, job.program.constants, job.members)
     job.population = _rows(task.population, 1, job.members)

@@ -60,7 +60,9 @@ class AdaptiveStrategy:
             return cls(dataclasses.replace(control, least_local_tol=least), steps, ripple)
         if step is not None or ripple:
             return cls(control, steps, ripple)
-        is_smooth = count >= _WORTH_A_PILOT and not routine_of(solver.problem.program.system).gaps
+        problem = solver.problem
+        has_switches = routine_of(problem.program.system).gaps or problem.has_steep_switch
+        is_smooth = count >= _WORTH_A_PILOT and not has_switches
         if is_smooth:
             driven = drive(solver, pilot, control.unrefined())
         errors = np.sort(driven.report[Report.FIRST_DIFFERENCE]) / TWIN_GAIN

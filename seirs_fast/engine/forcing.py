@@ -37,7 +37,7 @@ def _one_member(values: Mapping[str, Any], member: int) -> dict[str, Any]:
     return {name: value[member] if np.ndim(value) else value for name, value in values.items()}
 
 
-def _few_members(values: Mapping[str, Any]) -> dict[str, Any]:
+def few_members(values: Mapping[str, Any]) -> dict[str, Any]:
     """The members with each extreme value, and some others."""
     arrays = [value for value in values.values() if np.ndim(value)]
     ends = [end for array in arrays for end in (array.argmin(), array.argmax())]
@@ -93,7 +93,7 @@ def examine(
     roots = [*clockwork.terms, *(shape.node for shape in clockwork.shapes)]
     names = [graph.nodes[leaf][2] for leaf in graph.leaves(roots, "parameter")]
     known = {**parameters, LEVEL: level}
-    values = _few_members({**{name: known[name] for name in names}, "": declared_period})
+    values = few_members({**{name: known[name] for name in names}, "": declared_period})
     declared = values.pop("")
     members = [_one_member(values, i) for i in range(member_count(declared, *values.values()))]
     # The period, the season and the outcomes owe nothing to terms that only a counter reads.

@@ -130,6 +130,5 @@ def tape_for(program: Program) -> _kernel.Tape:
         sensors=program.sensors,
         integrates_kink=program.integrates_kink,
         may_switch=program.may_switch,
-        has_sigmoid=program.has_sigmoid,
         packed_tables=program.constants.packed_tables,
     )

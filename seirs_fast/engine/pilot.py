@@ -144,11 +144,13 @@ def choose_strategy(
         return solver.solve(sample(size), mesh, halved=True, settle=settle)
 
     is_small = not is_everyone and count <= tuning.TOO_FEW_TO_SURVEY
+    longest_tail = tuning.UNEVEN_TAIL if is_small else tuning.LONG_TAIL
     judge = _Judge(
         one_model,
         is_everyone,
         count,
-        longest_tail=tuning.UNEVEN_TAIL if is_small else tuning.LONG_TAIL,
+        # A member may cross a switch that no sample reaches, and the watch would not see it.
+        longest_tail=0 if solver.problem.has_steep_switch else longest_tail,
         chaotic_growth=tuning.CHAOTIC_GROWTH
         if count > tuning.FEW_MEMBERS
         else tuning.HOPELESS_GROWTH,

@@ -84,6 +84,7 @@ class Problem:
     knot_orders: NDArray[np.int32]
     forcing: Forcing
     continues: bool = False  # an earlier run
+    has_steep_switch: bool = False  # a smooth one, in the state
 
     @property
     def extent(self) -> float:

@@ -165,6 +165,7 @@ class Task(NamedTuple):
     tol: float
     settle: bool
     match_lags: bool
+    has_steep_switch: bool
     watch: Watch | None
     floors: Floats | None
     output_times: Floats | None
@@ -235,6 +236,7 @@ class Solver:
             tol=problem.tol,
             settle=settle,
             match_lags=mesh.match_lags,
+            has_steep_switch=problem.has_steep_switch,
             watch=watch,
             floors=mesh.floors,
             output_times=output_times,

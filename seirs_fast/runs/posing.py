@@ -7,6 +7,7 @@ import numpy as np
 from ..compiler.program import compile_system
 from ..engine.forcing import examine
 from ..engine.problem import Forcing, Problem
+from ..engine.steepness import has_steep_switch
 from ..engine.timing import time_resolution
 from ..equations.flows import undeclared_counters
 from ..equations.model import signed_names, system_of, traced_values
@@ -68,6 +69,7 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         *merge_knots(knots),
         forcing,
         continues=pasts.continues,
+        has_steep_switch=has_steep_switch(program, parameters, settings.t_end),
     )
     return problem, dataclasses.replace(study, source=study.source.with_pasts(pasts))
 
