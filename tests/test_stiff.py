@@ -127,6 +127,14 @@ def test_a_stiff_ensemble_has_the_outcomes_of_its_slow_limit():
     assert stiff.peak == pytest.approx(plain.peak, rel=1e-6)
 
 
+@pytest.mark.parametrize("cap", [lambda u: sf.maximum(u, 0), lambda u: sf.minimum(u + 5, 20) - 5])
+def test_a_fast_rate_under_a_cap_takes_implicit_steps(cap):
+    model = declare(lambda t, x, past: {"y": 0.5 - cap(1e5 * (x.y - 1))})
+    solution = sf.simulate(model, {"y": 0.999}, 1000)
+    assert solution(1000)[0] == pytest.approx(1 + 5e-6, rel=1e-8)
+    assert solution.steps < 1000
+
+
 def test_a_very_steep_smooth_switch_holds_its_level():
     model = declare(lambda t, x, past: {"y": 0.5 - sf.tanh((x.y - 1) / 1e-7)})
     solution = sf.simulate(model, {"y": 0}, 1000, t_eval=[0.5, 1000], tol=1e-9)

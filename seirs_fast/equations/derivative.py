@@ -85,4 +85,4 @@ def _rule(graph: Graph, index: int, slopes: list[int]) -> int:
             less, more = (da, db) if op == "min" else (db, da)
             return apply("below", a, b, less, apply("below", b, a, more, apply(op, da, db)))
         case _:
-            return apply("below", a, b, slopes[2], slopes[3])
+            return apply("below", *operands[:2], *slopes[2:])
