@@ -8,6 +8,7 @@ from scipy.integrate import quad, solve_ivp
 
 import seirs_fast as sf
 from seirs_fast.compiler.program import compile_system
+from seirs_fast.engine import driver
 from seirs_fast.engine.steepness import has_steep_switch
 from seirs_fast.equations.model import system_of
 
@@ -116,6 +117,17 @@ def test_a_kink_under_an_integral():
     assert ensemble.final["y"] == pytest.approx(exact, rel=1e-5)
 
 
+def test_a_steep_switch_under_an_integral():
+    def rates(t, x, past):
+        return {"u": 1, "y": 1 + 0.03 * past.integral(lambda z: sf.tanh((z.u - 3) / 1e-5), 1)}
+
+    starts = np.linspace(1.05, 2, 200)
+    model = declare(rates, "u y")
+    ensemble = sf.monte_carlo(model, {"u": 0, "y": 0}, 4, start={"u": starts}, tol=1e-4)
+    # The integral is -1 until u reaches 3, and takes one unit of time to rise to 1.
+    assert ensemble.final["y"] == pytest.approx(4 + 0.03 * (2 * starts - 3), rel=1e-4)
+
+
 def test_guards_on_a_long_chain_of_stages_are_not_taken_for_grazes():
     def chain(t, x, past):
         flows = [0, *(sf.maximum(stage, 0) for stage in x)]
@@ -190,8 +202,10 @@ def test_a_steep_smooth_switch(level):
     ],
     ids=["logistic", "tanh", "Hill"],
 )
+@pytest.mark.parametrize("on_the_driver", [False, True])
 @pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
-def test_a_steep_switch_that_is_small_beside_the_rate(switch):
+def test_a_steep_switch_that_is_small_beside_the_rate(switch, on_the_driver, monkeypatch):
+    monkeypatch.setattr(driver, "is_forced", on_the_driver)
     tols = np.geomspace(1e-5, 1e-7, 9)
     for error, estimate, tol in switched_outbreaks(lambda I: 1 - 1e-3 * switch(I), tols):
         assert error <= tol and estimate <= tol

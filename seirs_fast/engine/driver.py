@@ -24,6 +24,8 @@ TWIN_GAIN = 16.0
 FIRST_SHARE = 1 / 32
 #: Above the first, steps are too long for their estimates. Below the second, rounding rules.
 LOOSEST, TIGHTEST = 4e-6, 2e-15
+#: A step's own estimate may show only a hundredth of the error that it makes in a steep switch.
+_STEEP_CAUTION = 128
 #: A varying delay's table of the past is this many times longer than was needed, and at least
 #: this share of the run.
 _ROOM_IN_THE_PAST, _LEAST_PAST = 2, 1e-3
@@ -81,6 +83,10 @@ class Control:
     def unrefined(self) -> "Control":
         return dataclasses.replace(self, least_local_tol=self.local_tol)
 
+    def tightened(self, factor: float) -> "Control":
+        first, least = (max(t / factor, TIGHTEST) for t in (self.local_tol, self.least_local_tol))
+        return dataclasses.replace(self, local_tol=first, least_local_tol=least)
+
 
 class Order(NamedTuple):
     """What the kernel needs to drive some members."""
@@ -111,7 +117,9 @@ class Driven:
 
 
 def needs_driver(problem: Problem) -> bool:
-    return is_forced or problem.program.system.irregularity is not None
+    is_irregular = problem.program.system.irregularity is not None
+    # A mesh's twin cannot be relied on to show the error of a switch under an integral.
+    return is_forced or is_irregular or problem.integrates_steep_switch
 
 
 def drive(
@@ -188,6 +196,7 @@ def _drive_once(
         solved.outputs = np.empty((members.count, size, len(output_times)))
     if control.local_tol < math.inf:
         control = dataclasses.replace(control, longest_step=2 * problem.forcing.longest_step)
+        control = control.tightened(_STEEP_CAUTION) if problem.has_steep_switch else control
     order = Order(
         routine=machine.kernel_routine(problem.program),
         timings=timing.for_kernel,

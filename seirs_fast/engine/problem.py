@@ -85,6 +85,7 @@ class Problem:
     forcing: Forcing
     continues: bool = False  # an earlier run
     has_steep_switch: bool = False  # a smooth one, in the state
+    integrates_steep_switch: bool = False  # and its error is to be controlled
 
     @property
     def extent(self) -> float:

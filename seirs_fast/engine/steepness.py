@@ -58,15 +58,18 @@ def _arguments_of(graph: Graph, index: int) -> list[_Argument]:
 
 
 @functools.lru_cache(maxsize=256)
-def _arguments(program: Program) -> tuple[Graph, dict[int, list[_Argument]]]:
+def _arguments(program: Program, in_integrals: bool) -> tuple[Graph, dict[int, list[_Argument]]]:
     """Those that read each compartment, if the past were as the present."""
     graph, reads = Graph(program.graph.nodes), program.reads
     present = {
         lag: reads.channels[reads.lags[graph.nodes[lag][2]][0]]
         for lag in graph.leaves(reads.rates, "lag")
     }
+    roots = graph.substitute(reads.rates, present)
+    if in_integrals:
+        roots = [reads.channels[c] for c, tap in reads.lags if reads.taps[tap].decay is not None]
     found: dict[int, list[_Argument]] = {}
-    for index in graph.reachable(graph.substitute(reads.rates, present)):
+    for index in graph.reachable(roots):
         for argument in _arguments_of(graph, index):
             for compartment in compartments_under(graph, [argument.node]):
                 found.setdefault(compartment, []).append(argument)
@@ -86,11 +89,13 @@ def _is_steep(values: Floats, factor: Any, is_logarithmic: bool) -> bool:
     return bool((np.abs(changes) > _STEEP * _SPACING).any())
 
 
-def has_steep_switch(program: Program, parameters: Mapping[str, Any], time: float) -> bool:
+def has_steep_switch(
+    program: Program, parameters: Mapping[str, Any], time: float, in_integrals: bool = False
+) -> bool:
     """For members that include the extreme ones."""
     if not program.may_switch:
         return False
-    graph, by_compartment = _arguments(program)
+    graph, by_compartment = _arguments(program, in_integrals)
     for compartment, arguments in by_compartment.items():
         roots = [node for argument in arguments for node in argument[:2]]
         leaves = [(index, *graph.nodes[index]) for index in graph.reachable(roots)]

@@ -1,6 +1,7 @@
 """Check a study's pasts against its model, and turn it into the solver's problem."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -55,6 +56,7 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         period, population = study.period_and_population(parameters)
         span, foresee = (begins, settings.t_end), judged and bool(system.infectious)
         forcing = examine(system, parameters, population, period, span, tol, foresee)
+    is_steep = functools.partial(has_steep_switch, program, parameters, settings.t_end)
     problem = Problem(
         program,
         begins,
@@ -69,7 +71,8 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         *merge_knots(knots),
         forcing,
         continues=pasts.continues,
-        has_steep_switch=has_steep_switch(program, parameters, settings.t_end),
+        has_steep_switch=is_steep(),
+        integrates_steep_switch=settings.step is None and is_steep(in_integrals=True),
     )
     return problem, dataclasses.replace(study, source=study.source.with_pasts(pasts))
 
