@@ -252,6 +252,7 @@ def test_a_steep_switch_that_few_members_reach(switch):
         (lambda x, past, k: sf.log(1 + sf.exp(k * (x.I / 1e12 - 1))), True),
         (lambda x, past, k: x.I**k / (0.01**k + x.I**k), True),
         (lambda x, past, k: 1 / (1 + (k * (x.I / 300 - 1)) ** 2), True),
+        (lambda x, past, k: sf.tanh(k * (x.I - 0.01 * sum(x)) / 1e4), True),
         (lambda x, past, k: sf.exp(-k * x.I), False),
         (lambda x, past, k: sf.exp(-k * x.I / sum(x)), False),
         (lambda x, past, k: 1 / (1 + k * x.I**2), False),
@@ -268,10 +269,12 @@ def test_steepness_goes_by_the_numbers_in_any_form_and_units(contacts, is_steep)
             infected = contacts(x, past, self.k) * x.S * x.I
             return {"S": -infected, "I": infected - x.I, "R": x.I}
 
-    program = compile_system(system_of(Switched()))
-    assert not has_steep_switch(program, {"k": 4.0}, 0)
-    assert has_steep_switch(program, {"k": 100.0}, 0) == is_steep
-    assert has_steep_switch(program, {"k": np.geomspace(1, 1e5, 500)}, 0) == is_steep
+    def is_found(k):
+        program = compile_system(system_of(Switched()))
+        return has_steep_switch(program, {"k": k}, 0, lambda: np.array([1e6, 10, 0]))
+
+    assert not is_found(4.0)
+    assert is_found(100.0) == is_found(np.geomspace(1, 1e5, 500)) == is_steep
 
 
 def test_dividing_by_a_constant_total_is_not_taken_for_a_switch():

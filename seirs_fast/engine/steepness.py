@@ -4,7 +4,7 @@ It shows in the argument of a nonlinear function, as each compartment runs throu
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _SPACING = 0.05
 _SIZES = np.exp(np.arange(-42, 42, _SPACING))[:, None]
 #: The other compartments: too small to fill a sum, yet with room below them for a ratio.
 _ASIDE = 1e-9
+#: They are also tried as they start, but at no less than this share of the largest.
+_TYPICAL_SHARE = 0.01
 
 
 class _Argument(NamedTuple):
@@ -90,23 +92,35 @@ def _is_steep(values: Floats, factor: Any, is_logarithmic: bool) -> bool:
 
 
 def has_steep_switch(
-    program: Program, parameters: Mapping[str, Any], time: float, in_integrals: bool = False
+    program: Program,
+    parameters: Mapping[str, Any],
+    time: float,
+    start: Callable[[], Floats],
+    in_integrals: bool = False,
 ) -> bool:
-    """For members that include the extreme ones."""
+    """For members that include the extreme ones. `start` gives a typical one's, at some cost."""
     if not program.may_switch:
         return False
     graph, by_compartment = _arguments(program, in_integrals)
     for compartment, arguments in by_compartment.items():
         roots = [node for argument in arguments for node in argument[:2]]
         leaves = [(index, *graph.nodes[index]) for index in graph.reachable(roots)]
-        given: dict[int, Any] = {index: time for index, op, _, _ in leaves if op in CLOCKS}
-        for index, op, _, which in leaves:
-            if op == "state":
-                given[index] = _SIZES if which == compartment else _ASIDE
-        read = {name: parameters[name] for _, op, _, name in leaves if op == "parameter"}
-        values = graph.evaluate(roots, few_members(read), given)
-        with np.errstate(all="ignore"):
+        states = {index: which for index, op, _, which in leaves if op == "state"}
+        clocks = {index: time for index, op, _, _ in leaves if op in CLOCKS}
+        read = few_members(
+            {name: parameters[name] for _, op, _, name in leaves if op == "parameter"}
+        )
+        backgrounds = [np.full(len(program.roles), _ASIDE)]
+        if len(states) > 1:  # the level may be a share of the others
+            sizes = np.abs(start())
+            backgrounds.append(np.maximum(sizes, _TYPICAL_SHARE * sizes.max()))
+        for others in backgrounds:
+            given = {
+                i: _SIZES if which == compartment else others[which] for i, which in states.items()
+            }
+            values = graph.evaluate(roots, read, clocks | given)
             flags = (argument.is_logarithmic for argument in arguments)
-            if any(map(_is_steep, values[::2], values[1::2], flags)):
-                return True
+            with np.errstate(all="ignore"):
+                if any(map(_is_steep, values[::2], values[1::2], flags)):
+                    return True
     return False

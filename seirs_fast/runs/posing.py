@@ -56,7 +56,9 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         period, population = study.period_and_population(parameters)
         span, foresee = (begins, settings.t_end), judged and bool(system.infectious)
         forcing = examine(system, parameters, population, period, span, tol, foresee)
-    is_steep = functools.partial(has_steep_switch, program, parameters, settings.t_end)
+    posed = dataclasses.replace(study, source=study.source.with_pasts(pasts))
+    first_start = functools.cache(lambda: posed.sample(1).draw().members.start[:, 0])
+    is_steep = functools.partial(has_steep_switch, program, parameters, settings.t_end, first_start)
     problem = Problem(
         program,
         begins,
@@ -74,7 +76,7 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         has_steep_switch=is_steep(),
         integrates_steep_switch=settings.step is None and is_steep(in_integrals=True),
     )
-    return problem, dataclasses.replace(study, source=study.source.with_pasts(pasts))
+    return problem, posed
 
 
 def doubts_about(problem: Problem, study: Study, drawn: Drawn) -> list[str]:
