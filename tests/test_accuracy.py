@@ -195,6 +195,26 @@ def test_a_gamma_density_integrates_a_jump_exactly(shape):
     assert gap(solution["y"], exact) < 1e-9
 
 
+@pytest.mark.parametrize("age", [3, 7, 21.3, 40])
+@pytest.mark.parametrize(
+    "peak",
+    [
+        lambda s: np.exp(-((s / 0.02) ** 2)) / (0.02 * np.pi**0.5),
+        lambda s: np.maximum(0, 1 - abs(s) / 0.1) / 0.1,
+        lambda s: np.where(abs(s) < 0.25, 2.0, 0.0),
+    ],
+    ids=["bell", "tent", "box"],
+)
+def test_a_density_with_a_narrow_peak_on_a_broad_base(peak, age):
+    def rates(t, x, past):
+        mean = past.integral(lambda z: z.u, 120, density=lambda s: 1 / 120 + peak(s - age))
+        return {"u": 1, "y": mean}
+
+    # Half of the mass has the mean age 60.
+    solution = sf.simulate(declare(rates, "u y"), {"u": lambda t: 200 + t, "y": 0}, 1)
+    assert solution(1)[1] == pytest.approx(200.5 - (60 + age) / 2, rel=1e-9)
+
+
 @pytest.mark.parametrize(
     "density", [{"kind": "uniform"}, {"kind": "gamma", "shape": 1.5, "rate": 2}]
 )

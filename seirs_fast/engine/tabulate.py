@@ -1,11 +1,12 @@
 """Fit a function with polynomial pieces, and so find where it is not smooth."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from .._checks import Floats
 from ..equations.graph import Graph
@@ -21,6 +22,9 @@ _CUT = 0.4871
 _NARROWEST = 1e-14
 _SUSPICIOUSLY_NARROW = 1e-7
 _MOST_PIECES = 4000
+#: A density's table is checked at these shares of its length, to this share of its largest value.
+_PROBES = np.append(np.geomspace(1e-6, 0.01, 400), (np.arange(40, 4096) + _CUT) / 4096)
+_MISSED = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,12 @@ class Table:
     coefficients: Floats  # [piece, power] of a variable that runs over [-1, 1]
     kinks: Floats
     rough_at_zero: bool
+
+    def at(self, points: Floats) -> Floats:
+        piece = self.edges.searchsorted(points) - 1
+        share = (points - self.edges[piece]) / np.diff(self.edges)[piece]
+        powers = self.coefficients.T[:, piece]
+        return np.asarray(polynomial.polyval(2 * share - 1, powers, tensor=False), float)
 
 
 def tabulate(
@@ -82,6 +92,20 @@ def tabulate(
     )
 
 
+def _with_every_peak(
+    function: Callable[[Floats], Floats], length: float, floor: float
+) -> Table | None:
+    """A narrow peak on a broad base can lie between all the samples of a piece."""
+    probes, cuts = length * _PROBES, np.empty(0)
+    values = function(probes)
+    while table := tabulate(function, length, floor, cuts):
+        missed = probes[np.abs(table.at(probes) - values) > _MISSED * values.max()]
+        if np.isin(missed, cuts).all():
+            break
+        cuts = np.union1d(cuts, missed)
+    return table
+
+
 def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages: Floats) -> Floats:
     """A density at some ages, not yet scaled to integrate to 1."""
     (values,) = graph.evaluate([node], parameters, dict.fromkeys(graph.leaves([node], "age"), ages))
@@ -98,12 +122,11 @@ def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages:
 def tabulate_density(
     graph: Graph, node: int, parameters: Mapping[str, Any], length: float
 ) -> Table:
+    density, reach = functools.partial(density_values, graph, node, parameters), length or 1.0
     # Far tails keep their digits where they can, since a dying infection may depend on them.
-    for floor in (1e-200, 1e-14):
-        table = tabulate(
-            lambda ages: density_values(graph, node, parameters, ages), length or 1.0, floor
-        )
-        if table is not None:
+    # A narrow peak has fewer digits, because of the rounding in the age.
+    for floor in (1e-200, 1e-14, 1e-11):
+        if (table := _with_every_peak(density, reach, floor)) is not None:
             return table
     raise ValueError(
         f"density must be smooth on [0, {length:g}] but for a few kinks or jumps, got one that "
