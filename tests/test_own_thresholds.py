@@ -7,6 +7,7 @@ import pytest
 from cross_check.generator import generate
 from declared import declare
 from scipy.integrate import quad, solve_ivp
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import seirs_fast as sf
@@ -482,3 +483,62 @@ def test_closed_groups_with_weekly_pulses_have_a_threshold():
     run = sf.simulate(model, free, times[-1], start={"I0": 1e-200}, t_eval=times, tol=1e-9)
     rate = np.diff(np.log(run["I0"])) / np.diff(times)
     assert found["growth_rate"] == pytest.approx(rate.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("form", ["maximum", "where", "season"])
+def test_a_flow_that_one_value_switches_off_is_not_lost_for_the_others(form):
+    def rates(p, t, x, past):
+        def bitten(by):
+            if form == "maximum":
+                return sf.maximum(0, p.warmth - 15) * by
+            if form == "where":
+                return sf.where(p.warmth > 15, 10 * by, 0)
+            return sf.where((t % 30 > 15) & (t % 30 < p.warmth), 10 * by, 0)
+
+        return {"I": p.beta * bitten(x.W) * (1 - x.I) - 0.1 * x.I, "W": x.I - 0.2 * x.W}
+
+    cold = model_of("I W", rates, beta=0.004, warmth=10)
+    warm = 35 if form == "season" else 25
+    share = 0.5 if form == "season" else 1
+
+    def excess(ratio):
+        on, off = (np.array([[-0.1, b / ratio], [1, -0.2]]) for b in (0.04, 0))
+        monodromy = expm(30 * share * on) @ expm(30 * (1 - share) * off)
+        return np.abs(np.linalg.eigvals(monodromy)).max() - 1
+
+    expected = brentq(excess, 0.1, 10)
+    assert R0(cold) == 0
+    assert R0(cold.replace(warmth=warm)) == pytest.approx(expected, rel=1e-7)
+    assert sf.sweep(cold, {"warmth": [10, warm]})["R0"] == pytest.approx([0, expected], rel=1e-7)
+
+
+def test_a_sweep_keeps_the_direct_route_where_the_vectors_die_out():
+    def rates(p, t, x, past):
+        total, bitten = x.U + x.W, p.beta * x.I * x.U
+        return {
+            "U": p.births * total * (1 - total) - 0.05 * x.U - bitten,
+            "I": (p.beta * x.W + p.beta_direct * x.I) * (1 - x.I) - 0.5 * x.I,
+            "W": bitten - 0.05 * x.W,
+        }
+
+    model = model_of("U I W", rates, beta=0.3, beta_direct=0.2, births=0.1)
+    with_vectors = 0.2 + np.sqrt(0.2**2 + 0.3**2 * 0.5 / (0.5 * 0.05))
+    found = sf.sweep(model, {"births": [0.01, 0.1]})
+    assert found["R0"] == pytest.approx([0.4, with_vectors], rel=1e-9)
+
+
+@pytest.mark.parametrize("day", [0, 100])
+def test_a_cap_on_the_doses_of_a_brief_campaign(day):
+    def rates(p, t, x, past):
+        is_on = (t % 365 > day) & (t % 365 < day + 20)
+        doses, infected = sf.where(is_on, sf.minimum(0.02, 0.5 * x.S), 0), p.beta * x.S * x.I
+        return {"S": 1e-3 * (1 - x.S) - doses - infected, "I": infected - 0.1 * x.I}
+
+    def slopes(t, y, is_on):
+        return [1e-3 * (1 - y[0]) - is_on * min(0.02, 0.5 * y[0]), y[0] / 365]
+
+    y = [0.3, 0]
+    for is_on, days in [(1, 20), (0, 345)] * 6:
+        start = [y[0], 0 if is_on else y[1]]
+        y = solve_ivp(slopes, (0, days), start, args=(is_on,), rtol=1e-9, atol=1e-12).y[:, -1]
+    assert R0(model_of("S I", rates, beta=0.3)) == pytest.approx(3 * y[1], rel=1e-6)

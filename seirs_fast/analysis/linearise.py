@@ -184,6 +184,26 @@ class Linearisation:
         sides = zip(*self._kinks, strict=True)
         return np.array([self._evaluate(self._table(side, None), at)[:, 0] for side in sides])
 
+    @functools.cached_property
+    def _coefficients(self) -> tuple[int, ...]:
+        graph, pulses = self._graph, self._declaration.system.pulses
+        roots = [*self._reads.rates, *self._reads.channels]
+        roots += [node for train in pulses for _, node in train.updates]
+        found = []
+        with self._growing:
+            for index in graph.reachable(roots, lambda index: graph.inputs[index] <= CLOCKS):
+                op, operands, _ = graph.nodes[index]
+                if graph.inputs[index] <= CLOCKS:
+                    found += [index] * (op in ARITHMETIC)
+                elif op == "below" and all(graph.inputs[i] <= CLOCKS for i in operands[:2]):
+                    found.append(graph.apply("sub", *operands[:2]))
+        return tuple(found)
+
+    def coefficients(self, parameters: Mapping[str, Any], times: Floats) -> list[Any]:
+        """The largest expressions without the state, and the margins of tests without it."""
+        clocks = dict.fromkeys(self._clocks, times)
+        return self._graph.evaluate(self._coefficients, parameters, clocks)
+
     def forcings(self, at: Point) -> Floats:
         """The largest terms of the rates that depend on t alone."""
         return self._evaluate(self._table(self._forcings, None), at)[:, 0]

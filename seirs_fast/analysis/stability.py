@@ -62,6 +62,9 @@ class Invasion:
         lags = orbit.equations.lags_of(infected)
         active = variants.transmitting(GENERIC)
         whole = orbit.linearised(infected, lags, active)
+        if len(variants) > 1:  # an empty population cuts a link, and with it a block
+            entries = [np.any(part, axis=3).reshape(-1, len(variants)) for part in whole]
+            shared(np.vstack(entries).T)
         groups = loops(whole.links(), [infected.index(index) for index in system.infectious])
         rows = sorted(row for group in groups for row in group)
         if not all(

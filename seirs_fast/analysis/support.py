@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from .._checks import Floats
 from ..compiler.program import closure
 from ..equations.model import traced_values
-from .cycle import Cycle
+from .cycle import RESOLUTION, Cycle, side_by_side
 from .declaration import Declaration
 from .linearise import Point, linearise
+from .variants import kind_of, shared
 
 Flags = NDArray[np.bool_]
 
 # Multiples of the population at which the equations are probed: it may be left at 1 in persons.
-_LEVELS = np.array([1, 1, 1, 1e-4, 1e3, 1e6, 1e9, 1e12])
+# The least lies under any cap.
+_LEVELS = np.array([1, 1, 1e-10, 1e-4, 1e3, 1e6, 1e9, 1e12, 1])
+_EVEN_TIMES = 8
 _SMALL_INFECTION = 1e-6
 _VALUES_AT_ONCE = 2048
 _MOST_KNOWN = 256
@@ -43,7 +46,7 @@ class Sources(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Support:
-    """Found by probing the equations at random states, and at times that miss no brief event."""
+    """Found by probing the equations at random states, of every level in each of the regimes."""
 
     declaration: Declaration
     title: str
@@ -221,21 +224,40 @@ class Support:
         return Sources(seeds, totals, [i for i in others if is_still[i] and i not in totals])
 
 
+def _regimes(cycle: Cycle) -> dict[bytes, float]:
+    """A time for each combination of kinds that the coefficients take, such as a season's."""
+    times = np.zeros((1, 1))
+    if cycle.forcing[0]:
+        edges = np.sort(side_by_side(times, cycle.features, cycle.forcing[:, None]))
+        even = (np.arange(_EVEN_TIMES) + 0.37) / _EVEN_TIMES * edges[:, -1:]
+        is_wide = np.diff(edges) > RESOLUTION * edges[:, -1:]
+        times = np.hstack(
+            [even, np.where(is_wide, edges[:, :-1] + np.diff(edges) / 2, even[:, :1])]
+        )
+    values = linearise(cycle.declaration).coefficients(cycle.variants.parameters, times)
+    shape = np.broadcast_shapes(times.shape, *set(map(np.shape, values)))
+    kinds = np.empty((*shape, len(values)), np.int8)
+    for column, value in enumerate(values):
+        kinds[..., column] = kind_of(value)
+    labels: dict[frozenset[bytes], int] = {}
+    shared([labels.setdefault(frozenset(map(bytes, own)), len(labels)) for own in kinds])
+    return dict(zip(map(bytes, kinds[0]), times[0].tolist(), strict=True))
+
+
 def support_of(cycle: Cycle) -> Support:
-    """Models whose parameters have one pattern share it, so a sweep finds it once."""
-    variants, edges = cycle.variants, np.unique([0, *cycle.features[0], cycle.forcing[0]])
+    """Models with the same flows switched on share it, so a sweep finds it once."""
+    variants, regimes = cycle.variants, _regimes(cycle)
     magnitude = math.frexp(variants.populations[0])[1]
-    key = (cycle.declaration, type(variants.model), variants.pattern, magnitude, edges.tobytes())
+    key = (cycle.declaration, type(variants.model), variants.pattern, magnitude, frozenset(regimes))
     if len(_KNOWN) > _MOST_KNOWN:
         _KNOWN.clear()
     if key not in _KNOWN:
-        even = (np.arange(len(_LEVELS)) + 0.37) / len(_LEVELS) * edges[-1]
         _KNOWN[key] = Support(
             cycle.declaration,
             type(variants.model).__name__,
             traced_values(variants.members[0]),
             variants.model.transmission,
             float(variants.populations[0]),
-            np.append(even, (edges[1:] + edges[:-1]) / 2),
+            np.repeat(list(regimes.values()), len(_LEVELS)),
         )
     return _KNOWN[key]
