@@ -19,7 +19,7 @@ from long_run_models import (
 from matplotlib.figure import Figure
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import fsolve
-from scipy.special import lambertw
+from scipy.special import i0e, lambertw
 
 import seirs_fast as sf
 from seirs_fast.cli.main import main
@@ -397,6 +397,117 @@ def test_the_commands(tmp_path, capsys):
     assert main([*words, "--out", str(table)]) == 0
     assert table.read_text().startswith("theta,history,period,S,E,I,R")
     assert main(["branch", "zhang-teng-fig2", "--vary", "theta=0.5:1"]) == 2
+
+
+class ClosedSIS(sf.Model):
+    compartments, infectious = ("S", "I"), ("I",)
+
+    def rates(self, t, x, past):
+        net = 5 * x.S * x.I - 2 * x.I
+        return {"S": self.arrivals(t, x) - net, "I": net}
+
+    def arrivals(self, t, x):
+        return 0
+
+
+def test_a_total_that_swings_with_migration_keeps_the_level_of_the_history():
+    class Seasonal(ClosedSIS):
+        period = 1.0
+
+        def arrivals(self, t, x):
+            return 0.3 * sf.sin(2 * math.pi * t)
+
+    class Restocked(ClosedSIS):
+        first: float = 1.0
+
+        def arrivals(self, t, x):
+            return -0.1
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"S": x.S + 0.1}, every=1, first=self.first)]
+
+    start = {"S": 0.4, "I": 0.6}
+    for guess in (start, sf.simulate(Seasonal(), start, 20.4, tol=1e-9)):
+        totals = sf.orbit(Seasonal(), guess)([0, 0.5]).sum(axis=0)
+        assert totals == pytest.approx([1, 1 + 0.3 / math.pi], rel=1e-8)
+    for first, total in ((1, 0.95), (0.25, 1.05)):
+        assert sf.orbit(Restocked(first=first), start)(0.5).sum() == pytest.approx(total, rel=1e-8)
+
+
+def test_a_total_that_changes_only_for_days_in_a_year_is_not_conserved():
+    class Refilled(ClosedSIS):
+        def arrivals(self, t, x):
+            return sf.where((t % 1 > 0.4) & (t % 1 < 0.41), 20 * (1 - sum(x)), 0)
+
+    start = {"S": 0.4, "I": 0.3}
+    assert sf.orbit(Refilled(), start).exponents == pytest.approx([-0.2, -3], rel=1e-7)
+    assert sf.lyapunov(Refilled(), start, 100).exponents == pytest.approx([-0.2], rel=1e-2)
+
+
+@pytest.mark.parametrize("by_pulse", [False, True])
+def test_a_stay_in_a_trough_keeps_those_who_come_from_outside(by_pulse):
+    class Visited(sf.Model):
+        compartments = ("x", "E")
+        period = 1.0
+
+        def rates(self, t, x, past):
+            brief = 0 if by_pulse else sf.where((t % 1 > 0.4) & (t % 1 < 0.41), 1e-4, 0)
+            return {
+                "x": sf.exp(6 * sf.cos(2 * math.pi * t) - 6) - 30 * x.x,
+                "E": 30 * (x.x - math.exp(-0.1) * past(0.1).x) - x.E + brief,
+            }
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"E": x.E + 1e-6}, every=1, first=0.405)] * by_pulse
+
+    orbit = sf.orbit(Visited(), {"x": 0, "E": 0})
+    staying = quad(lambda age: 30 * orbit(0.6 - age)[0] * math.exp(-age), 0, 0.1, epsabs=0)[0]
+    visitors = 1e-6 * math.exp(-0.195) / -math.expm1(-1)
+    assert orbit(0.6)[1] - staying == pytest.approx(visitors, rel=1e-3)
+
+
+def test_a_growing_population_with_birth_pulses_is_found_from_a_history():
+    class Breeding(sf.Model):
+        compartments, scale_free = ("young", "old"), True
+
+        def rates(self, t, x, past):
+            return {"young": -x.young, "old": x.young}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"young": x.young + sum(x)}, every=1)]
+
+    orbit = sf.orbit(Breeding(), {"young": 1, "old": 1})
+    assert orbit(0)[0] == pytest.approx(1 / (2 * math.e - 1), rel=1e-8)
+
+
+def test_a_counter_with_a_kink_or_a_wave_of_its_own_is_held_to_tol():
+    class Counted(sf.Model):
+        compartments, counters, period = ("x", "excess", "reported"), ("excess", "reported"), 1.0
+
+        def rates(self, t, x, past):
+            reported = x.x * (1 + sf.sin(40 * math.pi * t))
+            return {"x": 1, "excess": sf.maximum(x.x - 1.3, 0), "reported": reported}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"x": x.x / 2}, every=1)]
+
+    expected = [0.7**2 / 2, 1.5 - 1 / (40 * math.pi)]
+    assert sf.orbit(Counted(), {"x": 1})(1)[1:] == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_run_that_ends_in_a_trough_keeps_its_leading_lyapunov_exponent():
+    class Waves(sf.Model):
+        """Without infection nothing acts on S. The exponents are -0.2 and -1."""
+
+        compartments, period = ("S", "I"), 1.0
+
+        def rates(self, t, x, past):
+            growth = 30 * math.pi * sf.sin(2 * math.pi * t)
+            level = sf.log(x.I) + 15 * (1 + sf.cos(2 * math.pi * t))
+            return {"S": 0.2 * (1 - x.S) * x.I / i0e(15), "I": x.I * (growth - level)}
+
+    found = sf.lyapunov(Waves(), {"S": 0.5, "I": math.exp(-30)}, 200)
+    assert found.exponents == pytest.approx([-0.2], rel=0.02)
 
 
 class Epidemic(sf.Model):

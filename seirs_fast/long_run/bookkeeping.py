@@ -21,6 +21,8 @@ from ..analysis.stays import yet_to_leave
 
 #: The states tried. They spread over a factor of 30, to meet both sides of most kinks.
 _TRIALS, _SPREAD = 8, 30.0
+#: Further trials, for brief events in time, may fill a table of slopes with so many numbers.
+_MOST_SLOPES = 4e6
 #: Flows cancel if less than this share of them is left. A density's quadrature sets the first.
 _CANCELS, _ROUNDING = 1e-10, 1e-13
 #: Lags at this share of their size carry no flow, and still have ratios.
@@ -28,9 +30,8 @@ _NO_FLOW = 1e-90
 _ROUNDS, _PANELS = 50, 32
 
 
-@functools.cache
-def _arbitrary(*shape: int) -> Floats:
-    return np.random.default_rng(0).random((*shape, 1, _TRIALS))
+def _arbitrary(count: int, *shape: int) -> Floats:
+    return np.random.default_rng(0).random((*shape, 1, count))
 
 
 def _null_vectors(net: Floats, gross: Floats) -> Floats:
@@ -65,10 +66,12 @@ class Books:
     delays: Sequence[Delay]
     sizes: Floats  # of the compartments, roughly
     season: float  # a span of time in which the rates show what they do
+    events: Floats  # the times at which they switch, or do something brief
     empty: tuple[int, ...] = ()  # compartments that stay at zero
 
     def under(self, cycle: Cycle) -> "Books":
-        return dataclasses.replace(self, parameters=cycle.variants.parameters, delays=cycle.delays)
+        parameters, events = cycle.variants.parameters, cycle.features[0]
+        return dataclasses.replace(self, parameters=parameters, delays=cycle.delays, events=events)
 
     @functools.cached_property
     def taps(self) -> dict[Delay, list[int]]:
@@ -86,20 +89,31 @@ class Books:
         return linearise(self.declaration).channels(lags, Point(self.parameters, states))
 
     @functools.cached_property
+    def _times(self) -> Floats:
+        """Arbitrary ones, one between any two events, and each a delay earlier."""
+        times = self.season * _arbitrary(_TRIALS)[0]
+        if len(self.events):
+            edges = np.unique([0, *self.events[self.events < self.season], self.season])
+            ages = np.array([0, *(delay.length.item() for delay in self.taps)])
+            between = ((edges[:-1] + edges[1:]) / 2 - ages[:, None]) % self.season
+            times = np.append(times, between)
+        return times[: max(_TRIALS, int(_MOST_SLOPES / self.declaration.size**2))]
+
+    @functools.cached_property
     def _trials(self) -> Point:
         sizes = np.where(self.sizes > 0, self.sizes, self.sizes.max() or 1.0)
         # A compartment that has all but vanished would hide its flows in the others' rounding.
         sizes = np.maximum(sizes, _CANCELS**0.25 * sizes.max())
         sizes[list(self.empty)] = 0
         now, *earlier = sizes[:, None, None] * _SPREAD ** (
-            _arbitrary(1 + len(self.taps), len(sizes)) - 0.7
+            _arbitrary(len(self._times), 1 + len(self.taps), len(sizes)) - 0.7
         )
         lags = {
             lag: self.channels(states)[lag] * delay.total
             for (delay, own), states in zip(self.taps.items(), earlier, strict=True)
             for lag in own
         }
-        return Point(self.parameters, now, self.season * _arbitrary(), lags)
+        return Point(self.parameters, now, self._times[None], lags)
 
     @functools.cached_property
     def _slopes(self) -> tuple[Floats, dict[Delay, Floats], Floats]:
@@ -121,7 +135,7 @@ class Books:
 
     @functools.cached_property
     def _identity(self) -> Floats:
-        return np.eye(len(self._people)).repeat(_TRIALS, axis=1)
+        return np.eye(len(self._people)).repeat(len(self._times), axis=1)
 
     def _sums(self, rate: float, at_once: bool = False) -> Floats:
         """[sum, person]: those that fade at this rate. If `at_once`, only those without delays."""
@@ -167,13 +181,14 @@ class Books:
         Infection varies with the state, and so shows in a regression. Births do not.
         """
         (now, later, _), row = self._slopes, self._people.index(index)
-        own = row, slice(row * _TRIALS, (row + 1) * _TRIALS)
+        count = len(self._times)
+        own = row, slice(row * count, (row + 1) * count)
         slopes, returns = now[own], {delay: part[own] for delay, part in later.items()}
         varying = [r for r in returns.values() if np.ptp(r) > _CANCELS * np.abs(r).max()]
         fixed = {d: r[0] for d, r in returns.items() if r[0] and not any(r is v for v in varying)}
         rate = slope = -slopes[0]
         if varying and np.isfinite([slopes, *varying]).all():
-            terms = np.array([np.ones(_TRIALS), *(r / np.abs(r).max() for r in varying)]).T
+            terms = np.array([np.ones(count), *(r / np.abs(r).max() for r in varying)]).T
             rate = slope = -np.linalg.lstsq(terms, slopes, rcond=_CANCELS)[0][0]
         for _ in range(_ROUNDS * bool(fixed)):
             rate = slope - sum(size * d.mass(np.array([-rate])).item() for d, size in fixed.items())
@@ -189,7 +204,7 @@ class Books:
             if any(part[row].min() < 0 for part in later.values()):
                 rate = self.death_rate(index)
             elif index in rests:  # it is what the others leave of a total, which deaths restore
-                rate = -float(self._slopes[0][:, row * _TRIALS].sum())
+                rate = -float(self._slopes[0][:, row * len(self._times)].sum())
             else:
                 continue
             if 0 < rate < np.inf and not np.isclose(rate, rates, rtol=_CANCELS**0.5, atol=0).any():
@@ -209,10 +224,31 @@ class Books:
             return False
         others = [row for row, own in enumerate(self._people) if own != index]
         is_alone = len(sums := self._sums(rate)) > len(reduced(sums, others))
-        at, equations = self._trials, linearise(self.declaration)
-        empty = at._replace(states=_NO_FLOW * at.states, lags=self._no_lags)
-        inflow, usual = (np.abs(equations.rates([index], point)).max() for point in (empty, at))
-        return bool(is_alone and inflow <= _CANCELS * usual)
+        return is_alone and not self._is_fed(np.eye(self.declaration.size)[[index]])
+
+    def from_outside(self, times: Floats) -> tuple[Floats, Floats]:
+        """What comes whatever the state: by the rates [compartment, time], and by each pulse."""
+        equations, nobody = linearise(self.declaration), _NO_FLOW * self._trials.states[..., :1]
+        at = Point(self.parameters, nobody.repeat(times.shape[-1], axis=2), times, self._no_lags)
+        kicks = np.zeros((self.declaration.size, len(self.declaration.system.pulses)))
+        for train, kick in enumerate(kicks.T):
+            kick[:] = equations.after_pulse(train, Point(self.parameters, nobody))[:, 0, 0]
+        inflows = equations.rates(range(self.declaration.size), at)[:, 0]
+        return np.nan_to_num(inflows), np.nan_to_num(kicks)
+
+    def _is_fed(self, sums: Floats) -> bool:
+        """Whether any of these sums gains or loses from outside, which no slope shows."""
+        at, (inflows, kicks) = self._trials, self.from_outside(self._times[None])
+        rates = linearise(self.declaration).rates(range(self.declaration.size), at)
+        for gains, usual in ((inflows, rates), (kicks, at.states)):
+            gross = np.abs(sums) @ np.nan_to_num(np.abs(usual)).max(axis=(1, 2))
+            if (np.abs(sums @ gains) > _CANCELS * gross[:, None]).any():
+                return True
+        return False
+
+    @functools.cached_property
+    def has_fed_total(self) -> bool:
+        return bool(len(self.totals)) and self._is_fed(self.totals)
 
     def exponents(self, growth: float, is_growing: bool, stays: Sequence[int] = ()) -> list[float]:
         """Those of these modes, against a population that may grow. The `stays` have none."""

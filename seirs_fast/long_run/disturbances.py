@@ -50,6 +50,7 @@ class Growth(NamedTuple):
     totals: Floats  # the logarithm of the population at those times
     error: float  # that the steps add to a rate
     remains: Floats  # each compartment's last size, as a share of its peak
+    lately: Floats  # and its greatest in the second half of the run
 
 
 def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
@@ -211,6 +212,7 @@ class Disturbances:
         """Up to the last of the times, all of which lie ahead."""
         logs, totals, error = [np.empty((0, self._count))], [np.empty(0)], 0.0
         span, retries, steps, began = _FIRST_STEPS * self._step, 0, 0.0, self._time
+        lately = np.zeros(self._size)
         while (start := self._time) < times[-1]:
             longest = self._step * _MOST_NUMBERS / len(self._model.compartments)
             span = max(min(span, longest), _FEWEST_STEPS * self._step)
@@ -233,9 +235,15 @@ class Disturbances:
             logs.append(self._logs + _logs(_triangles(samples))[:-1])
             totals.append(self._shrinkage + np.log(np.abs(people[:-1])))
             error += defect * (end - start) / self._step
+            late = nodes.states[
+                nodes.times.searchsorted((began + times[-1]) / 2) :, 0, : self._size
+            ]
+            lately = np.maximum(lately, np.abs(late).max(axis=0, initial=0))
             self._keep(nodes, mix, people[-1])
             self._step *= min((self._aim / max(defect, 1e-300)) ** 0.2, _QUICKENING)
             span = (end - start) * min(0.75 / max(strain, 1e-3), 6)
-        remains = np.abs(self._past.states[-1, 0, : self._size]) / self._peaks.clip(1e-300)
+        last, peaks = np.abs(self._past.states[-1, 0, : self._size]), self._peaks.clip(1e-300)
         error /= times[-1] - began
-        return Growth(np.concatenate(logs), np.concatenate(totals), error, remains)
+        return Growth(
+            np.concatenate(logs), np.concatenate(totals), error, last / peaks, lately / peaks
+        )

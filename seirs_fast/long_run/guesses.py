@@ -49,6 +49,8 @@ _DYING = 1e-3
 #: Below this share of that peak, it is taken to be empty.
 GONE = 1e-10
 _UNDERFLOW = 1e-250
+#: A pulse has fired this share of a period after its time.
+_JUST_AFTER = 1e-9
 
 
 class Run:
@@ -98,7 +100,11 @@ class Run:
         """What gives its conserved totals. Where they have not changed, the start's are exact."""
         books = books_of(cycle, self.peaks)
         knots = self.times[self._trajectory.nodes.flags[0] < 2]
-        first, last = (books.held_at(time, self, knots) for time in (self.start, self.end))
+        times, period = [self.start, self.end], cycle.period.item()
+        if period and books.has_fed_total:  # it swings, and counts just after a period starts
+            latest = period * (math.ceil(self.end / period - 2 * _JUST_AFTER) - 1 + _JUST_AFTER)
+            times = [latest if self.start else 0.0, latest] if latest > self.start else times
+        first, last = (books.held_at(time, self, knots) for time in times)
         sizes = np.abs(books.totals) @ self.peaks
         is_same = np.abs(books.totals @ (first - last)) <= 10 * _RUN_TOL * sizes
         return first if len(books.totals) and is_same.all() else last
@@ -218,7 +224,10 @@ def _distance(run: Run, guess: Course, found: Course) -> float:
     """How far a stretch of the run is from the orbit."""
     grid = Grid(guess.cycle, guess.grid.edges * found.period / guess.period, guess.grid.rule)
     sizes = np.where(found.sizes > 0, found.sizes, _DYING * run.peaks)
-    return float(_gaps(guess.states, found.carried(found.states, grid), sizes).max())
+    states = found.carried(found.states, grid)
+    if found.system.scale_free:  # the guess is one of shares, and the orbit's total may swing
+        states = np.nan_to_num(states * guess.states.sum(axis=0) / states.sum(axis=0))
+    return float(_gaps(guess.states, states, sizes).max())
 
 
 def _without_the_dying(run: Run, guess: Course) -> Course:

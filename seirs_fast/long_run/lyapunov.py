@@ -35,6 +35,10 @@ _OPENING, _OPENING_TOL = 1e-4, 1e-6
 _MOST_EXPONENTS = 64
 #: Two exponents are told apart once their disturbances differ by so many e-folds.
 _TOLD_APART = 10
+#: An infection that reaches this share of its peak in the second half of a run may come back.
+_AN_OUTBREAK = 1e-3
+#: Rates that do not repeat are tried at so many times, for what they conserve.
+_TIMES_TRIED = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +96,10 @@ def _cycle_of(model: Model, end: float) -> Cycle:
         return cycle_of(Variants(model))
     except ValueError:  # nothing repeats, which an exponent does not need
         none, declaration = np.zeros((1, 0)), declaration_of(system_of(model), False)
-        return Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), none, none, [])
+        times = end * np.random.default_rng(0).random(
+            (1, _TIMES_TRIED * declaration.depends_on_time)
+        )
+        return Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), times, none, [])
 
 
 def _sample_times(start: float, end: float, period: float) -> Floats:
@@ -160,8 +167,9 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
     _check_count(opening, count, len(known) + grows)
     times = _sample_times(start, end, cycle.period.item())
     growth = Disturbances(opening, count + len(known) + grows, grows).follow(times)
-    # An epidemic that has ended may leave more totals conserved.
-    left = [i for i in people if growth.remains[i] > GONE or i in system_of(model).signed]
+    # An epidemic that has ended may leave more totals conserved. One in a trough has not.
+    is_left = (growth.remains > GONE) | (growth.lately > _AN_OUTBREAK)
+    left = [i for i in people if is_left[i] or i in system_of(model).signed]
     frozen = len(books.frozen(left)) if left and not grows else 0
     if frozen and (memory or count + len(known) + frozen <= len(people)):
         known += [0.0] * frozen

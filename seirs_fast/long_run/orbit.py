@@ -32,6 +32,8 @@ DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
 #: its multipliers need.
 SHARE_OF_TOL, _ROUGHEST = 0.1, 1e-7
 _HALVINGS = 3
+#: Elements are halved so often for a counter's sake, up to so many.
+_HALVINGS_FOR_COUNTERS, _MOST_FOR_COUNTERS = 20, 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -154,12 +156,25 @@ def _counting(model: Model, course: Course) -> Periodic:
     return course.on(grid).periodic
 
 
+def _following_counters(periodic: Periodic, error: float) -> Periodic:
+    """A counter's rate may have kinks and waves that the people's lack."""
+    counters = list(periodic.cycle.declaration.system.counters)
+    for _ in range(_HALVINGS_FOR_COUNTERS * (bool(counters) and not periodic.cycle.is_steady)):
+        grid, rates = periodic.grid, periodic.equations.rates(counters, periodic.point(counters))
+        errors = grid.roughness(rates) * grid.halves / grid.period
+        is_rough = (errors > error * grid.mean(np.abs(rates))[..., None]).any(axis=(0, 1))
+        if not is_rough.any() or grid.shape[0] + is_rough.sum() > _MOST_FOR_COUNTERS:
+            break
+        periodic = periodic.on(grid.split(np.where(is_rough, 2, 1)))
+    return periodic
+
+
 def _nodes(model: Model, solved: Solved, tol: float) -> Nodes:
     course = solved.course
     if course.growth:
         total = course.states.sum(axis=0)
         course = course.but(states=course.states * model.population / total, growth=0.0)
-    periodic = _counting(model, course)
+    periodic = _following_counters(_counting(model, course), SHARE_OF_TOL * tol)
     least = periodic.grid.by_element(periodic.states[:, 0]).min(axis=2)
     return nodes_of(periodic, tol, least * course.has_trough[:, None])
 

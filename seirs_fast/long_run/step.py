@@ -33,13 +33,27 @@ class NotFound(Exception):
 
 
 def books_of(cycle: Cycle, sizes: Floats) -> Books:
-    season = cycle.forcing.item()
-    return Books(cycle.declaration, cycle.variants.parameters, cycle.delays, sizes, season)
+    season, events = cycle.forcing.item(), cycle.features[0]
+    return Books(cycle.declaration, cycle.variants.parameters, cycle.delays, sizes, season, events)
+
+
+def _mean_gain(course: Course, books: Books) -> Floats:
+    """What has come from outside since just after t = 0, on average."""
+    grid, (inflows, kicks) = course.grid, books.from_outside(course.grid.inner_times)
+    gain = course.mean(grid.integral(inflows[:, None])[:, 0])
+    for phase, trains in zip(course.cycle.phases[0], course.cycle.firings, strict=True):
+        gain += kicks[:, trains].sum(axis=1) * (-phase / course.period % 1)
+    return gain
 
 
 def holdings(course: Course, books: Books) -> Floats:
-    """What each compartment holds or is due, on average. A total is a sum of these."""
+    """What each compartment holds or is due, on average. A total is a sum of these.
+
+    One that swings with what comes from outside counts as it is just after t = 0.
+    """
     held = course.mean(course.states)
+    if course.kind is Kind.FORCED and books.has_fed_total:
+        held = held - _mean_gain(course, books)
     if books.delays:
         lags = course.periodic.point(range(len(held))).lags
         lags = {lag: lags.get(lag, np.zeros((1, 1))) for lag in range(len(books.delays))}
