@@ -510,6 +510,40 @@ def test_a_run_that_ends_in_a_trough_keeps_its_leading_lyapunov_exponent():
     assert found.exponents == pytest.approx([-0.2], rel=0.02)
 
 
+def test_a_closed_population_may_have_a_delay_of_zero():
+    orbit = sf.orbit(FixedImmunity(omega=0), {"S": 900, "I": 100})
+    assert orbit(0) == pytest.approx([400, 600, 0], abs=1e-6)
+
+
+def test_a_density_that_is_written_twice_still_conserves_the_total():
+    class Twice(sf.Model):
+        compartments = ("S", "I")
+
+        def net(self, x, past):
+            force = past.integral(lambda y: y.I, 1, density=lambda age: 1 if age < 0.4 else 3)
+            return 5 * x.S * force - 2 * x.I
+
+        def rates(self, t, x, past):
+            return {"S": -self.net(x, past), "I": self.net(x, past)}
+
+    orbit = sf.orbit(Twice(), {"S": 0.9, "I": 0.1})
+    assert orbit.stable and orbit(0) == pytest.approx([0.4, 0.6], rel=1e-9)
+
+
+def test_a_branch_goes_round_the_corner_at_which_treatment_reaches_its_capacity():
+    class Capacity(sf.Model):
+        compartments = ("I",)
+        beta: float = 5.0
+
+        def rates(self, t, x, past):
+            return {"I": self.beta * (1 - x.I) * x.I - x.I - sf.minimum(3 * x.I, 0.3)}
+
+    branch = sf.continuation(Capacity(), "beta", (2, 5), {"I": 0.5})
+    assert kinds(branch) == ["transcritical", "fold", "fold"]
+    expected = [4, 4 / 0.9, 1.6 + math.sqrt(1.56)]
+    assert [point.value for point in branch.points] == pytest.approx(expected, rel=1e-6)
+
+
 class Epidemic(sf.Model):
     compartments = ("S", "I", "R")
 

@@ -108,9 +108,11 @@ class Books:
         now, *earlier = sizes[:, None, None] * _SPREAD ** (
             _arbitrary(len(self._times), 1 + len(self.taps), len(sizes)) - 0.7
         )
+        # Delays that are alike read the same past, even if they were written apart.
+        keys = [b"".join(part.tobytes() for part in delay.quadrature) for delay in self.taps]
         lags = {
-            lag: self.channels(states)[lag] * delay.total
-            for (delay, own), states in zip(self.taps.items(), earlier, strict=True)
+            lag: self.channels(earlier[keys.index(key)])[lag] * delay.total
+            for (delay, own), key in zip(self.taps.items(), keys, strict=True)
             for lag in own
         }
         return Point(self.parameters, now, self._times[None], lags)
@@ -313,6 +315,8 @@ class Books:
         held = past(np.array([time]))[:, 0]
         for delay in self.taps if len(self.totals) else ():
             waiting, length = yet_to_leave(delay, np.zeros(1)), delay.length.item()
+            if not length:
+                continue
             assert waiting.edges is not None
             even = np.linspace(0, length, _PANELS + 1)
             edges = np.unique([*waiting.edges[0], *even, *(time - knots).clip(0, length)])

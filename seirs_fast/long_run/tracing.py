@@ -15,7 +15,7 @@ from .junctions import endings, offspring, parent_at, size_of, swings_of
 from .kinks import is_sliver
 from .newton import BRISK, PATIENT, Solved, correct, solve
 from .spectrum import Spectrum, spectrum_of
-from .step import Aim, NotFound, holdings
+from .step import Aim, NotFound, Step, holdings
 
 #: Lengths of steps, where the parameter's range and each compartment's size count as 1.
 _FIRST, _LONGEST, _SHORTEST = 0.01, 0.04, 1e-7
@@ -26,6 +26,8 @@ _ASIDE = 1e-4
 #: The cosine of the turn in a step: above the first it may grow, and below the second it is taken
 #: again, unless it is so short that the branch must have a corner.
 _STRAIGHT, _BENT, _CORNER = 0.995, 0.96, 1e-4
+#: Tangents whose cosine is this near 1 are on the same side of every kink.
+_NO_CORNER = 1e-4
 _GROWTH, _EASY_ITERATIONS, _MOST_STEPS = 1.6, 4, 800
 #: A step goes at most this far past where an exponent is heading for zero, lest it cross and
 #: return unseen, but need not be shorter than the second share of the longest.
@@ -302,6 +304,24 @@ class Tracer:
         self.stations += [*points, station]
         return station, turn
 
+    def _round_corner(self, last: Station) -> Station:
+        """Where an equilibrium reaches a cap, its branch may turn by more than a right angle."""
+        assert last.tangent is not None
+        try:
+            beyond = last.course.moved(last.tangent.times(_CORNER)).course
+        except ValueError as error:
+            raise NotFound(str(error).rstrip(".")) from None
+        aim = Aim(last.solved.aim.held, self._normal(beyond, last.tangent), self._unit(last.value))
+        way = self._of_length_one(beyond, Step(beyond, last.solved.books, aim).tangent()).times(-1)
+        if self._product(beyond, way, last.tangent) < _NO_CORNER - 1:
+            raise NotFound("Newton's method does not converge")
+        solved, tangent, _ = self._along(last._replace(tangent=way), _CORNER)
+        station = Station(solved, spectrum_of(solved), tangent)
+        if tangent.value * last.tangent.value < 0:
+            self.stations[-1] = last._replace(kind="fold")
+        self.stations.append(station)
+        return station
+
     def _close_loop(self, start: Station, before: Station, last: Station) -> None:
         if (before.value - start.value) * (last.value - start.value) >= 0 or start.kind:
             return
@@ -332,8 +352,14 @@ class Tracer:
                     station, turn = self._step(last, length)
                     break
                 except NotFound:
-                    if (length := length / 2.5) < _SHORTEST:
+                    if (length := length / 2.5) >= _SHORTEST:
+                        continue
+                    if not (
+                        last.course.kind is Kind.STEADY and last.course.periodic.equations.has_kinks
+                    ):
                         raise
+                    station, turn, length = self._round_corner(last), 1.0, _FIRST / 10
+                    break
             self.advance(1)
             self._close_loop(start, last, station)
             course = station.course
