@@ -398,3 +398,41 @@ def test_a_summary_bins_values_of_any_sign_and_size():
     levels = np.linspace(0, 1, 101)
     exact = np.quantile([values, 1 - values], levels, axis=1)
     assert np.asarray(summary.quantiles(levels))[..., 0] == pytest.approx(exact, rel=0.004, abs=0)
+
+
+class TwoParts(sf.Model):
+    compartments = ("S", "I")
+
+    a: float = 1.0
+    b: float = 1.0
+
+    @property
+    def population(self):
+        return np.sum([self.a, self.b])
+
+    def rates(self, t, x, past):
+        infected = past(self.a + self.b).I
+        return {"S": -0.01 * infected, "I": 0.01 * infected}
+
+
+def test_a_population_that_sums_parameters_does_not_sum_the_members():
+    own, histories = {"a": [1, 2, 3], "b": [1, 1, 4]}, sf.Histories.random(3, seed=1)
+    ensemble = sf.monte_carlo(TwoParts(), histories, 1, parameters=own, t_eval=[0])
+    assert ensemble.y.sum(axis=(1, 2)) == pytest.approx([2, 3, 7])
+
+
+def test_a_table_must_cover_the_longest_sum_of_two_drawn_delays():
+    def run(reach):
+        histories = sf.Histories.sampled([-reach, 0], {"S": 1, "I": np.ones((100, 2))})
+        drawn = {"a": stats.uniform(0.5, 0.5), "b": stats.uniform(0, 1)}
+        return sf.monte_carlo(TwoParts(), histories, 0.1, parameters=drawn, threads=1)
+
+    longest = sum(run(2).parameters.values()).max()
+    run(longest)
+    with pytest.raises(ValueError, match="too short"):
+        run(longest - 1e-3)
+
+
+def test_a_summary_has_no_peak_without_infectious_compartments():
+    summary = sf.monte_carlo(TwoParts(), {"S": 1, "I": 1}, 1, keep="summary")
+    assert np.isnan(summary.quantiles([0.5], of="peak")).tolist() == [True]

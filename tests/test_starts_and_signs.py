@@ -115,3 +115,71 @@ def test_2048_compartments_in_a_ring():
     truth = 1e-12 * (2 + wave * np.exp(3 * (0.5**0.5 - 1)))
     assert gap(sf.simulate(Ring(), history, 3).y[count:, -1], truth) <= 1e-6
     assert gap(finals(sf.monte_carlo(Ring(), history, 3))[count:, 0], truth) <= 1e-6
+
+
+class Banded(sf.Model):
+    """Nothing moves, so the end shows the implied starts."""
+
+    compartments = ("I", "above", "weighed")
+
+    level: float = 0.5
+    centre: float = 2.0
+    width: float = 2.0
+
+    def rates(self, t, x, past):
+        return dict.fromkeys(self.compartments, 0)
+
+    def implied_start(self, past):
+        def tent(s):
+            return sf.maximum(0, self.width - abs(s - self.centre))
+
+        return {
+            "above": past.integral(lambda x: sf.where(self.level < x.I, x.I, 0), 4),
+            "weighed": past.integral(lambda x: x.I, 4, density=tent),
+        }
+
+
+def test_implied_starts_follow_each_members_switches_and_kinks():
+    level = np.array([0.5, 0.3675, 0.995, 0.136, 2])
+    centre, width = np.array([2, 0.7, 1.05, 3.3, 1]), np.array([2, 0.05, 0.1, 0.004, 1])
+    own = {"level": level, "centre": centre, "width": width}
+    final = sf.monte_carlo(Banded(), {"I": np.exp}, 1, parameters=own, threads=1).final
+    assert final["above"] == pytest.approx(np.maximum(1 - level, 0), rel=1e-10)
+    tents = np.exp(-centre) * (np.sinh(width / 2) / (width / 2)) ** 2
+    assert final["weighed"] == pytest.approx(tents, rel=1e-10)
+
+
+def test_a_given_start_enters_the_implied_starts_of_random_histories():
+    model, seeds = sf.example("zhang-chen-bistable").model, sf.Histories.random(20, seed=1)
+    plain, seeded = (
+        sf.monte_carlo(model, seeds, 0.1, start=start, t_eval=[0], threads=1).y[..., 0]
+        for start in (None, {"S": 0.01})
+    )
+    index = model.compartments.index("R")
+    assert seeded[:, index] == pytest.approx(plain[:, index] + plain[:, 0] - 0.01, abs=1e-14)
+
+
+@pytest.mark.parametrize("past", [lambda u: np.where(u < 0, 0, 1), lambda u: 1 if u == 0 else 0])
+def test_a_function_may_jump_at_the_start(past):
+    model = declare(lambda t, x, past: {"y": past(1).y})
+    run = sf.simulate(model, {"y": past}, 3, tol=1e-10)
+    assert run([0, 1, 2, 3])[0] == pytest.approx([1, 1, 2, 3.5], rel=1e-10)
+    assert run.steps <= 2 * sf.simulate(model, {"y": 0}, 3, start={"y": 1}, tol=1e-10).steps
+
+
+def test_a_calendar_pulse_at_zero_does_not_list_a_train_that_is_not_due():
+    def pulses(self):
+        return [
+            sf.Pulse(lambda x: {"y": 2 * x.y}, every=2),
+            sf.Pulse(lambda x: {"y": x.y + 1}, at=[0]),
+        ]
+
+    model = declare(lambda t, x, past: {"y": 0}, pulses=pulses)
+    run_in = sf.simulate(model, {"y": 1}, 0, t_start=-3)
+    for run in (
+        sf.simulate(model, {"y": 1}, 3, t_start=-3),
+        sf.simulate(model, run_in, 3),
+        sf.monte_carlo(model, run_in, 3).member(0),
+    ):
+        assert run(3)[0] == 4
+        assert [times.tolist() for times in run.pulse_times] == [[2], [0]]

@@ -21,6 +21,7 @@ Knots = tuple[Floats, NDArray[np.int32]]
 NO_KNOTS: Knots = (np.empty(0), np.empty(0, np.int32))
 #: A function can only be sampled. This finds a feature a thousandth of the past wide.
 _PROBES = np.linspace(0, 1, 1032)
+_PROBES_WITH_LIMIT = np.insert(_PROBES, 1, 1e-30)
 #: A polynomial piece shorter than this share of the past holds a feature that a mesh could miss.
 _BRIEF = 1 / 32
 _STEPS_IN_A_PIECE = np.linspace(0, 1, 5)
@@ -114,8 +115,12 @@ class Function(Basis):
     def over(self, reach: float) -> Basis:
         if reach <= self.reach:
             return self
-        values = self.checked(-reach * _PROBES)
-        smooth = Function(self.function, reach=reach, latest=values[:1], is_signed=self.is_signed)
+        latest, values = np.split(self.checked(-reach * _PROBES_WITH_LIMIT), [1])
+        # A first case is often written as a function that is 0 until u = 0.
+        last_jump = np.zeros(int(abs(latest[0] - values[0]) > 1e-12 * np.abs(values).max()))
+        smooth = Function(
+            self.function, last_jump, reach=reach, latest=latest, is_signed=self.is_signed
+        )
         # A kink stands out of the high differences. Only then is the search for it worth its time.
         ripples = np.abs(np.correlate(values, _EIGHTH_DIFFERENCE, "same"))
         ripples[:4] = ripples[-4:] = 0
@@ -134,7 +139,8 @@ class Function(Basis):
         away = np.abs(table.edges[:-1, None] - table.kinks).min(axis=1, initial=np.inf)
         brief = (widths < _BRIEF * reach) & (away > _BRIEF * reach)
         bends = np.unique(table.edges[:-1][brief, None] + widths[brief, None] * _STEPS_IN_A_PIECE)
-        return dataclasses.replace(smooth, jumps=-table.kinks[::-1], bends=-bends[::-1])
+        jumps = np.append(-table.kinks[::-1], last_jump)
+        return dataclasses.replace(smooth, jumps=jumps, bends=-bends[::-1])
 
     def unread(self, memory: float) -> "Function":
         """Only its value at 0 counts, but a negative past is a mistake all the same."""
@@ -149,7 +155,8 @@ class Function(Basis):
     def sample(self, times: Floats, sides: Sides, resolution: float) -> Samples:
         margin = max(resolution, 1e-12 * self.reach)
         for jump in self.jumps:
-            times = np.where(np.abs(times - jump) <= margin, jump + margin * sides, times)
+            beside = np.minimum(jump + margin * sides, 0)
+            times = np.where(np.abs(times - jump) <= margin, beside, times)
         return None, self.checked(times)[:, None]
 
 

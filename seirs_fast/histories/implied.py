@@ -1,6 +1,6 @@
 """Integrals over the past, for the starts that it implies."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,16 @@ _TAILS = -legendre.legval(
 ).T
 _MOST_PANELS = 1 << 14
 _VALUES_AT_ONCE = 1 << 16
+#: Switches are sought between these shares of the length, then bracketed to its rounding.
+_PROBES, _HALVINGS = np.linspace(1e-15, 1, 257), 44
+#: Each search finds one switch between two probes, and may show more beside it.
+_ROUNDS = 4
+#: Which branch an operation takes, from its first operands.
+_BRANCHES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("below", "min", "max"), np.less),
+    "floor": np.floor,
+    "lookup": lambda x, table: table.edges.searchsorted(x, "right"),
+}
 
 
 def reaches(system: System, roots: list[int], parameters: Mapping[str, Any]) -> dict[str, float]:
@@ -50,21 +60,31 @@ def read_past(
         (delay,) = system.graph.evaluate(operands, parameters)
         return pasts.at(system.compartments[data], np.reshape(delay, (1, -1)))[0]
     edges = _panel_edges(system, index, pasts, parameters)
+    switches = [
+        node
+        for node in system.graph.reachable([operands[0], *operands[3:]])
+        if system.nodes[node][0] in _BRANCHES and system.graph.inputs[node]
+    ]
 
     def on(members: Any, parts: int) -> Floats:
         values = {name: columns(value, members) for name, value in parameters.items()}
-        return _integrate(system, index, pasts.take(members), values, edges, parts)
+        own, cuts = pasts.take(members), edges[:, None]
+        if switches:
+            cuts = _with_switches(system, index, switches, own, values, edges)
+        return _integrate(system, index, own, values, cuts, parts)
 
     result, pending, parts = np.full(count, np.nan), np.arange(count), 1
     while len(pending) and (parts <= 2 or parts * len(edges) <= _MOST_PANELS):
         previous = result[pending]
-        slab = max(_VALUES_AT_ONCE // (parts * len(edges) * _POINTS), 1)
+        width = parts * len(edges) * _POINTS + len(_PROBES) * len(switches)
+        slab = max(_VALUES_AT_ONCE // width, 1)
         for first in range(0, len(pending), slab):
             result[pending[first : first + slab]] = on(pending[first : first + slab], parts)
         # Halving gains a factor of 2^16 where the past is smooth, so this leaves about 1e-13.
         with np.errstate(invalid="ignore"):
             change = np.abs(result[pending] - previous)
-        pending, parts = pending[(parts == 1) | (change > 1e-8 * np.abs(previous))], 2 * parts
+        # A narrow density that all the points miss gives NaN, which more of them mend.
+        pending, parts = pending[~(change <= 1e-8 * np.abs(previous))], 2 * parts
     return result
 
 
@@ -82,6 +102,64 @@ def _panel_edges(system: System, index: int, pasts: Pasts, parameters: Mapping[s
     return np.unique(np.concatenate([[0], ages[(ages > 0) & (ages < longest)], [longest or 1]]))
 
 
+def _states(system: System, index: int, pasts: Pasts, ages: Floats) -> dict[int, Floats]:
+    """What an integrand reads, at ages [age, member or 1]."""
+    graph = system.graph
+    return {
+        leaf: pasts.at(system.compartments[graph.nodes[leaf][2]], ages)
+        for leaf in graph.leaves(system.nodes[index][1][:1], "state")
+    }
+
+
+def _with_switches(
+    system: System,
+    index: int,
+    switches: list[int],
+    pasts: Pasts,
+    parameters: Mapping[str, Any],
+    edges: Floats,
+) -> Floats:
+    """[edge, member or 1], with the ages at which each member's integrand or density switches.
+
+    Halving converges slowly across a jump, and cannot see one that is near a panel's end.
+    """
+    graph, nodes = system.graph, [system.nodes[node] for node in switches]
+    roots = [operand for _, operands, _ in nodes for operand in operands[:2]]
+
+    def branches(ages: Floats) -> Floats:
+        """[switch, age, member or 1]."""
+        given = _states(system, index, pasts, ages) | dict.fromkeys(
+            graph.leaves(roots, "age"), ages
+        )
+        found = dict(zip(roots, graph.evaluate(roots, parameters, given), strict=True))
+        taken = [_BRANCHES[op](*(found[i] for i in operands[:2])) for op, operands, _ in nodes]
+        return np.array(np.broadcast_arrays(ages, *taken)[1:], float)
+
+    (length,) = graph.evaluate(system.nodes[index][1][1:2], parameters)
+    probes = np.minimum(np.union1d(edges[1:], edges[-1] * _PROBES)[:, None], length)
+    cuts = edges[:, None]
+    for _ in range(_ROUNDS):
+        is_open = np.diff(probes, axis=0) > 1e-14 * edges[-1]
+        changes = np.diff(branches(probes), axis=1).any(axis=0) & is_open
+        if not changes.any():
+            break
+        cells = np.argsort(~changes, axis=0, kind="stable")[: changes.sum(axis=0).max()]
+        low, high = (np.take_along_axis(ends, cells, 0) for ends in (probes[:-1], probes[1:]))
+        first = branches(low)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_same = (branches(middle) == first).all(axis=0)
+            low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
+        # A member with fewer switches than another gets empty panels at its end.
+        low, high = np.where(np.take_along_axis(changes, cells, 0), [low, high], length)
+        probes, cuts = _merged(probes, np.vstack([low, high])), _merged(cuts, high)
+    return cuts
+
+
+def _merged(ages: Floats, own: Floats) -> Floats:
+    return np.sort(np.vstack([np.broadcast_to(ages, (len(ages), own.shape[1])), own]), axis=0)
+
+
 def _integrate(
     system: System,
     index: int,
@@ -92,7 +170,7 @@ def _integrate(
 ) -> Floats:
     graph, (_, operands, survival) = system.graph, system.nodes[index]
     length, decay = graph.evaluate(operands[1:3], parameters)
-    edges = np.minimum(edges[:, None], length)
+    edges = np.minimum(edges, length)
     halves = np.repeat(np.diff(edges, axis=0) / (2 * parts), parts, axis=0)[:, None]
     starts = np.repeat(edges[:-1], parts, axis=0)[:, None]
     starts = starts + 2 * halves * (np.arange(len(starts)) % parts)[:, None, None]
@@ -111,10 +189,6 @@ def _integrate(
             at_once = 0.0 if survival else 1 / (len(ages) * _POINTS)
             weights = np.where(length > 0, weights * density / masses.sum(axis=0), at_once)
         weights = weights * np.exp(-decay * ages)
-        flat_ages = ages.reshape(-1, ages.shape[-1])
-        states = {
-            leaf: pasts.at(system.compartments[graph.nodes[leaf][2]], flat_ages)
-            for leaf in graph.leaves(operands[:1], "state")
-        }
+        states = _states(system, index, pasts, ages.reshape(-1, ages.shape[-1]))
         (integrand,) = graph.evaluate(operands[:1], parameters, states)
         return (weights.reshape(-1, weights.shape[-1]) * integrand).sum(axis=0)

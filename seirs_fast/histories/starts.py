@@ -26,6 +26,14 @@ class Start:
             {name: columns(v, chosen) for name, v in self.values.items()}, self.implied
         )
 
+    def over(self, drawn: "Start", system: System) -> "Start":
+        """With the implied starts of random pasts, less those that the given ones may change."""
+        kept = dict(drawn.values)
+        for index, node in system.implied if self.values else ():
+            if system.graph.leaves([node], "state"):
+                kept.pop(system.compartments[index], None)
+        return Start({**kept, **self.values}, self.implied or len(kept) < len(drawn.values))
+
 
 def read_start(start: Any, system: System, per_member: bool) -> Start:
     if start is None:

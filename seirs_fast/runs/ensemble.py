@@ -246,6 +246,8 @@ class Ensemble:
         _checks.known_names("of", "quantity", [of], ("state", "peak"))
         shape = (len(self.compartments), 1 if self.t is None else len(self.t))
         records = self._records
+        if of == "peak" and not self.model.infectious:  # a summary has counted it as 0
+            return levels * np.nan
         if records is None or self._tally.counts[FAILED] == len(self):
             found = self._tally.sketch.quantiles(levels, 1 + shape[0] * shape[1])
             found = found[..., 0] if of == "peak" else found[..., 1:].reshape(levels.shape + shape)

@@ -11,16 +11,17 @@ from ..equations.model import Model, system_of, traced_values
 Firings = tuple[Floats, ...]
 
 
-def scheduled_firings(model: Model, nodes: Nodes) -> Firings:
+def scheduled_firings(model: Model, nodes: Nodes, continues: bool = False) -> Firings:
     """Of a run in which no pulse is triggered. Those due at its very end have yet to fire."""
     system, parameters = system_of(model), traced_values(model)
     times = nodes.times[:-1][nodes.flags[1, :-1] > 0]
     near = 2 * time_resolution(float(np.abs(nodes.times[[0, -1]]).max()))
-    firings = []
+    firings, starts_at_zero = [], nodes.times[0] == 0 and not continues
     for train in system.pulses:
         if train.every is not None and train.first is not None:
             every, first = system.graph.evaluate([train.every, train.first], parameters)
-            first = 0 if first == every else first  # with pulse_at_start, it fires at 0 too
+            if first == every and starts_at_zero:  # with pulse_at_start, it fires then too
+                first = 0
             nearest = first + every * np.maximum(np.round((times - first) / every), 0)
         else:
             dates = np.sort([*system.graph.evaluate(train.at, parameters), np.inf])

@@ -129,10 +129,10 @@ def run_one(
         float(np.max([error, solved.summary[Row.ROUNDING, 0], ripple])),
     )
     firings = driven.firings if driven else None
+    if problem.continues:
+        firings = firings or scheduled_firings(study.model, nodes, continues=True)
     if earlier is not None:
-        firings = joined_firings(
-            known_firings(earlier), firings or scheduled_firings(study.model, nodes)
-        )
+        firings = joined_firings(known_firings(earlier), firings or ())
         old = trajectory_of(earlier)
         nodes = _joined(old, nodes, system.compartments, jumps=bool(start.values) or start.implied)
         steps, error = steps + earlier.steps, float(np.maximum(error, earlier.error))

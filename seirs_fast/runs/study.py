@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -124,9 +124,21 @@ class Study:
         if len(arrays) == len(self.varied):
             parameters.update(arrays)
         else:
-            parameters.update(self.take(np.unique(self._ends)).own_parameters())
+            chosen = np.unique(self._ends)
+            if self._has_joint_delay():
+                chosen = np.union1d(chosen, np.arange(min(len(self), _FORESEEN)))
+            parameters.update(self.take(chosen).own_parameters())
         system_of(self.model).check_bounds(parameters)
         return parameters
+
+    def _has_joint_delay(self) -> bool:
+        """The longest a + b need not belong to the member with the greatest a or b."""
+        graph = system_of(self.model).graph
+        lengths = [o[op == "integral"] for op, o, _ in graph.nodes if op in ("delayed", "integral")]
+        return any(
+            sum(graph.nodes[i][2] in self.varied for i in graph.leaves([length], "parameter")) > 1
+            for length in lengths
+        )
 
     def period_and_population(self, parameters: Mapping[str, Any]) -> tuple[Any, Any]:
         """Of members with these parameters: each one number or an array. The period may be None."""
@@ -137,14 +149,22 @@ class Study:
     def _property(self, name: str, own: Mapping[str, Floats]) -> Any:
         if not own:
             return _checks.positive(name, getattr(self.model, name))
+        count = len(next(iter(own.values())))
+
+        def one_by_one(members: Iterable[int]) -> list[Any]:
+            rows = ({key: float(column[i]) for key, column in own.items()} for i in members)
+            return [getattr(stand_in(self.model, row), name) for row in rows]
+
         try:
             values = getattr(stand_in(self.model, own), name)
-        except (TypeError, ValueError):  # written for plain numbers
-            rows = np.transpose(list(own.values())).tolist()
-            values = [
-                getattr(stand_in(self.model, dict(zip(own, row, strict=True))), name)
-                for row in rows
-            ]
+            # On arrays, np.sum([self.a, self.b]) raises nothing, but adds up all the members.
+            ends = list({int(end) for v in own.values() for end in (v.argmin(), v.argmax())})
+            errors = np.broadcast_to(values, count)[ends] - (wanted := np.array(one_by_one(ends)))
+            is_right = (np.abs(errors) <= 1e-12 * np.abs(wanted)).all()
+        except (TypeError, ValueError, AttributeError):  # written for plain numbers
+            is_right = False
+        if not is_right:
+            values = one_by_one(range(count))
         values = _checks.array(name, values)
         _checks.positive(name, values.min())
         return values if values.ndim else float(values)
@@ -156,7 +176,7 @@ class Study:
             system.check_bounds(parameters)
         program, (period, population) = compile_system(system), self.period_and_population(own)
         pasts, implied = self.source.draw(model, self.numbers, parameters, population)
-        start = Start({**implied.values, **self.start.values}, self.start.implied)
+        start = self.start.over(implied, system)
         members = Members(
             len(self),
             parameters,
