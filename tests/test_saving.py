@@ -215,3 +215,34 @@ def test_the_wrong_entry_is_named_and_counters_outlive_their_class(tmp_path):
     write_archive(path, {**record, "model": {**record["model"], "name": "Gone", "counters": ["R"]}})
     sf.load(path).save(path)
     assert sf.load(path).model.counters == ("R",)
+
+
+@pytest.mark.parametrize("age", [0, 0.3, 0.7])
+def test_a_stored_function_may_rise_from_nothing(reloaded, age):
+    model = declare(lambda t, x, past: {"y": past(1).y})
+    ensemble = sf.monte_carlo(model, {"y": lambda u: np.where(u < -age, 0, 1)}, 1)
+    assert reloaded(ensemble).member(0)([0, 1])[0] == pytest.approx([1, 1 + age])
+
+
+def test_a_stored_function_reaches_as_far_as_a_varying_delay_read_it(reloaded):
+    model = declare(lambda t, x, past: {"y": past(1 + t / 2).y})
+    member = reloaded(sf.monte_carlo(model, {"y": np.exp}, 1)).member(0)
+    assert member(1)[0] == pytest.approx(1 + 2 * (np.exp(-0.5) - np.exp(-1)))
+
+
+class OnDates(sf.Model):
+    compartments = ("y",)
+
+    dates: tuple
+
+    def rates(self, t, x, past):
+        return {"y": 0}
+
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"y": 2 * x.y}, at=self.dates)]
+
+
+@pytest.mark.parametrize("dates", [range(1, 4), list(np.arange(1, 4))])
+def test_a_model_comes_back_with_a_range_or_numpy_integers(reloaded, dates):
+    run = reloaded(sf.simulate(OnDates(dates), {"y": 1}, 1.5))
+    assert sf.simulate(run.model, run, 4)(4)[0] == 8

@@ -43,9 +43,13 @@ def _from_function(basis: Function) -> tuple[Cubic, Floats]:
     slopes = -polynomial.polyval(x, polynomial.polyder(table.coefficients.T)) / halves
     orders = np.full(len(ages), _SMOOTH)
     orders[ages.searchsorted(table.kinks)] = 0
-    return Cubic(-ages[::-1], orders[::-1]), np.stack([values.ravel(), slopes.ravel()], axis=1)[
-        ::-1
-    ].reshape(-1, 1)
+    if not basis.is_signed:  # the piece that holds a jump overshoots
+        values = np.maximum(values, 0)
+    rows = np.stack([values.ravel(), slopes.ravel()], axis=1)
+    if 0 in basis.jumps:  # the polynomials stop short of the start
+        ages, orders = np.append(0, ages), np.append([0, 0], orders[1:])
+        rows = np.vstack([np.append(basis.checked(np.zeros(1)), 0), rows])
+    return Cubic(-ages[::-1], orders[::-1]), rows[::-1].reshape(-1, 1)
 
 
 def basis_record(basis: Basis) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 import hashlib
 from typing import Any
 
+import numpy as np
+
 from .. import models
 from ..equations.densities import as_mapping
 from ..equations.model import Model, model_classes, system_of
@@ -11,9 +13,11 @@ from ..equations.parameters import Parameter
 
 def plain(value: Any) -> Any:
     """A parameter's value for JSON or TOML. A function can only be described."""
+    if isinstance(value, (np.integer, np.floating, np.bool_)):
+        return value.item()
     if value is None or isinstance(value, (bool, int, float, str)):
         return value
-    if isinstance(value, (tuple, list)):
+    if isinstance(value, (tuple, list, range)):
         return [plain(item) for item in value]
     return as_mapping(value) or f"<{getattr(value, '__qualname__', type(value).__name__)}>"
 

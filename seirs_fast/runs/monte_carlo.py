@@ -19,7 +19,9 @@ from ..engine.solver import Solver, TooLarge
 from ..engine.stiffness import HandOver
 from ..engine.strategy import Strategy
 from ..equations.model import Model, check_model, system_of
+from ..histories.bases import Function
 from ..histories.histories import Histories
+from ..histories.implied import reaches
 from .ensemble import Ensemble, rerun
 from .executors import check_executor
 from .explanations import BlowUp, missed_tol
@@ -140,6 +142,8 @@ def monte_carlo(
             tally = run_on_threads(job, study, records, threads, advance)
         else:
             tally = run_on_executor(job, study, records, executor, threads, advance)
+    if isinstance(strategy, AdaptiveStrategy):
+        study = _with_reaches(study, strategy.control.reaches)
     ensemble = Ensemble(study, settings, times, tally, records)
     if tally.error > settings.tol:
         ripples = isinstance(strategy, AdaptiveStrategy) and strategy.ripple > settings.tol
@@ -170,6 +174,21 @@ def _strategy_for(
                 settings.settle and solver.problem.forcing.repeats,
             )
     return AdaptiveStrategy.choose(solver, pilot, len(study), settings.step)
+
+
+def _with_reaches(study: Study, found: Mapping[int, float]) -> Study:
+    """A file keeps a function as far back as it is known to be read, which a run had to show."""
+    system, pasts = system_of(study.model), study.source.pasts
+    bases = dict(pasts.bases)
+    for name in system.read_at_varying_delays:
+        if isinstance(bases[name], Function):
+            roots = [*system.rates, *dict(system.implied).values()]
+            fixed = reaches(system, roots, study.extremes())[name]
+            bases[name] = bases[name].over(
+                max(fixed, found.get(system.compartments.index(name), 0))
+            )
+    source = study.source.with_pasts(dataclasses.replace(pasts, bases=bases))
+    return dataclasses.replace(study, source=source)
 
 
 def chunk_size(count: int, steps: float, transient_outputs: int) -> int:
