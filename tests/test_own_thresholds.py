@@ -542,3 +542,87 @@ def test_a_cap_on_the_doses_of_a_brief_campaign(day):
         start = [y[0], 0 if is_on else y[1]]
         y = solve_ivp(slopes, (0, days), start, args=(is_on,), rtol=1e-9, atol=1e-12).y[:, -1]
     assert R0(model_of("S I", rates, beta=0.3)) == pytest.approx(3 * y[1], rel=1e-6)
+
+
+def test_a_deep_season_with_culling_has_its_bounds():
+    def rates(p, t, x, past):
+        season = 1 + 0.999999 * sf.cos(2 * np.pi * t)
+        return {"E": p.beta * season * x.I - 3 * x.E, "I": 3 * x.E - x.I}
+
+    def pulses(p):
+        return [sf.Pulse(lambda x: {"I": 0.7 * x.I}, every=1)]
+
+    def excess(beta):
+        monodromy = np.diag([1, 0.7]) @ expm(np.array([[-3, beta], [3, -1]]))
+        return np.abs(np.linalg.eigvals(monodromy)).max() - 1
+
+    found = sf.thresholds(model_of("E I", rates, pulses=pulses, settings={"period": 1}, beta=2))
+    expected = np.array([2e-6, 3.999998]) / brentq(excess, 1, 3)
+    assert (found["R_lower"], found["R_upper"]) == pytest.approx(expected, rel=1e-3)
+
+
+def with_force(force, **parameters):
+    def rates(p, t, x, past):
+        return {"I": p.beta * force(x, past) * (1 - x.I) - sf.minimum(x.I, 0.1)}
+
+    return model_of("I", rates, beta=3, **parameters)
+
+
+@pytest.mark.parametrize(
+    ("force", "expected"),
+    [
+        (lambda x, past: 1 / (1 + 2 / x.I), 1.5),
+        (lambda x, past: 1 / (1 + 2 / past(1).I), 1.5),
+        (lambda x, past: sf.exp(sf.log(x.I)), 3),
+        (lambda x, past: 1 / (1 + (2 / x.I) ** 1.5), 0),
+        (lambda x, past: x.I / (1 + x.I**0.5), 3),
+        (lambda x, past: x.I / (1 + sf.maximum(0, x.I - past(1).I)), 3),
+    ],
+)
+def test_a_slope_that_is_only_a_limit(force, expected):
+    assert R0(with_force(force)) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("force", "message"),
+    [
+        (lambda x, past: 1 / (1 + (2 / x.I) ** 0.5), "no finite slope"),
+        (lambda x, past: sf.maximum(0, x.I - 0.3 * past(1).I), "rate of I .* not linear"),
+        (lambda x, past: sf.minimum(x.I, past(1).I), "rate of I .* not linear"),
+    ],
+)
+def test_an_incidence_without_a_linearisation_is_refused(force, message):
+    with pytest.raises(ValueError, match=message):
+        R0(with_force(force))
+
+
+def test_a_route_whose_steps_come_in_different_seasons():
+    def rates(p, t, x, past):
+        laying, hatching = sf.where(t % 2 < 1, 3, 0), sf.where(t % 2 < 1, 0, 3)
+        return {"A": (laying + p.beta) * x.I - x.A, "I": hatching * x.A - 2 * x.I}
+
+    def excess(beta):
+        first, second = ([[-1, beta + a], [3 - a, -2]] for a in (3, 0))
+        return np.abs(np.linalg.eigvals(expm(np.array(second)) @ expm(np.array(first)))).max() - 1
+
+    assert R0(model_of("A I", rates, beta=0.1)) == pytest.approx(0.1 / brentq(excess, 0, 3))
+
+
+def test_the_lower_bound_keeps_the_direct_route_when_biting_stops():
+    def rates(p, t, x, past):
+        biting = p.beta * (t % 365 < 100)
+        return {"I": biting * x.W + (p.beta_direct - 0.5) * x.I, "W": biting * x.I - 0.05 * x.W}
+
+    found = sf.thresholds(model_of("I W", rates, beta=0.3, beta_direct=0.2))
+    assert found["R_lower"] == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(
+    "share", [lambda t: t > 100, lambda t: sf.interpolate(t, range(20), np.linspace(0, 1, 20))]
+)
+def test_a_counter_that_starts_late_leaves_a_calendar_periodic(share):
+    def rates(p, t, x, past):
+        return {"I": p.beta * (t % 7 < 5) * x.I - x.I, "seen": share(t) * x.I}
+
+    model = model_of("I seen", rates, settings={"counters": ("seen",)}, beta=2)
+    assert R0(model) == pytest.approx(10 / 7)

@@ -33,6 +33,8 @@ _FEW_ELEMENTS, _UNEVEN = 24, 2
 #: Transmission factors whose logarithms are this close can share the compartments' units.
 _SAME_UNITS = 8
 _LARGEST_LOG_R0 = 80.0
+#: Transmission that seems idle, and at so many times its size still lets an infection fade, is.
+_STRONG = 1e6
 _CLEARLY = 0.02  # as a logarithm of R0
 
 
@@ -84,6 +86,8 @@ class Block:
                     "R0 is undefined for this model: at any transmission some infection neither "
                     "grows nor fades, as when nobody ever leaves an infected compartment."
                 )
+        if (is_idle & ~is_stuck).any():  # a slow compartment that nobody enters can hide the rest
+            is_idle &= is_stuck | (self._steady_exponent(steady(_STRONG)) < 0)
         guess = np.where(
             is_idle, np.where(without > 0, np.inf, -np.inf), np.where(is_stuck, np.inf, guess)
         )
@@ -144,11 +148,11 @@ class Block:
         return base, math.ceil(grades) * bool(cycle.firings)
 
     def _system(
-        self, level: int, base: Grid, grades: int, log_ratio: Floats
+        self, level: int, base: Grid, grades: int, log_ratio: Floats, frozen: Scaled | None = None
     ) -> tuple[Method, Scaled]:
         """For transmission divided by about exp(log_ratio)."""
         rounded, cycle = _SAME_UNITS * np.trunc(log_ratio / _SAME_UNITS), self.cycle
-        key = (level, base.edges.tobytes(), grades, (rounded + 0.0).tobytes())
+        key = (level, base.edges.tobytes(), grades, (rounded + 0.0).tobytes(), frozen)
         if key not in self._systems:
             degree, halvings, depth = _LEVELS[level]
             breaks = [
@@ -159,7 +163,10 @@ class Block:
             for grade in range(grades):
                 breaks.append((cycle.phases + longest / 2**halvings / _GRADING**grade) % period)
             grid = Grid.over(cycle, base.period, side_by_side(*breaks), degree)
-            scaled = self.equations.on(self.orbit.on(grid), self._scaled.is_linear)
+            if frozen:
+                scaled = frozen.held(grid)
+            else:
+                scaled = self.equations.on(self.orbit.on(grid), self._scaled.is_linear)
             pattern = scaled(GENERIC * np.exp(-rounded))
             self._systems[key] = floquet(grid, self._delays, pattern, self._stays), scaled
         return self._systems[key]
@@ -193,19 +200,15 @@ class Block:
             guess = np.where(guess == np.inf, 0.0, guess)
         if self.cycle.is_steady or not shared(np.isfinite(guess)):
             return guess
-        layout = self._layout(*self._rates(self._scaled(np.exp(-guess)), self._zeros))
+        own = frozen.held(self.orbit.grid) if frozen else self._scaled
+        layout = self._layout(*self._rates(own(np.exp(-guess)), self._zeros))
 
         def root(level: int, is_open: Flags) -> Floats:
             nonlocal guess, slope
-            method, scaled = self._system(level, *layout, guess)
+            method, scaled = self._system(level, *layout, guess, frozen)
 
             def exponent(x: Floats, wanted: list[int]) -> Floats:
-                linear = (frozen or scaled)(np.exp(-x))
-                if frozen:
-                    points = method.grid.times.shape[1]
-                    now, outer, inner = (part.repeat(points, 3) for part in linear[:3])
-                    linear = Linear(now, outer, inner, linear.jumps)
-                return method.exponent(linear, self._zeros, wanted)
+                return method.exponent(scaled(np.exp(-x)), self._zeros, wanted)
 
             start = np.where(is_open, guess, np.nan)
             found, slopes = falling_roots(exponent, start, slope, 0.5, 1e-8, _LARGEST_LOG_R0)
@@ -222,7 +225,17 @@ class Block:
 
     @functools.cached_property
     def R0(self) -> Floats:
-        return np.exp(self._log_ratio(*self._mean_log_ratio))
+        guess, slope = self._mean_log_ratio
+        if not (self.cycle.is_steady or self._is_pulsed) and (guess == np.inf).any():
+            guess = np.where((guess == np.inf) & self._fades_untransmitted(), 0.0, guess)
+        return np.exp(self._log_ratio(guess, slope))
+
+    def _fades_untransmitted(self) -> Flags:
+        """The mean rates may deny it, if the steps of another route come in different seasons."""
+        layout = self._layout(*self._rates(self._scaled.zero, self._zeros))
+        method, scaled = self._system(1, *layout, self._zeros)
+        exponent = method.exponent(scaled.zero, self._zeros, range(len(self._zeros)))
+        return exponent < -_AGREEMENT * self._fastest
 
     @functools.cached_property
     def _extremes(self) -> tuple[Scaled, Scaled]:

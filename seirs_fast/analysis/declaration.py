@@ -59,14 +59,17 @@ def declaration_of(system: System, counting: bool) -> Declaration:
             for train in system.pulses
             if (updates := tuple(pair for pair in train.updates if pair[0] not in counters))
         ]
+        unwrapped = graph.reachable(rates, lambda index: graph.nodes[index][0] == "wrap")
+        switches_once = any(graph.nodes[index][0] == "segment_time" for index in unwrapped)
+        calendars = tuple(c for c in system.calendars if switches_once or c.clock.every is not None)
         system = dataclasses.replace(
             system,
             nodes=tuple(graph.nodes),
             graph=Graph(graph.nodes),
             rates=tuple(rates),
             pulses=tuple(trains),
-            switch_times=system.switch_times if graph.leaves(rates, "segment_time") else (),
-            calendars=system.calendars if graph.leaves(rates, "segment_time") else (),
+            switch_times=system.switch_times if switches_once else (),
+            calendars=calendars if graph.leaves(rates, "segment_time") else (),
         )
     if system.irregularity:
         raise ValueError(

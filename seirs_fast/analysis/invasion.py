@@ -48,6 +48,17 @@ class Scaled:
     def mean(self, grid: Grid) -> "Scaled":
         return Scaled(lambda factor: averaged(grid, self(factor)), self.is_linear)
 
+    def held(self, grid: Grid) -> "Scaled":
+        """Constant coefficients, at every point of a grid."""
+
+        def repeated(factor: Factor) -> Linear:
+            now, outer, inner, jumps = self(factor)
+            count = grid.times.shape[1]
+            now, outer, inner = (part.repeat(count, 3) for part in (now, outer, inner))
+            return Linear(now, outer, inner, jumps)
+
+        return Scaled(repeated, self.is_linear)
+
     def extremes(self, orbit: Orbit) -> tuple["Scaled", "Scaled"]:
         """Constant coefficients, each at its least on the orbit; and each at its greatest."""
         is_negative = (orbit.states.min(axis=(0, 2)) < 0)[:, None]

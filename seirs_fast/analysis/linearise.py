@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Floats
-from ..equations.derivative import gradients
+from ..equations.derivative import differentiate, gradients
 from ..equations.graph import ARITHMETIC, CLOCKS, Graph
 from .declaration import Declaration
 
@@ -17,6 +17,9 @@ _AT_THE_BOUNDARY = {
     **ARITHMETIC,
     "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, np.multiply(a, b)),
 }
+# That is not so for 1 / (1 + K / I), whose slope is found as a limit: from these values of I, at
+# which it must agree to the last share.
+_NEARLY_ZERO, _SAME_LIMIT = (1e-40, 1e-60), 1e-6
 
 
 class Linear(NamedTuple):
@@ -62,6 +65,7 @@ class _Table(NamedTuple):
     nodes: tuple[int, ...]
     states: list[tuple[int, int]]  # (node, compartment)
     lags: list[tuple[int, int]]
+    leaves: tuple[int, ...]  # one for each column, if these are derivatives
 
 
 class Linearisation:
@@ -113,23 +117,49 @@ class Linearisation:
             for op in ("state", "lag")
         )
         shape = len(roots), 1 if leaves is None else len(leaves)
-        self._tables[roots, leaves] = _Table(shape, list(entries), nodes, states, lags)
+        self._tables[roots, leaves] = _Table(
+            shape, list(entries), nodes, states, lags, leaves or ()
+        )
         return self._tables[roots, leaves]
 
-    def _evaluate(self, table: _Table, at: Point) -> Floats:
+    def _evaluate(self, table: _Table, at: Point, keeps_nan: bool = False) -> Floats:
         result = np.zeros(table.shape + at.states.shape[1:])
         if not table.nodes:
             return result
         given = {node: at.states[index] for node, index in table.states}
         given.update({node: at.lags.get(index, 0.0) for node, index in table.lags})
         given.update(dict.fromkeys(self._clocks, at.times))
-        for arithmetic in (ARITHMETIC, _AT_THE_BOUNDARY):
+
+        def fill(arithmetic: Mapping[str, Any]) -> None:
             values = self._graph.evaluate(table.nodes, at.parameters, given, arithmetic)
             for place, value in zip(table.places, values, strict=True):
                 result[place] = value
-            if not np.isnan(result.sum()):
-                break
+
+        fill(ARITHMETIC)
+        if not keeps_nan and np.isnan(result.sum()):
+            is_open = np.isnan(result)
+            fill(_AT_THE_BOUNDARY)
+            is_open &= np.isfinite(result)
+            for place, node in zip(table.places, table.nodes, strict=True) if table.leaves else ():
+                if is_open[place].any():
+                    limit = self._limit(node, table.leaves[place[1]], at.parameters, given)
+                    np.copyto(result[place], limit, where=is_open[place] & ~np.isnan(limit))
         return result
+
+    def _limit(
+        self, node: int, leaf: int, parameters: Mapping[str, Any], given: Mapping[int, Any]
+    ) -> Floats:
+        """As the leaf falls to zero. NaN where the node neither settles nor grows."""
+        own = given.get(leaf, 0.0)
+        near, nearer = (
+            self._graph.evaluate([node], parameters, {**given, leaf: own + gap}, _AT_THE_BOUNDARY)[
+                0
+            ]
+            for gap in _NEARLY_ZERO
+        )
+        settles = np.abs(nearer - near) < _SAME_LIMIT * np.abs(near)
+        grows = np.isfinite(nearer) & (np.abs(nearer) > 2 * np.abs(near))
+        return np.select([settles, grows], [nearer, np.copysign(np.inf, nearer)], np.nan)
 
     def _rates(self, rows: Sequence[int]) -> tuple[int, ...]:
         return tuple(self._reads.rates[row] for row in rows)
@@ -153,6 +183,14 @@ class Linearisation:
         both = self._evaluate(self._table(self._rates(rows), leaves), at)
         inner = self._evaluate(self._table(self._channels(lags), states), at)
         return both[:, : len(rows)], both[:, len(rows) :].swapaxes(0, 1), inner
+
+    def along(self, rows: Sequence[int], tangents: Mapping[int, float], at: Point) -> Floats:
+        """The rates' one-sided slopes as these compartments, and then lags, move together."""
+        graph, leaves = self._graph, self._states + self._lags
+        with self._growing:
+            moves = {leaves[place]: graph.const(size) for place, size in tangents.items()}
+            slopes = differentiate(graph, self._rates(rows), moves)
+        return self._evaluate(self._table(tuple(slopes), None), at, keeps_nan=True)[:, 0]
 
     def after_pulse(self, train: int, at: Point) -> Floats:
         updates, states = dict(self._declaration.system.pulses[train].updates), at.states.copy()

@@ -30,6 +30,7 @@ _NEUTRAL = 1e-6
 _DEGREE, _TURN_IN_AN_ELEMENT, _MOST_PARTS = 10, 4.0, 64
 #: An R0 that changes by more than this share with the open totals depends on them.
 _SAME_R0 = 1e-6
+_SAME_SLOPE = 1e-9
 
 
 def check_has_infection(model: Model) -> None:
@@ -74,6 +75,8 @@ class Invasion:
             )
         ):
             raise self._no_slope()
+        if orbit.equations.has_kinks:
+            self._check_is_linear(lags, whole, rows)
         stays = self._stays(orbit, lags, whole, rows)
         self.stays = [infected[stay.compartment] for stay in stays]
         maps = [node for train in system.pulses for _, node in train.updates]
@@ -139,6 +142,25 @@ class Invasion:
             whole,
             rows,
         )
+
+    def _check_is_linear(self, lags: list[int], whole: Linear, rows: list[int]) -> None:
+        """Slopes in single compartments do not add up to the slope of max(0, I - Q) at zero."""
+        orbit, infected = self.free.orbit, self.free.support.infected
+        signs = np.sign(whole.inner.sum(axis=(1, 2, 3)))
+        tangents = dict.fromkeys(infected, 1.0)
+        tangents.update(zip(np.add(lags, len(orbit.states)).tolist(), signs.tolist(), strict=True))
+        at = orbit.point(infected, orbit.cycle.variants.transmitting(GENERIC))
+        together = orbit.equations.along(infected, tangents, at)[rows]
+        now, outer = whole.now[rows], whole.outer[:, rows] * signs[:, None, None, None]
+        gaps = np.abs(together - now.sum(axis=1) - outer.sum(axis=0))
+        sizes = (np.abs(now).sum(axis=1) + np.abs(outer).sum(axis=0)).max(axis=2, keepdims=True)
+        if (differs := (gaps > _SAME_SLOPE * sizes).any(axis=(1, 2))).any():
+            name = orbit.cycle.declaration.system.compartments[infected[rows[differs.argmax()]]]
+            raise ValueError(
+                f"R0 is undefined for this {self.free.support.title}: the rate of {name} has a "
+                "minimum or maximum whose sides are equal without infection, so it is not linear "
+                "in a small one. Write the side that holds while infection is rare."
+            )
 
     def _no_slope(self) -> ValueError:
         free, title = self.free, self.free.support.title
