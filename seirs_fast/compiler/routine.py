@@ -5,13 +5,15 @@ import enum
 import functools
 import hashlib
 import itertools
+import math
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from ..equations.conditions import unplanned_switches
+from ..equations.conditions import margin, signed_gap, unplanned_switches
 from ..equations.derivative import differentiate
 from ..equations.graph import ARITHMETIC, Graph, compartments_under
-from ..equations.tracing import System
+from ..equations.tracing import PulseTrain, System
 from .algebra import simplified
 from .constants import Constants
 from .lags import Tap
@@ -23,6 +25,7 @@ _RATES, _TANGENTS, _HOLD, _FORCING = 0, 5, 8, 9
 _MOST_FORCING = 32
 _CHEAP = frozenset(("add", "sub", "mul", "neg", "min", "max", "below", "time"))
 _PAST = frozenset(("delayed", "integral"))
+_IN_PIECES = ("min", "max", "below", "floor", "lookup")
 
 
 class GapKind(enum.IntEnum):
@@ -110,12 +113,20 @@ class Routine:
 
 
 class _Sided:
-    """Rewrites nodes so that each switch and cap goes by a side that the driver holds still."""
+    """Rewrites nodes so that each switch and cap goes by a side that the driver holds still.
 
-    def __init__(self, graph: Graph, lags: Mapping[int, int]) -> None:
+    A side changes only once its gap has passed zero. A gap that stands still can rest on zero, as
+    that of `t // 7 >= 3` does for a week, so meanwhile the comparison is made as it was written.
+    """
+
+    def __init__(self, graph: Graph, lags: Mapping[int, int], system: System) -> None:
         self.graph, self.new = graph, dict(lags)
         self.gaps: list[Gap] = []
         self._tests: dict[tuple[int, ...], int] = {}
+        self._rates = system.rates
+        self._rates_if_empty: dict[int, int] = {}
+        self._pulsed = {index for train in system.pulses for index, _ in train.updates}
+        self._reads = {lag: read for read, lag in lags.items()}
 
     def rewrite(self, roots: Sequence[int]) -> list[int]:
         graph, new = self.graph, self.new
@@ -140,14 +151,83 @@ class _Sided:
         """The first value where the first of the compared is less, and else the second."""
         graph, (low, high) = self.graph, sorted(compared)
         if (low, high, kind) not in self._tests:
-            gap = graph.apply("sub", self.new[high], self.new[low])
-            side = graph.add("side" if kind == GapKind.SWITCH else "cap", (), len(self.gaps))
-            test = graph.apply("below", graph.const(0.5), graph.add("ignores sides"), gap, side)
-            self._tests[low, high, kind] = test
-            self.gaps.append(Gap(gap, kind, (high, low)))
+            self._tests[low, high, kind] = self._test(high, low, kind)
         test, zero = self._tests[low, high, kind], graph.const(0.0)
         order = (zero, test) if compared[0] == low else (test, zero)
         return graph.apply("below", *order, *values)
+
+    def _test(self, high: int, low: int, kind: GapKind) -> int:
+        """A node with the sign of high - low."""
+        graph = self.graph
+        gap = graph.apply("sub", self.new[high], self.new[low])
+        side = graph.add("side" if kind == GapKind.SWITCH else "cap", (), len(self.gaps))
+        if kind == GapKind.SWITCH and (side := self._if_still(gap, gap, side)) == gap:
+            return gap
+        self.gaps.append(Gap(gap, kind, (high, low)))
+        return graph.apply("below", graph.const(0.5), graph.add("ignores sides"), gap, side)
+
+    def trigger(self, train: PulseTrain) -> int:
+        """A test that stands still, as `x.rounds < 3` does, is 1 or -1 away from firing."""
+        graph = self.graph
+
+        def distance(a: int, b: int, holds: bool) -> int:
+            declared = signed_gap(graph, a, b, holds)
+            gap, *sides = self.rewrite([declared, a, b])
+            sign = 1.0 if holds else -1.0
+            sure = graph.apply("below", *sides, graph.const(sign), graph.const(-sign))
+            if (value := self._if_still(gap, sure, gap)) == gap:
+                return declared
+            leaf = graph.add("distance", (), value)  # which `rewrite` does not look into
+            self.new[leaf] = value
+            return leaf
+
+        when = train.when if train.condition is None else margin(graph, train.condition, distance)
+        assert when is not None
+        return self.rewrite([when])[0]
+
+    def _if_still(self, gap: int, still: int, moving: int) -> int:
+        """The first while the gap can only jump, and else the second."""
+        graph = self.graph
+        has_level = graph.nodes[gap][0] == "sub"
+        paces = {i: self._pace(i, has_level) for i in graph.reachable([gap]) if graph.inputs[i]}
+        # Along this direction, nothing cancels by chance.
+        tangents = {
+            leaf: graph.apply("mul", graph.const(math.sqrt(math.pi + leaf)), pace)
+            for leaf, pace in paces.items()
+            if pace is not None
+        }
+        (slope,) = differentiate(graph, [gap], tangents)
+        if graph.value(slope) == 0:
+            return still
+        may_rest = any(
+            pace in (None, i)
+            if graph.nodes[i][0] in ("state", "lag")
+            else graph.nodes[i][0] in _IN_PIECES
+            for i, pace in paces.items()
+        )
+        if not may_rest:
+            return moving
+        least = graph.const(sys.float_info.min)
+        return graph.apply("below", graph.magnitude(slope), least, still, moving)
+
+    def _pace(self, index: int, has_level: bool) -> int | None:
+        """For a leaf that can move, a node that is zero while it cannot."""
+        graph = self.graph
+        op, _, compartment = graph.nodes[self._reads.get(index, index)]
+        if op not in ("state", "delayed"):
+            return graph.const(1.0) if op in ("time", "integral") else None
+        if graph.value(self._rates[compartment]) == 0:
+            return None
+        # A level may be zero too, but then it takes a pulse to make a new tie.
+        may_tie = compartment in self._pulsed or not has_level
+        return index if may_tie and self._stays_empty(compartment) else graph.const(1.0)
+
+    def _stays_empty(self, compartment: int) -> bool:
+        graph, found = self.graph, self._rates_if_empty
+        if compartment not in found:
+            empty = {graph.add("state", (), compartment): graph.const(0.0)}
+            (found[compartment],) = graph.substitute([self._rates[compartment]], empty)
+        return graph.value(found[compartment]) == 0
 
 
 def _classified(graph: Graph, gaps: Sequence[Gap], delays: Sequence[int]) -> list[Gap]:
@@ -237,13 +317,13 @@ def routine_of(system: System) -> Routine:
     states, tangents = _leaves(graph, "state", count), _leaves(graph, "tangent", count)
     clock, one = graph.add("time"), graph.const(1.0)
 
-    sided = _Sided(graph, dict(zip(reads, lags, strict=True)))
+    sided = _Sided(graph, dict(zip(reads, lags, strict=True)), system)
     rates = sided.rewrite([*system.rates, *integrands])
     # As declared, a flow and its copy at a delay of zero cancel exactly.
     rates = rates if reads else list(simplified(graph, rates))
     delays = sided.rewrite([tap.length for tap in by_tap])
     triggers = [
-        Gap(sided.rewrite([train.when])[0], GapKind.TRIGGER, (train.when,), number)
+        Gap(sided.trigger(train), GapKind.TRIGGER, (train.when,), number)
         for number, train in enumerate(system.pulses)
         if train.when is not None
     ]

@@ -31,6 +31,7 @@ class PulseTrain:
     first: int | None
     at: tuple[int, ...]
     when: int | None = None  # it fires as this rises through zero
+    condition: int | None = None  # if `when` was written as one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -293,6 +294,8 @@ class ArrayFunction:
             raise
         except Exception:  # written for scalars; a real fault shows again below
             values = [self.function(point) for point in flat.tolist()]
+        if self.name == "density" and getattr(values, "dtype", None) == np.dtype(bool):
+            values = values.astype(float)  # a test counts as 1 or 0, as in the rates
         result = _checks.array(self.name, values)
         if result.shape != flat.shape:
             raise ValueError(
@@ -327,20 +330,20 @@ def _by_compartment(
     )
 
 
-def _trigger(graph: Recording, value: Any) -> int:
+def _trigger(graph: Recording, value: Any) -> tuple[int, int | None]:
     index = graph.node(value, "What `when` returns")
     if "state" not in graph.inputs[index]:
         raise ValueError(
             "when must depend on the state, as in lambda x: x.I - 0.01, got a fixed value. "
             "For a pulse at set times, write at=[...]."
         )
-    return margin(graph, index) if is_condition(graph, index) else index
+    return (margin(graph, index), index) if is_condition(graph, index) else (index, None)
 
 
 def _train(graph: Recording, names: tuple[str, ...], now: State, pulse: Pulse) -> PulseTrain:
     updates = _by_compartment(graph, names, "a pulse's map", pulse.map(now))
     if pulse.when is not None:
-        return PulseTrain(updates, None, None, (), _trigger(graph, pulse.when(now)))
+        return PulseTrain(updates, None, None, (), *_trigger(graph, pulse.when(now)))
     if pulse.at is not None:
         at = tuple(graph.fixed(time, "A time in a pulse's calendar", low=0) for time in pulse.at)
         return PulseTrain(updates, None, None, at)
