@@ -155,6 +155,8 @@ def _delayed_flows(graph: Graph, reads: Lags, rate: int) -> int:
 def compile_system(system: System) -> Program:
     graph = Graph(system.nodes)
     reads = extract_lags(graph, system)
+    # As declared: the adaptive driver also reads a compartment that cancels, as in N - R.
+    remembered = tuple(sorted(compartments_under(graph, reads.channels)))
     simpler = simplified(graph, [*reads.rates, *reads.channels])
     reads = dataclasses.replace(
         reads, rates=simpler[: len(reads.rates)], channels=simpler[len(reads.rates) :]
@@ -239,7 +241,7 @@ def compile_system(system: System) -> Program:
         first_register=first,
         registers=max(first["free"], *(out + 1 for code in sections for _, out, _ in code)),
         sections=tuple(sections),
-        remembered=tuple(sorted(compartments_under(graph, reads.channels))),
+        remembered=remembered,
         depends_on_time=system.has_repeating_switches
         or any("time" in graph.inputs[i] for i in (*reads.rates, *system.varying_delays)),
     )
