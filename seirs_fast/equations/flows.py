@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .graph import CLOCKS, Graph
+from .graph import ARITHMETIC, CLOCKS, Graph
 from .tracing import System
 
 #: A product of varying nodes, with a negative number for one that divides; and its coefficient.
@@ -31,6 +31,34 @@ def _generic_parameters(graph: Graph) -> dict[str, float]:
     return dict(zip(names, _generic(len(names)).tolist(), strict=True))
 
 
+def _switched_on(graph: Graph, roots: list[int], parameters: Mapping[str, float]) -> list[int]:
+    """The roots with each flow that some time or some parameters turn on, and without integrals."""
+    roots = graph.substitute(
+        roots, {i: graph.nodes[i][1][0] for i in graph.leaves(roots, "integral")}
+    )
+
+    def is_stateless(index: int) -> bool:
+        return graph.inputs[index] <= CLOCKS
+
+    order = graph.reachable(roots, is_stateless)
+    fixed = [i for i in order if not graph.inputs[i] and graph.nodes[i][0] in ARITHMETIC]
+    values = graph.evaluate(fixed, parameters)
+    off = {i for i, value in zip(fixed, values, strict=True) if not 0 < abs(value) < math.inf}
+    new: dict[int, int] = {}
+    for index, number in zip(order, _generic(len(order)).tolist(), strict=True):
+        op, operands, _ = graph.nodes[index]
+        if is_stateless(index):
+            new[index] = graph.const(number) if graph.inputs[index] or index in off else index
+        elif op == "below" and all(map(is_stateless, operands[:2])):
+            first = graph.apply("mul", graph.const(number), new[operands[2]])
+            new[index] = graph.apply("add", first, new[operands[3]])
+        else:
+            new[index] = (
+                graph.apply(op, *map(new.__getitem__, operands)) if op in ARITHMETIC else index
+            )
+    return [new[root] for root in roots]
+
+
 def _inflows(system: System, filled: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """[compartment, trial]: where something can arrive, if only the filled ones hold anything.
 
@@ -38,13 +66,8 @@ def _inflows(system: System, filled: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """
     graph = Graph(system.nodes)
     targets = [*enumerate(system.rates), *(u for train in system.pulses for u in train.updates)]
-    roots = [node for _, node in targets]
-    # A term in t is on at some time, however briefly.
-    timed = graph.reachable(roots, lambda i: graph.inputs[i] <= CLOCKS)
-    timed = tuple(i for i in timed if graph.inputs[i] and graph.inputs[i] <= CLOCKS)
-    swaps = {i: graph.const(value) for i, value in zip(timed, _generic(len(timed)), strict=True)}
-    swaps.update({i: graph.nodes[i][1][0] for i in graph.leaves(roots, "integral")})
-    roots, parameters = graph.substitute(roots, swaps), _generic_parameters(graph)
+    parameters = _generic_parameters(graph)
+    roots = _switched_on(graph, [node for _, node in targets], parameters)
     reads = [*graph.leaves(roots, "state"), *graph.leaves(roots, "delayed")]
     levels = _generic(2 * len(filled)).reshape(2, -1, 1)
     filled, pending, infectious = filled.copy(), np.arange(len(filled)), list(system.infectious)
