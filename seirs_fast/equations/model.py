@@ -24,6 +24,22 @@ class _Signature:
         return signature_of(cls._declared) if cls.__init__ is Model.__init__ else None
 
 
+def _inherited(cls: type) -> dict[str, Parameter]:
+    """The bases' parameters. As with any attribute, the first base to set a name has its way."""
+    bases, declared = cls.__mro__[:0:-1], {}
+    for base in bases:
+        declared.update(vars(base).get("_declared", {}))
+    for name in list(declared):
+        values = [vars(base)[name] for base in bases if name in vars(base)]
+        if isinstance(values[-1], property):
+            del declared[name]
+            continue
+        declared[name] = next(value for value in values[::-1] if isinstance(value, Parameter))
+        if values[-1] is not declared[name]:  # from a class that is no model
+            declared[name] = dataclasses.replace(declared[name], default=values[-1])
+    return declared
+
+
 @dataclass_transform(field_specifiers=(parameter,))
 class Model:
     """The base of every model: name the `compartments`, annotate the parameters, write `rates`.
@@ -152,14 +168,16 @@ class Model:
         return 1.0
 
     def __init_subclass__(cls) -> None:
-        declared: dict[str, Parameter] = {}
-        for base in reversed(cls.__mro__[1:]):
-            declared.update(vars(base).get("_declared", {}))
+        declared = _inherited(cls)
         annotations = inspect.get_annotations(cls)
         for name in {**annotations, **vars(cls)}:
             value = vars(cls).get(name, REQUIRED)
             annotation = annotations.get(name)
-            if name.startswith("_") or name in _SETTINGS or "ClassVar" in str(annotation):
+            if "ClassVar" in str(annotation):  # no new parameter, but an inherited one's value
+                if name not in declared or value is REQUIRED:
+                    continue
+                annotation = None
+            if name.startswith("_") or name in _SETTINGS:
                 continue
             if name == "signed" and isinstance(value, (tuple, list)):  # else it is a parameter
                 continue
