@@ -104,7 +104,7 @@ class Timetable(Graph):
         return self.magnitude(self.apply("div", period, clock.slope))
 
     def note(self, clock: Clock, points: tuple[int, ...] | Table) -> None:
-        if clock.every is not None or isinstance(points, Table):
+        if isinstance(points, Table) or (points and clock.every is not None):
             self.calendars.append(Calendar(clock, points))
             return
         for point in points:

@@ -1,5 +1,6 @@
 """Traced values, and the mathematical functions that accept them as well as numbers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -89,8 +90,7 @@ class Symbol:
     exp, log, sqrt, sin, cos = map(_method, ("exp", "log", "sqrt", "sin", "cos"))
 
     def tanh(self) -> "Symbol":
-        if not self.graph.leaves([self.index], "parameter"):
-            self.refuse_in_density()
+        _refuse_in_plain_density(self)
         return Symbol(self.graph, self.graph.apply("tanh", self.index))
 
     def __mod__(self, period: Any) -> "Symbol":
@@ -157,15 +157,23 @@ class Symbol:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc in (np.equal, np.not_equal):
             self._refuse_branch()
-        function = _UFUNCS.get(ufunc)
+        function, (out, *_) = _UFUNCS.get(ufunc), options.pop("out", (None,))
         if function is None or method != "__call__" or options:
             raise TraceError(
                 f"numpy.{ufunc.__name__} cannot take a traced value. Write it with arithmetic, **, "
                 "sf.exp, sf.log, sf.sqrt, sf.sin, sf.cos, sf.tanh, sf.minimum, sf.maximum, "
                 "sf.where and sf.interpolate."
             )
-        boxed = [np.array(item, dtype=object) for item in inputs]
-        return np.frompyfunc(function, len(inputs), 1)(*boxed)
+        if out is None:
+            return _each(function, *inputs)
+        if getattr(out, "dtype", None) != np.dtype(object):
+            raise TraceError(
+                "An array of numbers cannot take a traced value in place. Write a = a * b instead "
+                "of a *= b, or make the array with dtype=object."
+            )
+        _refuse_in_plain_density(*inputs)
+        out[...] = _each(function, *inputs)
+        return out
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in NUMPY_FUNCTIONS:
@@ -177,12 +185,33 @@ class Symbol:
         return "<traced value>"
 
 
+def _refuse_in_plain_density(*values: Any) -> None:
+    """One with parameters cannot be sampled, so it is traced."""
+    items = (item for value in values for item in np.array(value, dtype=object).flat)
+    traced = [item for item in items if isinstance(item, Symbol)]
+    for item in traced:
+        graph = item.graph
+        if "age" in graph.inputs[item.index] and not graph.leaves(
+            (x.index for x in traced), "parameter"
+        ):
+            item.refuse_in_density()
+
+
 def apply(op: str, *values: Any) -> Any:
-    for value in values:
-        if isinstance(value, Symbol):
-            graph = value.graph
-            return Symbol(graph, graph.apply(op, *map(graph.node, values)))
+    traced = next((value for value in values if isinstance(value, Symbol)), None)
+    arrays = [value for value in values if isinstance(value, np.ndarray)]
+    if traced is not None and all(array.size == 1 for array in arrays):
+        return Symbol(traced.graph, traced.graph.apply(op, *map(traced.graph.node, values)))
+    if traced is not None or any(array.dtype == object for array in arrays):
+        if op in ("min", "max"):
+            _refuse_in_plain_density(*values)
+        return _each(functools.partial(apply, op), *values)
     return ARITHMETIC[op](*values)
+
+
+def _each(function: Callable[..., Any], *values: Any) -> Any:
+    boxed = [np.array(value, dtype=object) for value in values]
+    return np.frompyfunc(function, len(values), 1)(*boxed)
 
 
 def _less(a: Any, b: Any, holds: bool = True) -> Any:
@@ -238,7 +267,21 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     return np.frompyfunc(pick, 3, 1)(*values)
 
 
-NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: where}
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    ends = (
+        ("max", a_min, -np.inf),
+        ("max", min, -np.inf),
+        ("min", a_max, np.inf),
+        ("min", max, np.inf),
+    )
+    _refuse_in_plain_density(a, a_min, a_max, min, max)
+    for op, end, none in ends:
+        if end is not None and not (isinstance(end, float) and end == none):
+            a = apply(op, a, end)
+    return a
+
+
+NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: where, np.clip: _clip}
 _UFUNCS: dict[Any, Callable[..., Any]] = {
     **{ufunc: (lambda *values, op=op: apply(op, *values)) for op, ufunc in ARITHMETIC.items()},
     np.tanh: lambda x: x.tanh() if isinstance(x, Symbol) else np.tanh(x),
