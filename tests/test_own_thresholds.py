@@ -626,3 +626,34 @@ def test_a_counter_that_starts_late_leaves_a_calendar_periodic(share):
 
     model = model_of("I seen", rates, settings={"counters": ("seen",)}, beta=2)
     assert R0(model) == pytest.approx(10 / 7)
+
+
+@pytest.mark.parametrize("name", ["S", "I"])
+def test_a_pulse_may_test_for_many_cases_but_not_for_any(name):
+    def rates(p, t, x, past):
+        return {"S": 1 - x.S, "I": p.beta * x.S * x.I - x.I}
+
+    def pulses(p):
+        return [sf.Pulse(lambda x: {name: sf.where(p.level < x.I, 0.5, 1) * x[name]}, every=1)]
+
+    model = model_of("S I", rates, pulses=pulses, beta=3, level=1e-9)
+    assert R0(model) == pytest.approx(3)
+    with pytest.raises(ValueError, match="exactly at zero infection"):
+        R0(model.replace(level=0))
+
+
+def test_an_allee_population_with_a_brief_breeding_season_is_found():
+    def growth(S, is_breeding):
+        return 30 * is_breeding * S**2 / (300 + S) * (1 - S / 1e4) - 0.5 * S
+
+    def rates(p, t, x, past):
+        return {"S": growth(x.S, (t % 1 > 0.42) & (t % 1 < 0.47)), "I": (p.beta * x.S - 1) * x.I}
+
+    def slopes(t, y, is_breeding):
+        return [growth(y[0], is_breeding), y[0]]
+
+    y = [8e3, 0]
+    for is_on, length in [(1, 0.05), (0, 0.95)] * 16:
+        start = [y[0], 0 if is_on else y[1]]
+        y = solve_ivp(slopes, (0, length), start, args=(is_on,), rtol=1e-8).y[:, -1]
+    assert R0(model_of("S I", rates, beta=1e-3)) == pytest.approx(1e-3 * y[1], rel=1e-5)

@@ -226,7 +226,7 @@ class FreeState:
                 is_empty = ~shape.any(axis=0) & (np.array(rows) == seed)[:, None]
                 shape = shape + is_empty * _SMALLEST_POPULATION * self.cycle.variants.populations
                 states[rows] = shape[..., None] * _LADDER
-        gains, larger = mean_gains(self.cycle, states), levels.copy()
+        gains, larger = mean_gains(self._empty.grid, states), levels.copy()
         for rows in populations:
             least = _SLOWEST_GROWTH * rate[:, None] * states[rows].sum(axis=0)
             grows = gains[rows].sum(axis=0) > least

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import Floats
 from ..compiler.program import closure
+from ..equations.graph import compartments_under
 from ..equations.model import Model
 from .block import Block
 from .cycle import Delay, side_by_side
@@ -30,7 +31,8 @@ _NEUTRAL = 1e-6
 _DEGREE, _TURN_IN_AN_ELEMENT, _MOST_PARTS = 10, 4.0, 64
 #: An R0 that changes by more than this share with the open totals depends on them.
 _SAME_R0 = 1e-6
-_SAME_SLOPE = 1e-9
+#: Slopes agree to this share. Any power of a trace of infection that a model may hold is less.
+_SAME_SLOPE, _TRACE = 1e-9, 1e-150
 
 
 def check_has_infection(model: Model) -> None:
@@ -80,6 +82,8 @@ class Invasion:
         stays = self._stays(orbit, lags, whole, rows)
         self.stays = [infected[stay.compartment] for stay in stays]
         maps = [node for train in system.pulses for _, node in train.updates]
+        if not compartments_under(system.graph, maps).isdisjoint(infected):
+            self._check_pulses(whole, rows)
         is_fixed = parameters_under(system.graph, maps).isdisjoint(variants.model.transmission)
 
         def jumps(group: list[int], factor: Factor) -> Floats:
@@ -161,6 +165,24 @@ class Invasion:
                 "minimum or maximum whose sides are equal without infection, so it is not linear "
                 "in a small one. Write the side that holds while infection is rare."
             )
+
+    def _check_pulses(self, whole: Linear, rows: list[int]) -> None:
+        """They must act on a trace of infection as on none, which a test of I > 0 does not."""
+        free, infected = self.free, self.free.support.infected
+        states = free.orbit.states.copy()
+        states[infected] = _TRACE * np.linspace(1, 2, len(infected))[:, None, None]
+        seeded, square = free.orbit.with_states(states), np.ix_(rows, rows)
+        jumps = seeded.jumps(infected, free.cycle.variants.transmitting(GENERIC))
+        for one, other in (
+            (jumps[square], whole.jumps[square]),
+            (seeded.after_pulses()[free.unknown], free.orbit.after_pulses()[free.unknown]),
+        ):
+            if (np.abs(one - other) > _SAME_SLOPE * (1 + np.abs(other))).any():
+                raise ValueError(
+                    f"R0 is undefined for this {free.support.title}: a pulse switches exactly at "
+                    "zero infection, as with a test of I > 0, so it is not linear in a small one. "
+                    "Write the side that holds while infection is rare."
+                )
 
     def _no_slope(self) -> ValueError:
         free, title = self.free, self.free.support.title

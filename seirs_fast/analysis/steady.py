@@ -1,16 +1,15 @@
 """Equations averaged over the period: first guesses, bounds and equilibria."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._checks import Floats
-from .cycle import Cycle, Delay
+from .cycle import Delay
 from .grid import Grid
 from .linearise import Linear, Point, linearise
-
-_PHASES = [0.1, 0.35, 0.6, 0.85]
 
 
 def averaged(grid: Grid, linear: Linear) -> Linear:
@@ -43,17 +42,17 @@ def steady_matrix(
     return matrix
 
 
-def mean_gains(cycle: Cycle, states: Floats) -> Floats:
+def mean_gains(grid: Grid, states: Floats) -> Floats:
     """About how fast each compartment would gain, were states [compartment, member, any] held."""
+    cycle = grid.cycle
     equations, at = linearise(cycle.declaration), Point(cycle.variants.parameters, states)
     channels = equations.channels(range(len(cycle.delays)), at)
     at = at._replace(lags=dict(enumerate(channels * masses(cycle.delays)[..., None])))
-    phases = _PHASES if cycle.forcing[0] else [0.0]
-    rates = (
-        equations.rates(range(len(states)), at._replace(times=phase * cycle.forcing[:, None]))
-        for phase in phases
-    )
-    gains = sum(rates, np.zeros_like(states)) / len(phases)
+    edges = grid.edges if cycle.forcing[0] else grid.edges[:, [0, -1]]
+    gains = np.zeros_like(states)
+    for start, end in itertools.pairwise(edges.T[..., None]):
+        rates = equations.rates(range(len(states)), at._replace(times=(start + end) / 2))
+        gains += rates * (end - start) / grid.period[:, None]
     for train, count in Counter(train for fired in cycle.firings for train in fired).items():
         gains += count * (equations.after_pulse(train, at) - states) / cycle.period[:, None]
     return gains
