@@ -544,6 +544,35 @@ def test_a_branch_goes_round_the_corner_at_which_treatment_reaches_its_capacity(
     assert [point.value for point in branch.points] == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_total_counts_exactly_those_whom_a_history_with_a_jump_puts_in_a_delay():
+    class Immune(sf.Model):
+        compartments = ("S", "I")
+
+        def rates(self, t, x, past):
+            return {"S": past(1).I - 5 * x.S * x.I, "I": 5 * x.S * x.I - x.I}
+
+    orbit = sf.orbit(Immune(), {"S": 0.5, "I": lambda u: 0.1 * (u > -0.41)})
+    assert orbit(0) == pytest.approx([0.2, (0.641 - 0.2) / 2], rel=1e-9)
+
+
+def test_a_lyapunov_exponent_with_pulses_and_a_density_that_is_rough_at_zero():
+    class Renewed(sf.Model):
+        compartments = ("x",)
+
+        def rates(self, t, x, past):
+            births = past.integral(lambda y: y.x, 1, density=sf.densities.Gamma(1.5, 1))
+            return {"x": births - 2 * x.x}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"x": x.x}, every=1)]
+
+    def mass(rate):
+        return quad(lambda age: math.sqrt(age) * math.exp(-(1 + rate) * age), 0, 1)[0]
+
+    (exact,) = fsolve(lambda rate: rate + 2 - mass(rate[0]) / mass(0), -0.5)
+    assert sf.lyapunov(Renewed(), {"x": 1}, 30).exponents == pytest.approx([exact], rel=1e-4)
+
+
 class Epidemic(sf.Model):
     compartments = ("S", "I", "R")
 

@@ -53,19 +53,33 @@ class Growth(NamedTuple):
     lately: Floats  # and its greatest in the second half of the run
 
 
+def _simpson_misses(before: Floats, at: Floats, after: Floats, a: Floats, b: Floats) -> Floats:
+    """What Simpson's rule leaves of steps a and b, as a fifth difference, since they may differ."""
+    first, second = (at[:, 0] - before[:, 0]) / a, (after[:, 0] - at[:, 0]) / b
+    early, late = (at[:, 1] - first) / a, (second - at[:, 1]) / b
+    thirds = (
+        (early - (first - before[:, 1]) / a) / a,
+        (late - early) / (a + b),
+        ((after[:, 1] - second) / b - late) / b,
+    )
+    return np.abs(thirds[0] - 2 * thirds[1] + thirds[2]) * (a + b) ** 3 / 24
+
+
 def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
     """The mean error of a step: what Simpson's rule leaves of two, relative to the size there."""
     times, states, flags = nodes
     steps = np.diff(times)
-    is_even = (np.abs(np.diff(steps)) < 1e-6 * steps[1:]) & (flags[0, 1:-1] > 3)
-    middles = 1 + np.flatnonzero(is_even)
+    # Steps grow after each break if a density is rough at age zero.
+    is_alike = np.abs(np.diff(steps)) < np.minimum(steps[:-1], steps[1:])
+    middles = 1 + np.flatnonzero(is_alike & (flags[0, 1:-1] > 3))
     if 3 * len(middles) < len(steps) - 4:  # the breaks are too close for this step
         return math.inf
     if len(middles) > _JUDGED:  # in no rhythm of the solution's
         middles = middles[(np.arange(_JUDGED) * (5**0.5 - 1) / 2 % 1 * len(middles)).astype(int)]
     before, at, after = (states[middles + shift] for shift in (-1, 0, 1))
-    simpson = (before[:, 1] + 4 * at[:, 1] + after[:, 1]) * steps[middles, None] / 3
-    misses = np.abs(after[:, 0] - before[:, 0] - simpson) / 2
+    a, b = steps[middles - 1, None], steps[middles, None]
+    simpson = (before[:, 1] + 4 * at[:, 1] + after[:, 1]) * (a + b) / 6
+    misses = _simpson_misses(before, at, after, a, b) / 2
     sizes = np.maximum(np.abs(before[:, 0]), np.abs(after[:, 0])) + np.abs(simpson)
     peaks = sizes[:, :size].max(axis=0)
     sizes[:, plain] = peaks[plain]

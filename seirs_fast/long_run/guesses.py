@@ -96,10 +96,19 @@ class Run:
             return states
         return np.nan_to_num(states * self(np.array([self.end])).sum() / states.sum(axis=0))
 
+    def _knots(self, memory: float) -> Floats:
+        """Where the run, or its history over this span, is not smooth."""
+        knots = [self.times[self._trajectory.nodes.flags[0] < 2]]
+        for basis in self._trajectory.before.values():
+            if (reach := min(memory, self.start - basis.earliest)) > 0:
+                knots.append(basis.over(reach).edges())
+        return np.concatenate(knots)
+
     def held(self, cycle: Cycle) -> Floats:
         """What gives its conserved totals. Where they have not changed, the start's are exact."""
         books = books_of(cycle, self.peaks)
-        knots = self.times[self._trajectory.nodes.flags[0] < 2]
+        memory = max((delay.length.item() for delay in books.taps), default=0.0)
+        knots = self._knots(memory * bool(len(books.totals)))
         times, period = [self.start, self.end], cycle.period.item()
         if period and books.has_fed_total:  # it swings, and counts just after a period starts
             latest = period * (math.ceil(self.end / period - 2 * _JUST_AFTER) - 1 + _JUST_AFTER)

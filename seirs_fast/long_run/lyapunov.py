@@ -37,7 +37,7 @@ _MOST_EXPONENTS = 64
 _TOLD_APART = 10
 #: An infection that reaches this share of its peak in the second half of a run may come back.
 _AN_OUTBREAK = 1e-3
-#: Rates that do not repeat are tried at so many times, for what they conserve.
+#: Rates that do not repeat are tried at so many times late in the run, for what they conserve.
 _TIMES_TRIED = 1024
 
 
@@ -96,9 +96,7 @@ def _cycle_of(model: Model, end: float) -> Cycle:
         return cycle_of(Variants(model))
     except ValueError:  # nothing repeats, which an exponent does not need
         none, declaration = np.zeros((1, 0)), declaration_of(system_of(model), False)
-        times = end * np.random.default_rng(0).random(
-            (1, _TIMES_TRIED * declaration.depends_on_time)
-        )
+        times = np.random.default_rng(0).uniform(end / 2, end, (1, _TIMES_TRIED))
         return Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), times, none, [])
 
 
