@@ -26,10 +26,11 @@ _VALUES_AT_ONCE = 1 << 16
 _PROBES, _HALVINGS = np.linspace(1e-15, 1, 257), 44
 #: Each search finds one switch between two probes, and may show more beside it.
 _ROUNDS = 4
+#: More are a curve through many points, whose kinks are slight and slow to find.
+_MOST_SWITCHES = 32
 #: Which branch an operation takes, from its first operands.
 _BRANCHES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("below", "min", "max"), np.less),
-    "floor": np.floor,
     "lookup": lambda x, table: table.edges.searchsorted(x, "right"),
 }
 
@@ -65,6 +66,8 @@ def read_past(
         for node in system.graph.reachable([operands[0], *operands[3:]])
         if system.nodes[node][0] in _BRANCHES and system.graph.inputs[node]
     ]
+    if len(switches) > _MOST_SWITCHES:
+        switches = []
 
     def on(members: Any, parts: int) -> Floats:
         values = {name: columns(value, members) for name, value in parameters.items()}
@@ -76,7 +79,7 @@ def read_past(
     result, pending, parts = np.full(count, np.nan), np.arange(count), 1
     while len(pending) and (parts <= 2 or parts * len(edges) <= _MOST_PANELS):
         previous = result[pending]
-        width = parts * len(edges) * _POINTS + len(_PROBES) * len(switches)
+        width = parts * len(edges) * _POINTS + len(_PROBES) * bool(switches)
         slab = max(_VALUES_AT_ONCE // width, 1)
         for first in range(0, len(pending), slab):
             result[pending[first : first + slab]] = on(pending[first : first + slab], parts)
