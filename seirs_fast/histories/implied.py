@@ -30,7 +30,9 @@ _ROUNDS = 4
 _MOST_SWITCHES = 32
 #: Which branch an operation takes, from its first operands.
 _BRANCHES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("below", "min", "max"), np.less),
+    "below": np.less,
+    "min": np.less,
+    "max": np.less,
     "lookup": lambda x, table: table.edges.searchsorted(x, "right"),
 }
 
