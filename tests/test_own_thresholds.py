@@ -657,3 +657,30 @@ def test_an_allee_population_with_a_brief_breeding_season_is_found():
         start = [y[0], 0 if is_on else y[1]]
         y = solve_ivp(slopes, (0, length), start, args=(is_on,), rtol=1e-8).y[:, -1]
     assert R0(model_of("S I", rates, beta=1e-3)) == pytest.approx(1e-3 * y[1], rel=1e-5)
+
+
+def rationed(supply):
+    def rates(p, t, x, past):
+        doses = supply(t) * x.S / (p.half + x.S)
+        return {"S": 0.1 * (1 - x.S) - doses, "I": (p.beta * x.S - 1) * x.I}
+
+    return model_of("S I", rates, beta=50, half=1e-4)
+
+
+def test_a_sharply_saturating_supply_leaves_no_false_negative_state():
+    halves = np.array([1e-6, 1e-4, 1e-1])
+    levels = (np.sqrt((1 + halves) ** 2 + 4 * halves) - 1 - halves) / 2
+    found = sf.sweep(rationed(lambda t: 0.2), {"half": halves})
+    assert found["R0"] == pytest.approx(50 * levels, rel=1e-8)
+
+
+def test_a_sharply_saturating_campaign_leaves_no_false_negative_orbit():
+    def slopes(t, y, supply):
+        return [0.1 * (1 - y[0]) - supply * y[0] / (1e-4 + y[0]), y[0]]
+
+    y = [0, 0]
+    for supply, length in [(0.5, 0.3), (0, 0.7)] * 2:
+        start = [y[0], 0 if supply else y[1]]
+        run = solve_ivp(slopes, (0, length), start, "LSODA", args=(supply,), rtol=1e-9, atol=1e-13)
+        y = run.y[:, -1]
+    assert R0(rationed(lambda t: 0.5 * (t % 1 < 0.3))) == pytest.approx(50 * y[1], rel=1e-6)

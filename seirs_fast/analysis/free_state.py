@@ -59,12 +59,14 @@ class FreeState:
 
     Without `everything`, compartments that the infection does not depend on are left at zero.
     A `variation` fixes the open totals otherwise than the rule does, to show whether they matter.
+    A `floored` search reads no rate below zero.
     """
 
     cycle: Cycle
     near: Floats | None
     everything: bool = False
     variation: bool = False
+    floored: bool = False
 
     @functools.cached_property
     def support(self) -> Support:
@@ -112,7 +114,8 @@ class FreeState:
             )
             grid = Grid.over(cycle, cycle.period, breaks, _DEGREE)
         shape = cycle.declaration.size, len(cycle.variants), grid.times.shape[1]
-        return Orbit(grid, np.zeros(shape), lags)
+        plain = [index for index in self.unknown if index not in cycle.declaration.system.signed]
+        return Orbit(grid, np.zeros(shape), lags, floored=plain if self.floored else ())
 
     def _constant(self, levels: Floats) -> Orbit:
         states = self._empty.states.copy()
@@ -140,6 +143,30 @@ class FreeState:
     @functools.cached_property
     def _result(self) -> tuple[Orbit, list[int], Linear | None]:
         """The orbit, the compartments that move with its open totals, and its linear equations."""
+        try:
+            found = self._search()
+        except ValueError:
+            if (other := self._floored_result()) is None:
+                raise
+            return other
+        is_negative = _negatives(found[0]).any(axis=0)
+        if not is_negative.any() or self.support.is_affine or not shared(is_negative):
+            return found
+        return self._floored_result() or found
+
+    def _floored_result(self) -> tuple[Orbit, list[int], Linear | None] | None:
+        """Newton's steps can leap the pole of S / (K + S), to a false orbit with negative S."""
+        try:
+            if self.support.is_affine:
+                return None
+            orbit, moving, linear = dataclasses.replace(self, floored=True)._search()
+        except ValueError:
+            return None
+        if shared(_negatives(orbit).any(axis=0)):
+            return None
+        return dataclasses.replace(orbit, floored=()), moving, linear
+
+    def _search(self) -> tuple[Orbit, list[int], Linear | None]:
         orbit, moving, linear = self._empty, list[int](), None
         try:
             if self.unknown:
@@ -336,7 +363,11 @@ class FreeState:
 
     @functools.cached_property
     def _is_negative(self) -> Any:
-        states = self.orbit.states
-        is_negative = states.min(axis=2) < -_NEGATIVE * np.abs(states).max(axis=2)
-        is_negative[list(self.cycle.declaration.system.signed)] = False
-        return is_negative
+        return _negatives(self.orbit)
+
+
+def _negatives(orbit: Orbit) -> Any:
+    """[compartment, member]: whether it is below zero, and should not be."""
+    is_negative = orbit.states.min(axis=2) < -_NEGATIVE * np.abs(orbit.states).max(axis=2)
+    is_negative[list(orbit.cycle.declaration.system.signed)] = False
+    return is_negative

@@ -49,6 +49,8 @@ class Orbit:
     grid: Grid
     states: Floats  # [compartment, member, point]
     live_lags: Sequence[int]  # the others are zero on it
+    #: Below zero, rates go on along their tangent in these compartments, and so meet no pole there.
+    floored: Sequence[int] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def cycle(self) -> Cycle:
@@ -59,19 +61,24 @@ class Orbit:
         return linearise(self.cycle.declaration)
 
     def with_states(self, states: Floats) -> "Orbit":
-        return Orbit(self.grid, states, self.live_lags)
+        return Orbit(self.grid, states, self.live_lags, floored=self.floored)
 
     def on(self, grid: Grid) -> "Orbit":
         if self.cycle.is_steady:  # whatever the grid's length
-            return Orbit(grid, self.states[..., :1].repeat(grid.times.shape[1], 2), self.live_lags)
-        states = np.zeros((*self.states.shape[:2], grid.times.shape[1]))
-        filled = self.states.any(axis=(1, 2))
-        states[filled] = self.grid.transfer(self.states[filled], grid)
-        return Orbit(grid, states, self.live_lags)
+            states = self.states[..., :1].repeat(grid.times.shape[1], 2)
+        else:
+            states = np.zeros((*self.states.shape[:2], grid.times.shape[1]))
+            filled = self.states.any(axis=(1, 2))
+            states[filled] = self.grid.transfer(self.states[filled], grid)
+        return Orbit(grid, states, self.live_lags, floored=self.floored)
 
     def point(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Point:
         """All that the rates of these compartments read."""
-        at = Point(parameters or self.cycle.variants.parameters, self.states, self.grid.inner_times)
+        states = self.states
+        if self.floored:
+            states = states.copy()
+            states[self.floored] = states[self.floored].clip(0)
+        at = Point(parameters or self.cycle.variants.parameters, states, self.grid.inner_times)
         if not (lags := self.lags_of(rows)):
             return at
         channels = self.equations.channels(lags, at)
@@ -132,7 +139,12 @@ class Orbit:
         """By how much the collocation's equations fail."""
         grid, states = self.grid, self.grid.by_element(self.states[rows])
         residual = (states - states[..., :1]) @ grid.rule.derivative.T
-        residual -= grid.by_element(grid.scales * self.equations.rates(rows, self.point(rows)))
+        at = self.point(rows)
+        rates = self.equations.rates(rows, at)
+        if self.floored:
+            slopes = self.equations.slopes(rows, [], at)[0]
+            rates += np.einsum("ijmp,jmp->imp", slopes, (self.states - at.states)[rows])
+        residual -= grid.by_element(grid.scales * rates)
         entering = states[:, :, np.arange(-1, grid.shape[0] - 1), -1]
         entering[..., grid.pulsed] = self.after_pulses()[rows]
         residual[..., 0] = states[..., 0] - entering
