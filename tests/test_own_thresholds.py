@@ -684,3 +684,12 @@ def test_a_sharply_saturating_campaign_leaves_no_false_negative_orbit():
         run = solve_ivp(slopes, (0, length), start, "LSODA", args=(supply,), rtol=1e-9, atol=1e-13)
         y = run.y[:, -1]
     assert R0(rationed(lambda t: 0.5 * (t % 1 < 0.3))) == pytest.approx(50 * y[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("names", ["S I U W", "U W S I", "W I U S"])
+def test_closed_hosts_and_vectors_may_come_in_any_order(names):
+    def rates(p, t, x, past):
+        hosts, vectors = p.beta * x.S * x.W - x.I, p.beta * x.U * x.I - x.W
+        return {"S": -hosts, "I": hosts, "U": -vectors, "W": vectors}
+
+    assert R0(model_of(names, rates, beta=2), near={"S": 1, "U": 4}) == pytest.approx(4)

@@ -110,15 +110,23 @@ class Support:
             imported = infectious[filled[infectious].argmax()]
             raise no_infection_free_state(self.title, system.compartments[imported])
         others = set(range(len(filled))) - {*infectious, *system.counters}
-        wider = self._closed(filled | self._flags([[index] for index in sorted(others)]))
+        order = sorted(others, key=lambda index: (self._infections[index], index))
+        wider = self._closed(filled | self._flags([[index] for index in order]))
         wider = wider[:, ~wider[infectious].any(axis=0)]
         together = self._closed(filled | wider.any(axis=1, keepdims=True))
         if not together[infectious].any():
             return np.flatnonzero(together).tolist()
-        for column in wider.T:  # some infect only in company: the earlier ones count as healthy
+        for column in wider.T:  # some infect only in company: the susceptible come first
             together = self._closed(filled | column[:, None])
             filled = filled if together[infectious].any() else together
         return np.flatnonzero(filled).tolist()
+
+    @functools.cached_property
+    def _infections(self) -> Any:
+        """-1 where transmission mostly takes from a compartment, and 1 where it mostly adds."""
+        states = self._generic[:, None]
+        one, other = (self._changes(self._point(states, p)) for p in (self._active, self._quiet))
+        return np.sign(np.nansum(np.sign(one - other), axis=(0, 2, 3)))
 
     @functools.cached_property
     def infected(self) -> list[int]:
