@@ -235,3 +235,36 @@ def test_a_parameter_that_became_a_property_stays_one():
         pass
 
     assert Child().parameters == {}
+
+
+@pytest.mark.parametrize("rates", [[1.0], [1.0, 3.0]])
+def test_a_member_runs_the_equations_that_its_ensemble_did(rates):
+    outside = {"factor": 1}
+
+    class Decay(sf.Model):
+        compartments = ("y",)
+        rate: float = 2.0
+
+        def rates(self, t, x, past):
+            return {"y": -outside["factor"] * self.rate * x.y}
+
+    model = Decay()
+    outside["factor"] = 2
+    ensemble = sf.monte_carlo(model, {"y": 1}, 1, parameters={"rate": rates})
+    assert ensemble.final["y"] == pytest.approx(np.exp(-np.array(rates)), rel=1e-5)
+    assert ensemble.member(0)(1)[0] == pytest.approx(np.exp(-1), rel=1e-5)
+
+
+def test_a_density_that_branches_on_a_parameter_is_refused_with_the_reason():
+    class Waiting(sf.Model):
+        compartments = ("y",)
+        age: float = 1.0
+
+        def rates(self, t, x, past):
+            def density(s):
+                return sf.where(s < self.age, 1, 0.5)
+
+            return {"y": -past.integral(lambda z: z.y, 2, density=density)}
+
+    with pytest.raises(TypeError, match="sampled, so it cannot use parameters"):
+        sf.simulate(Waiting(), {"y": 1}, 1)

@@ -244,9 +244,7 @@ class Model:
         is_catalogue = type(self).__module__.startswith("seirs_fast.")
         if not (is_catalogue and changes.keys() <= traced_values(self).keys()):
             return type(self)(**{**self.parameters, **changes})
-        changed = stand_in(self, {n: self._declared[n].check(n, v) for n, v in changes.items()})
-        changed._adopt(self._system)
-        return changed
+        return with_values(self, changes)
 
     def _adopt(self, system: System) -> None:
         vars(self)["_system"] = system
@@ -311,6 +309,13 @@ def stand_in(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     copy = object.__new__(type(model))
     vars(copy).update(model.parameters, **values)
     return copy
+
+
+def with_values(model: AnyModel, changes: Mapping[str, Any]) -> AnyModel:
+    """The equations as they were traced, with other values of some numeric parameters."""
+    changed = stand_in(model, {n: model._declared[n].check(n, v) for n, v in changes.items()})
+    changed._adopt(model._system)
+    return changed
 
 
 def check_model(model: Any) -> Model:

@@ -11,6 +11,8 @@ from .calendars import Timetable
 from .conditions import choose, is_condition, less
 from .graph import ARITHMETIC
 
+SAMPLED_DENSITY = "A density with a branch is sampled, so it cannot use parameters."
+
 
 class TraceError(TypeError):
     """Python asked a traced value for something that only a number has."""
@@ -114,7 +116,7 @@ class Symbol:
     def refuse_in_density(self) -> None:
         """Stored results know a model by its nodes, so a density that was sampled must stay so."""
         if "age" in self.graph.inputs[self.index]:
-            raise TraceError("A density with a branch is sampled, so it cannot use parameters.")
+            raise TraceError(SAMPLED_DENSITY)
 
     def __pos__(self) -> "Symbol":
         return self

@@ -16,7 +16,7 @@ from .densities import as_density
 from .derivative import differentiate
 from .graph import Graph, compartments_under
 from .pulse import Pulse
-from .symbols import Recording, Symbol, TraceError
+from .symbols import SAMPLED_DENSITY, Recording, Symbol, TraceError
 
 if TYPE_CHECKING:
     from .model import Model
@@ -294,6 +294,8 @@ class ArrayFunction:
             raise
         except Exception:  # written for scalars; a real fault shows again below
             values = [self.function(point) for point in flat.tolist()]
+        if self.name == "density" and any(isinstance(value, Symbol) for value in values[:1]):
+            raise TraceError(SAMPLED_DENSITY)
         if self.name == "density" and getattr(values, "dtype", None) == np.dtype(bool):
             values = values.astype(float)  # a test counts as 1 or 0, as in the rates
         result = _checks.array(self.name, values)

@@ -12,7 +12,14 @@ from .._checks import Floats
 from ..compiler.program import compile_system
 from ..engine.problem import Indices, Members
 from ..engine.timing import rates_period
-from ..equations.model import Model, declared_parameters, stand_in, system_of, traced_values
+from ..equations.model import (
+    Model,
+    declared_parameters,
+    stand_in,
+    system_of,
+    traced_values,
+    with_values,
+)
 from ..histories.draws import Selection, uniforms
 from ..histories.histories import common_length, read_histories
 from ..histories.pasts import Pasts
@@ -101,7 +108,8 @@ class Study:
         """One member, whose model has its own parameters."""
         one = self.take(slice(index, index + 1))
         own = {name: float(values[0]) for name, values in one.own_parameters().items()}
-        return dataclasses.replace(one, model=self.model.replace(**own), varied={})
+        model = with_values(self.model, own) if own else self.model
+        return dataclasses.replace(one, model=model, varied={})
 
     def _uniforms(self, name: str) -> Floats:
         return uniforms(self.source.seed or 0, f"parameter {name}", self.numbers, 1)[0]
@@ -226,5 +234,5 @@ def read_study(model: Model, histories: Any, parameters: Any, start: Any) -> Stu
     shared = {
         name: float(varied.pop(name)[0]) for name, values in arrays.items() if len(values) == 1
     }
-    model = model.replace(**shared) if shared else model
+    model = with_values(model, shared) if shared else model
     return Study(model, source.for_model(model), given_start, varied, range(count))
