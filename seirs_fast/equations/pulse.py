@@ -23,7 +23,7 @@ class Pulse:
         The times of the pulses, instead of `every`.
     when : callable, optional
         Takes the `State`, and returns a number. Instead of at set times, the pulse fires each time
-        that number rises through zero, or another pulse takes it there. Starting at zero is no
+        that number rises through zero, or another pulse takes it past zero. Starting at zero is no
         crossing.
 
     Examples
