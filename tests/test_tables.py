@@ -117,6 +117,9 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         ("t,S,E,I,R\n-4,1,5%,1,1\n0,1,6%,1,1", "line 2: E must be a number, got '5%'"),
         ("t,S,E,I,R\n7,9,1,1,1,1\n14,8,1,1,1,1", "line 2: the row has 6 cells"),
         ("year,week,S\n2019,52,1\n2020,1,1", "one column, got year and week"),
+        ("day of year,S,I\n1,990,10\n2,980,20", "needs a header .*'day of year,S,I'"),
+        ("time step\tS\tI\n1\t990\t10\n2\t980\t20", "line 1: .*needs a header"),
+        (CLEAN.replace("0.75", "10\u00b3"), r"line 3: S must be a number, got '10\^3'"),
         (b"PK\x03\x04\x00\x00\x01" * 40, "not a text file"),
     ],
 )
@@ -178,6 +181,9 @@ def times_in(tmp_path, column, unit):
         ("epiweek|201551|201552|201601", "week", 1),
         ("week|2015-W52|2015-W53|2016-W01", "week", 1),
         ("date|43891|43898|43905", "week", 1),
+        ("time|1612010100|1612096500|1612182900", "day", 1),
+        ("time|1612010100|1612011000|1612011900", "hour", 0.25),
+        ("time|2020030100|2020030112|2020030200", "day", 0.5),
         ("time|1583020800|1583107200|1583193600", "day", 1),
     ],
 )
@@ -196,6 +202,10 @@ def test_dates_are_read_in_the_models_unit_and_only_with_it(column, unit, gap, t
         ("date|2021-02-27|2021-02-25|2021-02-28", "got 2021-02-25 after 2021-02-27"),
         ("time|200228|200229|200301", "a code that is not known"),
         ("time|2019.51|2019.52|2020.01", "a code that is not known"),
+        ("week|2020.08|2020.09|2020.10", "a code that is not known"),
+        ("month|2020.01|2020.02|2020.03", "a code that is not known"),
+        ("year|2009/10|2010/11|2011/12", "holds seasons"),
+        ("date|2020-03-01 10.30|2020-03-01 11.00", "must be a date"),
         ("time|2019364|2019365|2020001", "a code that is not known"),
         ("time|20193|20194|20201", "a code that is not known"),
     ],
@@ -212,6 +222,48 @@ def test_plain_times_stay_numbers_and_a_named_unit_is_converted(tmp_path):
     assert times_in(tmp_path, "Time (h)|0|12|24", "day") == [-1, -0.5, 0]
     with pytest.raises(ValueError, match="time_unit names an unknown unit 'fortnight'"):
         times_in(tmp_path, "week|1|2|3", "fortnight")
+
+
+@pytest.mark.parametrize(
+    ("name", "days"),
+    [
+        ("t (min)", 1 / 1440),
+        ("t [s]", 1 / 86400),
+        ("t (mo)", 365.25 / 12),
+        ("time (in h)", 1 / 24),
+        ("t (weeks since day 0)", 7),
+        ("t (number of weeks)", 7),
+        ("date (day of year)", 1),
+    ],
+)
+def test_the_unit_in_a_name_is_the_one_that_it_counts(name, days, tmp_path):
+    assert times_in(tmp_path, f"{name}|1|2", "day") == pytest.approx([-days, 0])
+
+
+@pytest.mark.parametrize(
+    ("content", "unit", "message"),
+    [
+        ("date,S\n2020,1\n2020.25,1", "day", "no known form of date, so 1 is taken to be one day"),
+        ("date,S\n2020,1\n2020.25,1", None, "no known form of date"),
+        ("date,S\n2020.01,1\n2020.02,1", "year", "no known form of date"),
+        ("timestamp,S\n0,1\n3600,1", "day", "no known form of date"),
+        ("t (fortnights),S\n0,1\n1,1", "day", "a unit that is not known"),
+        ("t (10 days),S\n0,1\n1,1", "day", "a unit that is not known"),
+        ("date,S\n210315,1\n210316,1", "day", "a year and a week, but could be days"),
+        ("date,hour,S\n2020-03-01,0,5\n2020-03-01,12,6\n2020-03-02,0,7", "day", "hour differs"),
+        ("region,t,S\nA,0,5\nB,0,50\nA,1,6\nB,1,60", None, "line 3: .*every time does"),
+        ("t,S,I\n1,950,3,1\n2,940,4,2\n3,910,5,3", None, "taken for a row name"),
+    ],
+)
+def test_a_doubtful_reading_of_the_times_gets_a_warning(content, unit, message, tmp_path):
+    (tmp_path / "past.csv").write_text(content)
+    with pytest.warns(sf.SeirsWarning, match=message):
+        sf.load(tmp_path / "past.csv", time_unit=unit)
+
+
+def test_fractions_that_are_clear_get_no_warning(tmp_path):
+    assert times_in(tmp_path, "date|2020|2020.25|2020.5", "year") == [-0.5, -0.25, 0]
+    assert times_in(tmp_path, "week|2020.25|2020.5", "day") == [-1.75, 0]
 
 
 @pytest.mark.parametrize(
@@ -242,6 +294,7 @@ DATES = pd.date_range("2020-03-01", periods=4)
         FRAME.rename(columns={"t": "day", "S": "s"}).convert_dtypes(),
         FRAME.assign(date=DATES, notes=["a", None, None, "b"]),
         FRAME.set_index(DATES),
+        FRAME.assign(E=pd.Series([np.int64(1)] * 4, dtype=object)),
     ],
 )
 def test_a_data_frame_is_a_history(frame, tmp_path):

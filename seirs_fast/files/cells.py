@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _checks, _limits
+from .._errors import warn
 from ..histories.dates import is_written_date
 from ..histories.sheets import names_calendar, names_time
 from .disk import read_text
@@ -23,6 +24,8 @@ _LINES_IN_A_CELL = 20
 # A spreadsheet's errors, such as #N/A, also start with this sign.
 _COMMENT = re.compile(r"\s*(%|#(?!([^\s,;|a-z0-9.-][^\s,;|a-z]+|#+)[\s,;|]+[-+\d#]))")
 _COMMENTED_HEADER = re.compile(r"^\s*(#+|%+)\s*(?=[\w\"])")
+# Normalising would make 103 of ten cubed, and 1201 of 120 with a footnote.
+_RAISED_DIGIT = re.compile(r"(?<=[0-9])(?=[\u00b2\u00b3\u00b9\u2070\u2074-\u2079])")
 
 
 class Cells(NamedTuple):
@@ -53,6 +56,15 @@ def _count_values(cells: list[str]) -> int:
     return sum(looks_numeric(cell) or is_written_date(cell) for cell in cells)
 
 
+def _is_delimited(header: str, row: str) -> bool:
+    """Whether something other than spaces cuts both into as many cells."""
+    return any(
+        len(_trimmed(header, other)) == len(cells := _trimmed(row, other))
+        and _count_values(cells) >= 2
+        for other in _DELIMITERS.strip(" ")
+    )
+
+
 def _find_header(lines: list[str]) -> tuple[int, list[str], str] | None:
     """Its position, its names, and the delimiter of the rows below it."""
     candidate = None
@@ -64,6 +76,8 @@ def _find_header(lines: list[str]) -> tuple[int, list[str], str] | None:
             names, row = _trimmed(bare, delimiter), _trimmed(next_line, delimiter)
             if len(names) < 2:
                 continue
+            if delimiter == " " and len(names) > len(row) and _is_delimited(bare, next_line):
+                continue  # the spaces are inside a name, such as "day of year"
             is_timed, has_values = any(map(names_time, names)), _count_values(row) >= 2
             # A title may well hold the word "day", so this must look like a header in every way.
             is_dated = not _count_values(names) and (
@@ -125,10 +139,21 @@ def _are_row_names(cells: Sequence[str], following: Sequence[str], first_row: st
         return False
 
 
+def _are_unlike_times(cells: Sequence[str]) -> bool:
+    """Whether they are numbers that are unevenly spaced, and have 0 at neither end."""
+    try:
+        values = np.array(cells, float)
+    except ValueError:
+        return False
+    with np.errstate(all="ignore"):
+        gaps = np.diff(values)
+        return bool(values[[0, -1]].all() and not np.allclose(gaps, gaps[0], rtol=0.01))
+
+
 def read_cells(path: Path) -> Cells:
     text = read_text(path, _limits.TABLE_BYTES)
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text.replace("\u200b", ""))
+        text = unicodedata.normalize("NFKC", _RAISED_DIGIT.sub("^", text.replace("\u200b", "")))
     lines, blank = text.split("\n"), _DELIMITERS + '"'
     numbers = [number for number, line in enumerate(lines, 1) if line.strip(blank)]
     top = [lines[number - 1] for number in numbers[: 2 * _LINES_BEFORE_THE_HEADER]]
@@ -155,6 +180,13 @@ def read_cells(path: Path) -> Cells:
         columns.pop()
     is_one_longer = len(columns) == len(names) + 1 and all(map(str.strip, columns[-1]))
     if is_one_longer and _are_row_names(columns[0], columns[1], rows[0]):
+        is_bare = looks_numeric(columns[0][0]) and not rows[0].lstrip().startswith('"')
+        is_timed = names_time(names[0]) or names_calendar(names[0])
+        if is_bare and is_timed and _are_unlike_times(columns[1]):
+            warn(
+                f"{path}, line {header_line}: the rows have one cell more than the header, so the "
+                f"first is taken for a row name and the second for {names[0]}. Name every column."
+            )
         names = ["", *names]
     for row, number in zip(rows, numbers, strict=True) if len(columns) > len(names) else ():
         if (count := len(_trimmed(row, delimiter))) > len(names):

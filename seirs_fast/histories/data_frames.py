@@ -54,7 +54,8 @@ class _Frame(Sheet):
         if values.dtype.kind in "mMbc":
             return np.full(len(values), np.nan)
         if values.dtype.kind not in "fiu":  # text may have thousands separators, so is not read
-            values = pandas.Series([v if isinstance(v, (int, float)) else None for v in values])
+            real = (int, float, np.integer, np.floating)
+            values = pandas.Series([v if isinstance(v, real) else None for v in values])
         return values.astype("Float64").to_numpy(float, na_value=np.nan)
 
     def holds_numbers(self, column: int) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Floats
+from .._errors import warn
 
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _YEARS = range(1600, 2200)
@@ -71,7 +72,9 @@ def _packed(number: float, form: str) -> dt.datetime:
 
 def _packed_forms(values: Floats) -> list[str]:
     """Those that fit both ends of the column."""
-    forms = []
+    forms: list[str] = []
+    if values.min() >= 1e9 and values.max() < 1.9e9:  # Unix seconds, not hours before 1900
+        return forms
     for form in _PACKED.get(len(f"{values.max():.0f}"), ()):
         with contextlib.suppress(ValueError):
             _packed(values[0], form), _packed(values[-1], form)
@@ -82,6 +85,26 @@ def _packed_forms(values: Floats) -> list[str]:
 def _are_weeks_or_months(values: Floats) -> bool:
     years, parts = np.divmod(values, 100)
     return bool(((years >= 1800) & (years < _YEARS.stop) & np.isin(parts, range(1, 54))).all())
+
+
+def are_years(values: Floats) -> bool:
+    return _lie_in(values, (_YEARS.start, _YEARS.stop))
+
+
+def are_dotted_weeks(values: Floats) -> bool:
+    """Or months: 2020.08, 2020.09, 2020.10"""
+    codes = (values * 100).round()
+    return bool(
+        np.abs(values * 100 - codes).max() < 0.02  # single precision is no closer
+        and _are_weeks_or_months(codes)
+        and (codes % 10).any()
+        and (np.diff(np.unique(codes)) < 10).any()
+    )
+
+
+def _could_be_days(codes: list[tuple[int, int]]) -> bool:
+    """Whether 200315, week 15 of 2003, could also be 15 March 2020."""
+    return 12 < max(part for _, part in codes) <= 31 and all(1 <= y % 100 <= 12 for y, _ in codes)
 
 
 def _lie_in(values: Floats, ends: tuple[float, float]) -> bool:
@@ -193,6 +216,8 @@ def _weeks_or_months(codes: list[tuple[int, int]], kind: str | None) -> Moments:
 
 
 def _iso(cell: str) -> dt.datetime:
+    if re.search(r"[ T]\d\d[.,]\d", cell):  # Python takes 10.30 for 0.3 seconds past ten
+        raise ValueError(cell)
     moment = dt.datetime.fromisoformat(cell)
     return moment.astimezone(dt.UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
@@ -214,6 +239,11 @@ def from_written(cells: Sequence[str], unit: str, kind: str | None) -> Floats:
     if first := _WEEK_OR_MONTH.fullmatch(cells[0]):
         matches = [_WEEK_OR_MONTH.fullmatch(cell) for cell in cells]
         codes = [(int(match[1]), int(match[3])) if match else (0, 0) for match in matches]
+        is_marked = kind in ("week", "month") or first[2][-1:].isalpha()
+        if not is_marked and all(part == (year + 1) % 100 for year, part in codes):
+            raise CellError(
+                "holds seasons, such as {}. Keep the first year of each, in a column named year"
+            )
         is_weekly = "W" in first[2].upper() or kind == "week" or max(p for _, p in codes) > 12
         return _in_unit(_weeks_or_months(codes, "week" if is_weekly else "month"), unit)
     with contextlib.suppress(ValueError, OverflowError):
@@ -233,6 +263,11 @@ def from_coded(values: Floats, unit: str, kind: str | None) -> Floats:
         moments = _weeks_or_months(codes, kind if kind in ("week", "month") else None)
         # 200229, 200301 would be weeks half a year apart, but are more likely days of 2020.
         if np.ptp(np.diff(_days(moments))) <= DAYS_IN["month"] or not _rolls_over(values):
+            if kind not in ("week", "month") and _could_be_days(codes):
+                warn(
+                    f"Times such as {values[0]:.0f} are read as a year and a week, but could be "
+                    f"days. If they are weeks, name the column week. If not, {_PLAINLY.lower()}."
+                )
             return _in_unit(moments, unit)
     elif _lie_in(values, _SECOND_COUNTS):
         return (values - values[-1]) / 86400 / DAYS_IN[unit]

@@ -10,11 +10,21 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Floats
+from .._errors import warn
 from . import dates
 from .signs import may_be_signed
 
 _UNIT = f"({'|'.join(dates.DAYS_IN)})s?"
-_SHORT_UNITS = {"h": "hour", "hr": "hour", "d": "day", "wk": "week", "y": "year", "yr": "year"}
+_SHORT_UNITS = {
+    "second": "s|sec|second",
+    "minute": "min|minute",
+    "hour": "h|hr",
+    "day": "d",
+    "week": "w|wk",
+    "month": "mo|mth",
+    "year": "y|yr",
+}
+_DAYS_IN = {**dates.DAYS_IN, "minute": 1 / 1440, "second": 1 / 86400}
 _TIME = re.compile(rf"(?i)(t|times?)_*\s*([(\[].*[)\]]|(in[ _])?{_UNIT})?")
 _CALENDAR = re.compile(rf"(?i)(epi|iso|mmwr|year)?[ _.-]?{_UNIT}([ _.]?(no\.?|num|number|index))?")
 _DATE = re.compile(r"(?i)(.*[ _.])?(dates?|datum|fecha|datetime|timestamp)([ _.(].*)?")
@@ -73,10 +83,21 @@ def names_free_text(name: str) -> bool:
     return bool(_REMARKS.fullmatch(name) or _DATE.fullmatch(name))
 
 
+def _without_origin(name: str) -> str:
+    """'days since week 1' and 'day of year' both count days."""
+    head = re.split(r"[ _](?:since|after|before|from|of)[ _]", name.lower())[0]
+    return head if _last_unit(head) else name.lower()
+
+
 def _unit_named(name: str) -> str | None:
-    if short := re.search(r"[(\[](\w+?)s?[)\]]", name.lower()):
-        name = _SHORT_UNITS.get(short[1], name)
-    found = re.findall(_UNIT, name.lower())
+    return _last_unit(_without_origin(name))
+
+
+def _last_unit(name: str) -> str | None:
+    for unit, short in _SHORT_UNITS.items():
+        if re.search(rf"[(\[] *(in )?({short})s?\.? *([)\]]|$)", name):
+            return unit
+    found = re.findall(_UNIT, name)
     return found[-1] if found else None
 
 
@@ -89,7 +110,12 @@ def _holds_dates(sheet: Sheet, column: int, unit: str | None) -> bool:
     # Nobody's clock reads 40,000 weeks.
     too_late = unit in ("week", "month", "year") and not _unit_named(name)
     try:
-        return dates.are_coded_dates(sheet.numbers(column), too_late or bool(_DATE.fullmatch(name)))
+        values = sheet.numbers(column)
+        return dates.are_coded_dates(values, too_late or bool(_DATE.fullmatch(name))) or (
+            names_calendar(name)
+            and _unit_named(name) in ("week", "month")
+            and dates.are_dotted_weeks(values)
+        )
     except ValueError:
         return False
 
@@ -127,11 +153,30 @@ def _time_column(sheet: Sheet, unit: str | None) -> int:
     )
 
 
+def _plain_times(sheet: Sheet, column: int, unit: str | None) -> Floats:
+    name, values = sheet.names[column], sheet.numbers(column)
+    own_unit, doubt = _unit_named(name), None
+    if _DATE.fullmatch(name) and not own_unit:
+        are_years = dates.are_years(values)
+        if dates.are_dotted_weeks(values) or (unit != "year" if are_years else unit):
+            doubt = "holds numbers that are in no known form of date"
+    elif unit and (bracket := re.search(r"[(\[].*", _without_origin(name))):
+        is_known = own_unit and not re.search(rf"\d\W*{_UNIT}", bracket[0])
+        doubt = None if is_known else "names a unit that is not known"
+    if doubt:
+        warn(
+            f"{sheet.header}: {name} {doubt}, so 1 is taken to be one "
+            f"{own_unit or unit or 'unit of time in the model'}. If that is right, name the column "
+            f"{own_unit or 't'}. If not, name it after its unit, such as year, and give time_unit; "
+            "or convert the times."
+        )
+    return values * (_DAYS_IN[own_unit] / _DAYS_IN[unit] if unit and own_unit else 1)
+
+
 def _times(sheet: Sheet, column: int, unit: str | None) -> Floats:
     name, own_unit = sheet.names[column] or "the first column", _unit_named(sheet.names[column])
     if not _holds_dates(sheet, column, unit):
-        scale = dates.DAYS_IN[own_unit] / dates.DAYS_IN[unit] if unit and own_unit else 1
-        return sheet.numbers(column) * scale
+        return _plain_times(sheet, column, unit)
     if unit is None:
         raise ValueError(
             f"{sheet.place(0)}: the times in {name} look like dates, such as "
@@ -169,6 +214,25 @@ def _check_times(sheet: Sheet, column: int, times: Floats) -> None:
         raise ValueError(
             f"{sheet.place(last)}: the times must run up to 0, the start, or else from 0 up, "
             f"got {shown(first)} to {shown(last)}."
+        )
+
+
+def _check_jumps(sheet: Sheet, times: Floats, spare: Mapping[str, int]) -> None:
+    """Two readings a day, or two regions, also give each time two rows."""
+    rows = np.flatnonzero(np.diff(times) == 0)
+    if not len(rows):
+        return
+    doubt = "every time does. Keep one series, with a time for each row"
+    doubted = rows[:1].tolist() if 2 * len(rows) == len(times) else []
+    for name, column in spare.items():
+        if names_time(name) or names_calendar(name):
+            cells = [cell.strip() for cell in sheet.texts(column)]
+            if apart := [r for r in rows if len({cells[r], cells[r + 1]} - {"", "nan", "NaT"}) > 1]:
+                doubted, doubt = apart, f"{name} differs. Put the whole time in one column, named t"
+    if doubted:
+        warn(
+            f"{sheet.place(doubted[0] + 1)}: a time that stands twice is read as a jump, "
+            f"but {doubt}."
         )
 
 
@@ -230,6 +294,7 @@ def read_sheet(sheet: Sheet, unit: str | None = None) -> HistoryTable:
         times = _times(sheet, time, unit)
         levels = {name: _levels(sheet, column) for name, column in kept.items()}
         _check_times(sheet, time, times)
+        _check_jumps(sheet, times, spare)
         order, earliest = _oldest_first(times, list(levels.values())), int(times.argmin())
         times = times[order] - times.max()
     aside: dict[str, Any] = {}
