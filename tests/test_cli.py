@@ -238,3 +238,11 @@ def test_near_comes_from_the_scenario_or_a_flag(cli):
     assert (found["R0"], found["critical"]["beta"]) == pytest.approx((1.5, 2))
     assert result("sweep", "--vary beta=1,2 --near S=20")["R0"] == pytest.approx([0.5, 1])
     assert "unknown compartment" in cli("montecarlo zhang-teng-fig2 --near Q=1", 2).err
+
+
+def test_diagram_says_which_options_it_does_not_use(cli):
+    words = "diagram zhang-teng-fig2 --vary theta=0.1,0.2 --t-end 200 --random 1"
+    with warnings.catch_warnings(action="always"):
+        assert "does not use" not in cli(words).err
+        said = cli(words + " --set start={I=0.1} --set ranges={I=[0,1]}").err
+    assert "diagram does not use start or ranges" in said

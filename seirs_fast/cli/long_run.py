@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .. import _checks
+from .._errors import warn
 from ..files.tables import write_table
 from ..histories.histories import Histories
 from ..long_run.branch import continuation
@@ -39,12 +40,19 @@ def _history(arguments: Namespace, case: Case) -> Any:
     return {name: numbers_in("--history", value, ",", form, 1).item() for name, value in pairs}
 
 
+def _warn_of_unused(command: str, case: Case, *names: str) -> None:
+    """These would change where a run ends up, but the long-run functions do not take them."""
+    if unused := [name for name in ("start", "t_start", *names) if case.options.get(name)]:
+        warn(f"{command} does not use {' or '.join(unused)}, and runs without.")
+
+
 def branch(arguments: Namespace) -> None:
     """Follow the orbit that the case's history reaches through a parameter."""
     case, form = read_case(arguments), "NAME=LOW:HIGH"
     name, text = split_setting("--vary", arguments.vary, form)
     low, high = numbers_in("--vary", text, ":", form, 2)
     outputs = _Outputs(arguments, case)
+    _warn_of_unused("branch", case)
     result = continuation(
         case.model,
         name,
@@ -73,6 +81,7 @@ def diagram(arguments: Namespace) -> None:
             raise ValueError("--random and --history must not both be given.")
         count = _checks.integer("--random", arguments.random, 1, 10**6)
         histories = Histories.random(count, seed=case.options.get("seed", 0))
+    _warn_of_unused("diagram", case, "step", *["ranges"] * (arguments.random is not None))
     result = bifurcation_diagram(
         case.model,
         {name: values},
