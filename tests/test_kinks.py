@@ -277,6 +277,29 @@ def test_steepness_goes_by_the_numbers_in_any_form_and_units(contacts, is_steep)
     assert is_found(100.0) == is_found(np.geomspace(1, 1e5, 500)) == is_steep
 
 
+@pytest.mark.parametrize(
+    "force", [lambda f: 1 - sf.exp(-f), lambda f: f / (1 + f), lambda f: f / (1 + (5 * f) ** 2)]
+)
+def test_a_saturating_force_is_cleared_without_trying_each_compartment(force):
+    def rates(t, x, past):
+        infected = force(3 * x.I / sum(x)) * x.S
+        return {"S": -infected, "I": infected - x.I, "R": x.I}
+
+    assert not has_steep_switch(
+        compile_system(system_of(declare(rates, "S I R"))), {}, 0, pytest.fail
+    )
+
+
+@pytest.mark.parametrize(("power", "is_steep"), [(12, False), (300, True)])
+def test_only_a_very_steep_switch_under_an_integral_leaves_the_mesh(power, is_steep):
+    def rates(t, x, past):
+        return {"y": past.integral(lambda z: 1 / (1 + z.y**power), 1) - x.y}
+
+    program = compile_system(system_of(declare(rates)))
+    assert has_steep_switch(program, {}, 0, pytest.fail)
+    assert has_steep_switch(program, {}, 0, pytest.fail, in_integrals=True) == is_steep
+
+
 def test_dividing_by_a_constant_total_is_not_taken_for_a_switch():
     def steps(total):
         def rates(t, x, past):
