@@ -234,7 +234,19 @@ def test_a_parameter_that_became_a_property_stays_one():
     class Child(Derived):
         pass
 
+    class Restored(Derived):
+        beta = 2
+
     assert Child().parameters == {}
+    assert (Restored().beta, Restored(beta=3).beta) == (2, 3)
+
+
+def test_a_class_whose_default_was_assigned_later_can_be_a_base():
+    class Base(Growth):
+        delay: float = 1.0
+
+    Base.delay = 2.0
+    assert type("Child", (Base,), {})(delay=3).delay == 3
 
 
 @pytest.mark.parametrize("rates", [[1.0], [1.0, 3.0]])
@@ -268,3 +280,21 @@ def test_a_density_that_branches_on_a_parameter_is_refused_with_the_reason():
 
     with pytest.raises(TypeError, match="sampled, so it cannot use parameters"):
         sf.simulate(Waiting(), {"y": 1}, 1)
+
+
+@pytest.mark.parametrize("scale", [1, 2])
+def test_a_member_has_its_own_value_and_what_a_constructor_adds(scale):
+    class Decay(sf.Model):
+        compartments = ("y",)
+        rate: float = 2.0
+
+        def __init__(self, rate):
+            super().__init__(scale * rate)
+            vars(self)["stay"] = 1 / self.rate
+
+        def rates(self, t, x, past):
+            return {"y": -self.rate * x.y}
+
+    member = sf.monte_carlo(Decay(1), {"y": 1}, 1, parameters={"rate": [1, 4]}).member(1)
+    assert member["y"][-1] == pytest.approx(np.exp(-4), rel=1e-4)
+    assert scale != 1 or member.model.stay == 0.25

@@ -1,5 +1,6 @@
 """The base class of every model."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -32,9 +33,11 @@ def _inherited(cls: type) -> dict[str, Parameter]:
     for name in list(declared):
         values = [vars(base)[name] for base in bases if name in vars(base)]
         if isinstance(values[-1], property):
-            del declared[name]
+            if name not in vars(cls):  # else a number makes it a parameter again
+                del declared[name]
             continue
-        declared[name] = next(value for value in values[::-1] if isinstance(value, Parameter))
+        specs = (value for value in values[::-1] if isinstance(value, Parameter))
+        declared[name] = next(specs, declared[name])
         if values[-1] is not declared[name]:  # from a class that is no model
             declared[name] = dataclasses.replace(declared[name], default=values[-1])
     return declared
@@ -314,6 +317,10 @@ def stand_in(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
 def with_values(model: AnyModel, changes: Mapping[str, Any]) -> AnyModel:
     """The equations as they were traced, with other values of some numeric parameters."""
     changed = stand_in(model, {n: model._declared[n].check(n, v) for n, v in changes.items()})
+    if type(model).__init__ is not Model.__init__:  # it may check values, or add attributes
+        with contextlib.suppress(TypeError):  # or take other arguments
+            made = type(model)(**changed.parameters)
+            changed = made if traced_values(made) == traced_values(changed) else changed
     changed._adopt(model._system)
     return changed
 
