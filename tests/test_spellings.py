@@ -237,7 +237,9 @@ def test_a_parameter_that_became_a_property_stays_one():
     class Restored(Derived):
         beta = 2
 
-    assert Child().parameters == {}
+    assert Child(**Child().parameters).beta == 5
+    with pytest.raises(TypeError, match="computes beta in a property"):
+        Child(beta=7)
     assert (Restored().beta, Restored(beta=3).beta) == (2, 3)
 
 

@@ -32,9 +32,7 @@ def _inherited(cls: type) -> dict[str, Parameter]:
         declared.update(vars(base).get("_declared", {}))
     for name in list(declared):
         values = [vars(base)[name] for base in bases if name in vars(base)]
-        if isinstance(values[-1], property):
-            if name not in vars(cls):  # else a number makes it a parameter again
-                del declared[name]
+        if isinstance(values[-1], property):  # still listed: saved results know the model by it
             continue
         specs = (value for value in values[::-1] if isinstance(value, Parameter))
         declared[name] = next(specs, declared[name])
@@ -217,6 +215,13 @@ class Model:
             raise TypeError(f"{title} needs a value for {', '.join(missing)}.")
         for name, spec in declared.items():
             vars(self)[name] = spec.check(name, values.get(name, spec.default))
+            is_derived = isinstance(getattr(type(self), name, None), property)
+            if (
+                is_derived
+                and spec.kind == "float"
+                and spec.default not in (REQUIRED, vars(self)[name])
+            ):
+                raise TypeError(f"{title} computes {name} in a property, so it takes no value.")
         self._adopt(trace(self, traced_values(self), functools.partial(stand_in, self)))
 
     @property
