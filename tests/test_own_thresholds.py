@@ -693,3 +693,19 @@ def test_closed_hosts_and_vectors_may_come_in_any_order(names):
         return {"S": -hosts, "I": hosts, "U": -vectors, "W": vectors}
 
     assert R0(model_of(names, rates, beta=2), near={"S": 1, "U": 4}) == pytest.approx(4)
+
+
+def test_a_cap_that_ties_with_a_compartment_which_seems_healthy_is_refused():
+    class Isolation(sf.Model):
+        compartments, infectious, transmission = ("S", "I", "Q"), ("I",), ("beta",)
+        beta: float = 0.6
+        is_guarded: bool = False
+
+        def rates(self, t, x, past):
+            free = sf.maximum(x.I - x.Q, 0) if self.is_guarded else x.I - x.Q
+            infected = self.beta * x.S * free
+            return {"S": 1 - x.S - infected, "I": infected - 0.1 * x.I, "Q": 0.2 * free - 0.1 * x.Q}
+
+    assert sf.thresholds(Isolation())["R0"] == pytest.approx(0.6 / (0.2 + 0.1))
+    with pytest.raises(ValueError, match="sides are equal without infection"):
+        sf.thresholds(Isolation(is_guarded=True))

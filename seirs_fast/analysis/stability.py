@@ -151,7 +151,9 @@ class Invasion:
         """Slopes in single compartments do not add up to the slope of max(0, I - Q) at zero."""
         orbit, infected = self.free.orbit, self.free.support.infected
         signs = np.sign(whole.inner.sum(axis=(1, 2, 3)))
-        tangents = dict.fromkeys(infected, 1.0)
+        # An empty healthy compartment can be the other side, and must change nothing.
+        empty = np.flatnonzero(~orbit.states.any(axis=(1, 2))).tolist()
+        tangents = dict.fromkeys(empty, 0.5) | dict.fromkeys(infected, 1.0)
         tangents.update(zip(np.add(lags, len(orbit.states)).tolist(), signs.tolist(), strict=True))
         at = orbit.point(infected, orbit.cycle.variants.transmitting(GENERIC))
         together = orbit.equations.along(infected, tangents, at)[rows]
