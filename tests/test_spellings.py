@@ -238,8 +238,8 @@ def test_a_parameter_that_became_a_property_stays_one():
         beta = 2
 
     assert Child(**Child().parameters).beta == 5
-    with pytest.raises(TypeError, match="computes beta in a property"):
-        Child(beta=7)
+    with pytest.warns(sf.SeirsWarning, match="computes beta in a property"):
+        assert Child(beta=7).beta == 5
     assert (Restored().beta, Restored(beta=3).beta) == (2, 3)
 
 

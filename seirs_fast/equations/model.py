@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NoReturn, Self, TypeVar, dataclass_transform
 
 from .. import _checks
+from .._errors import warn
 from .._pickling import by_value
 from .parameters import REQUIRED, Parameter, kind_of, parameter
 from .pulse import Pulse
@@ -221,7 +222,7 @@ class Model:
                 and spec.kind == "float"
                 and spec.default not in (REQUIRED, vars(self)[name])
             ):
-                raise TypeError(f"{title} computes {name} in a property, so it takes no value.")
+                warn(f"{title} computes {name} in a property, so its given value is not used.")
         self._adopt(trace(self, traced_values(self), functools.partial(stand_in, self)))
 
     @property
