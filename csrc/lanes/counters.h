@@ -14,12 +14,14 @@ static void begin_tally(const block *b, tally *counters, const track *tr)
 /* After each window. */
 static void update_tally(const block *b, tally *counters, const track *tr)
 {
-    for (int i = 0; i < b->shown; i++)
-        for (int g = 0; g < GROUP && is_counter(b, i); g++) {
+    for (int i = 0; i < b->shown; i++) {
+        if (!is_counter(b, i)) continue;
+        for (int g = 0; g < GROUP; g++) {
             counters->earlier_gain[AT(i)] = counters->gain[AT(i)];
             counters->gain[AT(i)] = tr->y[AT(i)] - counters->count[AT(i)];
             counters->count[AT(i)] = tr->y[AT(i)];
         }
+    }
 }
 
 /* Whether the gain is steady, or has all but run out, to within `share` of the final count.

@@ -175,15 +175,14 @@ static void observe_closing(block *b, batch in)
         vec areas[SIDE_BY_SIDE] = {0}, least[SIDE_BY_SIDE], most[SIDE_BY_SIDE];
         bits turns = {0};
         FOR_SIDE_BY_SIDE
-        least[g] = b->minimum[first + g], most[g] = b->maximum[first + g];
-        for (int32_t j = 0; j <= in.count; j++, node += 2 * cells) FOR_SIDE_BY_SIDE
-            {
+            least[g] = b->minimum[first + g], most[g] = b->maximum[first + g];
+        for (int32_t j = 0; j <= in.count; j++, node += 2 * cells)
+            FOR_SIDE_BY_SIDE {
                 areas[g] += fused(spread(weights[j][1]), node[cells + g], weights[j][0] * node[g]);
                 least[g] = smaller(node[g], least[g]), most[g] = larger(node[g], most[g]);
                 turns |= (bits)node[cells + g] ^ (bits)start[cells + g];
             }
-        FOR_SIDE_BY_SIDE
-        {
+        FOR_SIDE_BY_SIDE {
             b->minimum[first + g] = least[g], b->maximum[first + g] = most[g];
             b->area[first + g] += areas[g] * paces[first % GROUP + g];
         }

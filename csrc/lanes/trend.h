@@ -88,15 +88,15 @@ INLINE void widen(vec *least, vec *most, const vec *rows, int count, int stride,
     for (int first = 0; first < GROUP; first += SIDE_BY_SIDE) {
         vec low[SIDE_BY_SIDE], high[SIDE_BY_SIDE];
         FOR_SIDE_BY_SIDE
-        low[g] = least[first + g], high[g] = most[first + g];
-        for (int j = 0; j < count; j++) FOR_SIDE_BY_SIDE
-            {
+            low[g] = least[first + g], high[g] = most[first + g];
+        for (int j = 0; j < count; j++)
+            FOR_SIDE_BY_SIDE {
                 vec value = rows[j * stride + first + g];
                 if (units) value *= units[AT(j) + first];
                 low[g] = smaller(value, low[g]), high[g] = larger(value, high[g]);
             }
         FOR_SIDE_BY_SIDE
-        least[first + g] = low[g], most[first + g] = high[g];
+            least[first + g] = low[g], most[first + g] = high[g];
     }
 }
 

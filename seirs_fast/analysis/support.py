@@ -124,9 +124,7 @@ class Support:
     @functools.cached_property
     def _infections(self) -> Any:
         """-1 where transmission mostly takes from a compartment, and 1 where it mostly adds."""
-        states = self._generic[:, None]
-        one, other = (self._changes(self._point(states, p)) for p in (self._active, self._quiet))
-        return np.sign(np.nansum(np.sign(one - other), axis=(0, 2, 3)))
+        return np.sign(np.nansum(np.sign(self._transmitted(self._generic[:, None])), (0, 2, 3)))
 
     @functools.cached_property
     def infected(self) -> list[int]:
@@ -174,9 +172,13 @@ class Support:
     @functools.cached_property
     def driven(self) -> set[int]:
         """The compartments on which transmission parameters act even without infection."""
-        states = self._filled(self.healthy)
+        is_driven = np.abs(self._transmitted(self._filled(self.healthy))) > 0
+        return set(np.flatnonzero(is_driven.any(axis=(0, 2, 3))).tolist())
+
+    def _transmitted(self, states: Floats) -> Floats:
+        """The part of the changes that transmission makes."""
         one, other = (self._changes(self._point(states, p)) for p in (self._active, self._quiet))
-        return set(np.flatnonzero((np.abs(one - other) > 0).any(axis=(0, 2, 3))).tolist())
+        return one - other
 
     @property
     def _active(self) -> dict[str, Any]:

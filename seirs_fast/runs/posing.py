@@ -59,6 +59,7 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
     posed = dataclasses.replace(study, source=study.source.with_pasts(pasts))
     first_start = functools.cache(lambda: posed.sample(1).draw().members.start[:, 0])
     is_steep = functools.partial(has_steep_switch, program, parameters, settings.t_end, first_start)
+    has_switch = is_steep()
     problem = Problem(
         program,
         begins,
@@ -73,8 +74,10 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         *merge_knots(knots),
         forcing,
         continues=pasts.continues,
-        has_steep_switch=is_steep(),
-        integrates_steep_switch=settings.step is None and is_steep(in_integrals=True),
+        has_steep_switch=has_switch,
+        integrates_steep_switch=has_switch
+        and settings.step is None
+        and is_steep(in_integrals=True),
     )
     return problem, posed
 
