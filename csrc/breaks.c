@@ -1,9 +1,6 @@
 #include "breaks.h"
 
-#include <float.h>
 #include <math.h>
-
-enum { MOST_PERIODS_IN_COMMON = 400 };
 
 typedef struct {
     const sf_mesh *mesh;
@@ -12,29 +9,6 @@ typedef struct {
     sf_breaks echoes; /* times are lags here, and orders are what an echo adds */
     double resolution, horizon;
 } search;
-
-double sf_time_resolution(double end) { return 32 * DBL_EPSILON * end; }
-
-double sf_resolution_of(const sf_mesh *mesh)
-{
-    return sf_time_resolution(fmax(mesh->end, -mesh->start));
-}
-
-double sf_common_period(const double *periods, int32_t count)
-{
-    double longest = 0;
-    for (int32_t i = 0; i < count; i++) longest = fmax(longest, periods[i]);
-    if (isinf(longest)) return longest;
-    for (int multiple = 1; multiple <= MOST_PERIODS_IN_COMMON; multiple++) {
-        double common = multiple * longest;
-        int32_t i = 0;
-        while (i < count &&
-               fabs(round(common / periods[i]) * periods[i] - common) <= 4 * DBL_EPSILON * common)
-            i++;
-        if (i == count) return common;
-    }
-    return INFINITY;
-}
 
 static void add(search *s, sf_breaks *to, sf_break point)
 {
@@ -161,60 +135,30 @@ static void add_mark(search *s, sf_mark mark)
     }
 }
 
-static void note_event(search *s, double time, double *last_in_run)
-{
-    s->breaks->last_event = fmax(s->breaks->last_event, time);
-    if (time <= s->mesh->end + s->resolution) *last_in_run = fmax(*last_in_run, time);
-}
-
-/* Choose the windows, and find how far the breaks must be listed before they repeat. */
+/* Find how far the breaks must be listed before they repeat. */
 static void find_horizon(search *s)
 {
     const sf_mesh *mesh = s->mesh;
     sf_breaks *breaks = s->breaks;
-    double periods[SF_MOST_TRAINS + 1], last_in_run = breaks->last_event = mesh->start;
-    int32_t count = 0;
-    if (mesh->period > 0) periods[count++] = mesh->period;
-    for (int32_t i = 0; i < mesh->switch_count; i++) note_event(s, mesh->switches[i], &last_in_run);
-    for (int64_t i = 0; i < mesh->mark_count; i++)
-        if (sf_is_one_off_switch(mesh->marks[i])) note_event(s, mesh->marks[i].time, &last_in_run);
-    if (mesh->switches_only_count) breaks->last_event = mesh->start;
-    for (int32_t t = 0; t < mesh->train_count; t++) {
-        const sf_train *train = &mesh->trains[t];
-        for (int32_t i = 0; i < train->dates; i++) note_event(s, train->calendar[i], &last_in_run);
-        if (train->every == 0) continue;
-        periods[count++] = train->every;
-        note_event(s, train->first, &last_in_run);
-    }
-    bool marks_recur = false;
-    for (int64_t i = 0; i < mesh->mark_count; i++) {
-        sf_mark mark = mesh->marks[i];
-        marks_recur |= mark.every > 0;
-        if (mark.every == 0 && mark.time <= mesh->end)
-            last_in_run = fmax(last_in_run, mark.time + fmax(mark.length, 0));
-    }
-    breaks->last_event = fmax(breaks->last_event, mesh->last_change);
-    breaks->season = mesh->season;
-    for (int32_t t = 0; t < mesh->train_count; t++)
-        breaks->season = fmax(breaks->season, mesh->trains[t].every);
-    double common = count ? sf_common_period(periods, count) : mesh->free_window;
-    const bool fits = common <= mesh->end - mesh->start + s->resolution;
-    breaks->follows_period = fits && count;
-    breaks->parts = breaks->follows_period ? mesh->parts : 1;
-    breaks->periodic = fits && breaks->parts == 1;
-    breaks->window = fits ? common / breaks->parts : mesh->free_window;
-    double longest_echo = s->echoes.points.items[s->echoes.points.count - 1].time;
-    bool repeats = breaks->periodic || (!fits && mesh->train_count == 0 && !marks_recur);
-    breaks->steady_from = repeats ? last_in_run + longest_echo + 2 * s->resolution : INFINITY;
-    s->horizon =
-        fmin(mesh->end, (floor(breaks->steady_from / breaks->window) + 3) * breaks->window);
-    if ((mesh->end - mesh->start) / breaks->window > (double)mesh->max_breaks)
+    const sf_windows *windows = &breaks->windows;
+    bool recurs = mesh->train_count > 0;
+    for (int64_t i = 0; i < mesh->mark_count; i++) recurs |= mesh->marks[i].every > 0;
+    const bool repeats = windows->is_periodic ? breaks->parts == 1 : !recurs;
+    const double longest_echo = s->echoes.points.items[s->echoes.points.count - 1].time;
+    breaks->steady_from =
+        repeats ? windows->last_in_run + longest_echo + 2 * s->resolution : INFINITY;
+    const double last_edge = floor(sf_edges_until(windows, breaks->steady_from)) + 3;
+    s->horizon = fmin(mesh->end, sf_edge(windows, last_edge));
+    if ((mesh->end - mesh->start) / windows->length > (double)mesh->max_breaks)
         s->budget->status = SF_TOO_MANY_BREAKS;
 }
 
 void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
 {
     search s = {mesh, budget, breaks, .resolution = sf_resolution_of(mesh)};
+    sf_windows *windows = &breaks->windows;
+    *windows = sf_choose_windows(mesh);
+    windows->length /= breaks->parts = windows->follows_period ? mesh->parts : 1;
     find_echoes(&s);
     if (!budget->status) find_horizon(&s);
     add_with_echoes(&s, mesh->start, SF_JUMP, 0, SF_START);
@@ -226,7 +170,7 @@ void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
     for (int64_t i = 0; i < mesh->mark_count; i++) add_mark(&s, mesh->marks[i]);
     for (int32_t t = 0; t < mesh->train_count && !budget->status; t++) add_train(&s, t);
     for (double k = 1; !budget->status; k++) {
-        double edge = (floor(mesh->start / breaks->window) + k) * breaks->window;
+        double edge = sf_edge(windows, floor(sf_edges_until(windows, mesh->start)) + k);
         if (edge > s.horizon + s.resolution) break;
         add(&s, breaks, (sf_break){edge, 0, SF_SMOOTH, SF_EDGE, true});
     }

@@ -4,6 +4,7 @@
 
 #include "list.h"
 #include "plan.h"
+#include "windows.h"
 
 /* When times merge, the higher rank gives the time. */
 typedef enum { SF_ECHO, SF_EDGE, SF_EVENT, SF_START } sf_rank;
@@ -19,10 +20,9 @@ typedef struct {
     /* Ascending. They stop at the end of the run, or of the first window that all later ones
      * repeat, whichever comes first. */
     SF_LIST(sf_break) points;
-    double window, last_event, season;
+    sf_windows windows; /* whose length is that of one part */
     double steady_from; /* windows that start after this have the same breaks */
-    bool periodic, follows_period;
-    int32_t parts; /* windows in a period */
+    int32_t parts;      /* windows in a period */
 } sf_breaks;
 
 void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks);

@@ -201,7 +201,8 @@ static void lay_windows(builder *b)
     sf_plan *plan = b->plan;
     sf_budget *budget = &b->tables.budget;
     const int32_t parts = plan->parts = b->breaks.parts;
-    double length = plan->window_length = b->breaks.window, reach = sf_windows_reached(plan);
+    const sf_windows *windows = &b->breaks.windows;
+    double length = plan->window_length = windows->length, reach = sf_windows_reached(plan);
     pattern p = pattern_at(b, b->breaks.points.items);
     double start = p.points[0].time, index = 0;
     int64_t steps = 0, nodes = 0;
@@ -214,7 +215,7 @@ static void lay_windows(builder *b)
         else if (done) plan->final_pulses = p.points[p.count].pulses;
         if (!steady && start > b->breaks.steady_from && whole) {
             steady = true;
-            index = round(start / length);
+            index = round(sf_edges_until(windows, start));
             p.length = length;
         }
         sf_window window = {.start = start, .period = plan->whole_periods};
@@ -242,13 +243,14 @@ static void lay_windows(builder *b)
         window.first_row = plan->rows, plan->rows += (size_t)(steps + window.segments);
         plan->whole_windows += whole;
         plan->whole_periods +=
-            whole && (parts == 1 || fmod(round((start + p.length) / length), parts) == 0);
+            whole &&
+            (parts == 1 || fmod(round(sf_edges_until(windows, start + p.length)), parts) == 0);
         plan->node_count += nodes;
         if ((plan->step_count += steps) > b->tables.mesh->max_steps)
             budget->status = SF_TOO_MANY_STEPS;
         sf_window *slot = SF_EXTEND(budget, b->windows, 1);
         if (slot) *slot = window;
-        if (steady) start = ++index * length;
+        if (steady) start = sf_edge(windows, ++index);
         else if (!done) p = pattern_at(b, p.points + p.count), start = p.points[0].time;
     }
 }
@@ -273,10 +275,10 @@ static sf_status make(const sf_mesh *mesh, sf_poll poll, bool is_outline, sf_pla
     if (!tables->budget.status) lay_windows(&b);
 
     plan->shortness = tables->shortness;
-    plan->periodic = b.breaks.periodic;
-    plan->follows_period = b.breaks.follows_period;
-    plan->last_event = b.breaks.last_event;
-    plan->season = b.breaks.season;
+    plan->periodic = b.breaks.windows.is_periodic && b.breaks.parts == 1;
+    plan->follows_period = b.breaks.windows.follows_period;
+    plan->last_event = b.breaks.windows.last_event;
+    plan->season = b.breaks.windows.season;
     plan->window_count = (int32_t)b.windows.count;
     plan->windows = b.windows.items;
     plan->segments = b.segments.items;

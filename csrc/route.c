@@ -5,6 +5,8 @@
 #include <math.h>
 #include <string.h>
 
+#include "windows.h"
+
 enum {
     /* A timing with this many members fills blocks by itself, and unpaced lanes are quicker. */
     MANY_MEMBERS = 64,
@@ -44,9 +46,7 @@ typedef struct {
     sf_route *route;
     sf_budget budget;
     int64_t room; /* in bytes */
-    sf_mesh mesh;
-    sf_tap taps[SF_MOST_TAPS];
-    sf_train trains[SF_MOST_TRAINS];
+    sf_timed_mesh timed;
     SF_LIST(uint32_t) words;
     SF_LIST(shape) shapes;
     finding *findings;
@@ -55,23 +55,9 @@ typedef struct {
 
 static const sf_mesh *mesh_of(router *r, int64_t timing, int32_t split)
 {
-    const sf_timings *all = r->request->timings;
-    sf_mesh *mesh = &r->mesh;
-    for (int32_t t = 0; t < mesh->tap_count; t++) {
-        int64_t at = timing * mesh->tap_count + t;
-        r->taps[t] = (sf_tap){all->delays[at], all->decays[at], all->distributed[t],
-                              all->densities[all->has_own_densities ? at : t]};
-    }
-    const double *calendar = all->calendars + timing * all->calendar_length;
-    for (int32_t t = 0; t < mesh->train_count; calendar += all->dates[t++]) {
-        int64_t at = timing * mesh->train_count + t;
-        r->trains[t] = (sf_train){all->intervals[at], all->firsts[at], all->dates[t], calendar};
-    }
-    mesh->taps = r->taps, mesh->trains = r->trains, mesh->split = split;
-    mesh->period = all->periods[timing];
-    mesh->switches = all->switches + timing * mesh->switch_count;
-    mesh->marks = all->marks + (all->has_own_marks ? timing * mesh->mark_count : 0);
-    return mesh;
+    sf_set_timing(&r->timed, r->request->timings, timing);
+    r->timed.mesh.split = split;
+    return &r->timed.mesh;
 }
 
 static void add_word(router *r, int64_t value)
@@ -92,7 +78,7 @@ static int64_t size_class(double value)
  * Returns false if a step would read its own result. */
 static bool describe(router *r, const sf_plan *outline, int64_t *samples)
 {
-    const sf_mesh *mesh = &r->mesh;
+    const sf_mesh *mesh = &r->timed.mesh;
     const bool is_cut_short = outline->whole_windows < outline->window_count;
     const double half = (mesh->start + mesh->end) / 2;
     const int64_t facts[] = {outline->window_count,
@@ -150,7 +136,7 @@ static void keep_clock(router *r, const sf_plan *outline)
     double *clock = SF_EXTEND(&r->budget, r->route->clocks, sf_clock_size(outline));
     if (!clock) return;
     clock[0] = outline->window_length;
-    for (int32_t t = 0; t < outline->taps; t++) clock[sf_clock_delay(t)] = r->taps[t].length;
+    for (int32_t t = 0; t < outline->taps; t++) clock[sf_clock_delay(t)] = r->timed.taps[t].length;
     for (size_t i = 0; i < outline->stretch_count; i++) {
         clock[sf_clock_start(outline, i)] = outline->stretches[i].start;
         clock[sf_clock_start(outline, i) + 1] = outline->stretches[i].length;
@@ -176,7 +162,7 @@ static void admit(router *r, int64_t index, finding found)
         /* Each of a shape's first few may yet need a plan of its own. */
         if (++r->shapes.items[found.shape].count >= FEWEST_SHARING) bytes = 0;
         bytes += (int64_t)(found.clock_size * sizeof(double));
-        if (!r->mesh.has_constant_past) bytes += found.samples * BYTES_IN_A_SAMPLE;
+        if (!r->timed.mesh.has_constant_past) bytes += found.samples * BYTES_IN_A_SAMPLE;
     }
     r->room -= r->request->halved ? 3 * bytes : bytes;
 }
@@ -217,9 +203,10 @@ static double share_between(const router *r, int64_t low, int64_t index, int64_t
     const struct {
         const double *rows;
         int64_t width;
-    } tables[] = {{all->delays, r->mesh.tap_count},      {all->intervals, r->mesh.train_count},
-                  {all->firsts, r->mesh.train_count},    {all->periods, 1},
-                  {all->switches, r->mesh.switch_count}, {all->calendars, all->calendar_length}};
+    } tables[] = {
+        {all->delays, r->timed.mesh.tap_count},      {all->intervals, r->timed.mesh.train_count},
+        {all->firsts, r->timed.mesh.train_count},    {all->periods, 1},
+        {all->switches, r->timed.mesh.switch_count}, {all->calendars, all->calendar_length}};
     double share = NAN;
     for (size_t t = 0; t < sizeof tables / sizeof *tables; t++)
         for (int64_t column = 0, width = tables[t].width; column < width; column++) {
@@ -252,7 +239,7 @@ static bool is_linear(const router *r, int64_t low, int64_t middle, int64_t high
     for (size_t entry = 0; entry < own->clock_size; entry++) {
         double time = r->route->clocks.items[own->clock + entry];
         double off = fabs(clock_between(r, low, high, share, entry) - time);
-        if (!(off <= sf_resolution_of(&r->mesh) / 4)) return false;
+        if (!(off <= sf_resolution_of(&r->timed.mesh) / 4)) return false;
     }
     return true;
 }
@@ -409,10 +396,11 @@ static void list_past(router *r)
     for (const sf_cohort *cohort = cohorts; cohort < end && !r->budget.status; cohort++)
         for (sf_party *party = cohort->parties; party < cohort->parties + cohort->party_count;
              party++) {
-            party->first_sample = list_samples(route, cohort->plan, party->clock, r->mesh.start);
+            party->first_sample =
+                list_samples(route, cohort->plan, party->clock, r->timed.mesh.start);
             if (cohort->twin)
                 party->first_twin_sample =
-                    list_samples(route, cohort->twin, party->clock, r->mesh.start);
+                    list_samples(route, cohort->twin, party->clock, r->timed.mesh.start);
         }
 }
 
@@ -422,10 +410,11 @@ sf_status sf_route_make(const sf_request *request, sf_route **result)
     sf_route *route = *result = calloc(1, sizeof *route);
     if (!route) return SF_NO_MEMORY;
     router r = {
-        request, route, {.limit = INT64_MAX}, request->enough_bytes, .mesh = *request->mesh};
+        request, route, {.limit = INT64_MAX}, request->enough_bytes, .timed.mesh = *request->mesh};
     route->parties = calloc((size_t)count, sizeof *route->parties);
     bool may_share = count >= FEWEST_SHARING;
-    for (int32_t t = 0; t < r.mesh.tap_count; t++) may_share &= !request->timings->distributed[t];
+    for (int32_t t = 0; t < request->mesh->tap_count; t++)
+        may_share &= !request->timings->distributed[t];
 
     if (!route->parties) r.budget.status = SF_NO_MEMORY;
     else if (may_share) plan_together(&r, count);

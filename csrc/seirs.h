@@ -76,8 +76,9 @@ typedef struct {
     /* Where the past is not smooth, ascending, and the lowest derivative that jumps there. */
     const double *knots;
     const int32_t *knot_orders;
-    /* Of the rates' dependence on t: 0 if there is none, infinite if it never repeats. */
+    /* Of the rates' waves: 0 if there are none, infinite if they never repeat. */
     double period;
+    bool period_is_found;       /* and not declared */
     bool switches_only_count;   /* they act on counters alone, so no outcome waits for them */
     double season, last_change; /* its longest wave, and when all else in it is over */
     int64_t mark_count;

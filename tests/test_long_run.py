@@ -331,7 +331,7 @@ def test_the_interval_between_pulses_passes_a_delay():
 
 
 def test_lyapunov_exponents_of_chaos_and_of_a_linear_equation():
-    found = sf.lyapunov(MackeyGlass(), {"x": 0.5}, 6e4, count=2)
+    found = sf.lyapunov(MackeyGlass(), {"x": 0.5}, 2e5, count=2)
     assert found.exponents[0] == pytest.approx(1 / 197, rel=0.1)
     assert abs(found.exponents[1]) < 3 * found.errors[1] < 3e-4
     gains = np.array([0.2, 1.0, 1.4])

@@ -3,6 +3,7 @@
 #define SF_ADAPTIVE_OBSERVER_H
 
 #include "../outcome.h"
+#include "../windows.h"
 #include "run.h"
 
 typedef struct {
@@ -14,10 +15,10 @@ typedef struct {
     double *least, *most, *last, *fading, *scale, *final, *heights;
     /* [span][margin]: the range of each, and the events up to the span's end; first its start's. */
     double *nearest, *furthest, *events;
-    double window, first_edge, season, last_event;
+    sf_windows grid;
+    double first_edge;
     int64_t windows, span_length, done; /* whole ones; in a span; and those that have ended */
     int32_t span;
-    bool follows_period;
     double infection, least_infection, most_infection;
     turns turns;
 } trend;

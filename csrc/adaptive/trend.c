@@ -27,36 +27,16 @@ static void tabulate(const run *r, const double *state, double share, double *ro
     rows[n] = state[n] * share;
 }
 
-/* As the plans do it: see find_horizon in breaks.c. */
 static void choose_windows(trend *t, const run *r)
 {
     const sf_mesh *mesh = r->task->mesh;
-    const sf_timings *timings = r->task->timings;
-    double periods[SF_MOST_TRAINS + 1];
-    int32_t count = 0;
-    t->season = mesh->season, t->last_event = larger(mesh->last_change, mesh->start);
-    if (timings->periods[r->timing] > 0) periods[count++] = timings->periods[r->timing];
-    EACH(i, mesh->switches_only_count ? 0 : mesh->switch_count)
-        t->last_event =
-            larger(timings->switches[r->timing * mesh->switch_count + i], t->last_event);
-    const sf_mark *marks = timings->marks + r->timing * timings->has_own_marks * mesh->mark_count;
-    for (int64_t i = 0; i < mesh->mark_count && !mesh->switches_only_count; i++)
-        if (sf_is_one_off_switch(marks[i])) t->last_event = larger(marks[i].time, t->last_event);
-    for (int64_t i = 0; i < timings->calendar_length; i++)
-        t->last_event =
-            larger(timings->calendars[r->timing * timings->calendar_length + i], t->last_event);
-    for (int64_t i = r->timing * mesh->train_count; i < (r->timing + 1) * mesh->train_count; i++) {
-        if (!(timings->intervals[i] > 0)) continue;
-        periods[count++] = timings->intervals[i];
-        t->season = larger(timings->intervals[i], t->season);
-        t->last_event = larger(timings->firsts[i], t->last_event);
-    }
-    const double common = count ? sf_common_period(periods, count) : INFINITY;
-    const double span = mesh->end - mesh->start;
-    t->follows_period = common <= span + r->resolution && span < common * (double)mesh->max_breaks;
-    t->window = t->follows_period ? common : mesh->free_window;
-    t->first_edge = floor((mesh->start + r->resolution) / t->window) + 1;
-    t->windows = (int64_t)(floor((mesh->end + r->resolution) / t->window) - t->first_edge) + 1;
+    sf_timed_mesh timed;
+    timed.mesh = *mesh;
+    sf_set_timing(&timed, r->task->timings, r->timing);
+    t->grid = sf_choose_windows(&timed.mesh);
+    t->first_edge = floor(sf_edges_until(&t->grid, mesh->start + r->resolution)) + 1;
+    const double last_edge = floor(sf_edges_until(&t->grid, mesh->end + r->resolution));
+    t->windows = (int64_t)(last_edge - t->first_edge) + 1;
     t->span_length = t->windows < 2 * SF_SPANS ? 1 : t->windows / (2 * SF_SPANS);
 }
 
@@ -85,7 +65,7 @@ void sf_begin_trend(observer *o, const run *r)
 double sf_window_end(const observer *o)
 {
     const trend *t = &o->trend;
-    return t->done < t->windows ? (t->first_edge + (double)t->done) * t->window : INFINITY;
+    return t->done < t->windows ? sf_edge(&t->grid, t->first_edge + (double)t->done) : INFINITY;
 }
 
 static void count_turn(turns *t, double infection, double still)
@@ -110,11 +90,11 @@ static void widen(observer *o, const run *r, int32_t span, double share)
     EACH(i, n + 1) {
         const double factor = i < n ? unit : share;
         const double once = i == n || roles_of(r)[i] & SF_CARRIER ? t->heights[i] : o->state[i];
-        least[i] = smaller((t->follows_period ? once : o->low[i]) * factor, least[i]);
-        most[i] = larger((t->follows_period ? once : o->high[i]) * factor, most[i]);
+        least[i] = smaller((t->grid.follows_period ? once : o->low[i]) * factor, least[i]);
+        most[i] = larger((t->grid.follows_period ? once : o->high[i]) * factor, most[i]);
     }
     const double still = STILL * r->tol;
-    if (t->follows_period) {
+    if (t->grid.follows_period) {
         count_turn(&t->turns, t->heights[n] * share, still);
         return;
     }
@@ -147,7 +127,7 @@ static void end_window(observer *o, run *r, double step_share, double share)
         }
     }
     t->infection = infection;
-    if (span >= 0 && t->follows_period) widen(o, r, span, share);
+    if (span >= 0 && t->grid.follows_period) widen(o, r, span, share);
     EACH(i, n + 1) t->heights[i] = 0;
     t->done++, t->span = find_span(t);
     if (t->span == span) return;
@@ -172,7 +152,7 @@ void sf_follow_trend(observer *o, run *r, double from, double to, bool ends_wind
     const double share = per_head(r, o->state);
     t->most_infection = larger(o->high[n] * share, t->most_infection);
     if (span >= 0 && span < SF_SPANS) {
-        if (!t->follows_period) widen(o, r, span, share);
+        if (!t->grid.follows_period) widen(o, r, span, share);
         else
             EACH(i, n + 1) t->heights[i] = larger(larger(o->high[i], -o->low[i]), t->heights[i]);
         if (routine_of(r)->gaps && from == 0) note_margins(t, r, span, r->margins);
@@ -237,8 +217,8 @@ static sf_verdict judge_infection(observer *o, const run *r)
     const sf_mesh *mesh = r->task->mesh;
     const int32_t n = routine_of(r)->compartments;
     const size_t rows = (size_t)n + 1;
-    double memory = t->season, carried = 0, half = (mesh->end - mesh->start) / 2;
-    if (t->last_event > mesh->start + half) return (sf_verdict){SF_UNDECIDED, SF_CHANGING};
+    double memory = t->grid.season, carried = 0, half = (mesh->end - mesh->start) / 2;
+    if (t->grid.last_event > mesh->start + half) return (sf_verdict){SF_UNDECIDED, SF_CHANGING};
     EACH(k, routine_of(r)->taps) memory = larger(r->taps[k].longest, memory);
     memory -= r->resolution;
     EACH(i, n) {
@@ -260,11 +240,11 @@ static sf_verdict judge_infection(observer *o, const run *r)
                            .higher_peaks = t->turns.higher_peaks,
                            .lower_peaks = t->turns.lower_peaks,
                            .has_spans = t->windows >= SF_SPANS,
-                           .is_off_season = !t->follows_period && t->season > 0};
+                           .is_off_season = !t->grid.follows_period && t->grid.season > 0};
     if (carried <= SF_UNDERFLOW && half >= memory)
         return t->most_infection != 0 ? sf_judge_underflow(&seen)
                                       : (sf_verdict){SF_EXTINCT, SF_NO_DOUBT};
-    if (!seen.has_spans || (double)t->span_length * t->window < memory)
+    if (!seen.has_spans || (double)t->span_length * t->grid.length < memory)
         return (sf_verdict){SF_UNDECIDED, SF_TOO_SHORT};
     return sf_judge_trend(&seen);
 }

@@ -9,6 +9,7 @@ from .routine import Routine
 #: What compiled code is made from, in order, within csrc/.
 DRIVER = (
     *(f"{name}.h" for name in ("seirs", "sines", "tables", "plan", "list", "poller", "outcome")),
+    "windows.h",
     "quadrature.h",
     "quadrature.c",
     *(f"adaptive/{name}.h" for name in ("adaptive", "run", "history", "operations")),

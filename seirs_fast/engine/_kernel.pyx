@@ -31,7 +31,7 @@ cdef extern from "seirs.h" nogil:
         pass
     ctypedef struct sf_mesh:
         double start, end, free_window, season, last_change, fineness
-        bint switches_only_count
+        bint switches_only_count, period_is_found
         int64_t mark_count
         bint pulse_at_start, has_constant_past, continues, rounds_lengths
         int32_t tap_count, train_count, switch_count, knot_count, zone_count, parts
@@ -128,6 +128,16 @@ cdef extern from "seirs.h" nogil:
     double sf_time_resolution(double)
     sf_isa sf_best_isa()
     sf_status sf_run(const sf_job *, const sf_route *)
+
+cdef extern from "windows.h" nogil:
+    ctypedef struct sf_timed_mesh:
+        sf_mesh mesh
+    ctypedef struct sf_windows:
+        double origin, length
+        bint follows_period
+    void sf_set_timing(sf_timed_mesh *, const sf_timings *, int64_t)
+    sf_windows sf_choose_windows(const sf_mesh *)
+
 
 cdef extern from *:
     void store_pointer "__atomic_store_n"(void **, void *, int)
@@ -354,10 +364,20 @@ cdef _read_problem(sf_mesh *mesh, problem, Timings timings):
     memset(mesh, 0, sizeof(sf_mesh))
     mesh.start, mesh.end, mesh.pulse_at_start = problem.start, problem.end, problem.pulse_at_start
     mesh.season, mesh.last_change = problem.forcing.season, problem.forcing.last_change
-    mesh.continues = problem.continues
+    mesh.continues, mesh.period_is_found = problem.continues, bool(problem.forcing.period)
     mesh.switches_only_count = problem.program.system.switches_only_count
     mesh.tap_count, mesh.train_count = timings.tape.c.taps, timings.tape.trains
     mesh.switch_count, mesh.mark_count = timings.switch_count, timings.mark_count
+
+
+def choose_windows(problem, Timings timings, double free_window, limits):
+    """The first timing's windows: their origin, their length, and whether that is a period."""
+    cdef sf_timed_mesh timed
+    _read_problem(&timed.mesh, problem, timings)
+    timed.mesh.free_window, timed.mesh.max_breaks = free_window, limits.BREAKING_POINTS
+    sf_set_timing(&timed, &timings.c, 0)
+    cdef sf_windows windows = sf_choose_windows(&timed.mesh)
+    return windows.origin, windows.length, windows.follows_period
 
 
 cdef class Route:

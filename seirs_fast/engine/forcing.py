@@ -11,7 +11,6 @@ import numpy as np
 
 from ..equations.clockwork import LEVEL, Clockwork, clockwork_of
 from ..equations.tracing import System
-from ._kernel import common_period
 from .features import member_count
 from .marks import with_marks
 from .problem import Forcing
@@ -30,7 +29,6 @@ _STEPS_PER_WAVE = 7  # a prime, so that no step falls in with a wave
 #: For outcomes, rates have stopped changing once they stay within this share of their final value.
 _STEADY = 1e-3
 _RUNS_FORESEEN = 1e4
-_LEAST_WINDOWS = 8  # that an outcome needs
 
 
 def _one_member(values: Mapping[str, Any], member: int) -> dict[str, Any]:
@@ -63,18 +61,6 @@ def _check_period(
     ] > NEARLY else None
 
 
-def _suits_the_pulses(
-    system: System, parameters: Mapping[str, Any], period: float, span: tuple[float, float]
-) -> bool:
-    """Monthly pulses and a year of 365.25 days repeat after 40 years, which makes poor windows."""
-    trains = [train.every for train in system.pulses if train.every is not None]
-    periods = [
-        period,
-        *(float(np.max(every)) for every in system.graph.evaluate(trains, parameters)),
-    ]
-    return common_period(periods) <= max(*periods, (span[1] - span[0]) / _LEAST_WINDOWS)
-
-
 def examine(
     system: System,
     parameters: Mapping[str, Any],
@@ -104,7 +90,8 @@ def examine(
         period = None
         if mismatch > NEARLY:
             period = own_period(seasons if seasons.any() else waves)
-            period = period if _suits_the_pulses(system, parameters, period, span) else math.inf
+            if clockwork.changing and not waves.any():  # a trend leaves the pulses their period
+                period = 0.0
         if people is not clockwork and period != math.inf:
             mismatch = _check_period(clockwork, members, declared if period is None else period)[0]
         elif period is not None:

@@ -94,7 +94,7 @@ def with_marks(
     """The forcing with its shared marks, and the shapes for which members need their own."""
     length, longest_step = span[1] - span[0], forcing.longest_step
     period = np.max(declared if forcing.period is None else forcing.period)
-    brief = float(period * _BRIEF_IN_A_PERIOD if period <= length else length * _BRIEF_IN_A_RUN)
+    brief = float(period * _BRIEF_IN_A_PERIOD if 0 < period <= length else length * _BRIEF_IN_A_RUN)
     shared, own, calm_step, calm_from = [forcing.marks], [], longest_step, span[0]
     for index, shape in enumerate(clockwork.shapes):
         signal = signal_of(clockwork, shape, values)

@@ -48,7 +48,8 @@ class Basis(Protocol):
 class Forcing:
     """What is known beforehand about the rates' dependence on t. The default is none."""
 
-    period: float | None = None  # found for the waves, or infinite; None takes the members' own
+    # As found for the waves: 0 if there are none, infinite if they share none. None is as declared.
+    period: float | None = None
     waves_repeat: bool = True  # exactly, after that period
     changes: bool = False  # in ways that do not repeat
     season: float = 0.0  # the longest wave

@@ -62,12 +62,6 @@ class Timing:
     def longest_delay(self) -> float:
         return max(self.schedule.delays.ravel().tolist(), default=0.0)
 
-    def common_period(self, row: int = 0) -> float:
-        """Of the pulses and the rates: 0 if nothing recurs, infinite if they share none."""
-        given = self.schedule.intervals[row].tolist() + self.schedule.periods[row].tolist()
-        periods = [period for period in given if period]
-        return _kernel.common_period(periods) if periods else 0.0
-
 
 def rates_period(program: Program, declared: Any) -> Any:
     if not program.depends_on_time:

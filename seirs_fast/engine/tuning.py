@@ -3,10 +3,10 @@
 `make calibrate` moves each in turn, and measures the steps and the worst error on many ensembles.
 """
 
-# ---- The first mesh. Primes, so that it samples no forcing or history only at its own period.
+# ---- The first mesh. Its steps are primes, so that they fall in with no forcing or history.
 
-#: Windows in a run that has no period.
-FREE_WINDOWS = 61
+#: Windows in a run that has no period. A multiple of 10, so that the closing tenth is whole ones.
+FREE_WINDOWS = 60
 #: Steps in a window: enough to show a defect, and too few to cost anything.
 FIRST_STEPS = 3
 #: Where a history or a term in t is read, which no defect would reveal if it were stepped over.

@@ -6,25 +6,38 @@ import numpy as np
 
 from .. import _limits
 from .._checks import Floats
-from . import tuning
+from . import _kernel, tuning
 from .problem import Members, Problem
 from .solver import Mesh, Solver
 from .timing import Timing
 
 #: Room for the rounding in a count of windows.
 SLACK = 1e-9
-_MOST_FREE_WINDOWS = 4093
+_MOST_FREE_WINDOWS = 4000
 #: Past this many windows, even the first mesh is worth keeping to one step in each.
 _MANY_WINDOWS = 5000
 
 
-def _free_window(problem: Problem, timing: Timing) -> float:
+def _free_count(problem: Problem, timing: Timing) -> float:
+    """About how many windows suit a run that has no period."""
     span, count = problem.end - problem.start, float(tuning.FREE_WINDOWS)
     if timing.longest_delay and any(tap.decay is not None for tap in problem.program.reads.taps):
         # Each step holds weights for the whole distributed delay: keep windows near its length.
         delays = span / timing.longest_delay
-        count = min(max(delays / 2, min(2 * delays, count), 1), _MOST_FREE_WINDOWS) // 1
-    return span / count
+        count = min(max(delays / 2, min(2 * delays, count), 1), _MOST_FREE_WINDOWS)
+    return count
+
+
+def _free_window(problem: Problem, timing: Timing) -> float:
+    """The closing tenth of the run is a whole number of them."""
+    return (problem.end - problem.start) / (10 * math.ceil(_free_count(problem, timing) / 10))
+
+
+def _windows(problem: Problem, timing: Timing) -> tuple[float, float, bool]:
+    """Their origin, their length, and whether that is a period."""
+    return _kernel.choose_windows(
+        problem, timing.for_kernel, _free_window(problem, timing), _limits
+    )
 
 
 def fixed_mesh(solver: Solver, members: Members, step: float) -> Mesh:
@@ -48,9 +61,8 @@ def starting_mesh(
     What a large ensemble's `pilot` has explored on this mesh may later get longer steps.
     """
     span, free_window = problem.end - problem.start, _free_window(problem, timing)
-    period = timing.common_period()
-    whole = period if 0 < period <= span * (1 + 1e-12) else free_window
-    window = whole / parts
+    origin, length, is_period = _windows(problem, timing)
+    window, whole = length / parts, length if is_period else span / _free_count(problem, timing)
     windows = min(span / window, _limits.BREAKING_POINTS) if window else math.inf
     if windows == math.inf:
         raise ValueError(f"t_end must lie measurably after the start, got {problem.end:g}.")
@@ -59,7 +71,7 @@ def starting_mesh(
         zones = 2 + int(tuning.ZONES_PER_E_FOLD * math.log(windows / tuning.SINGLE_WINDOW_ZONES))
         later = np.ceil(np.geomspace(tuning.SINGLE_WINDOW_ZONES, windows, zones))
         counts = np.unique(np.append(counts, later))
-    ends = (math.floor(problem.start / window + SLACK) + counts) * window
+    ends = origin + (math.floor((problem.start - origin) / window + SLACK) + counts) * window
     ceilings = np.full(len(ends), window)
     reading_past = ends.searchsorted(problem.start + timing.longest_delay * (1 - SLACK)) + 1
     forced = (
@@ -81,8 +93,8 @@ def starting_mesh(
 
 def parts_for(problem: Problem, timing: Timing) -> int:
     """How many windows a period may be cut into, in a run too short to settle."""
-    period = timing.common_period()
-    periods = (problem.end - problem.start) / period if period else 0
+    _, length, is_period = _windows(problem, timing)
+    periods = (problem.end - problem.start) / length if is_period else 0
     # Whole periods share the weights of a distributed delay, and the plan of many timings.
     is_distributed = any(tap.decay is not None for tap in problem.program.reads.taps)
     if is_distributed or len(timing) > 1 or not 1 <= periods <= tuning.FEW_PERIODS:
