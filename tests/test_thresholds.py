@@ -377,3 +377,34 @@ def test_a_sweep_is_thresholds_on_a_grid_in_one_process_or_several(seconds, monk
 def test_a_sweep_marks_the_points_that_have_no_threshold():
     with pytest.warns(sf.SeirsWarning, match="1 of 2 points"):
         assert np.isnan(sf.sweep(SeasonalSIR(), {"T": [1, 2**0.5]})["R0"]).tolist() == [False, True]
+
+
+def test_the_permanence_theorem_does_not_cover_a_saturated_delayed_incidence():
+    model = sf.example("xu-yang-endemic").model.replace(alpha=5, m=0, saturate_delayed=True)
+    found = sf.thresholds(model)
+    assert found["R0"] == pytest.approx(2.7 / 5.5 * -np.expm1(-0.17) / 0.17)
+    assert found["R2"] > 1 and "proves" not in str(found)
+
+
+@pytest.mark.parametrize(
+    ("density", "share"),
+    [
+        (lambda s: (s > 3.1) & (s < 3.2), (np.exp(-0.31) - np.exp(-0.32)) / 0.01),
+        (
+            lambda s: 1 + 1000 / np.pi**0.5 * np.exp(-(((s - 7.3) / 0.01) ** 2)),
+            (1 - np.exp(-1) + np.exp(-0.73 + 0.001**2 / 4)) / 2,
+        ),
+    ],
+)
+def test_the_share_that_survives_a_sharply_timed_latency(density, share):
+    model = sf.example("xu-yang-endemic").model.replace(m=0, tau=10, T=10, density=density)
+    assert sf.thresholds(model)["T_tau"] == pytest.approx(share, rel=1e-9)
+
+
+def test_printed_values_keep_their_digits_at_tiny_rates():
+    found = sf.thresholds(GAO.replace(mu=1e-13, theta=0), near={"S": 1})
+    assert found["theta_lower"] == pytest.approx(5 * 2e-13, rel=1e-9, abs=0)
+    found = sf.thresholds(FIG2.model.replace(theta=1e-13))
+    assert found["tau_lower"] == pytest.approx(1e-13 / 0.2, rel=1e-9, abs=0)
+    found = sf.thresholds(sf.example("jiao-cai-li-endemic").model.replace(d2=1e-13, D=0))
+    assert found["S2_star"] == pytest.approx(0.8 * 0.85 / 0.15, rel=1e-9)

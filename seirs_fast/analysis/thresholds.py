@@ -17,6 +17,7 @@ from .cycle import cycle_of
 from .free_state import FreeState, read_near
 from .grid import OutOfReach
 from .stability import Invasion, check_has_infection, instability, own_growth
+from .steady import masses
 from .variants import Variants
 
 _OF_THE_LARGEST: list[tuple[str, Callable[[Block], Floats], str]] = [
@@ -180,9 +181,10 @@ def findings(invasion: Invasion) -> list[Finding]:
                 f"{what} is good only to about {errors[member]:.0e}. {OutOfReach.CAUSE}"
             )
     found, printed_values = [], printer_of(variants.model)
+    surviving = masses(invasion.free.cycle.delays) * np.ones(len(variants))
     for member, model in enumerate(variants.members):
         exact = [Printed(name, float(values[member]), source) for name, values, source in columns]
-        printed = printed_values(model)
+        printed = printed_values(model, surviving[:, member])
         is_proved = any(entry.proves == "extinct" for entry in printed)
         verdict = (
             "persistent" if exact[0].value > 1 else "extinct" if is_proved else "locally extinct"

@@ -24,3 +24,9 @@ def refilled(rate: Any, interval: Any, share: Any) -> Any:
     """S just before a pulse, as a share of the level that it refills towards at `rate`."""
     regained = -np.expm1(-rate * interval)
     return regained / (share + (1 - share) * regained) if share else 1.0
+
+
+def least_coverage(unvaccinated: Any, turnover: Any) -> Any:
+    """The share at which R0 is 1 just after a pulse. `turnover` is the rate times the interval."""
+    regained = -np.expm1(-turnover)
+    return (unvaccinated - 1) * regained / (np.exp(-turnover) + unvaccinated * regained)

@@ -10,7 +10,7 @@ from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
 from ..equations.tracing import Past, State
-from .common import refilled, vaccination
+from .common import least_coverage, refilled, vaccination
 from .records import (
     Example,
     Printed,
@@ -67,7 +67,7 @@ class GaoSEIR2008(Model):
     def implied_start(self, past: Past) -> dict[str, Any]:
         return {"E": past.integral(self.incidence, self.omega, decay=self.mu)}
 
-    def _printed(self) -> list[Printed]:
+    def _printed(self, _: Any) -> list[Printed]:
         unvaccinated = self.beta * np.exp(-self.mu * self.omega) / (self.mu + self.r)
         upper, lower = _coverage_bounds(unvaccinated, self.mu * self.tau)
         # S stays below the orbit in the limit, so a comparison proves extinction.
@@ -157,14 +157,14 @@ class GaoSEIRS2008(CookeDriessche1996):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.T, into="V")]
 
-    def _printed(self) -> list[Printed]:
+    def _printed(self, _: Any) -> list[Printed]:
         unvaccinated = self.lam * np.exp(-self.b * self.omega) / (self.b + self.gamma + self.d)
         return _coverage_bounds(unvaccinated, self.b * self.T)
 
 
 def _coverage_bounds(unvaccinated: float, turnover: float) -> list[Printed]:
     upper = (unvaccinated - 1) * np.expm1(turnover)
-    lower = 1 - 1 / (np.exp(-turnover) - unvaccinated * np.expm1(-turnover))
+    lower = least_coverage(unvaccinated, turnover)
     return [
         Printed("theta_upper", upper, "where R_upper = 1 (derived here)"),
         Printed("theta_lower", lower, "where R_lower = 1 (derived here)"),

@@ -113,22 +113,20 @@ class JiaoCaiLi(Model):
             "E2": past.integral(lambda x: self.incidence(x, "2"), self.tau2, decay=self.d2),
         }
 
-    def _printed(self) -> list[Printed]:
+    def _printed(self, _: Any) -> list[Printed]:
         lam, d, beta, r, b, latency, vaccinated = np.transpose(
             [self._patch(patch, "lam", "d", "beta", "r", "b", "tau", "mu") for patch in "12"]
         )
         # With l = 0 the two pulses coincide and dispersal comes first, just as with l = 1.
-        early, late = (
-            np.exp(-d * (self.l or 1) * self.tau),
-            np.exp(-d * (1 - (self.l or 1)) * self.tau),
-        )
+        turnovers = np.outer([self.l or 1, 1 - (self.l or 1)], d * self.tau)
         full, mixing = lam / d, np.array([[1 - self.D, self.D], [self.D, 1 - self.D]])
+        (early, late), gained = np.exp(-turnovers), -full * np.expm1(-turnovers)
 
         def dispersed(S: Any) -> Any:
-            return mixing @ (full + (S - full) * early)
+            return mixing @ (gained[0] + S * early)
 
         # The printed fixed point (11) is wrong, so solve for that of the two flows and two pulses.
-        constant = (1 - vaccinated) * (full + (dispersed(0) - full) * late)
+        constant = (1 - vaccinated) * (gained[1] + dispersed(0) * late)
         (a11, a12), (a21, a22) = np.eye(2) - ((1 - vaccinated) * late)[:, None] * mixing * early
         star = np.array([[a22, -a12], [-a21, a11]]) @ constant / (a11 * a22 - a12 * a21)
         star2 = dispersed(star)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import Floats
 from ..equations.model import Model, declared_parameters, stand_in, system_of, traced_values
 
 
@@ -48,20 +49,22 @@ def restated(theorem: Printed, name: str, value: float, source: str) -> Printed:
     return dataclasses.replace(theorem, name=name, value=value, source=source)
 
 
-def printer_of(model: Model) -> Callable[[Model], list[Printed]]:
+def printer_of(model: Model) -> Callable[[Model, Floats], list[Printed]]:
     """What gives the printed values of models that differ from this one in numbers only.
 
     They are those of the paper whose equations it has. A subclass that changes a term has none.
+    With a model goes the integral of each of its delays' weights.
     """
     cls = next((c for c in type(model).__mro__ if "_printed" in vars(c)), None)
     if cls is None or not issubclass(cls, Model) or not _has_equations_of(model, cls):
-        return lambda _: []
+        return lambda *_: []
 
-    def printed_values(member: Model) -> list[Printed]:
+    def printed_values(member: Model, surviving: Floats) -> list[Printed]:
         # NumPy's floats give a limit or NaN where a rate of zero would make Python's raise.
         twin = stand_in(member, {n: np.float64(v) for n, v in traced_values(member).items()})
         with np.errstate(all="ignore"):
-            return [entry for entry in vars(cls)["_printed"](twin) if not math.isnan(entry.value)]
+            entries = vars(cls)["_printed"](twin, surviving)
+        return [entry for entry in entries if not math.isnan(entry.value)]
 
     return printed_values
 

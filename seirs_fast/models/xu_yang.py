@@ -1,6 +1,5 @@
 """Xu and Yang (2015)."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from ..equations.densities import Uniform
 from ..equations.model import Model
 from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
-from ..equations.tracing import ArrayFunction, Past, State
+from ..equations.tracing import Past, State
 from .records import (
     Example,
     Printed,
@@ -88,14 +87,17 @@ class XuYang2015(Model):
         )
         return {"E": exposed, "R": 1 - start.S - start.E - start.I}
 
-    def _printed(self) -> list[Printed]:
+    def _printed(self, surviving: Any) -> list[Printed]:
         mu, k, q = self.mu, self.k, self.q
         per_susceptible = self.beta / (self.gamma + mu)
         deficit = self.m * mu / -np.expm1(-mu * self.T)
-        S_star, T_tau = 1 - k - deficit, _surviving_share(self.density, self.tau, mu)
+        S_star, T_tau = 1 - k - deficit, surviving[0]
         R1 = per_susceptible * (1 - k - deficit * (1 - q))
         R2 = per_susceptible * T_tau * S_star
         corrected = per_susceptible * (1 - k - deficit * (1 - q) * np.exp(-mu * self.T))
+        needed = ("gamma > q k mu", bool(self.gamma > q * k * mu))
+        if self.saturate_delayed and self.alpha:  # fewer become infectious than the proof counts
+            needed = ("alpha = 0 with saturate_delayed", False)
         return [
             extinct_below_one("R1", R1, "Theorem 1", false=True),
             extinct_below_one(
@@ -104,29 +106,10 @@ class XuYang2015(Model):
                 "Theorem 1, corrected here",
                 condition=("S_star >= 0, for S to stay in Omega", bool(S_star >= 0)),
             ),
-            persistent_above_one(
-                "R2", R2, "Theorem 2", condition=("gamma > q k mu", bool(self.gamma > q * k * mu))
-            ),
+            persistent_above_one("R2", R2, "Theorem 2", condition=needed),
             Printed("T_tau", T_tau, "the share that survives latency, for Theorem 2"),
             Printed("S_star", S_star, "the orbit's S after a pulse"),
         ]
-
-
-@functools.lru_cache(maxsize=256)
-def _surviving_share(shape: Any, tau: float, mu: float) -> float:
-    from scipy.integrate import quad
-
-    density = ArrayFunction(shape, "density")
-
-    def integral(decay: float) -> float:
-        def weight(age: float) -> float:
-            return density(np.array([age]))[0] * np.exp(-decay * age)
-
-        points = tau * np.array([1e-4, 1e-3, 1e-2, 0.1, 0.5])
-        options = {"epsabs": 0, "epsrel": 1e-12, "limit": 400, "full_output": 1}
-        return np.float64(quad(weight, 0, tau, points=points, **options)[0])
-
-    return integral(mu) / integral(0) if tau else 1.0
 
 
 def examples() -> list[Example]:

@@ -9,7 +9,7 @@ from ..equations.parameters import parameter
 from ..equations.pulse import Pulse
 from ..equations.symbols import exp
 from ..equations.tracing import Past, State
-from .common import level, refilled, vaccination
+from .common import least_coverage, level, refilled, vaccination
 from .records import (
     Example,
     Printed,
@@ -70,7 +70,7 @@ class ZhangTeng2008(Model):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.tau)]
 
-    def _printed(self) -> list[Printed]:
+    def _printed(self, _: Any) -> list[Printed]:
         A, b, theta, tau = self.A, self.b, self.theta, self.tau
         c = self.eta * np.exp(-b * tau)
         per_susceptible = (
@@ -83,7 +83,7 @@ class ZhangTeng2008(Model):
         L = A / b * (1 - theta) * refilled(b + c, tau, theta)
         R3 = per_susceptible * L
         theta_upper = (unvaccinated * (b + c) / b - 1) * np.expm1(b * tau)
-        theta_lower = 1 - 1 / (np.exp(-b * tau) - unvaccinated * np.expm1(-b * tau))
+        theta_lower = least_coverage(unvaccinated, b * tau)
         damped = ("b > eta exp(-b tau)", bool(b > c))
         extinction = extinct_below_one("R1", R1, "Theorem 3.1", condition=damped)
         permanence = persistent_above_one("R2", R2, "Theorem 4.1")
@@ -96,9 +96,7 @@ class ZhangTeng2008(Model):
             restated(permanence, "theta_lower", theta_lower, "Corollary 4.1"),
         ]
         if unvaccinated * (1 - theta) > 1:
-            tau_lower = (
-                np.log((1 - theta) * (unvaccinated - 1) / (unvaccinated * (1 - theta) - 1)) / b
-            )
+            tau_lower = np.log1p(theta / (unvaccinated * (1 - theta) - 1)) / b
             values.append(restated(permanence, "tau_lower", tau_lower, "Corollary 4.1"))
         if R2 > 1:
             I_star = b / self.beta * (R2 - 1)
