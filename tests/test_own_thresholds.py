@@ -709,3 +709,23 @@ def test_a_cap_that_ties_with_a_compartment_which_seems_healthy_is_refused():
     assert sf.thresholds(Isolation())["R0"] == pytest.approx(0.6 / (0.2 + 0.1))
     with pytest.raises(ValueError, match="sides are equal without infection"):
         sf.thresholds(Isolation(is_guarded=True))
+
+
+def isolating(force, pulses=(), beta=0.6):
+    """Q are those of I who are isolated, so I = Q is a mode at any transmission."""
+
+    def rates(p, t, x, past):
+        infected, isolated = p.beta * x.S * force(past), 0.2 * (x.I - x.Q)
+        return {"S": 1 - x.S, "I": infected - 0.1 * x.I, "Q": isolated - 0.1 * x.Q}
+
+    return model_of("S I Q", rates, pulses=lambda p: pulses, beta=beta)
+
+
+@pytest.mark.parametrize("pulses", [[], [sf.Pulse(lambda x: {"S": x.S}, every=2)]])
+def test_a_lesser_mode_of_equal_compartments_does_not_hide_the_dominant_one(pulses):
+    model = isolating(lambda past: past.integral(lambda x: x.I - x.Q, 1), pulses)
+    betas = np.linspace(0.2, 2, 8)
+    growth = [brentq(lambda z, b=b: -b * np.expm1(-z) / z - 0.3 - z, -1, 3.1) for b in betas]
+    found = sf.sweep(model, {"beta": betas})
+    assert found["R0"] == pytest.approx(betas / 0.3, rel=1e-7)
+    assert found["growth_rate"] == pytest.approx(growth, rel=1e-7)

@@ -16,7 +16,7 @@ from .collocation import Collocation, Solver, factorise
 from .cycle import Delay
 from .grid import Grid, OutOfReach, check_size
 from .linearise import Linear
-from .spectra import balancing, has_one_sign, perron, spectral_radius
+from .spectra import balancing, has_one_sign, perron, spectral_radius, stirred
 from .steady import masses
 from .variants import shared
 
@@ -192,6 +192,7 @@ class ByMatrix:
     def _by_iteration(self, steps: Floats, members: Indices) -> Floats:
         """The multipliers' logarithms, from the last mode. NaN where that converges slowly."""
         found, pending = np.full(len(steps), np.nan), np.arange(len(steps))
+        self._mode[members] = stirred(self._mode[members])
         for _ in range(_ITERATIONS):
             mode = self._mode[members[pending]]
             image, scale = self._march(steps, members[pending], mode)

@@ -15,6 +15,8 @@ _RESIDUAL = 1e-12
 _BALANCING_ROUNDS, _BALANCED = 200, 0.5
 # A mode has one sign if less than this share of it has the other.
 _MIXED_SIGNS = 1e-6
+# Well above any residual that ends an iteration, and too small to lose a good start.
+_STIR = 1e-5
 
 
 def _eigenvalues(matrices: Floats) -> Any:
@@ -36,6 +38,11 @@ def has_one_sign(modes: Any) -> Any:
     return np.abs(modes.real.sum(axis=1)) > (1 - _MIXED_SIGNS) * np.abs(modes).sum(axis=1)
 
 
+def stirred(modes: Floats) -> Floats:
+    """Starts [member, place, 1] for powers, which would stay on a lesser mode that they met."""
+    return modes * (1 + _STIR * np.cos(np.arange(modes.shape[1])))[:, None]
+
+
 def spectral_radius(matrices: Floats) -> Floats:
     return np.abs(_eigenvalues(matrices)).max(axis=1, initial=0)
 
@@ -44,7 +51,7 @@ def _by_powers(matrices: Floats) -> Floats:
     """The dominant eigenvalue where its mode has one sign, and NaN elsewhere."""
     found = np.full(len(matrices), np.nan)
     pending, power = np.arange(len(matrices)), matrices
-    mode = np.ones((*matrices.shape[:2], 1))
+    mode = stirred(np.ones((*matrices.shape[:2], 1)))
     for _ in range(_SQUARINGS):
         power = power / np.abs(power).max(axis=(1, 2), keepdims=True)
         for _ in range(_PRODUCTS_AT_A_POWER):
