@@ -729,3 +729,21 @@ def test_a_lesser_mode_of_equal_compartments_does_not_hide_the_dominant_one(puls
     found = sf.sweep(model, {"beta": betas})
     assert found["R0"] == pytest.approx(betas / 0.3, rel=1e-7)
     assert found["growth_rate"] == pytest.approx(growth, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda past: past.integral(lambda x: sf.maximum(0, x.I - x.Q), 1),
+        lambda past: past.integral(lambda x: sf.minimum(x.I, x.Q), 1),
+        lambda past: sf.maximum(0, past(1).Q - 0.9 * past(1).I) + 0.1 * past(2).I,
+    ],
+)
+def test_a_tie_in_the_past_is_refused(force):
+    with pytest.raises(ValueError, match=r"rate of I .* not linear"):
+        R0(isolating(force))
+
+
+def test_a_cap_in_an_integrand_that_a_small_infection_does_not_reach():
+    model = isolating(lambda past: past.integral(lambda x: sf.minimum(x.I - x.Q, 0.1), 1))
+    assert R0(model) == pytest.approx(2)

@@ -184,12 +184,14 @@ class Linearisation:
         inner = self._evaluate(self._table(self._channels(lags), states), at)
         return both[:, : len(rows)], both[:, len(rows) :].swapaxes(0, 1), inner
 
-    def along(self, rows: Sequence[int], tangents: Mapping[int, float], at: Point) -> Floats:
-        """The rates' one-sided slopes as these compartments, and then lags, move together."""
+    def along(
+        self, rows: Sequence[int], lags: Sequence[int], tangents: Mapping[int, float], at: Point
+    ) -> Floats:
+        """One-sided slopes of rates and then channels, as compartments and lags move together."""
         graph, leaves = self._graph, self._states + self._lags
         with self._growing:
             moves = {leaves[place]: graph.const(size) for place, size in tangents.items()}
-            slopes = differentiate(graph, self._rates(rows), moves)
+            slopes = differentiate(graph, self._rates(rows) + self._channels(lags), moves)
         return self._evaluate(self._table(tuple(slopes), None), at, keeps_nan=True)[:, 0]
 
     def after_pulse(self, train: int, at: Point) -> Floats:

@@ -56,6 +56,12 @@ def loops(links: Any, wanted: list[int]) -> list[list[int]]:
     return [list(group) for group in sorted(groups)]
 
 
+def _is_not_sum(totals: Floats, terms: Floats) -> Any:
+    """For each row of terms [row, term, member, point]."""
+    sizes = np.abs(terms).sum(axis=1).max(axis=2, keepdims=True)
+    return (np.abs(totals - terms.sum(axis=1)) > _SAME_SLOPE * sizes).any(axis=(1, 2))
+
+
 class Invasion:
     """The blocks that hold or feed the infectious class. One that only follows has no say."""
 
@@ -150,18 +156,19 @@ class Invasion:
     def _check_is_linear(self, lags: list[int], whole: Linear, rows: list[int]) -> None:
         """Slopes in single compartments do not add up to the slope of max(0, I - Q) at zero."""
         orbit, infected = self.free.orbit, self.free.support.infected
-        signs = np.sign(whole.inner.sum(axis=(1, 2, 3)))
+        # A lag that can fall, as that of I - Q can, is tried falling.
+        signs = np.where((whole.inner < 0).any(axis=(1, 2, 3)), -1, whole.nonzero()[2].any(axis=1))
         # An empty healthy compartment can be the other side, and must change nothing.
         empty = np.flatnonzero(~orbit.states.any(axis=(1, 2))).tolist()
         tangents = dict.fromkeys(empty, 0.5) | dict.fromkeys(infected, 1.0)
         tangents.update(zip(np.add(lags, len(orbit.states)).tolist(), signs.tolist(), strict=True))
         at = orbit.point(infected, orbit.cycle.variants.transmitting(GENERIC))
-        together = orbit.equations.along(infected, tangents, at)[rows]
-        now, outer = whole.now[rows], whole.outer[:, rows] * signs[:, None, None, None]
-        gaps = np.abs(together - now.sum(axis=1) - outer.sum(axis=0))
-        sizes = (np.abs(now).sum(axis=1) + np.abs(outer).sum(axis=0)).max(axis=2, keepdims=True)
-        if (differs := (gaps > _SAME_SLOPE * sizes).any(axis=(1, 2))).any():
-            name = orbit.cycle.declaration.system.compartments[infected[rows[differs.argmax()]]]
+        together = orbit.equations.along(infected, lags, tangents, at)
+        by_lag = (whole.outer * signs[:, None, None, None]).swapaxes(0, 1)
+        differs = _is_not_sum(together[: len(infected)], np.hstack([whole.now, by_lag]))
+        differs |= whole.nonzero()[1][_is_not_sum(together[len(infected) :], whole.inner)].any(0)
+        if bent := [infected[row] for row in rows if differs[row]]:
+            name = orbit.cycle.declaration.system.compartments[bent[0]]
             raise ValueError(
                 f"R0 is undefined for this {self.free.support.title}: the rate of {name} has a "
                 "minimum or maximum whose sides are equal without infection, so it is not linear "
