@@ -747,3 +747,31 @@ def test_a_tie_in_the_past_is_refused(force):
 def test_a_cap_in_an_integrand_that_a_small_infection_does_not_reach():
     model = isolating(lambda past: past.integral(lambda x: sf.minimum(x.I - x.Q, 0.1), 1))
     assert R0(model) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "threshold"),
+    [
+        (lambda beta: -sf.log(1 - beta), 1 - np.exp(-0.5)),
+        (lambda beta: 1 - (1 - beta) ** 2, 1 - 0.5**0.5),
+        (lambda beta: 1 - (1 - beta) ** 2.5, 1 - 0.5**0.4),
+        (lambda beta: beta / (1 - beta), 1 / 3),
+        (lambda beta: sf.exp(beta) - 1, np.log(1.5)),
+        (lambda beta: 0.4 * (1 - (1 - beta) ** 2.5), np.inf),
+    ],
+)
+def test_transmission_that_is_not_a_plain_factor(hazard, threshold):
+    model = model_of("I", lambda p, t, x, past: {"I": (hazard(p.beta) - 0.5) * x.I}, beta=0.5)
+    betas = np.array([1e-5, 1e-3, 0.5, 0.99])
+    assert R0(model) == pytest.approx(0.5 / threshold, rel=1e-9)
+    assert sf.sweep(model, {"beta": betas})["R0"] == pytest.approx(betas / threshold, rel=1e-9)
+
+
+def test_a_chance_of_escape_that_is_one_only_to_rounding():
+    def rates(p, t, x, past):
+        escape = past.integral(lambda x: sf.exp(-p.beta * x.I), 3, 0, sf.densities.Gamma(2, 1))
+        return {"S": 1 - x.S, "I": x.S * (1 - escape + p.imported) - 0.1 * x.I}
+
+    assert R0(model_of("S I", rates, beta=0.6, imported=0)) == pytest.approx(6)
+    with pytest.raises(ValueError, match="imported"):
+        R0(model_of("S I", rates, beta=0.6, imported=1e-11))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Floats
+from .ceiling import LARGEST_LOG_R0
 from .cycle import RESOLUTION, side_by_side
 from .floquet import Method, floquet, is_scalar
 from .grid import Grid, OutOfReach, echoes
@@ -32,7 +33,6 @@ _FINEST_GRADE = 1e-3
 _FEW_ELEMENTS, _UNEVEN = 24, 2
 #: Transmission factors whose logarithms are this close can share the compartments' units.
 _SAME_UNITS = 8
-_LARGEST_LOG_R0 = 80.0
 #: Transmission that seems idle, and at so many times its size still lets an infection fade, is.
 _STRONG = 1e6
 _CLEARLY = 0.02  # as a logarithm of R0
@@ -97,7 +97,7 @@ class Block:
             without,
             1.0,
             1e-12,
-            _LARGEST_LOG_R0,
+            LARGEST_LOG_R0,
         )
 
     def _rates(self, linear: Linear, shift: Floats) -> tuple[Floats, Floats]:
@@ -211,7 +211,7 @@ class Block:
                 return method.exponent(scaled(np.exp(-x)), self._zeros, wanted)
 
             start = np.where(is_open, guess, np.nan)
-            found, slopes = falling_roots(exponent, start, slope, 0.5, 1e-8, _LARGEST_LOG_R0)
+            found, slopes = falling_roots(exponent, start, slope, 0.5, 1e-8, LARGEST_LOG_R0)
             guess, slope = (
                 np.where(np.isfinite(found), *pair) for pair in ((found, guess), (slopes, slope))
             )

@@ -32,6 +32,8 @@ _ROUNDING, _NEGATIVE = 1e-15, 1e-9
 #: of the model's. It grows there if its rate is above the last share of the fastest.
 _LADDER = 2 * 10 ** (np.arange(21 * 32) / 32)
 _SMALLEST_POPULATION, _SLOWEST_GROWTH = 1e-6, 1e-10
+#: Terms whose sum is below this share of them cancel.
+_CANCELLED = 1e-13
 _MOST_NAMED = 8
 
 
@@ -199,7 +201,12 @@ class FreeState:
 
     def _check_no_import(self, orbit: Orbit) -> None:
         infected = self.support.infected
-        inflows = np.abs(orbit.equations.rates(infected, orbit.point(infected))) > 0
+        at = orbit.point(infected)
+        inflows, noise = np.abs(orbit.equations.rates(infected, at)), 0.0
+        if inflows.any() and at.lags:  # 1 - past.integral(...) is zero only to rounding
+            outer = orbit.equations.slopes(infected, list(at.lags), at)[1]
+            noise = _CANCELLED * sum(map(np.abs, map(np.multiply, outer, at.lags.values())))
+        inflows = inflows > np.nan_to_num(noise, posinf=0)
         if inflows.any():
             name = self.cycle.declaration.system.compartments[
                 infected[inflows.any(axis=(1, 2)).argmax()]

@@ -76,4 +76,6 @@ def _search(
         moved = yield x + step
         x, value, slope = x + step, moved, (moved - value) / step
         slope_error = min(max(abs(step) / scale, _BEST_SLOPE), 1)
+        if abs(step) > scale and abs(value) < -slope * tolerance:
+            slope = math.nan  # a secant from high on a steep wall would pass any place for a root
     return math.nan, slope

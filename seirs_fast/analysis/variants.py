@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Floats
-from ..equations.model import Model, stand_in, traced_values
+from ..equations.model import Model, stand_in, system_of, traced_values
+from .ceiling import ceiling
 
 
 class Unlike(Exception):
@@ -66,8 +67,18 @@ class Variants:
         return values
 
     def transmitting(self, factor: Floats | float) -> dict[str, Any]:
-        """The parameters, with those of transmission multiplied by each member's factor."""
+        """The parameters, with those of transmission multiplied by each member's factor.
+
+        A chance stops short of 1.
+        """
         column = factor if isinstance(factor, float) else factor[:, None]
+        return self._scaled(column if self._ceiling is None else np.minimum(column, self._ceiling))
+
+    @functools.cached_property
+    def _ceiling(self) -> Any:
+        return ceiling(system_of(self.model), tuple(self.model.transmission), self._scaled)
+
+    def _scaled(self, column: Any) -> dict[str, Any]:
         scaled = {name: self.parameters[name] * column for name in self.model.transmission}
         return {**self.parameters, **scaled}
 
