@@ -127,6 +127,10 @@ def test_a_rough_table_through_a_delay(kind, count):
         lambda t: (t % 7 < 5) * (t // 7) + np.floor(t / 3),
         lambda t: np.exp(-(((t + 1) % 4 - 2) ** 2) * 400),
         lambda t: np.sin(np.mod(t, 2.5)),
+        lambda t: (t // 1.5) % 3 + np.mod(np.floor((t - 1) / 2), 2) * t,
+        lambda t: np.select([t < 2, t < 9, t % 3 < 1], [1, t, 5], 0.5),
+        lambda t: sf.piecewise(t / 7, [0.5, 2], [1, 3, 2]) * sf.piecewise(5 - t, [1], [2, 1]),
+        lambda t: np.expm1(-t / 3) + np.expm1(1e-12 * t) * 1e12,
         lambda t: np.sign(np.sin(2 * t + 1)) + (np.cos(t) > 0.9),
         lambda t: np.tanh((t - 9) * 300) + np.tanh(1e-9 * t) * 1e9,
     ],
@@ -219,3 +223,12 @@ def test_data_that_never_repeat_have_no_threshold_and_delay_the_verdict():
 def test_what_cannot_be_traced_says_what_to_write(rate, message):
     with pytest.raises((TypeError, ValueError), match=message):
         declare(lambda t, x, past: {"y": rate(t)})
+
+
+def test_alternate_weeks_repeat():
+    class Alternating(Schools):
+        def swing(self, t):
+            return (t // 7) % 2
+
+    R0 = 17 / 13 * (1 + 1 / 8) / (1 / 13 + 1 / 18250)
+    assert sf.thresholds(Alternating())["R0"] == pytest.approx(R0, rel=1e-9)

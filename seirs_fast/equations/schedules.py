@@ -26,7 +26,7 @@ def piecewise(t: Any, times: Iterable[Any], values: Iterable[Any], every: Any = 
     Parameters
     ----------
     t : float
-        The time. It may be shifted, as in ``t - self.tau``.
+        The time. It may be shifted or scaled, as in ``(t - self.tau) / 7``.
     times : list of float
         The times of the switches, in order: numbers, or expressions in parameters.
     values : list of float
@@ -67,7 +67,7 @@ def piecewise(t: Any, times: Iterable[Any], values: Iterable[Any], every: Any = 
         t = t % every
     if not isinstance(t, Symbol):
         _checks.ascending("piecewise times", times)
-    elif "segment_time" in t.graph.inputs[t.index] and (clock := t.graph.clock(t.index)):
+    elif not _is_shifted_time(t) and (clock := t.graph.clock(t.index)):
         edges = _column("piecewise times", times)
         _check_order("piecewise", edges, t, strict=False)
         t.graph.note(clock, _points(t, edges, np.ones(len(edges))))
@@ -77,17 +77,23 @@ def piecewise(t: Any, times: Iterable[Any], values: Iterable[Any], every: Any = 
     return _chain(t, times, values)
 
 
+def _is_shifted_time(t: Symbol) -> bool:
+    graph = t.graph
+    if graph.inputs[t.index] != {"time"}:
+        return False
+    (slope,) = differentiate(graph, [t.index], {graph.add("time"): graph.const(1.0)})
+    return graph.value(slope) == 1
+
+
 def _record_switches(t: Symbol, times: list[Any]) -> Symbol:
     """Stored results know a model by its nodes, so these must stay as they are."""
     graph = t.graph
-    clock = graph.add("time")
-    (slope,) = differentiate(graph, [t.index], {clock: graph.const(1.0)})
-    if graph.inputs[t.index] != {"time"} or graph.value(slope) != 1:
+    if not _is_shifted_time(t):
         raise ValueError(
-            "The first argument of piecewise must be t, or t minus a delay. For a switch that "
-            "depends on the state, write sf.where."
+            "The first argument of piecewise must be t, which may be shifted or scaled. For a "
+            "switch that depends on the state, write sf.where."
         )
-    (shift,) = graph.substitute([t.index], {clock: graph.const(0.0)})
+    (shift,) = graph.substitute([t.index], {graph.add("time"): graph.const(0.0)})
     for time in times:
         graph.switch_times.append(graph.apply("sub", graph.fixed(time, "A piecewise time"), shift))
     for earlier, later in itertools.pairwise(times):

@@ -95,6 +95,10 @@ class Symbol:
         _refuse_in_plain_density(self)
         return Symbol(self.graph, self.graph.apply("tanh", self.index))
 
+    def expm1(self) -> Any:
+        _refuse_in_plain_density(self)
+        return (self / 2).tanh() * (exp(self) + 1)  # which keeps the digits of a small result
+
     def __mod__(self, period: Any) -> "Symbol":
         self.refuse_in_density()
         graph = self.graph
@@ -107,8 +111,7 @@ class Symbol:
         return Symbol(graph, index)
 
     def __floordiv__(self, period: Any) -> Any:
-        # The remainder knows on which side of a whole number a step lies.
-        return apply("floor", (self - self % period) / period + 0.5)
+        return _Quotient(self, period)
 
     def __floor__(self) -> Any:
         return self // 1
@@ -185,6 +188,25 @@ class Symbol:
 
     def __repr__(self) -> str:
         return "<traced value>"
+
+
+class _Quotient(Symbol):
+    """A count of whole periods. Its own remainder repeats, as the week in (t // 7) % 2 does."""
+
+    __slots__ = ("dividend", "period")
+
+    def __init__(self, dividend: Symbol, period: Any) -> None:
+        self.dividend, self.period = dividend, period
+        super().__init__(dividend.graph, self._periods_in(dividend).index)
+
+    def _periods_in(self, span: Symbol) -> Any:
+        # The remainder knows on which side of a whole number a step lies.
+        return apply("floor", (span - self.dividend % self.period) / self.period + 0.5)
+
+    def __mod__(self, count: Any) -> Any:
+        if isinstance(count, Symbol) or count % 1:
+            return super().__mod__(count)
+        return self._periods_in(self.dividend % (count * self.period))
 
 
 def _refuse_in_plain_density(*values: Any) -> None:
@@ -283,10 +305,24 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return a
 
 
-NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {np.where: where, np.clip: _clip}
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    if not any(isinstance(condition, Symbol) for condition in condlist):
+        # Stored results know a model by its nodes, so NumPy's own must stay.
+        return np.select.__wrapped__(condlist, choicelist, default)  # type: ignore[attr-defined]
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = where(condition, choice, default)
+    return default
+
+
+NUMPY_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: where,
+    np.clip: _clip,
+    np.select: _select,
+}
 _UFUNCS: dict[Any, Callable[..., Any]] = {
     **{ufunc: (lambda *values, op=op: apply(op, *values)) for op, ufunc in ARITHMETIC.items()},
     np.tanh: lambda x: x.tanh() if isinstance(x, Symbol) else np.tanh(x),
+    np.expm1: lambda x: x.expm1(),
     np.floor: lambda x: x // 1,
     np.floor_divide: lambda x, period: x // period,
     np.remainder: lambda x, period: x % period,
