@@ -775,3 +775,11 @@ def test_a_chance_of_escape_that_is_one_only_to_rounding():
     assert R0(model_of("S I", rates, beta=0.6, imported=0)) == pytest.approx(6)
     with pytest.raises(ValueError, match="imported"):
         R0(model_of("S I", rates, beta=0.6, imported=1e-11))
+
+
+def test_a_pole_in_a_count_does_not_limit_transmission():
+    def rates(p, t, x, past):
+        return {"I": (p.beta - 4) * x.I, "cost": x.I / (1 - p.beta)}
+
+    model = model_of("I cost", rates, settings={"counters": ("cost",)}, beta=0.5)
+    assert R0(model) == pytest.approx(0.125)

@@ -23,7 +23,10 @@ _ALL_TIME = (0.0, 1e15)
 def _edges(system: System, transmission: tuple[str, ...]) -> tuple[int, ...]:
     """Terms in transmission, past whose zero a rate has no value, has a pole, or turns back."""
     graph, found = system.graph, set[int]()
-    for op, operands, _ in system.nodes:
+    roots = [system.rates[index] for index in system.people]
+    roots += [system.nodes[index][1][0] for index in graph.leaves(roots, "integral")]
+    roots += [node for train in system.pulses for _, node in train.updates]
+    for op, operands, _ in (system.nodes[index] for index in graph.reachable(roots)):
         if op in ("log", "sqrt", "pow") or (op == "mul" and operands[0] == operands[1]):
             found.add(operands[0])
         elif op == "div":
