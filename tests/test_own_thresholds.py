@@ -709,3 +709,77 @@ def test_a_cap_that_ties_with_a_compartment_which_seems_healthy_is_refused():
     assert sf.thresholds(Isolation())["R0"] == pytest.approx(0.6 / (0.2 + 0.1))
     with pytest.raises(ValueError, match="sides are equal without infection"):
         sf.thresholds(Isolation(is_guarded=True))
+
+
+def isolating(force, pulses=(), beta=0.6):
+    """Q are those of I who are isolated, so I = Q is a mode at any transmission."""
+
+    def rates(p, t, x, past):
+        infected, isolated = p.beta * x.S * force(past), 0.2 * (x.I - x.Q)
+        return {"S": 1 - x.S, "I": infected - 0.1 * x.I, "Q": isolated - 0.1 * x.Q}
+
+    return model_of("S I Q", rates, pulses=lambda p: pulses, beta=beta)
+
+
+@pytest.mark.parametrize("pulses", [[], [sf.Pulse(lambda x: {"S": x.S}, every=2)]])
+def test_a_lesser_mode_of_equal_compartments_does_not_hide_the_dominant_one(pulses):
+    model = isolating(lambda past: past.integral(lambda x: x.I - x.Q, 1), pulses)
+    betas = np.linspace(0.2, 2, 8)
+    growth = [brentq(lambda z, b=b: -b * np.expm1(-z) / z - 0.3 - z, -1, 3.1) for b in betas]
+    found = sf.sweep(model, {"beta": betas})
+    assert found["R0"] == pytest.approx(betas / 0.3, rel=1e-7)
+    assert found["growth_rate"] == pytest.approx(growth, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        lambda past: past.integral(lambda x: sf.maximum(0, x.I - x.Q), 1),
+        lambda past: past.integral(lambda x: sf.minimum(x.I, x.Q), 1),
+        lambda past: sf.maximum(0, past(1).Q - 0.9 * past(1).I) + 0.1 * past(2).I,
+    ],
+)
+def test_a_tie_in_the_past_is_refused(force):
+    with pytest.raises(ValueError, match=r"rate of I .* not linear"):
+        R0(isolating(force))
+
+
+def test_a_cap_in_an_integrand_that_a_small_infection_does_not_reach():
+    model = isolating(lambda past: past.integral(lambda x: sf.minimum(x.I - x.Q, 0.1), 1))
+    assert R0(model) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "threshold"),
+    [
+        (lambda beta: -sf.log(1 - beta), 1 - np.exp(-0.5)),
+        (lambda beta: 1 - (1 - beta) ** 2, 1 - 0.5**0.5),
+        (lambda beta: 1 - (1 - beta) ** 2.5, 1 - 0.5**0.4),
+        (lambda beta: beta / (1 - beta), 1 / 3),
+        (lambda beta: sf.exp(beta) - 1, np.log(1.5)),
+        (lambda beta: 0.4 * (1 - (1 - beta) ** 2.5), np.inf),
+    ],
+)
+def test_transmission_that_is_not_a_plain_factor(hazard, threshold):
+    model = model_of("I", lambda p, t, x, past: {"I": (hazard(p.beta) - 0.5) * x.I}, beta=0.5)
+    betas = np.array([1e-5, 1e-3, 0.5, 0.99])
+    assert R0(model) == pytest.approx(0.5 / threshold, rel=1e-9)
+    assert sf.sweep(model, {"beta": betas})["R0"] == pytest.approx(betas / threshold, rel=1e-9)
+
+
+def test_a_chance_of_escape_that_is_one_only_to_rounding():
+    def rates(p, t, x, past):
+        escape = past.integral(lambda x: sf.exp(-p.beta * x.I), 3, 0, sf.densities.Gamma(2, 1))
+        return {"S": 1 - x.S, "I": x.S * (1 - escape + p.imported) - 0.1 * x.I}
+
+    assert R0(model_of("S I", rates, beta=0.6, imported=0)) == pytest.approx(6)
+    with pytest.raises(ValueError, match="imported"):
+        R0(model_of("S I", rates, beta=0.6, imported=1e-11))
+
+
+def test_a_pole_in_a_count_does_not_limit_transmission():
+    def rates(p, t, x, past):
+        return {"I": (p.beta - 4) * x.I, "cost": x.I / (1 - p.beta)}
+
+    model = model_of("I cost", rates, settings={"counters": ("cost",)}, beta=0.5)
+    assert R0(model) == pytest.approx(0.125)
