@@ -13,14 +13,19 @@ static const double ENDLESS = 3e4;
 static const double CAUTION = 3;
 /* Less will do where the rate has followed the susceptibles in a straight line, to this share. */
 static const double CAUTION_IF_LINEAR = 1.1, LINEAR = 1e-3;
+/* A fall that slows by less than this share a span may owe that to longer steps. */
+static const double BRAKING = 1e-4;
 /* A level that changes by less than this share a span would outlast thousands of runs. */
 static const double LEVEL = 2e-5;
-/* A stay of fixed length never empties exactly: it keeps up to this many tol of its peak. */
-static const double RESIDUE = 4;
+/* A stay of fixed length never empties exactly: it keeps up to this many tol of its peak. But
+ * an endemic level can be as low as the stay over a lifetime, so no more than this share counts. */
+static const double RESIDUE = 4, MOST_RESIDUE = 1e-4;
 /* Susceptibles that vary by this share are being used up, so the infection limits itself. */
 static const double STIRRED = 3e-3;
 /* A change by this share of a compartment's largest size is of no account. */
 static const double SLIGHT = 1e-3;
+/* Below this share of the largest compartment, another's effect may not show yet. */
+static const double RARE = 1e-2;
 /* A cycle that neither grows nor fades covers this share of its range in every span. */
 static const double EVENLY = 0.95;
 /* Between the early and the late spans: the share of its range by which a compartment that recurs
@@ -105,6 +110,35 @@ static bool swings_evenly(const sf_trend *t, size_t i)
     return true;
 }
 
+/* Whether it invades, rising ever faster while still below `rare`; or runs out, losing an ever
+ * larger share as a stock does. */
+static bool is_unchecked(const sf_trend *t, size_t i, double rare)
+{
+    double gains[LAST], losses[LAST];
+    for (int span = 0; span < LAST; span++) {
+        double from = at(t->last, span, i), to = at(t->last, span + 1, i);
+        double covered = at(t->most, span + 1, i) - at(t->least, span + 1, i);
+        if (!(fabs(to - from) > larger(LEVEL * fabs(to), EVENLY * covered))) return false;
+        gains[span] = to - from, losses[span] = from / to - 1;
+    }
+    if (gains[0] > 0)
+        return gains[0] < gains[1] && gains[1] < gains[2] && height(t, LAST, i) < rare;
+    double earlier = losses[1] - losses[0], later = losses[2] - losses[1];
+    return losses[0] > 0 && earlier > losses[0] * losses[0] / 2 && later > earlier;
+}
+
+/* Such a compartment may have had no effect yet, behind a cap or while it is rare. */
+static bool has_hidden_trend(const sf_trend *t)
+{
+    if (!t->has_spans) return false;
+    double largest = 0;
+    for (size_t i = 0; i < infection_row(t); i++)
+        if (has_role(t, i, SF_DRIVER)) largest = larger(height(t, LAST, i), largest);
+    for (size_t i = 0; i < infection_row(t); i++)
+        if (is_background(t, i) && is_unchecked(t, i, RARE * largest)) return true;
+    return false;
+}
+
 /* What the background still has in it, from four evenly spaced marks, or the last three. */
 typedef struct {
     double changes; /* how many more like its largest, for the compartment with the most */
@@ -145,6 +179,8 @@ static bool keeps_falling(const double heights[SF_SPANS], int first, outlook o, 
     double change = later - earlier,
            before = first ? change : earlier - log(heights[1] / heights[0]);
     if (o.is_gathering || !(earlier < 0 && later < 0)) return false;
+    /* A fall that brakes ever harder is nearing a floor, such as imported cases make. */
+    if (0 < before && before < change && change > -BRAKING * later) return false;
     /* An infection too small to matter cannot be why the susceptibles recede. */
     if (o.is_receding && share < VISIBLE && change < 0) return true;
     bool is_linear =
@@ -158,7 +194,8 @@ static bool keeps_falling(const double heights[SF_SPANS], int first, outlook o, 
 static double residue(const sf_trend *t, size_t row)
 {
     for (size_t i = 0; i < infection_row(t); i++)
-        if (has_role(t, i, SF_TIMED)) return RESIDUE * t->tol * at(t->scale, 0, row);
+        if (has_role(t, i, SF_TIMED))
+            return smaller(RESIDUE * t->tol, MOST_RESIDUE) * at(t->scale, 0, row);
     return 0;
 }
 
@@ -217,6 +254,7 @@ sf_verdict sf_judge_underflow(const sf_trend *t)
     const size_t infection = infection_row(t);
     double heights[SF_SPANS];
     outlook ahead = {0};
+    if (has_hidden_trend(t)) return (sf_verdict){SF_UNDECIDED, SF_CHANGING};
     int first = SF_SPANS;
     while (first && at(t->fading, first - 1, infection) > 0) first--;
     /* If nothing else has moved since the infection was last seen, it fell under today's terms. */
@@ -273,6 +311,18 @@ static bool is_dwindling(const sf_trend *t)
            top(t, 1, infection_row(t)) < top(t, 0, infection_row(t));
 }
 
+/* Peaks and troughs that both sink span after span: swings that the hosts impose on a slow decay.
+ */
+static bool is_sinking(const sf_trend *t)
+{
+    const size_t row = infection_row(t);
+    for (int span = 0; span < LAST; span++)
+        if (!(at(t->most, span + 1, row) < (1 - LEVEL) * at(t->most, span, row) &&
+              at(t->least, span + 1, row) < (1 - LEVEL) * at(t->least, span, row)))
+            return false;
+    return true;
+}
+
 /* Swings that die down about a level which they keep, and which the susceptibles share in. */
 static bool spirals_in(const sf_trend *t)
 {
@@ -290,7 +340,7 @@ static bool spirals_in(const sf_trend *t)
 static bool keeps_returning(const sf_trend *t)
 {
     const size_t row = infection_row(t);
-    if (t->upturns < 3 || !background_recurs(t)) return false;
+    if (t->upturns < 3 || !background_recurs(t) || is_sinking(t)) return false;
     double kept = top(t, 1, row) / top(t, 0, row), floor = bottom(t, 1, row) / bottom(t, 0, row);
     if (fabs(kept - 1) < 2 * SLIGHT && fabs(floor - 1) < 10 * SLIGHT) return true;
     if (is_dwindling(t)) return false;
@@ -316,8 +366,10 @@ sf_verdict sf_judge_steady(const sf_trend *t, double size)
 sf_verdict sf_judge_trend(const sf_trend *t)
 {
     sf_doubt doubt = doubt_of_extinction(t);
-    if (doubt == SF_NO_DOUBT) return (sf_verdict){SF_EXTINCT, doubt};
-    if (is_real(t, top(t, 1, infection_row(t))) && (has_levelled(t) || keeps_returning(t)))
-        return (sf_verdict){SF_PERSISTENT, SF_NO_DOUBT};
-    return (sf_verdict){SF_UNDECIDED, t->upturns > 1 ? SF_SWINGING : doubt};
+    bool persists = doubt != SF_NO_DOUBT && is_real(t, top(t, 1, infection_row(t))) &&
+                    (has_levelled(t) || keeps_returning(t));
+    if (doubt != SF_NO_DOUBT && !persists)
+        return (sf_verdict){SF_UNDECIDED, t->upturns > 1 ? SF_SWINGING : doubt};
+    if (has_hidden_trend(t)) return (sf_verdict){SF_UNDECIDED, SF_CHANGING};
+    return (sf_verdict){persists ? SF_PERSISTENT : SF_EXTINCT, SF_NO_DOUBT};
 }

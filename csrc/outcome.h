@@ -1,4 +1,4 @@
-/* What became of a member. docs/monte-carlo.md states the rule. */
+/* What became of a member. docs/outcomes.md states the rule. */
 #ifndef SF_OUTCOME_H
 #define SF_OUTCOME_H
 

@@ -297,3 +297,73 @@ def test_monthly_pulses_in_a_year_with_leap_days_are_decided():
 
     model = declare(seasonal, "S I", pulses, infectious=("I",))
     assert fates(model, {"S": 0.5, "I": 0.01}, [3650, 18250], tol=1e-4) == ["persistent"] * 2
+
+
+def sis(contacts, other):
+    """Its R0 is ten times `contacts(K)`, and K has the rate `other(K)`."""
+
+    def rates(t, x, past):
+        return {"I": x.I * (contacts(x.K) * (1 - x.I) - 0.1), "K": other(x.K)}
+
+    return declare(rates, "I K", infectious=("I",))
+
+
+def test_control_from_a_stock_that_is_running_out_is_not_extinction():
+    model = sis(lambda K: 0.3 - 0.25 * sf.tanh(K / 50), lambda K: -sf.tanh(K / 50))
+    # R0 is 0.5 until about t = 2000, and 3 from then on.
+    found = fates(model, {"I": 1e-3, "K": 2000}, [200, 700, 1500, 8000])
+    assert found == ["undecided"] * 3 + ["persistent"]
+
+
+def test_a_level_is_not_persistent_while_a_rare_competitor_spreads():
+    model = sis(lambda K: 0.3 * (1 - K), lambda K: 0.005 * K * (1 - K))
+    # R0 is 3 until about t = 4000, and 0 from then on.
+    found = fates(model, {"I": 0.01, "K": 1e-9}, [200, 1500, 8000])
+    assert found == ["undecided", "undecided", "extinct"]
+
+
+def test_hosts_that_grow_without_end_can_hold_a_level_infection():
+    model = sis(lambda K: 0.3 * K / (1 + K), lambda K: 0.02 * K)
+    assert fates(model, {"I": 0.01, "K": 1}, [2000]) == ["persistent"]
+
+
+def test_a_fall_towards_a_low_endemic_level_is_not_extinction():
+    # R0 is 2, and the level is 1e-7.
+    model = declare(
+        lambda t, x, past: {"y": 0.2 * x.y / (1 + 1e7 * x.y) - 0.1 * x.y}, infectious=("y",)
+    )
+    assert fates(model, {"y": 0.01}, [60, 100, 1500]) == ["undecided", "undecided", "persistent"]
+
+
+def test_an_infection_that_each_pulse_brings_back_from_underflow_is_not_extinct():
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"y": x.y + 1e-3}, every=365)]
+
+    model = declare(lambda t, x, past: {"y": -2 * x.y}, "y", pulses, infectious=("y",))
+    assert "extinct" not in fates(model, {"y": 0}, [7300])
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be met:seirs_fast.SeirsWarning")
+def test_a_loose_tol_does_not_take_an_endemic_level_for_the_remainder_of_a_stay():
+    # R0 is 10, and the level is 1.8e-3.
+    mu = 4e-4
+
+    def sir(t, x, past):
+        infected, recovered = 2 * x.S * x.I, 2 * past(5).S * past(5).I * np.exp(-5 * mu)
+        return {"S": mu * (1 - x.S) - infected, "I": infected - recovered - mu * x.I}
+
+    def implied_start(self, past):
+        return {"I": past.integral(lambda x: 2 * x.S * x.I, 5, decay=mu)}
+
+    model = declare(sir, "S I", infectious=("I",), implied_start=implied_start)
+    found = fates(model, {"S": 0.99, "I": 1e-4}, [15_000], start="implied", tol=1e-3)
+    assert found == ["persistent"]
+
+
+def test_a_slow_decay_among_hosts_that_cycle_is_not_persistent():
+    # The hosts' mean is 1, so R0 is 0.999.
+    def rates(t, x, past):
+        return {"S": 0.1 * x.S * (1 - past(20).S - 0.4 * x.I), "I": 0.02 * (0.999 * x.S - 1) * x.I}
+
+    model = declare(rates, "S I", infectious=("I",))
+    assert "persistent" not in fates(model, {"S": 0.8, "I": 1e-5}, [730, 1500, 3650])

@@ -240,10 +240,11 @@ static sf_verdict judge_lane(block *b, int lane, sf_trend *seen)
     double start = plan->windows[0].start, half = (start + plan->end) / 2, carried = 0;
     bool vanishes = b->settled;
     for (int i = 0; i < b->shown; i++) {
-        double value = fabs(lanes_of(b->main.y)[i * LANES + lane]);
-        if (b->program->roles[i] & SF_CARRIER) carried += value;
+        const int cell = i * LANES + lane;
+        if (b->program->roles[i] & SF_CARRIER) carried += fabs(lanes_of(b->main.y)[cell]);
         if (b->program->roles[i] & SF_INFECTIOUS)
-            vanishes &= lanes_of(b->ratios)[i * LANES + lane] < 1 || value <= SF_UNDERFLOW;
+            vanishes &=
+                lanes_of(b->ratios)[cell] < 1 || lanes_of(b->main.high)[cell] <= SF_UNDERFLOW;
     }
     /* What follows a late or pending one-off event has not been seen. */
     if (plan->last_event > (b->settled ? plan->end : half)) return undecided(SF_CHANGING);
