@@ -367,3 +367,13 @@ def test_a_slow_decay_among_hosts_that_cycle_is_not_persistent():
 
     model = declare(rates, "S I", infectious=("I",))
     assert "persistent" not in fates(model, {"S": 0.8, "I": 1e-5}, [730, 1500, 3650])
+
+
+def test_a_few_members_that_underflow_are_not_told_to_run_longer():
+    def sir(t, x, past):
+        return {"S": 1e-5 * (1 - x.S) - 2 * x.S * x.I, "I": (2 * x.S - 1) * x.I}
+
+    histories = sf.Histories.constant({"S": 0.01, "I": [0.01] + [0] * 30})
+    report = str(sf.monte_carlo(declare(sir, "S I", infectious=("I",)), histories, 2000))
+    assert "1 undecided: the infection fell below" in report
+    assert "shorter run" in report

@@ -73,12 +73,13 @@ def explain_undecided(study: Study, settings: Settings, tally: Tally, some: Indi
     ]
     is_too_long = reasons[0][0] > 0 and reasons[0][1] == "underflow"
     advice = "To decide them, run longer"
+    untried = "A shorter run may decide them." if is_too_long else f"{advice}, with a larger t_end."
     if count < _MANY * sum(tally.counts):
-        return [*lines, f"{advice}, with a larger t_end."]
+        return [*lines, untried]
     try:
         t_end, decides = _deciding_time(study.take(some), settings, 0.5 if is_too_long else 2)
     except ValueError:  # the model's code is not at hand, or a longer run is past a limit
-        return [*lines, f"{advice}, with a larger t_end."]
+        return [*lines, untried]
     start = settings.start_after(study.source.pasts)
     length = t_end - start
     if is_too_long:
