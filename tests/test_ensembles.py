@@ -436,3 +436,14 @@ def test_a_table_must_cover_the_longest_sum_of_two_drawn_delays():
 def test_a_summary_has_no_peak_without_infectious_compartments():
     summary = sf.monte_carlo(TwoParts(), {"S": 1, "I": 1}, 1, keep="summary")
     assert np.isnan(summary.quantiles([0.5], of="peak")).tolist() == [True]
+
+
+def test_changing_the_units_of_a_results_arrays_changes_no_other_number():
+    decay = declare(lambda t, x, past: {"y": -x.y})
+    solution = sf.simulate(decay, {"y": 1}, 2, t_eval=[1, 2])
+    solution.t /= 365
+    assert solution["y"] == pytest.approx(np.exp([-1, -2]), rel=1e-5)
+    ensemble = sf.monte_carlo(MODEL, FIG2.history, 1, parameters={"beta": [0.5, 0.6]})
+    betas = ensemble.parameters["beta"]
+    betas *= 365
+    assert ensemble.member(1).model.beta == 0.6

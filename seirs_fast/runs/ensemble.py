@@ -158,7 +158,8 @@ class Ensemble:
     def parameters(self) -> Mapping[str, Floats]:
         """Each member's values of the parameters that vary."""
         self._kept("parameters")
-        return Named(self._study.own_parameters())
+        # Copies, since `member` solves again from the study's.
+        return Named({name: v.copy() for name, v in self._study.own_parameters().items()})
 
     def _code(self, outcome: str) -> int:
         _checks.known_names("outcome", "outcome", [outcome], OUTCOMES)

@@ -90,7 +90,7 @@ class Solution(Continuable):
         return (
             self._trajectory.nodes.times.compress(self._trajectory.shown())
             if self._output_times is None
-            else self._output_times
+            else self._output_times.copy()  # y is found later, perhaps after t /= 365
         )
 
     @functools.cached_property
