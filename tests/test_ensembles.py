@@ -447,3 +447,19 @@ def test_changing_the_units_of_a_results_arrays_changes_no_other_number():
     betas = ensemble.parameters["beta"]
     betas *= 365
     assert ensemble.member(1).model.beta == 0.6
+
+
+def test_a_compartment_displaces_no_statistic_of_its_name():
+    model = declare(
+        lambda t, x, past: {"low": -x.low, "peak": 0, "member": 0},
+        "low peak member",
+        infectious=("low",),
+    )
+    histories = sf.Histories.constant({"low": [1, 2], "peak": 5, "member": 7})
+    members, summary = (
+        sf.monte_carlo(model, histories, 50, t_eval=[0, 50], keep=keep).to_xarray()
+        for keep in ("members", "summary")
+    )
+    assert members["peak_"].values.tolist() == [1, 2]
+    assert members["peak"].dims == ("member_", "t")
+    assert summary["low_"].sel(outcome="extinct") == pytest.approx(0.025**0.5)

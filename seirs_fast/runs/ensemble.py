@@ -14,7 +14,15 @@ from .._checks import Floats
 from ..engine.problem import Indices
 from ..engine.solver import OUTCOMES
 from ..equations.model import Model
-from .frames import ByCompartment, Named, indexed_frame, optional_module, table_of, time_name
+from .frames import (
+    ByCompartment,
+    Named,
+    free_name,
+    indexed_frame,
+    optional_module,
+    table_of,
+    time_name,
+)
 from .settings import Settings
 from .simulate import run_one
 from .solution import Solution
@@ -325,6 +333,7 @@ class Ensemble:
         xarray.Dataset
             Results over `member`, with each compartment over `t` if `t_eval` was given. A summary
             has the shares over `outcome`, and the compartments over `quantile` and `t`.
+            A name that a compartment has too, such as `low`, gets an underscore after it.
 
         Examples
         --------
@@ -336,22 +345,20 @@ class Ensemble:
         """
         if self._records is None:
             levels = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-            variables = {name: (("outcome",), values) for name, values in self._shares().items()}
-            coordinates = {"outcome": list(OUTCOMES), "quantile": levels}
+            columns, labels = self._shares(), {"outcome": list(OUTCOMES), "quantile": levels}
             paths: Any = self.quantiles(levels)
         else:
-            variables = {name: (("member",), values) for name, values in self._columns().items()}
-            coordinates, paths = {"member": np.arange(len(self))}, self.y
-        over_time = {}
+            columns, labels, paths = self._columns(), {"member": np.arange(len(self))}, self.y
+        taken = () if paths is None else self.compartments
+        coordinates = {free_name(name, taken): values for name, values in labels.items()}
+        rows = list(coordinates)
+        variables: dict[str, Any] = {free_name(n, taken): (rows[0], v) for n, v in columns.items()}
         if paths is not None:
-            time = time_name(self.compartments)
-            dimensions = (list(coordinates)[-1], time)
+            time = time_name(taken)
             coordinates[time] = [self._settings.t_end] if self.t is None else self.t
-            over_time = {
-                name: (dimensions, paths[:, index]) for index, name in enumerate(self.compartments)
-            }
+            variables |= {name: ((rows[-1], time), paths[:, i]) for i, name in enumerate(taken)}
         return optional_module("xarray").Dataset(
-            {**variables, **over_time}, coordinates, {"model": repr(self.model)}
+            variables, coordinates, {"model": repr(self.model)}
         )
 
     def plot(

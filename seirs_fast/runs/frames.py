@@ -27,12 +27,15 @@ def table_of(result: object) -> dict[str, Any]:
     raise TypeError(f"A {type(result).__name__} has no table.")
 
 
-def time_name(compartments: Container[str]) -> str:
-    """What to call the time beside these compartments."""
-    name = "time" if "t" in compartments else "t"
-    while name in compartments:
+def free_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
         name += "_"
     return name
+
+
+def time_name(compartments: Container[str]) -> str:
+    """What to call the time beside these compartments."""
+    return free_name("time" if "t" in compartments else "t", compartments)
 
 
 def indexed_frame(columns: Mapping[str, Any]) -> Any:
