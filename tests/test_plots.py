@@ -115,3 +115,35 @@ def test_a_sweep_with_no_crossing_shows_the_levels_of_r0(ax, most):
     ]
     assert len(levels) > 2
     assert sweep["R0"].min() < min(levels) < max(levels) < sweep["R0"].max()
+
+
+def test_a_basin_shows_the_starts_where_all_share_one_past(ax):
+    starts = {"S": [1.0, 2.0, 3.0], "I": [0.1, 0.3, 0.2]}
+    sf.monte_carlo(FIG2.model, FIG2.history, 1, start=starts).plot("basin", ("S", "I"), ax=ax)
+    assert ax.collections[0].get_offsets().T.tolist() == list(starts.values())
+    assert ax.get_ylabel() == "I at the start"
+
+
+def test_a_rare_outcome_is_not_rounded_to_none(ax):
+    model = declare(lambda t, x, past: {"y": x.y * (1 - x.y)}, infectious=("y",))
+    histories = sf.Histories.constant({"y": np.append(np.zeros(49_999), 1)})
+    sf.monte_carlo(model, histories, 10, keep="summary").plot(ax=ax)
+    assert [text.get_text() for text in ax.texts] == ["99.998%", "0.002%", "0.000%"]
+
+
+def test_bands_say_when_their_times_are_in_step_with_an_undeclared_season(ax):
+    model = declare(lambda t, x, past: {"y": x.y * sf.cos(2 * np.pi * t / 7)})
+    sf.monte_carlo(model, {"y": 1}, 28, t_eval=[7, 14, 21, 28]).plot(ax=ax)
+    assert ax.texts[0].get_text().endswith("period of 7")
+
+
+def test_bands_at_one_time_can_be_seen(ax):
+    sf.monte_carlo(FIG2.model, sf.Histories.random(9, seed=1), 1, t_eval=[1]).plot(ax=ax)
+    assert ax.lines[0].get_marker() == "o"
+    assert all(band.get_linewidth() > 0 for band in ax.collections)
+
+
+def test_a_shorter_run_does_not_crop_one_that_is_already_drawn(ax):
+    for t_end in (20, 10):
+        sf.simulate(FIG2.model, FIG2.history, t_end).plot("I", ax=ax)
+    assert ax.get_xlim() == (0, 20)

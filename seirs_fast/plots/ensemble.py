@@ -9,10 +9,13 @@ from matplotlib.ticker import PercentFormatter
 
 from .. import _checks
 from .._checks import Floats
+from ..engine.seasons import wave_periods
 from ..engine.solver import OUTCOMES
+from ..equations.clockwork import clockwork_of
 from ..equations.model import Model, system_of, traced_values
 from ..histories.implied import reaches
 from ..runs.ensemble import Ensemble, contents_of, kept_records
+from ..runs.frames import percent
 from . import style
 
 _MOST_DOTS = 20_000
@@ -43,8 +46,10 @@ def shortest_period(model: Model) -> float:
     except ValueError:  # a saved result without its class
         return np.inf
     nodes = [train.every for train in system.pulses if train.every is not None]
-    periods = system.graph.evaluate(nodes, traced_values(model))
-    return float(min([*periods, model.period or np.inf]))
+    parameters = traced_values(model)
+    with np.errstate(all="ignore"):
+        season = model.period or wave_periods(clockwork_of(system), parameters).max(initial=0)
+    return float(min([*system.graph.evaluate(nodes, parameters), season or np.inf]))
 
 
 def _note_missed_swings(ax: Axes, times: Floats, period: float) -> None:
@@ -81,6 +86,7 @@ def _bands(
     ax, quantiles = style.axes(ax), ensemble.quantiles([0.025, 0.25, 0.5, 0.75, 0.975])
     medians, shown = [], ensemble.t >= since
     times = ensemble.t[shown]
+    is_lone = len(times) == 1  # so a band has no width, and the median no length
     for name in names:
         levels, line = quantiles[:, known.index(name), shown], style.line_style(known.index(name))
         for edge, alpha, label in ((0, 0.18, "95% of members"), (1, 0.35, "50% of members")):
@@ -90,10 +96,12 @@ def _bands(
                 levels[-1 - edge],
                 color=line["color"],
                 alpha=alpha,
-                linewidth=0,
+                linewidth=6 * is_lone,
                 label=label if name == names[0] else None,
             )
-        medians += ax.plot(times, levels[2], label=f"median {name}", linewidth=1.2, **line)
+        medians += ax.plot(
+            times, levels[2], label=f"median {name}", linewidth=1.2, marker="o" * is_lone, **line
+        )
     style.tell_apart(medians, log)
     _note_missed_swings(ax, times, shortest_period(ensemble.model))
     style.label_axes(ax, "time t", style.size_label(names))
@@ -142,7 +150,7 @@ def _shares(ensemble: Ensemble, ax: Any) -> Axes:
         capsize=4,
         color=[style.OUTCOME_COLOURS[o] for o in outcomes],
     )
-    ax.bar_label(bars, [f"{value:.2%}" for value in share], padding=2)
+    ax.bar_label(bars, [percent(value, len(ensemble), 2) for value in share], padding=2)
     ax.set(
         xlabel="outcome, with its 95% interval",
         ylabel=f"share of {len(ensemble):,} members",
@@ -153,19 +161,17 @@ def _shares(ensemble: Ensemble, ax: Any) -> Axes:
 
 
 def _features(ensemble: Ensemble) -> dict[str, tuple[str, Floats]]:
-    """The first members' own parameters, and mean pasts, or starts where no past is read."""
+    """The first members' own parameters, and mean pasts, or starts where those tell more."""
     study = contents_of(ensemble).study.take(slice(_MOST_DOTS))
     system, count, (members, pasts, _) = system_of(ensemble.model), len(study), study.draw()
     read = reaches(system, list(system.rates), members.parameters)
     features = {name: (name, members.parameters[name]) for name in study.varied}
     for name, level in zip(system.compartments, members.start, strict=True):
+        features[name] = f"{name} at the start", level
         if read.get(name):
-            features[name] = (
-                f"mean past of {name}",
-                pasts.at(name, read[name] * (np.arange(32)[:, None] + 0.5) / 32).mean(axis=0),
-            )
-        else:
-            features[name] = f"{name} at the start", level
+            past = pasts.at(name, read[name] * (np.arange(32)[:, None] + 0.5) / 32).mean(axis=0)
+            if np.ptp(past) > 0 or np.ptp(level) == 0:
+                features[name] = f"mean past of {name}", past
     return {
         name: (label, np.broadcast_to(levels, count)) for name, (label, levels) in features.items()
     }

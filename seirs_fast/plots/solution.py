@@ -43,7 +43,7 @@ def plot_solution(solution: Solution, compartments: Any, ax: Any, log: bool, pha
         ]
         style.tell_apart(lines, log)
         style.label_axes(ax, "time t", style.size_label(names))
-        ax.set_xlim(times[0], times[-1])
+        ax.margins(x=0)
     else:
         x, y = (values[known.index(name)] for name in names)
         jumps = np.flatnonzero(times[1:] == times[:-1])

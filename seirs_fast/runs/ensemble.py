@@ -20,6 +20,7 @@ from .frames import (
     free_name,
     indexed_frame,
     optional_module,
+    percent,
     table_of,
     time_name,
 )
@@ -378,7 +379,7 @@ class Ensemble:
             outcome. The default is "bands" if `t_eval` was given, and otherwise "shares".
         compartments : str or list of str, optional
             For bands, which to draw; by default the infectious. For the basin, its two axes: each
-            a compartment, for its mean past, or a parameter that varies.
+            a compartment, for its mean past or else its start, or a parameter that varies.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         log : bool
@@ -437,8 +438,8 @@ class Ensemble:
         counts = dict(zip(OUTCOMES, self._tally.counts, strict=True))
         for outcome, count in counts.items():
             if count or outcome != "failed":
-                share, low, high = self.share(outcome)
-                lines.append(f"  {outcome:<11}{share:10.4%}   95% interval {low:.4%} to {high:.4%}")
+                share, low, high = (percent(value, len(self), 4) for value in self.share(outcome))
+                lines.append(f"  {outcome:<11}{share:>10}   95% interval {low} to {high}")
         if counts["undecided"] and self.model.infectious:
             lines += self._about_undecided
         elif counts["undecided"]:

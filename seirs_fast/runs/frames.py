@@ -38,6 +38,11 @@ def time_name(compartments: Container[str]) -> str:
     return free_name("time" if "t" in compartments else "t", compartments)
 
 
+def percent(share: float, members: int, decimals: int) -> str:
+    """With more decimals if one member would round to none."""
+    return f"{share:.{max(decimals, len(str(members - 1)) - 2)}%}"
+
+
 def indexed_frame(columns: Mapping[str, Any]) -> Any:
     """A DataFrame whose index is the first column."""
     return optional_module("pandas").DataFrame(columns).set_index(next(iter(columns)))
