@@ -436,3 +436,30 @@ def test_a_table_must_cover_the_longest_sum_of_two_drawn_delays():
 def test_a_summary_has_no_peak_without_infectious_compartments():
     summary = sf.monte_carlo(TwoParts(), {"S": 1, "I": 1}, 1, keep="summary")
     assert np.isnan(summary.quantiles([0.5], of="peak")).tolist() == [True]
+
+
+def test_changing_the_units_of_a_results_arrays_changes_no_other_number():
+    decay = declare(lambda t, x, past: {"y": -x.y})
+    solution = sf.simulate(decay, {"y": 1}, 2, t_eval=[1, 2])
+    solution.t /= 365
+    assert solution["y"] == pytest.approx(np.exp([-1, -2]), rel=1e-5)
+    ensemble = sf.monte_carlo(MODEL, FIG2.history, 1, parameters={"beta": [0.5, 0.6]})
+    betas = ensemble.parameters["beta"]
+    betas *= 365
+    assert ensemble.member(1).model.beta == 0.6
+
+
+def test_a_compartment_displaces_no_statistic_of_its_name():
+    model = declare(
+        lambda t, x, past: {"low": -x.low, "peak": 0, "member": 0},
+        "low peak member",
+        infectious=("low",),
+    )
+    histories = sf.Histories.constant({"low": [1, 2], "peak": 5, "member": 7})
+    members, summary = (
+        sf.monte_carlo(model, histories, 50, t_eval=[0, 50], keep=keep).to_xarray()
+        for keep in ("members", "summary")
+    )
+    assert members["peak_"].values.tolist() == [1, 2]
+    assert members["peak"].dims == ("member_", "t")
+    assert summary["low_"].sel(outcome="extinct") == pytest.approx(0.025**0.5)

@@ -14,7 +14,16 @@ from .._checks import Floats
 from ..engine.problem import Indices
 from ..engine.solver import OUTCOMES
 from ..equations.model import Model
-from .frames import ByCompartment, Named, indexed_frame, optional_module, table_of, time_name
+from .frames import (
+    ByCompartment,
+    Named,
+    free_name,
+    indexed_frame,
+    optional_module,
+    percent,
+    table_of,
+    time_name,
+)
 from .settings import Settings
 from .simulate import run_one
 from .solution import Solution
@@ -158,7 +167,8 @@ class Ensemble:
     def parameters(self) -> Mapping[str, Floats]:
         """Each member's values of the parameters that vary."""
         self._kept("parameters")
-        return Named(self._study.own_parameters())
+        # Copies, since `member` solves again from the study's.
+        return Named({name: v.copy() for name, v in self._study.own_parameters().items()})
 
     def _code(self, outcome: str) -> int:
         _checks.known_names("outcome", "outcome", [outcome], OUTCOMES)
@@ -324,6 +334,7 @@ class Ensemble:
         xarray.Dataset
             Results over `member`, with each compartment over `t` if `t_eval` was given. A summary
             has the shares over `outcome`, and the compartments over `quantile` and `t`.
+            A name that a compartment has too, such as `low`, gets an underscore after it.
 
         Examples
         --------
@@ -335,22 +346,20 @@ class Ensemble:
         """
         if self._records is None:
             levels = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-            variables = {name: (("outcome",), values) for name, values in self._shares().items()}
-            coordinates = {"outcome": list(OUTCOMES), "quantile": levels}
+            columns, labels = self._shares(), {"outcome": list(OUTCOMES), "quantile": levels}
             paths: Any = self.quantiles(levels)
         else:
-            variables = {name: (("member",), values) for name, values in self._columns().items()}
-            coordinates, paths = {"member": np.arange(len(self))}, self.y
-        over_time = {}
+            columns, labels, paths = self._columns(), {"member": np.arange(len(self))}, self.y
+        taken = () if paths is None else self.compartments
+        coordinates = {free_name(name, taken): values for name, values in labels.items()}
+        rows = list(coordinates)
+        variables: dict[str, Any] = {free_name(n, taken): (rows[0], v) for n, v in columns.items()}
         if paths is not None:
-            time = time_name(self.compartments)
-            dimensions = (list(coordinates)[-1], time)
+            time = time_name(taken)
             coordinates[time] = [self._settings.t_end] if self.t is None else self.t
-            over_time = {
-                name: (dimensions, paths[:, index]) for index, name in enumerate(self.compartments)
-            }
+            variables |= {name: ((rows[-1], time), paths[:, i]) for i, name in enumerate(taken)}
         return optional_module("xarray").Dataset(
-            {**variables, **over_time}, coordinates, {"model": repr(self.model)}
+            variables, coordinates, {"model": repr(self.model)}
         )
 
     def plot(
@@ -370,7 +379,7 @@ class Ensemble:
             outcome. The default is "bands" if `t_eval` was given, and otherwise "shares".
         compartments : str or list of str, optional
             For bands, which to draw; by default the infectious. For the basin, its two axes: each
-            a compartment, for its mean past, or a parameter that varies.
+            a compartment, for its mean past or else its start, or a parameter that varies.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         log : bool
@@ -429,8 +438,8 @@ class Ensemble:
         counts = dict(zip(OUTCOMES, self._tally.counts, strict=True))
         for outcome, count in counts.items():
             if count or outcome != "failed":
-                share, low, high = self.share(outcome)
-                lines.append(f"  {outcome:<11}{share:10.4%}   95% interval {low:.4%} to {high:.4%}")
+                share, low, high = (percent(value, len(self), 4) for value in self.share(outcome))
+                lines.append(f"  {outcome:<11}{share:>10}   95% interval {low} to {high}")
         if counts["undecided"] and self.model.infectious:
             lines += self._about_undecided
         elif counts["undecided"]:
