@@ -102,3 +102,14 @@ def test_the_rounding_in_a_narrow_campaign_is_not_chased(shape, tol, forced):
     solution = sf.simulate(declare(rates, "S V"), {"S": 1, "V": 0}, 1.5, tol=tol)
     assert solution["V"][-1] == pytest.approx(covered, rel=tol, abs=0)
     assert solution.steps < 5000
+
+
+def test_steps_that_are_tight_because_errors_grow_keep_one_node_each():
+    """A small disturbance of y = sin t grows 1e5 times."""
+    never = sf.Pulse(lambda x: {}, when=lambda x: x.y - 100)
+    model = declare(
+        lambda t, x, past: {"y": x.y - sf.sin(t) + sf.cos(t)}, "y", lambda _: [never], signed=("y",)
+    )
+    solution, times = sf.simulate(model, {"y": 0}, 12), np.linspace(0, 12, 2001)
+    assert gap(solution(times)[0], np.sin(times)) <= solution.error <= 1e-6
+    assert len(solution.t) < 1.2 * solution.steps

@@ -52,7 +52,7 @@ static double attempt(pair *p, double tol)
     for (size_t i = 0; i < own->firings.count && i < p->twin.firings.count; i += 2)
         note_lateness(p, firing_time(own, i), firing_time(&p->twin, i));
     /* The two can agree by luck, and the nodes of a single run add a little. */
-    double difference = larger(GAIN * tol, p->seen.lateness);
+    double difference = larger(GAIN * own->task->local_tol, p->seen.lateness);
     EACH(i, routine_of(own)->compartments)
         difference = larger(p->seen.differences[i] / size_of(p, i), difference);
     return difference;

@@ -2,7 +2,8 @@
 #include "observer.h"
 
 enum { TIME, ORDER, PULSED, VALUES };
-/* A step is cut into at most so many cubics, each of which errs by this share of what it may. */
+/* A step is cut into at most so many cubics, each of which errs by this share of what a first
+ * attempt's steps may. Later ones are tighter only because their errors grow, and these do not. */
 enum { MOST_CUBICS = 16 };
 static const double CUBIC_SHARE = 0.25;
 
@@ -64,6 +65,7 @@ void sf_add_nodes(observer *o, const run *r)
     EACH(i, is_fixed(r) ? 0 : n)
         worst =
             larger(fabs(r->polynomial[i * TERMS + 4]) / 16 * r->weights[i] / CUBIC_SHARE, worst);
+    worst *= r->tol / r->task->local_tol;
     const double most = smaller(r->length / tick, MOST_CUBICS);
     const int count = (int)larger(smaller(ceil(share * sqrt(sqrt(worst))), most), 1);
     for (int k = 1; k < count; k++) {
