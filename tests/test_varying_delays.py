@@ -126,3 +126,13 @@ def test_a_value_that_is_sampled_once_a_week_and_held():
     assert sf.simulate(model, {"y": 1}, 72, tol=1e-9)["y"][-1] == pytest.approx(
         1.2 * 1.7**10, rel=1e-9
     )
+
+
+@pytest.mark.parametrize("cut", [7, 9.5])
+def test_a_continued_run_reads_the_same_side_of_a_jump_that_a_delay_rests_on(cut):
+    weekly = sf.Pulse(lambda x: {"u": x.u + 1}, every=7)
+    model = declare(lambda t, x, past: {"u": 0, "y": past(t % 7).u}, "u y", lambda self: [weekly])
+    first = sf.simulate(model, {"u": 0, "y": 0}, cut)
+    # Each week reads what there was just before its pulse.
+    for past in (first, {"u": 0, "y": 0}):
+        assert sf.simulate(model, past, 21)["y"][-1] == pytest.approx(7)

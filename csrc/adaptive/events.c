@@ -104,7 +104,8 @@ static bool review_taps(run *r)
         if (!routine_of(r)->tap_list[index].varies) continue;
         const segment *all = r->segments.items;
         const int64_t before = t->segment;
-        const double slack = r->steps ? r->resolution : -r->resolution;
+        /* One that lands on a break reads what came before, except as the first run starts. */
+        const double slack = r->steps || r->task->mesh->continues ? r->resolution : -r->resolution;
         const moment time = later(r->now, -larger(t->delay, 0));
         while (t->segment + 1 < (int64_t)r->segments.count &&
                since(time, all[t->segment + 1].start) > slack)
