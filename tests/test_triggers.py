@@ -1,5 +1,7 @@
 """Pulses that the state triggers, against closed forms and SciPy."""
 
+import warnings
+
 import numpy as np
 import pytest
 from declared import declare
@@ -233,3 +235,27 @@ def test_a_trigger_is_armed_by_a_fall_just_before_a_scheduled_jump(date):
 
     model = declare(lambda t, x, past: {"y": -1, "fired": 0}, "y fired", pulses)
     assert sf.simulate(model, {"y": 2, "fired": 0}, 2)["fired"][-1] == 1
+
+
+@pytest.mark.parametrize(
+    ("when", "times"),
+    [
+        (lambda x: x.n - 2, [2]),
+        (lambda x: x.n >= 2, [2]),
+        (lambda x: x.n > 2, [3]),
+        (lambda x: (x.y - 9) * (2 - x.n), [3]),
+    ],
+)
+def test_a_count_that_lands_on_its_level(when, times):
+    pulses = sf.Pulse(lambda x: {"n": x.n + 1}, every=1), sf.Pulse(lambda x: {}, when=when)
+    model = with_pulses(lambda t, x, past: {"y": 1, "n": 0}, *pulses, names="y n")
+    first = sf.simulate(model, {"y": 0, "n": 0}, 2.5)
+    assert sf.simulate(model, first, 4.5).pulse_times[1].tolist() == times
+
+
+def test_steps_that_no_error_holds_back_do_not_fall_in_with_a_wave():
+    yearly = sf.Pulse(lambda x: {}, when=lambda x: sf.sin(2 * np.pi * x.y) - 0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sf.SeirsWarning)
+        solution = sf.simulate(with_pulses(steady, yearly), {"y": 0}, 100)
+    assert len(solution.pulse_times[0]) == 100 or solution.error > 1e-6

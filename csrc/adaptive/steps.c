@@ -4,6 +4,9 @@
 /* The next step aims below the error allowed; less so if it is implicit, since that foresees its
  * error. It grows or shrinks by at most the other factors. */
 static const double SAFETY = 0.72, IMPLICIT_SAFETY = 0.86, MOST_GROWTH = 8, MOST_SHRINKING = 0.02;
+/* At least so many first steps would fill the run, times the root of `parts`. Where no error holds
+ * them back, a run's steps then fall in neither with its twin's nor with a wave in a gap. */
+static const double FIRST_STEPS = 45;
 /* An implicit step stays as it is, and keeps its factors, rather than change within these. */
 static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
@@ -235,7 +238,8 @@ static void find_first_rates(run *r)
     double pace = 0;
     EACH(i, routine_of(r)->unknowns)
         if (r->y[i] != 0) pace = larger(fabs(r->k[i] / r->y[i]), pace);
-    r->proposal = smaller(larger(pow(r->tol, 0.2) / pace, 1e-200), r->proposal / 64);
+    const double most = r->proposal / (FIRST_STEPS * sqrt(r->parts));
+    r->proposal = smaller(larger(pow(r->tol, 0.2) / pace, 1e-200), most);
 }
 
 static void choose_length(run *r, double limit)

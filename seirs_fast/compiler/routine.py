@@ -181,9 +181,14 @@ class _Sided:
             self.new[leaf] = value
             return leaf
 
-        when = train.when if train.condition is None else margin(graph, train.condition, distance)
-        assert when is not None
-        return self.rewrite([when])[0]
+        assert train.when is not None
+        if train.condition is not None:
+            return self.rewrite([margin(graph, train.condition, distance)])[0]
+        (gap,) = self.rewrite([train.when])
+        # A count reaches its level by landing on it. A product may be zero only because it is off.
+        reached = graph.apply("below", gap, *map(graph.const, (0.0, -1.0, 1.0)))
+        is_difference = graph.nodes[gap][0] in ("add", "sub", "neg")
+        return reached if is_difference and self._if_still(gap, reached, gap) == reached else gap
 
     def _if_still(self, gap: int, still: int, moving: int) -> int:
         """The first while the gap can only jump, and else the second."""
