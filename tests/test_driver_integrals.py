@@ -61,3 +61,31 @@ def test_an_absurd_death_rate_leaves_only_the_newborn(mu):
     case = sf.example("xu-yang-endemic")
     found = sf.simulate(case.model.replace(mu=mu), case.history, 2, tol=1e-4)
     assert found.y[:, -1] == pytest.approx([1 - case.model.k, 0, 0, case.model.k], abs=1e-4)
+
+
+@pytest.mark.parametrize("summed", [lambda z: z.y > 7, lambda z: sf.maximum(z.y - 7, 0)])
+def test_an_integral_that_returns_to_zero(summed):
+    model = declare(lambda t, x, past: {"y": -1, "on": past.integral(summed, 2.3, 0.3) > 0}, "y on")
+    assert sf.simulate(model, {"y": 10, "on": 0}, 9)["on"][-1] == pytest.approx(3 + 2.3)
+
+
+@pytest.mark.parametrize(
+    ("summed", "kinks"),
+    [
+        (lambda u: 1 + np.tanh(3 * u), []),
+        (lambda u: (u > 0.1) & (u < 0.5), [0.1, 0.5]),
+        (lambda u: np.maximum(0.2 - abs(u - 0.3), 0), [0.1, 0.3, 0.5]),
+    ],
+)
+def test_an_integrand_that_five_points_of_the_history_do_not_show(summed, kinks):
+    def rates(t, x, past):
+        return {"u": 1, "y": past.integral(lambda z: summed(z.u), 4, 0.5)}
+
+    def brought(u):  # by what was there at time u - 2, while it is in the window
+        ages = np.array([max(2 - u, 0), min(3 - u, 4)])
+        return summed(u) * -2 * np.diff(np.exp(-ages / 2))[0]
+
+    never = sf.Pulse(lambda x: {}, when=lambda x: x.u - 100)
+    model = declare(rates, "u y", lambda self: [never], signed=("u",))
+    solution = sf.simulate(model, {"u": lambda t: t + 2, "y": 0}, 1)
+    assert solution["y"][-1] == pytest.approx(quad(brought, -2, 3, points=[-1, 2, *kinks])[0])

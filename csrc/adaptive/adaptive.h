@@ -13,14 +13,14 @@
 enum {
     SF_FIND_RATES,
     SF_FIND_GAPS,
-    SF_FIND_GAP_SIZES, /* of the terms that cancel in a gap */
-    SF_FIND_DRIFTS,    /* the rates, and the gaps' first derivatives in time as the gaps */
-    SF_FIND_BENDS,     /* the same with the second derivatives */
-    SF_FIND_TANGENTS,  /* the Jacobian times the tangents, as the rates */
-    SF_FIND_FLOWS,     /* the size of the terms that cancel in each rate, as the rates */
-    SF_FIND_INTEGRANDS,
-    SF_HOLD,         /* what depends on the segment time alone */
-    SF_FIND_FORCING, /* dear terms in t alone, which the rates and the tangents then read */
+    SF_FIND_GAP_SIZES,  /* of the terms that cancel in a gap */
+    SF_FIND_DRIFTS,     /* the rates, and the gaps' first derivatives in time as the gaps */
+    SF_FIND_BENDS,      /* the same with the second derivatives */
+    SF_FIND_TANGENTS,   /* the Jacobian times the tangents, as the rates */
+    SF_FIND_FLOWS,      /* the size of the terms that cancel in each rate, as the rates */
+    SF_FIND_INTEGRANDS, /* with the gaps within them, and their sizes */
+    SF_HOLD,            /* what depends on the segment time alone */
+    SF_FIND_FORCING,    /* dear terms in t alone, which the rates and the tangents then read */
     SF_FIND_DELAYS
 };
 

@@ -5,6 +5,10 @@
 static const double SLIVER = 1e-10;
 /* Halvings of a piece of the given past, to follow an integrand: enough to close in on a jump. */
 enum { MOST_HALVINGS = 40, MOST_FITS = 1 << 16 };
+/* Where a cubic is checked. In the middle it would fit any function that is odd about that. */
+static const double OFF_CENTRE = 0.45;
+/* Between those points, a gap may leave their range by this share of it. */
+static const double UNSEEN = 0.25;
 
 /* ---- Keeping ---- */
 
@@ -17,19 +21,39 @@ static void given_integrands(run *r, int32_t p, double time, double *values)
     copy(values, rates_of(r) + routine_of(r)->compartments, r->integrands.width);
 }
 
-/* Keep cubics through four even points, halving until they also fit in the middle. */
+/* Through the values at four even points, which are `stride` apart. */
+static void fit_thirds(const double *v, int32_t stride, double *terms)
+{
+    const double a = v[stride] - v[0], b = v[2 * stride] - v[0], d = v[3 * stride] - v[0];
+    terms[0] = v[0], terms[1] = 9 * a - 4.5 * b + d, terms[2] = -22.5 * a + 18 * b - 4.5 * d;
+    terms[3] = 13.5 * (a - b) + 4.5 * d, terms[4] = 0;
+}
+
+/* Keep cubics through four even points, halving until they also fit at a fifth, and no switch or
+ * cap could act unseen between them. */
 static void fit_integrands(run *r, int32_t p, double from, double to, int halvings)
 {
-    static const double shares[] = {0, 1.0 / 3, 2.0 / 3, 1, 0.5};
-    const int32_t width = r->integrands.width;
-    double *v = r->stages;
-    EACH(s, 5) given_integrands(r, p, from + shares[s] * (to - from), v + s * width);
+    static const double shares[] = {0, 1.0 / 3, 2.0 / 3, 1, OFF_CENTRE};
+    const int32_t width = r->integrands.width, gaps = routine_of(r)->gaps;
+    const double tol = smaller(r->tol, r->task->job->tol);
+    double *v = r->stages, *low = r->values, *high = r->spare, cubic[TERMS];
+    EACH(s, 5) {
+        given_integrands(r, p, from + shares[s] * (to - from), v + s * width);
+        EACH(j, gaps) {
+            low[j] = smaller(gaps_of(r)[j], s ? low[j] : INFINITY);
+            high[j] = larger(gaps_of(r)[j], s ? high[j] : -INFINITY);
+        }
+    }
     bool fits = true;
+    EACH(j, gaps) {
+        const double range = high[j] - low[j];
+        fits &= !(range > tol * sizes_of(r)[j] && larger(low[j], -high[j]) < UNSEEN * range);
+    }
     EACH(c, width) {
-        double ends = v[c] + v[3 * width + c], inner = v[width + c] + v[2 * width + c];
-        double miss = fabs((9 * inner - ends) / 16 - v[4 * width + c]);
+        const double ends = v[c] + v[3 * width + c], inner = v[width + c] + v[2 * width + c];
+        fit_thirds(v + c, width, cubic);
         r->errors[c] = larger(fabs(ends) + fabs(inner), r->errors[c]);
-        fits &= !(miss > smaller(r->tol, r->task->job->tol) * r->errors[c]);
+        fits &= !(fabs(value_at(cubic, OFF_CENTRE) - v[4 * width + c]) > tol * r->errors[c]);
     }
     if (!fits && halvings < MOST_HALVINGS && r->integrands.pieces.count < MOST_FITS) {
         fit_integrands(r, p, from, (from + to) / 2, halvings + 1);
@@ -37,11 +61,7 @@ static void fit_integrands(run *r, int32_t p, double from, double to, int halvin
         return;
     }
     double *terms = add_piece(r, &r->integrands, (piece){{from, 0}, 1 / (to - from), to - from});
-    for (int32_t c = 0; terms && c < width; c++, terms += TERMS) {
-        double a = v[width + c] - v[c], b = v[2 * width + c] - v[c], d = v[3 * width + c] - v[c];
-        terms[0] = v[c], terms[1] = 9 * a - 4.5 * b + d, terms[2] = -22.5 * a + 18 * b - 4.5 * d;
-        terms[3] = 13.5 * (a - b) + 4.5 * d, terms[4] = 0;
-    }
+    EACH(c, terms ? width : 0) fit_thirds(v + c, width, terms + c * TERMS);
     if (terms) sf_add_cluster(r);
 }
 

@@ -219,8 +219,10 @@ class _Sided:
         """For a leaf that can move, a node that is zero while it cannot."""
         graph = self.graph
         op, _, compartment = graph.nodes[self._reads.get(index, index)]
+        if op == "integral":  # it rests on zero once all that it summed has left
+            return index
         if op not in ("state", "delayed"):
-            return graph.const(1.0) if op in ("time", "integral") else None
+            return graph.const(1.0) if op == "time" else None
         if graph.value(self._rates[compartment]) == 0:
             return None
         # A level may be zero too, but then it takes a pulse to make a new tie.
@@ -252,6 +254,17 @@ def _classified(graph: Graph, gaps: Sequence[Gap], delays: Sequence[int]) -> lis
         return GapKind.LAGGED_SWITCH if "lag" in graph.inputs[gap.node] else gap.kind
 
     return [gap._replace(kind=kind_of(gap)) for gap in gaps]
+
+
+def _gaps_in_integrands(graph: Graph, gaps: Sequence[Gap], integrands: Sequence[int]) -> list[int]:
+    """As they were declared, since the given past has no sides. The other gaps are 0."""
+    inside = {frozenset(graph.nodes[index][1][:2]) for index in graph.reachable(integrands)}
+    return [
+        graph.apply("sub", *gap.sides)
+        if gap.kind != GapKind.TRIGGER and frozenset(gap.sides) in inside
+        else graph.const(0.0)
+        for gap in (gaps if integrands else ())
+    ]
 
 
 def _is_in_t(graph: Graph, index: int) -> bool:
@@ -345,6 +358,7 @@ def routine_of(system: System) -> Routine:
             in_time[lag] = graph.apply("mul", slope_of[lag], pace)
     drifts = differentiate(graph, switches, in_time)
     products = differentiate(graph, rates, {**dict(zip(states, tangents, strict=True)), **slope_of})
+    summed = _gaps_in_integrands(graph, gaps, integrands)
     # Each section, as the first register of each kind that it writes and the nodes that go there.
     wanted: list[dict[str, list[int]]] = [
         {"rates": rates},
@@ -354,7 +368,7 @@ def routine_of(system: System) -> Routine:
         {"rates": rates, "gaps": differentiate(graph, drifts, in_time)} if can_slide else {},
         {"rates": products},
         {"rates": _sizes(graph, rates)},
-        {"integrands": integrands},
+        {"integrands": integrands, "gaps": summed, "sizes": _sizes(graph, summed)},
         *({"delay": [delay]} if graph.inputs[delay] else {} for delay in delays),
         *(
             {"rates": [dict(train.updates).get(i, states[i]) for i in range(count)]}
