@@ -200,3 +200,42 @@ def test_a_slide_along_a_moving_average(density):
     since, total = np.clip(t - 5, 0, 3), 1 - np.exp(-1.5)
     mean = t - 2 + 3 * np.exp(-1.5) / total + (1 - np.exp(-since / 2)) / total
     assert gap(solution["y"], mean if density else 3 * t - 4.5 + since) <= 1e-9
+
+
+@pytest.mark.parametrize(
+    "is_high",
+    [
+        lambda y: sf.maximum(y - 1, 0) > 0,
+        lambda y: sf.minimum(y, 1) >= 1,
+        lambda y: sf.interpolate(y, [1, 2], [0, 1]) > 0,
+        lambda y: sf.interpolate(y, [0.5, 1], [0, 1]) >= 1,
+        lambda y: sf.interpolate(y, [0.9, 1, 2, 3], [0, 0, 1, 4], "cubic") > 0,
+    ],
+)
+@pytest.mark.parametrize("start", [0.2, 2.5])
+def test_a_slide_along_the_edge_of_a_flat_test(is_high, start):
+    def rates(t, x, past):
+        return {"y": sf.piecewise(t, [3, 4], [1, -1, 1]) - 2.5 * is_high(x.y), "on": is_high(x.y)}
+
+    solution = sf.simulate(declare(rates, "y on"), {"y": start, "on": 0}, 7, t_eval=[2, 4, 7])
+    assert solution["y"] == pytest.approx([1, 0, 1], abs=1e-6)
+    assert solution["on"][-1] == pytest.approx((start + 4) / 2.5)
+
+
+def test_a_test_that_only_touches_its_level():
+    model = declare(lambda t, x, past: {"y": sf.minimum(1, sf.sin(t)) >= 1})
+    assert sf.simulate(model, {"y": 0}, 20)["y"][-1] == 0
+
+
+@pytest.mark.parametrize(
+    ("test", "total"),
+    [
+        (lambda x, past: abs(x.u - 2) >= 0, 5),
+        (lambda x, past: abs(abs(x.u - 2)) > 0, 5),
+        (lambda x, past: np.minimum(x.u, 4 - x.u) <= 2, 5),
+        (lambda x, past: abs(np.minimum(past(1).u - 1, 0)) >= 1, 1),
+    ],
+)
+def test_a_test_that_turns_back_or_starts_at_its_level(test, total):
+    model = declare(lambda t, x, past: {"u": 1, "y": test(x, past)}, "u y")
+    assert sf.simulate(model, {"u": 0, "y": 0}, 5)["y"][-1] == pytest.approx(total)

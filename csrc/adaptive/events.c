@@ -87,9 +87,9 @@ static void cross(run *r, int32_t j)
         if (past_gaps % TAP_MARGINS == 2) fail(r, SF_NEGATIVE_DELAY, past_gaps / TAP_MARGINS);
         else move_tap(r, past_gaps / TAP_MARGINS, past_gaps % TAP_MARGINS);
     } else if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) {
-        const double side = r->gaps[j].tie != 0 ? 0 : sides_of(r)[j];
+        const double side = is_tied(r, j) ? 0 : sides_of(r)[j];
         const double from = side != 0 ? side : r->values[j] > r->gaps[j].offset ? -1 : 1;
-        r->gaps[j].tie = 0;
+        r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
         if (routine_of(r)->gap_kinds[j] != SF_CAP) sf_cross_switch(r, j, from);
         else sides_of(r)[j] = -from, note_break(r, SF_BEND);
     }
@@ -123,8 +123,7 @@ static bool review_switches(run *r)
     bool changed = false;
     EACH(j, routine_of(r)->gaps) {
         const double value = r->values[j] - r->gaps[j].offset, side = sides_of(r)[j];
-        if (routine_of(r)->gap_kinds[j] == SF_TRIGGER || j == r->slide || r->gaps[j].tie != 0)
-            continue;
+        if (routine_of(r)->gap_kinds[j] == SF_TRIGGER || j == r->slide || is_tied(r, j)) continue;
         if (!((side != 0 ? -side * value : fabs(value)) > r->leeways[j])) continue;
         sides_of(r)[j] = sign_of(value);
         r->gaps[j].offset = 0, r->gaps[j].events++, changed = true;
@@ -183,7 +182,8 @@ void sf_handle_events(run *r)
     uint32_t trains = 0;
     if (!r->steps) {
         hold_at(r, r->now.high + r->resolution);
-        review(r, slide_marks);
+        /* A gap that read sides which are not yet set could take a wrong one, and rest there. */
+        *ignores_sides_of(r) = 1, review(r, slide_marks), *ignores_sides_of(r) = 0;
     } else if (routine_of(r)->watches) {
         sf_look_at_gaps(r);
         trains = triggers_reached(r);

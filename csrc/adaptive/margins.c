@@ -47,7 +47,7 @@ INLINE void find_margins(run *r, double share, double *margins)
     if (routine->gaps) sf_execute(r, SF_FIND_GAPS);
     EACH(j, routine->gaps) {
         const double value = gaps_of(r)[j] - r->gaps[j].offset, side = sides_of(r)[j];
-        margins[j] = side != 0 && r->gaps[j].tie == 0 ? side * value : -fabs(value);
+        margins[j] = side != 0 && !is_tied(r, j) ? side * value : -fabs(value);
     }
     EACH(t, routine->taps)
         find_tap_margins(r, t, offset, margins + routine->gaps + TAP_MARGINS * t);
@@ -63,7 +63,7 @@ void sf_find_leeways(run *r)
     const int32_t gaps = routine_of(r)->gaps;
     if (gaps) sf_execute(r, SF_FIND_GAP_SIZES);
     EACH(j, gaps)
-        r->leeways[j] = sizes_of(r)[j] * (r->gaps[j].tie != 0 ? SAME_SURFACE * r->tol : ROUNDING);
+        r->leeways[j] = sizes_of(r)[j] * (is_tied(r, j) ? SAME_SURFACE * r->tol : ROUNDING);
     for (int32_t j = gaps; j < margin_count(r); j++) r->leeways[j] = r->resolution / 4;
     if (r->slide >= 0)
         r->leeways[r->slide] = r->leeways[margin_count(r) - 1] =

@@ -129,7 +129,8 @@ typedef struct {
 /* The state of a switch, cap or trigger. Its side is a register. */
 typedef struct {
     double offset; /* where its gap counts as zero; a slide may have left it a little way off */
-    double tie;    /* 1 or -1 if it shares the surface that is being slid along, by its direction */
+    /* If it shares the surface that is being slid along: its sides below and above that. */
+    double ties[2];
     double events; /* crossings or firings */
     /* Of a trigger: its last firing, the interval before, and the first of those that shrink. */
     double last_time, last_interval, first_interval, last_ratio;
@@ -236,6 +237,15 @@ static inline void note_break(run *r, int32_t order)
 
 static inline bool is_fixed(const run *r) { return isinf(r->task->local_tol); }
 
+static inline bool is_tied(const run *r, int32_t j)
+{
+    return r->gaps[j].ties[0] != 0 || r->gaps[j].ties[1] != 0;
+}
+
+static inline double *ignores_sides_of(const run *r)
+{
+    return r->registers + routine_of(r)->at.time + 2;
+}
 static inline double *sides_of(const run *r) { return r->registers + routine_of(r)->at.sides; }
 static inline double *gaps_of(const run *r) { return r->registers + routine_of(r)->at.gaps; }
 static inline double *sizes_of(const run *r) { return r->registers + routine_of(r)->at.sizes; }

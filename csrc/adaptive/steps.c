@@ -333,7 +333,7 @@ static int32_t worst_compartment(const run *r)
 
 static void reject(run *r, double error)
 {
-    double *ignores_sides = r->registers + routine_of(r)->at.time + 2;
+    double *ignores_sides = ignores_sides_of(r);
     /* A branch may be undefined past its switch, as a root is. Then let each stage choose. */
     if (isnan(error) && routine_of(r)->gaps && r->slide < 0 && *ignores_sides == 0) {
         *ignores_sides = 1, r->knows_k = false;
@@ -427,7 +427,7 @@ void sf_take_step(run *r)
             limit = share * r->h;
             if (error > 1) r->proposal = smaller(r->h, r->proposal) / 2;
         } else if (error <= 1) {
-            r->registers[routine_of(r)->at.time + 2] = 0;
+            *ignores_sides_of(r) = 0;
             share = routine_of(r)->watches ? sf_find_event(r) : 1;
             if (!is_retaken && is_worth_retaking(r, share)) {
                 limit = smaller(JUST_PAST * share, 1) * r->h, r->located = -1, is_retaken = true;

@@ -33,25 +33,68 @@ static bool attracts(const double drifts[2]) { return drifts[0] > 0 && drifts[1]
 
 static void untie(run *r)
 {
-    EACH(k, routine_of(r)->gaps) r->gaps[k].tie = 0;
+    EACH(k, routine_of(r)->gaps) r->gaps[k].ties[0] = r->gaps[k].ties[1] = 0;
 }
 
-/* One surface may be written in two ways, as I > c N and I / N > c. */
-static void tie_alike(run *r, int32_t j)
+static bool is_edge(const run *r, int32_t j) { return routine_of(r)->gap_kinds[j] == SF_EDGE; }
+
+static bool is_at_zero(const run *r, int32_t k)
 {
+    const double value = smaller(fabs(r->values[k] - r->gaps[k].offset), fabs(r->values[k]));
+    return routine_of(r)->gap_kinds[k] < SF_CAP && value <= TOGETHER * r->sizes[k];
+}
+
+/* The sides that the other gaps at zero have on this side of gap j. Returns its drift. */
+static double find_ties(run *r, int32_t j, bool above)
+{
+    const double side = sides_of(r)[j] = above ? 1 : -1;
     sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
-    EACH(k, routine_of(r)->gaps) {
-        const double value = fabs(r->values[k] - r->gaps[k].offset);
-        if (k != j && routine_of(r)->gap_kinds[k] < SF_CAP && value <= TOGETHER * r->sizes[k])
-            r->gaps[k].tie = sign_of(r->spare[k]) * sign_of(r->spare[j]);
+    EACH(k, routine_of(r)->gaps)
+        if (k != j && is_at_zero(r, k))
+            r->gaps[k].ties[above] = side * sign_of(r->spare[k]) * sign_of(r->spare[j]);
+    return r->spare[j];
+}
+
+/* One surface may be written in two ways, as I > c N and I / N > c. Beyond an edge, a gap may also
+ * turn back or be flat. Returns the way that gap j is going. */
+static double tie_alike(run *r, int32_t j)
+{
+    const int32_t count = routine_of(r)->gaps;
+    const bool above = sides_of(r)[j] > 0;
+    const double drift = find_ties(r, j, above);
+    double held[count + 1], beyond = 0;
+    EACH(k, count) r->gaps[k].ties[!above] = -r->gaps[k].ties[above];
+    if (!is_edge(r, j)) return drift;
+    copy(held, sides_of(r), count);
+    /* Inner edges come first, and each shows the sides of those around it. */
+    EACH(k, count) {
+        if (k != j && !(is_edge(r, k) && is_tied(r, k))) continue;
+        sides_of(r)[k] = r->gaps[k].ties[!above];
+        beyond = find_ties(r, j, !above);
     }
+    copy(sides_of(r), held, count);
+    return drift + beyond;
+}
+
+/* A gap such as max(I - c, 0) or |I - c| does not pass through zero, so its drifts cannot show
+ * whether the solution slides. Its edge then leads in its place. */
+static int32_t tie_to_leader(run *r, int32_t j, double *from)
+{
+    EACH(k, j) {
+        if (!is_edge(r, k) || !is_at_zero(r, k)) continue;
+        const double drift = tie_alike(r, k);
+        if (r->gaps[j].ties[0] != -r->gaps[j].ties[1]) return *from = drift > 0 ? -1 : 1, k;
+        untie(r);
+    }
+    tie_alike(r, j);
+    return j;
 }
 
 static void begin_slide(run *r, int32_t j, int32_t order)
 {
     if (r->slide >= 0) fail(r, SF_TWO_SURFACES, j);
     EACH(k, routine_of(r)->gaps)
-        if ((k == j || r->gaps[k].tie != 0) && routine_of(r)->gap_kinds[k] == SF_REPEATED_SWITCH)
+        if ((k == j || is_tied(r, k)) && routine_of(r)->gap_kinds[k] == SF_REPEATED_SWITCH)
             fail(r, SF_REPEATED_SLIDE, k);
     r->slide = j, r->slide_order = order;
 }
@@ -60,7 +103,7 @@ void sf_end_slide(run *r, double side)
 {
     /* A little on the side that it leaves to, since it does so at a tangent. */
     EACH(k, routine_of(r)->gaps) {
-        const double own = k == r->slide ? side : side * r->gaps[k].tie;
+        const double own = k == r->slide ? side : r->gaps[k].ties[side > 0];
         if (own != 0) r->gaps[k].offset = r->values[k] - own * r->tol / 100 * r->sizes[k];
     }
     sf_set_side(r, r->slide, side);
@@ -95,7 +138,8 @@ static bool averages_chatter(run *r, int32_t j, double speed)
     const bool is_slower = speed < g->speeds[1];
     g->dwindling = speed < NO_FASTER * g->speeds[1] ? g->dwindling + 1 : floor(g->dwindling / 2);
     g->speeds[1] = g->speeds[0], g->speeds[0] = speed, g->last_time = r->now.high;
-    if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 || routine_of(r)->gap_kinds[j] != SF_SWITCH ||
+    if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 ||
+        !(routine_of(r)->gap_kinds[j] == SF_SWITCH || is_edge(r, j)) ||
         r->task->mesh->end - r->now.high < MANY_CROSSINGS * interval)
         return false;
     const double ripple = centre(r, j, false), tol = is_slower ? r->task->job->tol : 0;
@@ -113,7 +157,7 @@ void sf_cross_switch(run *r, int32_t j, double from)
     double drifts[2];
     load_now(r);
     sides_of(r)[j] = from;
-    if (r->slide < 0) tie_alike(r, j);
+    if (r->slide < 0) j = tie_to_leader(r, j, &from);
     try_sides(r, j, SF_FIND_DRIFTS, drifts, NULL);
     const bool is_indirect = fabs(drifts[0] - drifts[1]) <= TOGETHER * fabs(drifts[0]);
     if (attracts(drifts)) begin_slide(r, j, 1);

@@ -225,7 +225,7 @@ static bool may_yet_change(observer *o, run *r, bool is_extinct)
         /* Terms of one sign, as in I > 0, cannot cross by fading. */
         const bool can_cross = r->sizes[j] > fabs(r->values[j]) * (1 + 1e-12);
         if (is_extinct && side * gaps_of(r)[j] < 0) return true;
-        if (can_cross && r->gaps[j].tie == 0 && is_closing(t, count, j)) return true;
+        if (can_cross && !is_tied(r, j) && is_closing(t, count, j)) return true;
     }
     return false;
 }

@@ -34,8 +34,9 @@ class GapKind(enum.IntEnum):
     SWITCH = 0
     LAGGED_SWITCH = 1
     REPEATED_SWITCH = 2
-    CAP = 3
-    TRIGGER = 4
+    EDGE = 3
+    CAP = 4
+    TRIGGER = 5
 
 
 class Gap(NamedTuple):
@@ -45,6 +46,7 @@ class Gap(NamedTuple):
     kind: GapKind
     sides: tuple[int, ...]  # the declaration's nodes of which it is the difference
     train: int = 0
+    is_cap: bool = False  # so all that reads its side is continuous, but for a switch
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,6 +133,7 @@ class _Sided:
     def rewrite(self, roots: Sequence[int]) -> list[int]:
         graph, new = self.graph, self.new
         switches = set(unplanned_switches(graph, roots))
+        tested = set(graph.reachable(side for i in switches for side in graph.nodes[i][1][:2]))
         for index in graph.reachable(roots):
             op, operands, _ = graph.nodes[index]
             if index in new or op not in ARITHMETIC or not graph.inputs[index]:
@@ -138,11 +141,13 @@ class _Sided:
                 continue
             parts = [new[operand] for operand in operands]
             inputs = frozenset().union(*(graph.inputs[part] for part in parts))
+            movers = {"state", "lag", "time"} if index in tested else {"state", "lag"}
             if index in switches:
                 new[index] = self._choice(operands[:2], parts[2:], GapKind.SWITCH)
             # In a slide, a cap on a switch would need a side for each of the switch's.
-            elif op in ("min", "max") and inputs & {"state", "lag"} and "side" not in inputs:
-                new[index] = self._choice(operands, parts[:: 1 if op == "min" else -1], GapKind.CAP)
+            elif op in ("min", "max") and inputs & movers and "side" not in inputs:
+                kind = GapKind.EDGE if index in tested else GapKind.CAP
+                new[index] = self._choice(operands, parts[:: 1 if op == "min" else -1], kind)
             else:
                 new[index] = graph.apply(op, *parts)
         return [new[root] for root in roots]
@@ -163,7 +168,7 @@ class _Sided:
         side = graph.add("side" if kind == GapKind.SWITCH else "cap", (), len(self.gaps))
         if kind == GapKind.SWITCH and (side := self._if_still(gap, gap, side)) == gap:
             return gap
-        self.gaps.append(Gap(gap, kind, (high, low)))
+        self.gaps.append(Gap(gap, kind, (high, low), is_cap=kind != GapKind.SWITCH))
         return graph.apply("below", graph.const(0.5), graph.add("ignores sides"), gap, side)
 
     def trigger(self, train: PulseTrain) -> int:
@@ -240,16 +245,18 @@ class _Sided:
 def _classified(graph: Graph, gaps: Sequence[Gap], delays: Sequence[int]) -> list[Gap]:
     """A slide mixes a switch's sides in the rates only, so nothing else may depend on them."""
     readers = [*delays, *(gap.node for gap in gaps)]
-    repeated = {gaps[graph.nodes[leaf][2]].sides for leaf in graph.leaves(readers, "side")}
+    read = [gaps[graph.nodes[leaf][2]] for leaf in graph.leaves(readers, "side")]
+    read += [gaps[graph.nodes[leaf][2]] for leaf in graph.leaves([g.node for g in read], "cap")]
+    repeated = {(gap.is_cap, *gap.sides) for gap in read}
     for gap in gaps:
-        if gap.kind == GapKind.SWITCH and (leaves := graph.leaves(gap.sides, "delayed")):
+        if gap.kind < GapKind.CAP and (leaves := graph.leaves(gap.sides, "delayed")):
             present = {leaf: graph.add("state", (), graph.nodes[leaf][2]) for leaf in leaves}
-            repeated.add(tuple(sorted(graph.substitute(gap.sides, present), reverse=True)))
+            repeated.add((gap.is_cap, *sorted(graph.substitute(gap.sides, present), reverse=True)))
 
     def kind_of(gap: Gap) -> GapKind:
-        if gap.kind != GapKind.SWITCH:
+        if gap.kind >= GapKind.CAP:
             return gap.kind
-        if gap.sides in repeated:
+        if (gap.is_cap, *gap.sides) in repeated:
             return GapKind.REPEATED_SWITCH
         return GapKind.LAGGED_SWITCH if "lag" in graph.inputs[gap.node] else gap.kind
 
@@ -390,7 +397,7 @@ def routine_of(system: System) -> Routine:
         "lag_slopes": lag_slopes,
         "delay": [None],
         "sides": [
-            graph.add("cap" if gap.kind == GapKind.CAP else "side", (), number)
+            graph.add("cap" if gap.is_cap else "side", (), number)
             for number, gap in enumerate(gaps)
         ],
         "gaps": [None] * len(gaps),
