@@ -13,14 +13,14 @@
 enum {
     SF_FIND_RATES,
     SF_FIND_GAPS,
-    SF_FIND_GAP_SIZES, /* of the terms that cancel in a gap */
-    SF_FIND_DRIFTS,    /* the rates, and the gaps' first derivatives in time as the gaps */
-    SF_FIND_BENDS,     /* the same with the second derivatives */
-    SF_FIND_TANGENTS,  /* the Jacobian times the tangents, as the rates */
-    SF_FIND_FLOWS,     /* the size of the terms that cancel in each rate, as the rates */
-    SF_FIND_INTEGRANDS,
-    SF_HOLD,         /* what depends on the segment time alone */
-    SF_FIND_FORCING, /* dear terms in t alone, which the rates and the tangents then read */
+    SF_FIND_GAP_SIZES,  /* of the terms that cancel in a gap */
+    SF_FIND_DRIFTS,     /* the rates, and the gaps' first derivatives in time as the gaps */
+    SF_FIND_BENDS,      /* the same with the second derivatives */
+    SF_FIND_TANGENTS,   /* the Jacobian times the tangents, as the rates */
+    SF_FIND_FLOWS,      /* the size of the terms that cancel in each rate, as the rates */
+    SF_FIND_INTEGRANDS, /* with the gaps within them, and their sizes */
+    SF_HOLD,            /* what depends on the segment time alone */
+    SF_FIND_FORCING,    /* dear terms in t alone, which the rates and the tangents then read */
     SF_FIND_DELAYS
 };
 
@@ -41,6 +41,7 @@ typedef enum {
     SF_SWITCH,
     SF_LAGGED_SWITCH,   /* it reads the past, whose second derivative is not at hand */
     SF_REPEATED_SWITCH, /* a delay or a later switch repeats it, and cannot follow a slide */
+    SF_EDGE,            /* a cap within a switch, which may be flat beyond it and so change there */
     SF_CAP,             /* a minimum or maximum */
     SF_TRIGGER
 } sf_gap_kind;

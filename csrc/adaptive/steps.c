@@ -4,6 +4,9 @@
 /* The next step aims below the error allowed; less so if it is implicit, since that foresees its
  * error. It grows or shrinks by at most the other factors. */
 static const double SAFETY = 0.72, IMPLICIT_SAFETY = 0.86, MOST_GROWTH = 8, MOST_SHRINKING = 0.02;
+/* At least so many first steps would fill the run, times the root of `parts`. Where no error holds
+ * them back, a run's steps then fall in neither with its twin's nor with a wave in a gap. */
+static const double FIRST_STEPS = 45;
 /* An implicit step stays as it is, and keeps its factors, rather than change within these. */
 static const double WORTH_SHRINKING = 0.93, WORTH_GROWING = 1.2;
 /* A step may be stretched by this to reach a stop. One that takes a varying delay to a break aims
@@ -235,7 +238,8 @@ static void find_first_rates(run *r)
     double pace = 0;
     EACH(i, routine_of(r)->unknowns)
         if (r->y[i] != 0) pace = larger(fabs(r->k[i] / r->y[i]), pace);
-    r->proposal = smaller(larger(pow(r->tol, 0.2) / pace, 1e-200), r->proposal / 64);
+    const double most = r->proposal / (FIRST_STEPS * sqrt(r->parts));
+    r->proposal = smaller(larger(pow(r->tol, 0.2) / pace, 1e-200), most);
 }
 
 static void choose_length(run *r, double limit)
@@ -329,7 +333,7 @@ static int32_t worst_compartment(const run *r)
 
 static void reject(run *r, double error)
 {
-    double *ignores_sides = r->registers + routine_of(r)->at.time + 2;
+    double *ignores_sides = ignores_sides_of(r);
     /* A branch may be undefined past its switch, as a root is. Then let each stage choose. */
     if (isnan(error) && routine_of(r)->gaps && r->slide < 0 && *ignores_sides == 0) {
         *ignores_sides = 1, r->knows_k = false;
@@ -423,7 +427,7 @@ void sf_take_step(run *r)
             limit = share * r->h;
             if (error > 1) r->proposal = smaller(r->h, r->proposal) / 2;
         } else if (error <= 1) {
-            r->registers[routine_of(r)->at.time + 2] = 0;
+            *ignores_sides_of(r) = 0;
             share = routine_of(r)->watches ? sf_find_event(r) : 1;
             if (!is_retaken && is_worth_retaking(r, share)) {
                 limit = smaller(JUST_PAST * share, 1) * r->h, r->located = -1, is_retaken = true;
