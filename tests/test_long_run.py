@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+from declared import declare
 from long_run_models import (
     MEASLES_START,
     Culled,
@@ -610,3 +611,96 @@ def test_an_epidemic_without_births_ends_at_its_final_size():
 def test_what_cannot_be_done_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_tiny_cap_on_removal_conserves_nothing():
+    def rates(t, x, past):
+        return {"S": 1 - x.S, "I": 1e-6 * x.S - sf.minimum(0.2 * x.I, 2e-6)}
+
+    model, start = declare(rates, "S I"), {"S": 1, "I": 2e-5}
+    assert sf.lyapunov(model, start, 200).exponents == pytest.approx([-0.2], rel=1e-3)
+    assert sf.orbit(model, start).exponents == pytest.approx([-0.2, -1])
+
+
+def test_a_loss_beyond_a_capacity_that_the_orbit_never_reaches_leaves_its_total_conserved():
+    class Overrun(ClosedSIS):
+        def arrivals(self, t, x):
+            return -sf.maximum(x.I - 0.65, 0)
+
+    orbit = sf.orbit(Overrun(), {"S": 0.9, "I": 0.1})
+    assert orbit.stable and orbit.exponents == pytest.approx([-3])
+    first_wave = solve_ivp(
+        lambda t, y: np.array([-1, 1]) * (5 * y[0] - 2) * y[1] - [max(y[1] - 0.65, 0), 0],
+        (0, 5),
+        [0.33, 0.67],
+        rtol=1e-10,
+        atol=1e-12,
+    )
+    total = sf.orbit(Overrun(), {"S": 0.33, "I": 0.67})(0).sum()
+    assert 1 - total == pytest.approx(1 - first_wave.y[:, -1].sum(), rel=0.05)
+
+
+def test_a_loss_that_is_over_leaves_no_lyapunov_exponent_of_zero():
+    class Struck(ClosedSIS):
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"S": 0.9 * x.S, "I": 0.9 * x.I}, at=[5])]
+
+    class Fled(ClosedSIS):
+        def arrivals(self, t, x):
+            return sf.where(t < 10, math.log(0.9) / 10 * sum(x), 0)
+
+    for model in (Struck(), Fled()):
+        found = sf.lyapunov(model, {"S": 0.4, "I": 0.6}, 100)
+        assert found.exponents == pytest.approx([2 - 5 * 0.9], rel=1e-3)
+
+
+def test_seasonal_births_that_make_up_for_the_deaths_keep_the_level_of_the_history():
+    class Breeding(ClosedSIS):
+        swing: float = 0.3
+        period = 1.0
+
+        def arrivals(self, t, x):
+            return self.swing * sf.sin(2 * math.pi * t) * sum(x)
+
+    start = {"S": 0.4, "I": 0.6}
+    branch = sf.continuation(
+        Breeding(), "swing", (0, 0.4), sf.simulate(Breeding(), start, 9.4, tol=1e-9)
+    )
+    assert branch.stable.all() and branch.values[[0, -1]].tolist() == [0, 0.4]
+    totals = [orbit(0.5).sum() for orbit in branch.orbits]
+    assert totals == pytest.approx(np.exp(branch.values / math.pi), rel=1e-8)
+    # The mean of I'/I = 5 (N - I) - 2 is zero, which gives that of the slope.
+    exponent = 2 - 5 * math.exp(0.3 / math.pi) * i0e(0.15 / math.pi)
+    assert sf.lyapunov(Breeding(), start, 100).exponents == pytest.approx([exponent], rel=1e-3)
+
+
+def test_a_conserved_total_counts_a_stay_with_deaths_that_has_a_trough():
+    def rates(t, x, past):
+        entering, leaving = (
+            3 * sf.exp(3 * sf.cos(2 * math.pi * when) - 3) * y.S
+            for when, y in ((t, x), (t - 0.1, past(0.1)))
+        )
+        net = entering - math.exp(-0.1) * leaving - x.E
+        return {"S": -net, "E": net}
+
+    orbit = sf.orbit(declare(rates, "S E", period=1.0), {"S": 1, "E": 0})
+    assert orbit["E"].min() < 0.01 * orbit["E"].max()
+    assert orbit([0, 0.5]).sum(axis=0) == pytest.approx([1, 1], rel=1e-8)
+
+
+@pytest.mark.parametrize(("periods", "doses"), [(1, 0), (2, 1)])
+def test_a_counter_that_does_not_repeat_leaves_the_others_counting(periods, doses):
+    def rates(t, x, past):
+        return {"x": 1, "a": x.x, "b": sf.where(t < 3, x.x, 0), "c": 0, "d": 0}
+
+    pulses = [
+        sf.Pulse(lambda x: {"x": x.x / 2}, every=1),
+        sf.Pulse(lambda x: {"c": x.c + 1}, every=2, first=0.5),
+        sf.Pulse(lambda x: {"d": x.d + 1}, at=[0.3]),
+    ]
+    orbit = sf.orbit(
+        declare(rates, "x a b c d", lambda _: pulses, counters=tuple("abcd")),
+        {"x": 1},
+        periods=periods,
+    )
+    assert orbit(periods)[1:] == pytest.approx([1.5 * periods, 0, doses, 0], rel=1e-8)

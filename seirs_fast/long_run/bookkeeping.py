@@ -3,7 +3,8 @@
 Let Q be a sum of compartments, plus those who are on their way into it through delays. If the
 equations make Q' = -rate Q whatever the state, they have the mode exp(-rate t). At the rate 0 that
 is a conserved total. Where Q reads the past, it is the error of a start that the past does not
-imply. Such sums are the null vectors of the derivatives at a few arbitrary states.
+imply. Such sums are the null vectors of the derivatives at a few arbitrary states. A cap may hide a
+flow from those, or add one that the solution never meets, so totals are tried near it as well.
 """
 
 import dataclasses
@@ -21,6 +22,8 @@ from ..analysis.stays import yet_to_leave
 
 #: The states tried. They spread over a factor of 30, to meet both sides of most kinks.
 _TRIALS, _SPREAD = 8, 30.0
+#: Those near the solution are this share off it, where a fold has a null vector of its own.
+_NEAR = 1e-3
 #: Further trials, for brief events in time, may fill a table of slopes with so many numbers.
 _MOST_SLOPES = 4e6
 #: Flows cancel if less than this share of them is left. A density's quadrature sets the first.
@@ -29,9 +32,24 @@ _CANCELS, _ROUNDING = 1e-10, 1e-13
 _NO_FLOW = 1e-90
 _ROUNDS, _PANELS = 50, 32
 
+#: Each is [row, any]: what a state does to the rates at once and through each delay, and pulses.
+_Slopes = tuple[Floats, dict[Delay, Floats], Floats]
+
 
 def _arbitrary(count: int, *shape: int) -> Floats:
     return np.random.default_rng(0).random((*shape, 1, count))
+
+
+def _gauss(edges: Floats) -> tuple[Floats, Floats]:
+    """Points [1, any] and weights for an integral over these panels."""
+    halves = np.diff(edges)[:, None] / 2
+    points = edges[:-1, None] + halves * (1 + GAUSS_ROOTS)
+    return points.reshape(1, -1), (halves * GAUSS_WEIGHTS).ravel()
+
+
+def extremes_of(states: Floats) -> Floats:
+    """Of states [compartment, any], those at which some compartment is least or greatest."""
+    return states[:, np.unique([states.argmin(axis=1), states.argmax(axis=1)])]
 
 
 def _null_vectors(net: Floats, gross: Floats) -> Floats:
@@ -65,9 +83,11 @@ class Books:
     parameters: Mapping[str, Any]
     delays: Sequence[Delay]
     sizes: Floats  # of the compartments, roughly
+    visited: Floats | None  # [compartment, any]: states of the solution, if they are known
     season: float  # a span of time in which the rates show what they do
     events: Floats  # the times at which they switch, or do something brief
     empty: tuple[int, ...] = ()  # compartments that stay at zero
+    since: float = 0.0  # where the season starts, if the rates do not repeat
 
     def under(self, cycle: Cycle) -> "Books":
         parameters, events = cycle.variants.parameters, cycle.features[0]
@@ -97,17 +117,21 @@ class Books:
             ages = np.array([0, *(delay.length.item() for delay in self.taps)])
             between = ((edges[:-1] + edges[1:]) / 2 - ages[:, None]) % self.season
             times = np.append(times, between)
-        return times[: max(_TRIALS, int(_MOST_SLOPES / self.declaration.size**2))]
+        return self.since + times[: max(_TRIALS, int(_MOST_SLOPES / self.declaration.size**2 / 2))]
 
     @functools.cached_property
-    def _trials(self) -> Point:
+    def _far_and_near(self) -> Point:
+        """Two members: arbitrary states, and ones near the solution's extremes."""
         sizes = np.where(self.sizes > 0, self.sizes, self.sizes.max() or 1.0)
         # A compartment that has all but vanished would hide its flows in the others' rounding.
         sizes = np.maximum(sizes, _CANCELS**0.25 * sizes.max())
         sizes[list(self.empty)] = 0
-        now, *earlier = sizes[:, None, None] * _SPREAD ** (
-            _arbitrary(len(self._times), 1 + len(self.taps), len(sizes)) - 0.7
-        )
+        chances = _arbitrary(len(self._times), 1 + len(self.taps), len(sizes))
+        far = sizes[:, None, None] * _SPREAD ** (chances - 0.7)
+        extremes = sizes[:, None] if self.visited is None else extremes_of(self.visited)
+        near = extremes[:, None, np.linspace(0, extremes.shape[1] - 1, far.shape[3]).astype(int)]
+        near = np.where(near * far == 0, far, near * (1 + _NEAR * (chances - 0.5)))
+        now, *earlier = np.concatenate([far, near], axis=2)
         # Delays that are alike read the same past, even if they were written apart.
         keys = [b"".join(part.tobytes() for part in delay.quadrature) for delay in self.taps]
         lags = {
@@ -118,45 +142,110 @@ class Books:
         return Point(self.parameters, now, self._times[None], lags)
 
     @functools.cached_property
-    def _slopes(self) -> tuple[Floats, dict[Delay, Floats], Floats]:
-        """[row, any]: what a state does to the rates at once and through each delay, and pulses."""
-        equations, at, rows = linearise(self.declaration), self._trials, self._people
+    def _trials(self) -> Point:
+        at = self._far_and_near
+        return at._replace(states=at.states[:, :1], lags={k: v[:1] for k, v in at.lags.items()})
+
+    @functools.cached_property
+    def _both_slopes(self) -> list[_Slopes]:
+        """At the far trials, and at the near ones."""
+        equations, at, rows = linearise(self.declaration), self._far_and_near, self._people
         now, _, inner = equations.slopes(rows, range(len(self.delays)), at)
         channels, later = self.channels(at.states), {}
         for delay, own in self.taps.items():
             lags = {**at.lags, **{lag: channels[lag] for lag in own}}
             due = Point(self.parameters, at.states[..., ::-1], at.times + delay.length, lags)
             outer = equations.slopes(rows, own, due)[1]
-            later[delay] = np.einsum("limk,ljmk->ijmk", outer, inner[own]).reshape(len(rows), -1)
+            later[delay] = np.einsum("limk,ljmk->ijmk", outer, inner[own])
         kicks = [
             (equations.pulse_slopes(train, rows, at) - np.eye(len(rows))[..., None, None])
             for train in range(len(self.declaration.system.pulses))
         ]
-        pulses = np.hstack([np.zeros((len(rows), 0)), *(k.reshape(len(rows), -1) for k in kicks)])
-        return now.reshape(len(rows), -1), later, pulses
+        pulses = np.hstack([now[:, :0], *kicks])
+        return [
+            (
+                now[:, :, m].reshape(len(rows), -1),
+                {delay: part[:, :, m].reshape(len(rows), -1) for delay, part in later.items()},
+                pulses[:, :, m].reshape(len(rows), -1),
+            )
+            for m in range(2)
+        ]
+
+    @property
+    def _slopes(self) -> _Slopes:
+        return self._both_slopes[0]
 
     @functools.cached_property
     def _identity(self) -> Floats:
         return np.eye(len(self._people)).repeat(len(self._times), axis=1)
 
-    def _sums(self, rate: float, at_once: bool = False) -> Floats:
-        """[sum, person]: those that fade at this rate. If `at_once`, only those without delays."""
-        now, later, pulses = self._slopes
+    def _balance(self, slopes: _Slopes, rate: float, at_once: bool) -> tuple[Floats, Floats]:
+        now, later, pulses = slopes
         terms = [now, rate * self._identity]
         terms += [delay.mass(np.array([-rate])) * part for delay, part in later.items()]
         others = [pulses, *(later.values() if at_once else ())]
         net = np.hstack([np.sum(terms, axis=0), *others])
-        return _null_vectors(net, np.hstack([np.abs(terms).sum(axis=0), *map(np.abs, others)]))
+        return net, np.hstack([np.abs(terms).sum(axis=0), *map(np.abs, others)])
+
+    def _sums(self, rate: float, at_once: bool = False) -> Floats:
+        """[sum, person]: those that fade at this rate. If `at_once`, only those without delays."""
+        return _null_vectors(*self._balance(self._slopes, rate, at_once))
 
     def _widened(self, sums: Floats) -> Floats:
         result = np.zeros((len(sums), self.declaration.size))
         result[:, self._people] = sums
         return result
 
+    def _is_within_kinks(self) -> Any:
+        """By far trial: whether it is on a side of each kink that the solution meets."""
+        equations = linearise(self.declaration)
+        if self.visited is None or not equations.has_kinks:
+            return np.ones(len(self._times), bool)
+        states = extremes_of(self.visited)[..., None].repeat(len(self._times), axis=2)
+        lags = {k: own * self.delays[k].total for k, own in enumerate(self.channels(states))}
+        points = self._trials, Point(self.parameters, states, self._times[None], lags)
+        far, met = (np.less(*equations.kinks(at)) for at in points)
+        met = met.reshape(len(met), -1, 1)
+        return (far == met).any(axis=1).all(axis=0)
+
+    @functools.cached_property
+    def _constant_sums(self) -> Floats:
+        (far, usual), (near, gross) = (self._balance(s, 0.0, False) for s in self._both_slopes)
+        counts = np.resize(self._is_within_kinks(), far.shape[1])
+        # The slopes of a compartment that has all but vanished are no finer than usual.
+        gross = np.hstack([usual, np.maximum(gross, usual)])
+        return _null_vectors(np.hstack([np.where(counts, far, 0), near]), gross)
+
+    def _growths(self, at: Point) -> tuple[Floats, Floats]:
+        """[member, time]: the whole population's rate per head, and the size of its terms."""
+        rates = linearise(self.declaration).rates(self._people, at)
+        whole = at.states[self._people].sum(axis=0)
+        return rates.sum(axis=0) / whole, np.abs(rates / whole).sum(axis=0)
+
+    @functools.cached_property
+    def breathes(self) -> bool:
+        """Whether the population changes per head with the season alone, and by nothing in all."""
+        system, at = self.declaration.system, self._far_and_near
+        if not self.season or self.since or system.scale_free or len(self._constant_sums):
+            return False
+        (far, near), gross = self._growths(at)
+        kicks = self._slopes[2]
+        only_move = (np.abs(kicks.sum(axis=0)) <= _CANCELS * np.abs(kicks).sum(axis=0)).all()
+        if not (only_move and np.abs(far - near).max() <= _CANCELS * gross.max()):
+            return False
+        even = np.linspace(0, self.season, 2 * _PANELS + 1)
+        times, weights = _gauss(np.unique([*even, *self.events[self.events < self.season]]))
+        states = at.states[:, :1, :1].repeat(len(weights), axis=2)
+        lags = {lag: value[:1, :1] for lag, value in at.lags.items()}
+        growths, gross = self._growths(Point(self.parameters, states, times, lags))
+        is_balanced = abs(growths[0] @ weights) <= _CANCELS * gross[0] @ weights
+        return is_balanced and not self._is_fed(self._widened(np.ones((1, len(self._people)))))
+
     @functools.cached_property
     def totals(self) -> Floats:
-        """[total, compartment]: the sums that are conserved."""
-        return self._widened(self._sums(0.0))
+        """[total, compartment]: the sums that are conserved, at least from period to period."""
+        whole = np.ones((1, len(self._people)))
+        return self._widened(whole if self.breathes else self._constant_sums)
 
     @functools.cached_property
     def _frozen(self) -> dict[tuple[int, ...], Floats]:
@@ -320,9 +409,8 @@ class Books:
             assert waiting.edges is not None
             even = np.linspace(0, length, _PANELS + 1)
             edges = np.unique([*waiting.edges[0], *even, *(time - knots).clip(0, length)])
-            halves = np.diff(edges)[:, None] / 2
-            ages = (edges[:-1, None] + halves * (1 + GAUSS_ROOTS)).reshape(1, -1)
+            ages, weights = _gauss(edges)
             channels = dict(enumerate(self.channels(past(time - ages[0])[:, None])))
-            weights = (halves * GAUSS_WEIGHTS).ravel() * waiting.weight(ages)[0]
+            weights = weights * waiting.weight(ages)[0]
             held = held + self.arrivals(delay, time - ages + length, channels) @ weights
         return held

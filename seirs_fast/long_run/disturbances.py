@@ -26,6 +26,7 @@ from ..runs.settings import Settings
 from ..runs.simulate import run_one
 from ..runs.solution import Solution
 from ..runs.study import Study
+from .bookkeeping import extremes_of
 from .course import sizeless
 from .variational import Variational
 
@@ -49,8 +50,9 @@ class Growth(NamedTuple):
     logs: Floats  # [time, disturbance]: the growth of each beyond the span of the earlier ones
     totals: Floats  # the logarithm of the population at those times
     error: float  # that the steps add to a rate
-    remains: Floats  # each compartment's last size, as a share of its peak
-    lately: Floats  # and its greatest in the second half of the run
+    peaks: Floats  # of each compartment
+    last: Floats  # the final state
+    lately: Floats  # [compartment, any]: the extremes in the second half of the run
 
 
 def _simpson_misses(before: Floats, at: Floats, after: Floats, a: Floats, b: Floats) -> Floats:
@@ -226,7 +228,7 @@ class Disturbances:
         """Up to the last of the times, all of which lie ahead."""
         logs, totals, error = [np.empty((0, self._count))], [np.empty(0)], 0.0
         span, retries, steps, began = _FIRST_STEPS * self._step, 0, 0.0, self._time
-        lately = np.zeros(self._size)
+        lately = np.empty((self._size, 0))
         while (start := self._time) < times[-1]:
             longest = self._step * _MOST_NUMBERS / len(self._model.compartments)
             span = max(min(span, longest), _FEWEST_STEPS * self._step)
@@ -252,12 +254,11 @@ class Disturbances:
             late = nodes.states[
                 nodes.times.searchsorted((began + times[-1]) / 2) :, 0, : self._size
             ]
-            lately = np.maximum(lately, np.abs(late).max(axis=0, initial=0))
+            lately = extremes_of(np.hstack([lately, late.T])) if len(late) else lately
             self._keep(nodes, mix, people[-1])
             self._step *= min((self._aim / max(defect, 1e-300)) ** 0.2, _QUICKENING)
             span = (end - start) * min(0.75 / max(strain, 1e-3), 6)
-        last, peaks = np.abs(self._past.states[-1, 0, : self._size]), self._peaks.clip(1e-300)
-        error /= times[-1] - began
+        last, error = self._past.states[-1, 0, : self._size], error / (times[-1] - began)
         return Growth(
-            np.concatenate(logs), np.concatenate(totals), error, last / peaks, lately / peaks
+            np.concatenate(logs), np.concatenate(totals), error, self._peaks, last, lately
         )

@@ -25,6 +25,7 @@ from ..runs.settings import Settings
 from ..runs.simulate import run_one
 from ..runs.solution import Solution
 from ..runs.study import Study
+from .bookkeeping import Books
 from .course import Course, Kind, grid_over, repeated, sizeless
 from .newton import PATIENT, Solved, solve
 from .samples import repeats_after
@@ -83,11 +84,18 @@ class Run:
         return states * (np.abs(states) > _UNDERFLOW)
 
     @functools.cached_property
+    def _visited(self) -> Floats:
+        states = np.zeros((len(self._system.compartments), len(self.times)))
+        states[self._system.people] = self._trajectory.nodes.states[:, 0, self._places].T
+        return states
+
+    @functools.cached_property
     def peaks(self) -> Floats:
-        peaks = np.zeros(len(self._system.compartments))
-        values = self._trajectory.nodes.states[:, 0, self._places]
-        peaks[self._system.people] = np.abs(values).max(axis=0)
-        return peaks
+        return np.abs(self._visited).max(axis=1)
+
+    def books(self, cycle: Cycle) -> Books:
+        """As they are at its end."""
+        return books_of(cycle, self.peaks, self._visited[:, -1:])
 
     def shares(self, times: Floats) -> Floats:
         """The states, at the final size of a population that has no level."""
@@ -106,17 +114,21 @@ class Run:
 
     def held(self, cycle: Cycle) -> Floats:
         """What gives its conserved totals. Where they have not changed, the start's are exact."""
-        books = books_of(cycle, self.peaks)
+        books = self.books(cycle)
         memory = max((delay.length.item() for delay in books.taps), default=0.0)
         knots = self._knots(memory * bool(len(books.totals)))
         times, period = [self.start, self.end], cycle.period.item()
-        if period and books.has_fed_total:  # it swings, and counts just after a period starts
+        if period and (books.has_fed_total or books.breathes):  # it counts as a period starts
             latest = period * (math.ceil(self.end / period - 2 * _JUST_AFTER) - 1 + _JUST_AFTER)
             times = [latest if self.start else 0.0, latest] if latest > self.start else times
         first, last = (books.held_at(time, self, knots) for time in times)
         sizes = np.abs(books.totals) @ self.peaks
         is_same = np.abs(books.totals @ (first - last)) <= 10 * _RUN_TOL * sizes
-        return first if len(books.totals) and is_same.all() else last
+        if not (len(books.totals) and is_same.all() and self.is_own):
+            return last
+        # A loss beyond a kink, as in a first wave, may be smaller than the run's error.
+        always = books_of(cycle, self.peaks, self._visited).totals
+        return first if len(always) == len(books.totals) else last
 
 
 def _sampled(run: Run, grid: Grid, kind: Kind, periods: int, start: float, span: float) -> Course:
@@ -378,7 +390,7 @@ class Search:
             count = repeats_after(run.shares(times)[None], run.peaks[None]).item()
             if count and self._periods % count:
                 return f"The run repeats after {count} periods: pass periods={count}."
-        if not system.scale_free and books_of(self.cycle, run.peaks).degrees is not None:
+        if not system.scale_free and run.books(self.cycle).degrees is not None:
             return "If its total has no fixed level, declare scale_free = True."
         return (
             "bifurcation_diagram shows what the run does, and continuation can follow an orbit "

@@ -14,7 +14,7 @@ from ..analysis.grid import Grid
 from .course import DEGREE, Course, Direction, Kind, grid_over, repeated
 from .newton import PATIENT, Solved, solve
 from .spectrum import Spectrum
-from .step import Aim, NotFound, Step, books_of
+from .step import Aim, NotFound, Step, books_on
 
 #: An infection is solved for at this share of its size, which is as good as none. A swing needs a
 #: larger one, but moves the parameter only by its square.
@@ -154,7 +154,7 @@ def offspring(solved: Solved, spectrum: Spectrum, kind: str) -> tuple[Course, Fl
         course = course.on(grid).but(kind=Kind.FREE)
     # A little aside, since the equations are singular at the point itself.
     aside = course.nudged(Direction(0 * course.states, growth=1e-9 / course.period))
-    step = Step(aside, books_of(course.cycle, course.sizes), Aim(solved.aim.held), is_whole=True)
+    step = Step(aside, books_on(course), Aim(solved.aim.held), is_whole=True)
     part = {"flip": _alternation, "hopf": _swing}.get(kind, lambda _, values: values)
     mode = step.null_mode(lambda values: part(course, values))
     if not np.abs(mode).max() > 0:

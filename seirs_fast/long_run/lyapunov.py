@@ -1,5 +1,6 @@
 """Lyapunov exponents."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -22,7 +23,6 @@ from ..runs.study import Study, read_study
 from .course import check_regular
 from .disturbances import Disturbances, Growth, memory_of
 from .guesses import GONE, Run
-from .step import books_of
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
 #: cut into so many parts, whose scatter gives the error.
@@ -91,13 +91,21 @@ def _mean_and_error(rates: Floats) -> tuple[Floats, Floats]:
     return _tapered_mean(rates, _TAPER), np.where(drifts, np.ptp(parts, axis=0), scatter)
 
 
-def _cycle_of(model: Model, end: float) -> Cycle:
-    try:
-        return cycle_of(Variants(model))
-    except ValueError:  # nothing repeats, which an exponent does not need
-        none, declaration = np.zeros((1, 0)), declaration_of(system_of(model), False)
-        times = np.random.default_rng(0).uniform(end / 2, end, (1, _TIMES_TRIED))
-        return Cycle(Variants(model), declaration, np.zeros(1), np.array([end]), times, none, [])
+def _late_cycle(model: Model, start: float, end: float) -> tuple[Cycle, float]:
+    """The cycle, and the time from which it counts. If nothing repeats, the run's second half."""
+    with contextlib.suppress(ValueError):
+        return cycle_of(Variants(model)), 0.0
+    system, half, none = system_of(model), (end - start) / 2, np.zeros((1, 0))
+    dates = (system.graph.evaluate(train.at, traced_values(model)) for train in system.pulses)
+    trains = tuple(
+        train
+        for train, own in zip(system.pulses, dates, strict=True)
+        if not train.at or any(end - half < date <= end for date in own)
+    )
+    declaration = declaration_of(dataclasses.replace(system, pulses=trains), False)
+    times = np.random.default_rng(0).uniform(0, half, (1, _TIMES_TRIED))
+    cycle = Cycle(Variants(model), declaration, np.zeros(1), np.array([half]), times, none, [])
+    return cycle, end - half
 
 
 def _sample_times(start: float, end: float, period: float) -> Floats:
@@ -159,20 +167,24 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
     length = max(memory * (1 + 1e-6), _OPENING * (end - since))
     opening, warnings = run_one(study, Settings(since + length, _OPENING_TOL), None)
     warnings.pop("tol", None)
-    run, cycle, people = Run(opening, model), _cycle_of(model, end), system_of(model).people
-    books = books_of(cycle, run.peaks)
+    run, system = Run(opening, model), system_of(model)
+    cycle, counted_from = _late_cycle(model, since, end)
+    books = dataclasses.replace(run.books(cycle), visited=None, since=counted_from)
     known, grows = books.exponents(0.0, False), model.scale_free and books.grows(run.held(cycle))
     _check_count(opening, count, len(known) + grows)
     times = _sample_times(start, end, cycle.period.item())
     growth = Disturbances(opening, count + len(known) + grows, grows).follow(times)
-    # An epidemic that has ended may leave more totals conserved. One in a trough has not.
-    is_left = (growth.remains > GONE) | (growth.lately > _AN_OUTBREAK)
-    left = [i for i in people if is_left[i] or i in system_of(model).signed]
-    frozen = len(books.frozen(left)) if left and not grows else 0
-    if frozen and (memory or count + len(known) + frozen <= len(people)):
-        known += [0.0] * frozen
-        growth = Disturbances(opening, count + len(known), grows).follow(times)
-    return _exponents(growth, times[1] - times[0], known, grows), warnings
+    if not grows:
+        followed, books = len(known), dataclasses.replace(books, visited=growth.lately)
+        # An epidemic that has ended may leave more totals conserved. One in a trough has not.
+        is_left = np.abs(growth.last) > GONE * growth.peaks
+        is_left |= np.abs(growth.lately).max(axis=1) > _AN_OUTBREAK * growth.peaks
+        left = [i for i in system.people if is_left[i] or i in system.signed]
+        known = books.exponents(0.0, False) + [0.0] * (len(books.frozen(left)) if left else 0)
+        known = known[: None if memory else len(system.people) - count]
+        if len(known) > followed:
+            growth = Disturbances(opening, count + len(known), grows).follow(times)
+    return _exponents(growth, times[1] - times[0], known, grows)[:, :count], warnings
 
 
 def lyapunov(

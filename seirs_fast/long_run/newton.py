@@ -12,7 +12,7 @@ from .bookkeeping import Books
 from .course import DEGREE, TROUGH, Course, Direction, Kind, sizeless
 from .kinks import around_kinks
 from .stays import Stays
-from .step import Aim, NotFound, Step, books_of
+from .step import Aim, NotFound, Step, books_of, books_on
 
 #: Steps end below the first, or where rounding stops them shrinking below the second.
 _CONVERGED, _STALLED = 1e-11, 1e-7
@@ -125,11 +125,11 @@ def _in_its_form(course: Course, books: Books, held: Floats) -> Course:
 def correct(course: Course, aim: Aim, iterations: int) -> Solved:
     """The solution on the course's own grid."""
     largest, last = course.sizes, np.inf
-    books, was_empty, ridges = books_of(course.cycle, largest), largest < 0, 0
+    books, was_empty, ridges = books_on(course), largest < 0, 0
     course = _in_its_form(course, books, aim.held)
     for iteration in range(1, iterations + 1):
         if len(books.totals) and books.parameters is not course.cycle.variants.parameters:
-            books = books_of(course.cycle, largest)
+            books = books_of(course.cycle, largest, course.states)
         step = Step(course, books, aim)
         change, size, drift = step.correction()
         if iterations <= BRISK and iteration > 2 and size > max(last, _STALLED):
@@ -158,7 +158,7 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
         is_done &= not is_emptied.any() and course.states.shape == step.course.states.shape
         if is_done and (aim.normal is None or step.is_met_by(course)):
             if books.parameters is not course.cycle.variants.parameters:
-                books = books_of(course.cycle, course.sizes)
+                books = books_on(course)
             return Solved(course, books, aim, step, iteration, drift)
         last = size
     raise NotFound("Newton's method does not converge")

@@ -13,18 +13,18 @@ from .._errors import warn
 from ..analysis.cycle import Cycle, cycle_of
 from ..analysis.dense import nodes_of, repeating_past
 from ..analysis.grid import Grid, OutOfReach, rule_of
-from ..analysis.orbit import Orbit as Periodic
 from ..analysis.variants import Variants
 from ..engine.solver import Nodes
-from ..equations.model import Model, check_model, system_of
+from ..equations.model import Model, check_model
 from ..runs.settings import Settings
 from ..runs.solution import Solution
-from .course import DEGREE, Course, Direction, Kind, check_regular, grid_over, repeated
+from .counters import with_counters
+from .course import DEGREE, Course, Direction, Kind, check_regular, repeated
 from .guesses import STILL, Search, checked
 from .kinks import is_sliver
 from .newton import PATIENT, Solved, regridded, solve
 from .spectrum import Complexes, Spectrum, spectrum_of
-from .step import Aim, NotFound, books_of, holdings
+from .step import Aim, NotFound, books_on, holdings
 from .tracing import Station, Tracer
 
 DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
@@ -32,8 +32,6 @@ DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
 #: its multipliers need.
 SHARE_OF_TOL, _ROUGHEST = 0.1, 1e-7
 _HALVINGS = 3
-#: Elements are halved so often for a counter's sake, up to so many.
-_HALVINGS_FOR_COUNTERS, _MOST_FOR_COUNTERS = 20, 2000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,43 +136,12 @@ class Point:
         return f"<{self.kind} at {self.parameter} = {self.value:.7g}>"
 
 
-def _counting(model: Model, course: Course) -> Periodic:
-    """On a grid that has the counters' own pulses too, if they share the orbit's period."""
-    if not system_of(model).counters:
-        return course.periodic
-    try:
-        cycle = repeated(cycle_of(Variants(model), counting=True), course.periods)
-    except ValueError:
-        return course.periodic
-    if cycle.is_steady:
-        cycle = cycle.changed(period=course.cycle.period)
-        grid = Grid(cycle, course.grid.edges, course.grid.rule)
-    elif course.kind is Kind.FORCED and np.isclose(cycle.period, course.period, rtol=1e-12, atol=0):
-        grid = grid_over(cycle, course.grid.edges[0])
-    else:
-        return course.periodic
-    return course.on(grid).periodic
-
-
-def _following_counters(periodic: Periodic, error: float) -> Periodic:
-    """A counter's rate may have kinks and waves that the people's lack."""
-    counters = list(periodic.cycle.declaration.system.counters)
-    for _ in range(_HALVINGS_FOR_COUNTERS * (bool(counters) and not periodic.cycle.is_steady)):
-        grid, rates = periodic.grid, periodic.equations.rates(counters, periodic.point(counters))
-        errors = grid.roughness(rates) * grid.halves / grid.period
-        is_rough = (errors > error * grid.mean(np.abs(rates))[..., None]).any(axis=(0, 1))
-        if not is_rough.any() or grid.shape[0] + is_rough.sum() > _MOST_FOR_COUNTERS:
-            break
-        periodic = periodic.on(grid.split(np.where(is_rough, 2, 1)))
-    return periodic
-
-
 def _nodes(model: Model, solved: Solved, tol: float) -> Nodes:
     course = solved.course
     if course.growth:
         total = course.states.sum(axis=0)
         course = course.but(states=course.states * model.population / total, growth=0.0)
-    periodic = _following_counters(_counting(model, course), SHARE_OF_TOL * tol)
+    periodic = with_counters(model, course, SHARE_OF_TOL * tol)
     least = periodic.grid.by_element(periodic.states[:, 0]).min(axis=2)
     return nodes_of(periodic, tol, least * course.has_trough[:, None])
 
@@ -187,7 +154,7 @@ def course_of(orbit: Orbit, model: Model) -> tuple[Course, Aim]:
         cycle = cycle.changed(period=kept.edges[:, -1])
     grid = Grid(cycle, kept.edges, rule_of(1 if kept.kind is Kind.STEADY else DEGREE))
     course = Course(grid, kept.states, kept.kind, kept.periods, growth=kept.growth)
-    aim = Aim(holdings(course, books_of(cycle, course.sizes)))
+    aim = Aim(holdings(course, books_on(course)))
     if model is not orbit.model:
         course = course.under(repeated(cycle_of(Variants(model)), kept.periods))
     return course, aim
@@ -233,7 +200,7 @@ def station_at(point: Point, model: Model, parameter: str) -> Station | None:
         return None
     course, aim = course_of(point.orbit, own)
     course = course.but(parameter=point.parameter)
-    books = books_of(course.cycle, course.sizes)
+    books = books_on(course)
     course = course.but(degrees=books.degrees if books.grows(aim.held) else None)
     spectrum = Spectrum(point.orbit.exponents, 0.0)
     tangent = point._tangent if parameter == point.parameter else None

@@ -32,9 +32,20 @@ class NotFound(Exception):
     """Newton's method failed. The text is a clause that says how."""
 
 
-def books_of(cycle: Cycle, sizes: Floats) -> Books:
-    season, events = cycle.forcing.item(), cycle.features[0]
-    return Books(cycle.declaration, cycle.variants.parameters, cycle.delays, sizes, season, events)
+def books_of(cycle: Cycle, sizes: Floats, visited: Floats) -> Books:
+    parameters, season, events = cycle.variants.parameters, cycle.forcing.item(), cycle.features[0]
+    return Books(cycle.declaration, parameters, cycle.delays, sizes, visited, season, events)
+
+
+def books_on(course: Course) -> Books:
+    return books_of(course.cycle, course.sizes, course.states)
+
+
+def _counted(course: Course, books: Books) -> Floats:
+    """How much each point counts in a total. One that breathes is taken at the period's end."""
+    shares = np.full(course.states.shape[1], float(not books.breathes))
+    shares[-1] += books.breathes / course.grid.mean_weights[0, -1]
+    return shares
 
 
 def _mean_gain(course: Course, books: Books) -> Floats:
@@ -51,7 +62,7 @@ def holdings(course: Course, books: Books) -> Floats:
 
     One that swings with what comes from outside counts as it is just after t = 0.
     """
-    held = course.mean(course.states)
+    held = course.mean(course.states * _counted(course, books))
     if course.kind is Kind.FORCED and books.has_fed_total:
         held = held - _mean_gain(course, books)
     if books.delays:
@@ -154,7 +165,8 @@ class Step:
         """Each total gets a source, which the solution leaves at zero."""
         course, grid = self.course, self.course.grid
         totals = reduced(books.totals, [row for row in self.rows if row not in course.staying])
-        totals[:, list(course.staying)] = 0
+        # Without deaths a stay is a total itself, which its integral already holds at zero.
+        totals[:, [index for index in course.staying if not books.death_rate(index)]] = 0
         given, totals = len(totals), np.vstack([totals, books.frozen(self.rows)])
         if not len(totals):
             return
@@ -162,12 +174,13 @@ class Step:
         if nudged is not None and lags:  # a longer delay holds more people
             by_value = holdings(nudged, books.under(nudged.cycle)) - held
             by_value /= nudged.value - course.value
+        if course.stays:  # whose rows lack their flows
+            lags = course.periodic.lags_of(self.rows)
+            linear = course.periodic.linearised(self.rows, lags)
         for number, total in enumerate(totals):
             own = total[self.rows]
-            slope = own[:, None] + np.zeros_like(self._weights)
+            slope = own[:, None] * _counted(course, books)
             for outer, inner, lag in zip(linear.outer, linear.inner, lags, strict=True):
-                if lag >= len(books.delays):
-                    break
                 delay = books.delays[lag]
                 flow = due(grid, course.cycle.delays[lag], np.tensordot(own, outer, 1))
                 slope += books.waits[delay] * delay.total.item() * flow * inner[:, 0]
