@@ -4,6 +4,7 @@ import json
 import math
 import pickle
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -704,3 +705,47 @@ def test_a_counter_that_does_not_repeat_leaves_the_others_counting(periods, dose
         periods=periods,
     )
     assert orbit(periods)[1:] == pytest.approx([1.5 * periods, 0, doses, 0], rel=1e-8)
+
+
+def test_an_infection_that_underflows_but_would_come_back_gets_a_warning():
+    class Measly(sf.Model):
+        compartments, infectious = ("S", "I"), ("I",)
+        R0: float = 2.0
+
+        def rates(self, t, x, past):
+            return {
+                "S": 0.02 * (1 - x.S) - 100 * self.R0 * x.S * x.I,
+                "I": 100 * (self.R0 * x.S - 1) * x.I,
+            }
+
+    start = {"S": 0.06, "I": 1e-4}
+    with pytest.warns(sf.SeirsWarning, match="as at R0 = 2, and is lost to rounding"):
+        sf.bifurcation_diagram(Measly(), {"R0": [0.5, 2, 18]}, start, 60)
+    with pytest.warns(sf.SeirsWarning, match="in member 1 and is lost to rounding"):
+        sf.lyapunov(Measly(), start, 30, parameters={"R0": [0.5, 2]})
+    assert not sf.bifurcation_diagram(Measly(), {"R0": [0.9]}, start, 60).samples["I"].any()
+
+
+def test_a_trickle_into_a_closed_population_leaves_no_equilibrium():
+    class Trickling(ClosedSIS):
+        def arrivals(self, t, x):
+            return 1e-7
+
+    with pytest.raises(ValueError, match="a total changes for ever"):
+        sf.orbit(Trickling(), sf.simulate(Trickling(), {"S": 0.4, "I": 0.6}, 5))
+
+
+def test_an_exponent_that_is_mixed_up_with_a_totals_says_so_in_its_error():
+    def rates(t, x, past):
+        infected = 3 * x.S * x.I
+        return {"S": 0.2 * x.R - infected, "I": infected - 1.1 * x.I, "R": x.I - 0.2 * x.R}
+
+    end = solve_ivp(
+        lambda t, y: list(rates(t, SimpleNamespace(S=y[0], I=y[1], R=y[2]), None).values()),
+        (0, 1000),
+        [0.9, 0.1, 0],
+        rtol=1e-8,
+        atol=1e-12,
+    ).y[0, -1]
+    found = sf.lyapunov(declare(rates, "S I R"), {"S": 0.9, "I": 0.1, "R": 0}, 4000)
+    assert found.exponents[0] == pytest.approx(3 * end - 1.1, abs=2 * found.errors[0])

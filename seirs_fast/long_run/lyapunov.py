@@ -23,6 +23,7 @@ from ..runs.study import Study, read_study
 from .course import check_regular
 from .disturbances import Disturbances, Growth, memory_of
 from .guesses import GONE, Run
+from .underflow import LOST, loss_warning, would_return
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
 #: cut into so many parts, whose scatter gives the error.
@@ -147,10 +148,12 @@ def _exponents(growth: Growth, spacing: float, known: list[float], grows: bool) 
     exponents, errors = _mean_and_error(rates)
     found = np.array([exponents, np.hypot(errors, growth.error)])
     for value in sorted(known, reverse=True):
-        nearest = np.abs(found[0] - value).argmin()
+        nearest, is_among = np.abs(found[0] - value).argmin(), value > found[0].min()
         miss, found = found[0, nearest] - value, np.delete(found, nearest, axis=1)
         # Those that the run is too short to tell from it have what it lacks.
-        is_mixed = np.abs(found[0] - value) * spacing * len(rates) < _TOLD_APART
+        gaps = np.abs(found[0] - value)
+        is_mixed = gaps * spacing * len(rates) < _TOLD_APART
+        is_mixed |= is_among & (gaps < _TOLD_APART * abs(miss))
         found[1] = np.hypot(found[1], miss * is_mixed)
     return found[:, np.argsort(-found[0], kind="stable")]
 
@@ -184,6 +187,10 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
         known = known[: None if memory else len(system.people) - count]
         if len(known) > followed:
             growth = Disturbances(opening, count + len(known), grows).follow(times)
+    infectious = list(system.infectious)
+    is_lost = growth.peaks[infectious].any() and np.abs(growth.last[infectious]).max() < LOST
+    if is_lost and would_return(model, growth.last):
+        warnings["lost"] = loss_warning("")
     return _exponents(growth, times[1] - times[0], known, grows)[:, :count], warnings
 
 
@@ -253,7 +260,10 @@ def lyapunov(
                 if is_single:
                     raise
                 warnings = {"failed": f"Member {member} has no exponents. {error}"}
-            messages = {**warnings, **messages} if is_single or "failed" in warnings else messages
+            if not is_single and "lost" in warnings:
+                warnings = {"lost": loss_warning(f" in member {member}")}
+            if is_single or warnings.keys() & {"failed", "lost"}:
+                messages = {**warnings, **messages}
             advance(1)
     for message in messages.values():
         warn(message)

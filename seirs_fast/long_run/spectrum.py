@@ -21,7 +21,7 @@ from ..analysis.stability import loops
 from ..analysis.steady import masses
 from .course import DEGREE, Course, Kind
 from .newton import Solved
-from .step import NotFound
+from .step import LONG_IF_STEADY, NotFound
 
 Complexes = NDArray[np.complex128]
 
@@ -335,7 +335,7 @@ def spectrum_of(solved: Solved, only_empty: bool = False) -> Spectrum:
     span, neutral = course.period, _NEUTRAL / course.period
     if course.kind is Kind.STEADY:
         fastest = np.abs(np.append(exponents, whole.now[:, :, 0, 0].diagonal())).max() or 1.0
-        span, neutral = 1e3 / fastest, _NEUTRAL_IF_STEADY * fastest
+        span, neutral = LONG_IF_STEADY / fastest, _NEUTRAL_IF_STEADY * fastest
     exponents, missed = _without(exponents[np.isfinite(exponents)], known, span)
     exponents = exponents[np.lexsort((-exponents.imag, -exponents.real))]
     floor = max(floor for _, floor in parts)

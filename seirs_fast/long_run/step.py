@@ -26,6 +26,8 @@ _NUDGE = 1e-7
 #: A compartment's size is at least this share of the level that its inflows could hold.
 _SHARE_OF_INFLOWS = 1e-4
 _MOST_UNKNOWNS = 100_000
+#: An equilibrium has no period, and is judged over so many of its fastest times instead.
+LONG_IF_STEADY = 1e3
 
 
 class NotFound(Exception):
@@ -85,7 +87,8 @@ def local_sizes(course: Course, rows: Sequence[int], linear: Linear, lags: Seque
         own = np.where(slopes.diagonal() > 0, slopes.diagonal(), slopes.max() or 1.0)
     slopes = slopes + np.abs(linear.jumps[:, :, 0]).sum(axis=2) / course.period
     inflows = np.nan_to_num(slopes, posinf=0) @ sizes / own
-    sizes = np.maximum(sizes, _SHARE_OF_INFLOWS * inflows)
+    # An endemic infection has no slope of its own, and could hold any level.
+    sizes = np.maximum(sizes, (_SHARE_OF_INFLOWS * inflows).clip(max=sizes.max()))
     sizes[sizes == 0] = sizes.max() or 1.0
     by_element = grid.by_element(course.states[rows]).max(axis=2)
     return np.where(course.has_trough[rows, None], by_element, sizes[:, None])
@@ -115,6 +118,10 @@ class Step:
         self._residual = residual[is_filled]
         linear, lags = course.linearised(rows)
         self.sizes = local_sizes(course, rows, linear, lags)
+        self._drift_spans = 1.0
+        if course.kind is Kind.STEADY:  # its grid's length means nothing
+            fastest = np.abs(linear.now[:, :, 0, 0].diagonal()).max() or np.inf
+            self._drift_spans = max(LONG_IF_STEADY / (fastest * course.period), 1.0)
         self._weights = self.sizes.repeat(course.grid.shape[1], axis=1)
         if self._weights.size > _MOST_UNKNOWNS:
             raise OutOfReach
@@ -236,7 +243,8 @@ class Step:
         is_source = np.array([not any(unit[1:]) for unit in self._unknowns], bool)
         count = self._weights.size
         size = np.abs(np.append(solved[:count], solved[count:][~is_source])).max()
-        return self._direction(solved), size, np.abs(solved[count:][is_source]).max(initial=0)
+        drift = np.abs(solved[count:][is_source]).max(initial=0) * self._drift_spans
+        return self._direction(solved), size, drift
 
     def is_met_by(self, course: Course) -> bool:
         """A short step proves little where the rates are steep in the parameter."""

@@ -31,6 +31,7 @@ from ..runs.study import Study
 from ..runs.tally import FAILED, Records, Tally
 from ..runs.workers import Job, run_on_threads
 from .samples import MOST_SAMPLES, TAIL, peaks_in, peaks_of, periods_of, repeats_after, strobe_times
+from .underflow import LOST, loss_warning, would_return
 
 #: Peaks are sought at about every second step, but at no fewer or more times than these.
 _STEPS_APART, _FEWEST_TIMES, _MOST_TIMES = 2, 512, 4096
@@ -140,6 +141,20 @@ def _periods(model: Model, records: Records, is_strobed: bool) -> NDArray[np.int
     return periods
 
 
+def _lost_infection(study: Study, records: Records) -> list[str]:
+    """A warning, if the first or the last of the runs that underflow should have come back."""
+    infectious, finals = list(system_of(study.model).infectious), records.states[0]
+    lost = np.flatnonzero((np.abs(finals[infectious]) < LOST).all(axis=0) & bool(infectious))
+    if len(lost):  # and not free of infection from the start
+        starts = study.take(lost).draw().members.start
+        lost = lost[np.broadcast_to(starts[infectious].any(axis=0), lost.shape)]
+    for member in sorted({*lost[:1].tolist(), *lost[-1:].tolist()}):
+        if would_return(study.alone(member).model, finals[:, member]):
+            ((name, values),) = study.own_parameters().items()
+            return [loss_warning(f", as at {name} = {values[member]:g},")]
+    return []
+
+
 def run_to_the_end(
     study: Study, settings: Settings, threads: int, advance: Callable[[int], Any]
 ) -> Tails:
@@ -170,5 +185,6 @@ def run_to_the_end(
     records.outputs[failed] = np.nan
     with np.errstate(all="ignore"):
         found = _periods(study.model, records, bool(periods.all()))
-    doubts = doubts_about(problem, posed, pilot)
+        lost = _lost_infection(posed, records)
+    doubts = [*doubts_about(problem, posed, pilot), *lost]
     return Tails(records.outputs[..., 1:], found, failed, records.negative, doubts)

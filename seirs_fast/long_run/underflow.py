@@ -1,0 +1,39 @@
+"""An infection that falls below what numbers can hold never comes back, even where it should."""
+
+import numpy as np
+
+from .._checks import Floats
+from ..analysis.cycle import cycle_of
+from ..analysis.grid import OutOfReach
+from ..analysis.variants import Variants
+from ..equations.model import Model, system_of
+from .course import Course, Kind, grid_over
+from .newton import PATIENT, solve
+from .spectrum import spectrum_of
+from .step import Aim, NotFound
+
+#: Flows into a compartment this small are flushed to zero.
+LOST = 1e-290
+#: Only the sign of an exponent is wanted.
+_ERROR = 1e-4
+
+
+def would_return(model: Model, state: Floats) -> bool:
+    """Whether a run that ended here without infection nears an orbit on which one would grow."""
+    state = state * (np.abs(state) > LOST)
+    state[list(system_of(model).counters)] = 0
+    try:
+        grid = grid_over(cycle_of(Variants(model)))
+        kind = Kind.STEADY if grid.cycle.is_steady else Kind.FORCED
+        course = Course(grid, state[:, None].repeat(grid.times.shape[1], axis=1), kind)
+        return spectrum_of(solve(course, Aim(state), _ERROR, PATIENT), only_empty=True).unstable > 0
+    except (ValueError, NotFound, OutOfReach):  # there is no orbit to tell by
+        return False
+
+
+def loss_warning(where: str) -> str:
+    return (
+        f"The infection falls below {LOST:g}{where} and is lost to rounding, although it would "
+        "grow again. The result shows it as gone. Start nearer to the endemic state, or add a "
+        "small import of infection."
+    )
