@@ -53,6 +53,8 @@ VARIANTS = {
     "excel's hint": "sep=;\n" + GERMAN,
     "spaces": CLEAN.replace(",", "   "),
     "padding": CLEAN.replace(",", " , ").replace("\n", ",,\n"),
+    "a unit between spaces": CLEAN.replace("t,", "t (days since onset),").replace(",", " "),
+    "no remarks yet, between spaces": CLEAN.replace("R", "R,notes").replace(",", " "),
     "case": CLEAN.replace("t,S,E,I,R", "T,s,e,i,r"),
     "time": CLEAN.replace("t,", "Time (days),"),
     "title": "The past, t, in days,,\n\n" + CLEAN,
@@ -116,6 +118,9 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         (beside("cases", 4, 4, 4, 4), "'cases'.*not a count of new events"),
         ("t,S,E,I,R\n-4,1,5%,1,1\n0,1,6%,1,1", "line 2: E must be a number, got '5%'"),
         ("t,S,E,I,R\n7,9,1,1,1,1\n14,8,1,1,1,1", "line 2: the row has 6 cells"),
+        ("t,S,I\n0,10,000,10\n1,9,980,20", "line 2: .*a thousands separator"),
+        ("t S I\n0 10 000 10\n1 9 980 20", "line 2: .*a thousands separator"),
+        ("time weeks S I\n0 990 10\n1 980 20", "line 1: the header has 4 names"),
         ("year,week,S\n2019,52,1\n2020,1,1", "one column, got year and week"),
         ("day of year,S,I\n1,990,10\n2,980,20", "needs a header .*'day of year,S,I'"),
         ("time step\tS\tI\n1\t990\t10\n2\t980\t20", "line 1: .*needs a header"),
@@ -131,6 +136,11 @@ def test_what_cannot_be_read_gets_the_line_and_the_cause(content, message, tmp_p
 def test_thousands_separators_count_where_the_file_proves_them(tmp_path):
     (tmp_path / "past.csv").write_text("t;S\n-1;1.234,5\n0;2.000\n")
     assert list(sf.load(tmp_path / "past.csv")["S"][1]) == [1234.5, 2000]
+
+
+def test_names_in_brackets_keep_their_columns(tmp_path):
+    (tmp_path / "past.csv").write_text("t [S] [SI]\n0 9 1\n1 8 2\n")
+    assert list(sf.load(tmp_path / "past.csv")["[SI]"][1]) == [1, 2]
 
 
 def test_a_spiky_table_never_gives_a_negative_past():
@@ -171,6 +181,11 @@ def times_in(tmp_path, column, unit):
         ("date|2/28/20 6:00|2/28/20 18:00|2/29/20 6:00", "day", 0.5),
         ("date|28FEB2020|29FEB2020|01MAR2020", "day", 1),
         ("date|February 28, 2020|February 29, 2020|March 1, 2020", "day", 1),
+        ("date|28-Feb-20|29-Feb-20|01-Mar-20", "day", 1),
+        ("date|01-Jan-18|01-Jan-19|01-Jan-20", "year", 1),
+        ("date|15-Jan-20|15-Feb-20|15-Mar-20", "month", 1),
+        ("date|20-Feb-28|20-Mar-06|20-Mar-13", "week", 1),
+        ("date|30/12/68|31/12/68|01/01/69", "day", 1),
         ("date|2020-01-01|2020-02-01|2020-03-01", "month", 1),
         ("month|2019-12|2020-01|2020-02", "year", 1 / 12),
         ("time|20200228|20200229|20200301", "day", 1),
@@ -197,6 +212,11 @@ def test_dates_are_read_in_the_models_unit_and_only_with_it(column, unit, gap, t
     ("column", "message"),
     [
         ("date|01/03/2020|02/03/2020|03/03/2020", "01 March 2020 or 03 January 2020"),
+        ("date|20-Mar-01|20-Mar-02|20-Mar-03", "20 March 2001 or 01 March 2020"),
+        ("date|20-Jan-01|20-Feb-01|20-Mar-01", "20 January 2001 or 01 January 2020"),
+        ("week|52|1", "line 3: week seems to start again, at 1 after 52"),
+        ("year|99|00", "line 3: year seems to start again"),
+        ("month|11|12|1", "line 4: month seems to start again"),
         ("time|202001|202002|202003", "a week or a month"),
         ("date|2021-02-27|2021-02-28|2021-02-29", "line 4: date must be a date"),
         ("date|2021-02-27|2021-02-25|2021-02-28", "got 2021-02-25 after 2021-02-27"),
@@ -219,6 +239,7 @@ def test_plain_times_stay_numbers_and_a_named_unit_is_converted(tmp_path):
     assert times_in(tmp_path, "t|36500|36501|36510", None) == [-10, -9, 0]
     assert times_in(tmp_path, "year|2018|2019|2020", None) == [-2, -1, 0]
     assert times_in(tmp_path, "week|1|2|3", "day") == [-14, -7, 0]
+    assert times_in(tmp_path, "week|52|51", "day") == [-7, 0]
     assert times_in(tmp_path, "Time (h)|0|12|24", "day") == [-1, -0.5, 0]
     with pytest.raises(ValueError, match="time_unit names an unknown unit 'fortnight'"):
         times_in(tmp_path, "week|1|2|3", "fortnight")

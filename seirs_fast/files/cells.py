@@ -14,7 +14,7 @@ import numpy as np
 from .. import _checks, _limits
 from .._errors import warn
 from ..histories.dates import is_written_date
-from ..histories.sheets import names_calendar, names_time
+from ..histories.sheets import names_calendar, names_free_text, names_time
 from .disk import read_text
 from .numerals import looks_numeric
 
@@ -26,6 +26,7 @@ _COMMENT = re.compile(r"\s*(%|#(?!([^\s,;|a-z0-9.-][^\s,;|a-z]+|#+)[\s,;|]+[-+\d
 _COMMENTED_HEADER = re.compile(r"^\s*(#+|%+)\s*(?=[\w\"])")
 # Normalising would make 103 of ten cubed, and 1201 of 120 with a footnote.
 _RAISED_DIGIT = re.compile(r"(?<=[0-9])(?=[\u00b2\u00b3\u00b9\u2070\u2074-\u2079])")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2} (\d{3})(\.\d+)?")
 
 
 class Cells(NamedTuple):
@@ -52,6 +53,20 @@ def _trimmed(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def _names(line: str, delimiter: str, row: str) -> list[str]:
+    """Between spaces, brackets belong to the name before them, unless they have a column."""
+    cells, names = _trimmed(line, delimiter), list[str]()
+    if delimiter != " " or any(len(_trimmed(row, other)) == len(cells) for other in _DELIMITERS):
+        return cells
+    for cell in cells:
+        is_open = names and re.search(r" [(\[][^)\]]*$", names[-1])
+        if names and (is_open or cell.startswith(("(", "["))):
+            names[-1] += " " + cell
+        else:
+            names.append(cell)
+    return names
+
+
 def _count_values(cells: list[str]) -> int:
     return sum(looks_numeric(cell) or is_written_date(cell) for cell in cells)
 
@@ -73,7 +88,7 @@ def _find_header(lines: list[str]) -> tuple[int, list[str], str] | None:
         next_line = next(itertools.filterfalse(_COMMENT.match, below), "")
         bare = _COMMENTED_HEADER.sub("", line)
         for delimiter in _DELIMITERS:
-            names, row = _trimmed(bare, delimiter), _trimmed(next_line, delimiter)
+            names, row = _names(bare, delimiter, next_line), _trimmed(next_line, delimiter)
             if len(names) < 2:
                 continue
             if delimiter == " " and len(names) > len(row) and _is_delimited(bare, next_line):
@@ -139,6 +154,16 @@ def _are_row_names(cells: Sequence[str], following: Sequence[str], first_row: st
         return False
 
 
+def _has_cut_thousands(columns: list[Sequence[str]], delimiter: str) -> bool:
+    """Whether two of the columns may be one, of numbers such as 9,990."""
+    for pair in itertools.pairwise(columns) if delimiter in ", " else ():
+        cuts = [_THOUSANDS.fullmatch(" ".join(cells)) for cells in zip(*pair, strict=True)]
+        # R's own tables have spaces, so there only a group such as 000 raises a doubt.
+        if all(cuts) and (delimiter == "," or any(cut and cut[1] < "1" for cut in cuts)):
+            return True
+    return False
+
+
 def _are_unlike_times(cells: Sequence[str]) -> bool:
     """Whether they are numbers that are unevenly spaced, and have 0 at neither end."""
     try:
@@ -182,6 +207,12 @@ def read_cells(path: Path) -> Cells:
     if is_one_longer and _are_row_names(columns[0], columns[1], rows[0]):
         is_bare = looks_numeric(columns[0][0]) and not rows[0].lstrip().startswith('"')
         is_timed = names_time(names[0]) or names_calendar(names[0])
+        if is_bare and _has_cut_thousands(columns[1:], delimiter):
+            raise ValueError(
+                f"{path}, line {numbers[0]}: the rows have one cell more than the header, which "
+                "may be a row name or come from a thousands separator. Name every column, or save "
+                "the file without thousands separators."
+            )
         if is_bare and is_timed and _are_unlike_times(columns[1]):
             warn(
                 f"{path}, line {header_line}: the rows have one cell more than the header, so the "
@@ -194,5 +225,10 @@ def read_cells(path: Path) -> Cells:
                 f"{path}, line {number}: the row has {count} cells, but the header has "
                 f"{len(names)}. With decimal commas, separate the cells by semicolons."
             )
+    if delimiter == " " and not all(map(names_free_text, names[len(columns) :])):
+        raise ValueError(
+            f"{path}, line {header_line}: the header has {len(names)} names, but the rows have "
+            f"{len(columns)} cells. Put a name that holds a space in quotes."
+        )
     columns += [[""] * len(rows)] * (len(names) - len(columns))
     return Cells(header_line, names, numbers, columns[: len(names)])

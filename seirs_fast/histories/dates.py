@@ -38,6 +38,15 @@ _DAY_COUNTS = (10_000, 80_000)
 _SECOND_COUNTS = (3e8, 4.2e9)
 # Where the last digits of a code start again: (their base, the last values before they do).
 _ROLLOVERS = ((10, (4,)), (100, (12, 28, 29, 30, 31, 52, 53)), (1000, (365, 366)))
+# A calendar's counts start again: for each unit, (the first value, the last).
+_ROUNDS = {
+    "hour": [(0, 23)],
+    "day": [(1, 31), (1, 366)],
+    "week": [(1, 53)],
+    "month": [(1, 12)],
+    "year": [(0, 99)],
+}
+_SHORT_ENDS = re.compile(rf"(?i)\d\d {_MONTH} \d\d")
 _PLAINLY = "Write them as year-month-day, such as 2020-03-01"
 
 Moments = list[dt.datetime]
@@ -128,6 +137,17 @@ def _rolls_over(values: Floats) -> bool:
             if parts.min() >= 1 and parts.max() <= max(lasts) and np.isin(skipped, lasts).all():
                 return True
     return False
+
+
+def restart_in(values: Floats, unit: str | None) -> int | None:
+    """The row at which a rising count starts again, as week 1 does after week 52."""
+    falls = np.flatnonzero(np.diff(values) < 0)
+    for first, last in _ROUNDS.get(unit or "", ()) if len(falls) == 1 else ():
+        fall = values[falls[0]] - values[falls[0] + 1]
+        # Going on round the end is then by far the shorter way.
+        if _lie_in(values, (first, last)) and fall >= 0.75 * (last - first + 1):
+            return int(falls[0]) + 1
+    return None
 
 
 def are_coded_dates(values: Floats, said_so: bool) -> bool:
@@ -233,6 +253,28 @@ def _parse(cell: str, form: str) -> dt.datetime:
     return dt.datetime.strptime(cell, form)
 
 
+def _in_one_era(moments: Moments) -> Moments:
+    """Python reads the years 68 and 69 a century apart. The century starts in the widest gap."""
+    years = np.unique([moment.year for moment in moments])
+    last = years[np.diff(years, append=years[0] + 100).argmax()]
+    return [m.replace(m.year - 100) if m.year > last else m for m in moments]
+
+
+def _day_or_year_first(usual: Moments) -> Moments:
+    """Spreadsheets write 20-Mar-01 day first. That stands, unless the column speaks against it."""
+    try:
+        other = [m.replace(2000 + m.day, day=m.year % 100) for m in usual]
+    except ValueError:
+        return usual
+    own, others = _days(usual), _days(other)
+    if {m.day for m in usual} in ({1}, {30}, {31}) or np.array_equal(own, others):
+        return usual
+    if np.ptp(own) <= 2 * np.ptp(others) and {m.day for m in other} != {1}:
+        return usual
+    in_order = [m for m in (usual, other) if m in (sorted(m), sorted(m, reverse=True))]
+    return _only(in_order or [usual])
+
+
 def from_written(cells: Sequence[str], unit: str, kind: str | None) -> Floats:
     """Times up to 0. `kind` is the unit that the column's name gives, if any."""
     cells = [cell.strip() for cell in cells]
@@ -250,7 +292,12 @@ def from_written(cells: Sequence[str], unit: str, kind: str | None) -> Floats:
         return _in_unit(list(map(_iso, cells)), unit)
     forms = [day + clock for day in (*_ORDERS, *_NAMED_MONTHS) for clock in _CLOCKS]
     parsers = [functools.partial(_parse, form=form) for form in forms]
-    return _in_unit(_only(_readings(list(map(_plain_words, cells)), parsers)), unit)
+    words = list(map(_plain_words, cells))
+    moments = _only(_readings(words, parsers))
+    if not re.search(r"\d{4}", words[0]):
+        moments = _in_one_era(moments)
+        moments = _day_or_year_first(moments) if _SHORT_ENDS.match(words[0]) else moments
+    return _in_unit(moments, unit)
 
 
 def from_coded(values: Floats, unit: str, kind: str | None) -> Floats:

@@ -156,6 +156,12 @@ def _time_column(sheet: Sheet, unit: str | None) -> int:
 def _plain_times(sheet: Sheet, column: int, unit: str | None) -> Floats:
     name, values = sheet.names[column], sheet.numbers(column)
     own_unit, doubt = _unit_named(name), None
+    if names_calendar(name) and (row := dates.restart_in(values, own_unit)):
+        raise ValueError(
+            f"{sheet.place(row)}: {name} seems to start again, at {values[row]:g} after "
+            f"{values[row - 1]:g}. Go on counting instead, or write whole dates. If the rows are "
+            "newest first, put them oldest first."
+        )
     if _DATE.fullmatch(name) and not own_unit:
         are_years = dates.are_years(values)
         if dates.are_dotted_weeks(values) or (unit != "year" if are_years else unit):
