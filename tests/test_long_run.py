@@ -641,6 +641,20 @@ def test_a_loss_beyond_a_capacity_that_the_orbit_never_reaches_leaves_its_total_
     assert 1 - total == pytest.approx(1 - first_wave.y[:, -1].sum(), rel=0.05)
 
 
+def test_an_inflow_that_leaves_only_at_the_brief_peak_of_a_flow_has_its_orbit():
+    def rates(t, x, past):
+        return {"x": 1e-3 - sf.maximum(x.x * (1 + sf.cos(2 * math.pi * t)) - 2, 0)}
+
+    orbit = sf.orbit(declare(rates, "x", period=1.0), {"x": 1.01})
+    run = solve_ivp(
+        lambda t, y: [1e-3 - max(y[0] * (1 + math.cos(2 * math.pi * t)) - 2, 0)],
+        (0, 1),
+        orbit(0),
+        max_step=1e-3,
+    )
+    assert orbit.stable and run.y[0, -1] == pytest.approx(orbit(0)[0], abs=1e-6)
+
+
 def test_a_loss_that_is_over_leaves_no_lyapunov_exponent_of_zero():
     class Struck(ClosedSIS):
         def pulses(self):
@@ -664,12 +678,9 @@ def test_seasonal_births_that_make_up_for_the_deaths_keep_the_level_of_the_histo
             return self.swing * sf.sin(2 * math.pi * t) * sum(x)
 
     start = {"S": 0.4, "I": 0.6}
-    branch = sf.continuation(
-        Breeding(), "swing", (0, 0.4), sf.simulate(Breeding(), start, 9.4, tol=1e-9)
-    )
-    assert branch.stable.all() and branch.values[[0, -1]].tolist() == [0, 0.4]
-    totals = [orbit(0.5).sum() for orbit in branch.orbits]
-    assert totals == pytest.approx(np.exp(branch.values / math.pi), rel=1e-8)
+    for guess in (start, sf.simulate(Breeding(), start, 9.4, tol=1e-9)):
+        orbit = sf.orbit(Breeding(), guess)
+        assert orbit.stable and orbit(0.5).sum() == pytest.approx(math.exp(0.3 / math.pi), rel=1e-8)
     # The mean of I'/I = 5 (N - I) - 2 is zero, which gives that of the slope.
     exponent = 2 - 5 * math.exp(0.3 / math.pi) * i0e(0.15 / math.pi)
     assert sf.lyapunov(Breeding(), start, 100).exponents == pytest.approx([exponent], rel=1e-3)

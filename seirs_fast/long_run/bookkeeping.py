@@ -214,7 +214,11 @@ class Books:
         counts = np.resize(self._is_within_kinks(), far.shape[1])
         # The slopes of a compartment that has all but vanished are no finer than usual.
         gross = np.hstack([usual, np.maximum(gross, usual)])
-        return _null_vectors(np.hstack([np.where(counts, far, 0), near]), gross)
+        sums = _null_vectors(np.hstack([np.where(counts, far, 0), near]), gross)
+        # What is fed needs a way out, and the solution may pass a kink between its extremes.
+        if len(sums) and not counts.all() and self._is_fed(self._widened(sums)):
+            return _null_vectors(np.hstack([far, near]), gross)
+        return sums
 
     def _growths(self, at: Point) -> tuple[Floats, Floats]:
         """[member, time]: the whole population's rate per head, and the size of its terms."""
