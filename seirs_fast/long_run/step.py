@@ -26,15 +26,28 @@ _NUDGE = 1e-7
 #: A compartment's size is at least this share of the level that its inflows could hold.
 _SHARE_OF_INFLOWS = 1e-4
 _MOST_UNKNOWNS = 100_000
+#: An equilibrium has no period, and is judged over so many of its fastest times instead.
+LONG_IF_STEADY = 1e3
 
 
 class NotFound(Exception):
     """Newton's method failed. The text is a clause that says how."""
 
 
-def books_of(cycle: Cycle, sizes: Floats) -> Books:
-    season, events = cycle.forcing.item(), cycle.features[0]
-    return Books(cycle.declaration, cycle.variants.parameters, cycle.delays, sizes, season, events)
+def books_of(cycle: Cycle, sizes: Floats, visited: Floats) -> Books:
+    parameters, season, events = cycle.variants.parameters, cycle.forcing.item(), cycle.features[0]
+    return Books(cycle.declaration, parameters, cycle.delays, sizes, visited, season, events)
+
+
+def books_on(course: Course) -> Books:
+    return books_of(course.cycle, course.sizes, course.states)
+
+
+def _counted(course: Course, books: Books) -> Floats:
+    """How much each point counts in a total. One that breathes is taken at the period's end."""
+    shares = np.full(course.states.shape[1], float(not books.breathes))
+    shares[-1] += books.breathes / course.grid.mean_weights[0, -1]
+    return shares
 
 
 def _mean_gain(course: Course, books: Books) -> Floats:
@@ -51,7 +64,7 @@ def holdings(course: Course, books: Books) -> Floats:
 
     One that swings with what comes from outside counts as it is just after t = 0.
     """
-    held = course.mean(course.states)
+    held = course.mean(course.states * _counted(course, books))
     if course.kind is Kind.FORCED and books.has_fed_total:
         held = held - _mean_gain(course, books)
     if books.delays:
@@ -74,7 +87,8 @@ def local_sizes(course: Course, rows: Sequence[int], linear: Linear, lags: Seque
         own = np.where(slopes.diagonal() > 0, slopes.diagonal(), slopes.max() or 1.0)
     slopes = slopes + np.abs(linear.jumps[:, :, 0]).sum(axis=2) / course.period
     inflows = np.nan_to_num(slopes, posinf=0) @ sizes / own
-    sizes = np.maximum(sizes, _SHARE_OF_INFLOWS * inflows)
+    # An endemic infection has no slope of its own, and could hold any level.
+    sizes = np.maximum(sizes, (_SHARE_OF_INFLOWS * inflows).clip(max=sizes.max()))
     sizes[sizes == 0] = sizes.max() or 1.0
     by_element = grid.by_element(course.states[rows]).max(axis=2)
     return np.where(course.has_trough[rows, None], by_element, sizes[:, None])
@@ -104,6 +118,10 @@ class Step:
         self._residual = residual[is_filled]
         linear, lags = course.linearised(rows)
         self.sizes = local_sizes(course, rows, linear, lags)
+        self._drift_spans = 1.0
+        if course.kind is Kind.STEADY:  # its grid's length means nothing
+            fastest = np.abs(linear.now[:, :, 0, 0].diagonal()).max() or np.inf
+            self._drift_spans = max(LONG_IF_STEADY / (fastest * course.period), 1.0)
         self._weights = self.sizes.repeat(course.grid.shape[1], axis=1)
         if self._weights.size > _MOST_UNKNOWNS:
             raise OutOfReach
@@ -154,7 +172,8 @@ class Step:
         """Each total gets a source, which the solution leaves at zero."""
         course, grid = self.course, self.course.grid
         totals = reduced(books.totals, [row for row in self.rows if row not in course.staying])
-        totals[:, list(course.staying)] = 0
+        # Without deaths a stay is a total itself, which its integral already holds at zero.
+        totals[:, [index for index in course.staying if not books.death_rate(index)]] = 0
         given, totals = len(totals), np.vstack([totals, books.frozen(self.rows)])
         if not len(totals):
             return
@@ -162,12 +181,13 @@ class Step:
         if nudged is not None and lags:  # a longer delay holds more people
             by_value = holdings(nudged, books.under(nudged.cycle)) - held
             by_value /= nudged.value - course.value
+        if course.stays:  # whose rows lack their flows
+            lags = course.periodic.lags_of(self.rows)
+            linear = course.periodic.linearised(self.rows, lags)
         for number, total in enumerate(totals):
             own = total[self.rows]
-            slope = own[:, None] + np.zeros_like(self._weights)
+            slope = own[:, None] * _counted(course, books)
             for outer, inner, lag in zip(linear.outer, linear.inner, lags, strict=True):
-                if lag >= len(books.delays):
-                    break
                 delay = books.delays[lag]
                 flow = due(grid, course.cycle.delays[lag], np.tensordot(own, outer, 1))
                 slope += books.waits[delay] * delay.total.item() * flow * inner[:, 0]
@@ -223,7 +243,8 @@ class Step:
         is_source = np.array([not any(unit[1:]) for unit in self._unknowns], bool)
         count = self._weights.size
         size = np.abs(np.append(solved[:count], solved[count:][~is_source])).max()
-        return self._direction(solved), size, np.abs(solved[count:][is_source]).max(initial=0)
+        drift = np.abs(solved[count:][is_source]).max(initial=0) * self._drift_spans
+        return self._direction(solved), size, drift
 
     def is_met_by(self, course: Course) -> bool:
         """A short step proves little where the rates are steep in the parameter."""
