@@ -38,13 +38,19 @@ static void measure_noise(block *b, const vec *sizes, double elapsed)
     }
 }
 
-/* As a share, it stays true in a trough and changes slowly, so it need not be measured often. */
-static void update_noise_shares(block *b, double elapsed)
+/* As a share, it stays true in a trough and changes slowly, so it is measured as the run doubles.
+ * But one above tol hides errors, and may be gone a window later, as the compartment fills. */
+static void update_noise_shares(block *b, int32_t w)
 {
-    measure_noise(b, b->main.high, elapsed);
-    for (int c = 0; c < b->cells; c++)
-        b->noise_share[c] =
-            smaller(b->rates[c] / (b->main.high[c] + SF_UNDERFLOW), spread(ALL_NOISE));
+    const vec outdated = spread(w & (w + 1) ? b->job->tol : -1);
+    bool is_due = false;
+    for (int c = 0; c < b->cells; c++) is_due |= any(less(outdated, b->noise_share[c]));
+    if (!is_due) return;
+    measure_noise(b, b->main.high, (w + 1) * b->main.plan->window_length);
+    for (int c = 0; c < b->cells; c++) {
+        vec share = smaller(b->rates[c] / (b->main.high[c] + SF_UNDERFLOW), spread(ALL_NOISE));
+        b->noise_share[c] = pick(less(outdated, b->noise_share[c]), share, b->noise_share[c]);
+    }
 }
 
 /* What rounding leaves in a compartment in this window, even where its true value is zero. */
@@ -250,9 +256,7 @@ static void measure_window(block *b, int32_t w, double end)
     for (int i = 0; i < b->shown; i++)
         FOR_GROUP
             scale[AT(i)] = larger(sizes[AT(i)], scale[AT(i)]);
-    bool has_doubled = !(w & (w + 1));
-    if (has_doubled && b->roles & SF_CANCELLING)
-        update_noise_shares(b, (w + 1) * b->main.plan->window_length);
+    if (b->roles & SF_CANCELLING) update_noise_shares(b, w);
     if (b->job->profile && b->twin.plan) record_local_profile(b, w), record_overall_profile(b, w);
     if (!b->job->limits) return;
     const double *limits = b->job->limits + SF_PROFILE_ROWS * window->zone,
