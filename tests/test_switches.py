@@ -239,3 +239,38 @@ def test_a_test_that_only_touches_its_level():
 def test_a_test_that_turns_back_or_starts_at_its_level(test, total):
     model = declare(lambda t, x, past: {"u": 1, "y": test(x, past)}, "u y")
     assert sf.simulate(model, {"u": 0, "y": 0}, 5)["y"][-1] == pytest.approx(total)
+
+
+@pytest.mark.parametrize(
+    ("points", "values", "kind"),
+    [([0.1, 0.5, 1, 3], [0, 0.3, 1, 1], "cubic"), ([0.3, 0.4, 1], [0.1, 0.2, 0.3], "linear")],
+)
+def test_a_table_of_the_state_reaches_its_last_value_and_no_more(points, values, kind):
+    def rates(t, x, past):
+        level = sf.interpolate(x.u, points, values, kind)
+        return {"u": 1, "at": level >= values[-1], "over": level > values[-1]}
+
+    solution = sf.simulate(declare(rates, "u at over"), {"u": 0, "at": 0, "over": 0}, 5)
+    assert (solution["at"][-1], solution["over"][-1]) == pytest.approx((4, 0))
+
+
+@pytest.mark.parametrize("slope", [0.1, 3])
+@pytest.mark.parametrize("level", [2000, 0.002])
+def test_a_slide_along_a_level_at_which_its_test_bends(level, slope):
+    def rates(t, x, past):
+        is_high = np.interp(x.y, [0, level, 2 * level], [0, 1, 1 + slope]) > 1
+        return {"y": level * (1 + sf.sin(t) / 2 - 2.5 * is_high), "on": is_high}
+
+    solution = sf.simulate(declare(rates, "y on"), {"y": 0, "on": 0}, 7)
+    assert solution["y"][-1] == pytest.approx(level, rel=1e-10)
+    assert solution["on"][-1] == pytest.approx((6.5 - np.cos(7) / 2) / 2.5)
+    assert solution.steps < 100
+
+
+def test_a_cap_that_a_delay_repeats_does_not_forbid_a_slide():
+    def rates(t, x, past):
+        treated = sf.minimum(x.y, 1) + sf.minimum(past(0.7).y, 1)
+        return {"y": 1 - 2 * (x.y > 1), "on": treated > 1.5}
+
+    solution = sf.simulate(declare(rates, "y on"), {"y": 0, "on": 0}, 5)
+    assert (solution["y"][-1], solution["on"][-1]) == pytest.approx((1, 3.8))

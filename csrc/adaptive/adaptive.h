@@ -42,7 +42,8 @@ typedef enum {
     SF_LAGGED_SWITCH,   /* it reads the past, whose second derivative is not at hand */
     SF_REPEATED_SWITCH, /* a delay or a later switch repeats it, and cannot follow a slide */
     SF_EDGE,            /* a cap within a switch, which may be flat beyond it and so change there */
-    SF_CAP,             /* a minimum or maximum */
+    SF_LAGGED_EDGE,
+    SF_CAP, /* a minimum or maximum */
     SF_TRIGGER
 } sf_gap_kind;
 

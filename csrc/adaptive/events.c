@@ -195,8 +195,8 @@ void sf_handle_events(run *r)
     hold_at(r, r->now.high + since(r->stop, r->now) / 2);
     if (routine_of(r)->watches) review(r, slide_marks);
     /* A slide follows its level, and so has the level's own kinks. */
-    const bool is_lagged = r->slide >= 0 && routine_of(r)->gap_kinds[r->slide] == SF_LAGGED_SWITCH;
-    if (r->slide >= 0 && r->order > SF_KINK && (is_lagged || r->order < SF_SMOOTH)) r->order--;
+    if (r->slide >= 0 && r->order > SF_KINK && (is_lagged(r, r->slide) || r->order < SF_SMOOTH))
+        r->order--;
     sf_add_break(r, r->order);
     sf_take_due(r); /* the echoes of delays that are as good as zero */
     aim_at_next_stop(r);

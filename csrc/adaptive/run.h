@@ -237,6 +237,22 @@ static inline void note_break(run *r, int32_t order)
 
 static inline bool is_fixed(const run *r) { return isinf(r->task->local_tol); }
 
+static inline bool is_switch(const run *r, int32_t j)
+{
+    return routine_of(r)->gap_kinds[j] < SF_EDGE;
+}
+
+static inline bool is_edge(const run *r, int32_t j)
+{
+    return !is_switch(r, j) && routine_of(r)->gap_kinds[j] < SF_CAP;
+}
+
+static inline bool is_lagged(const run *r, int32_t j)
+{
+    const int32_t kind = routine_of(r)->gap_kinds[j];
+    return kind == SF_LAGGED_SWITCH || kind == SF_LAGGED_EDGE;
+}
+
 static inline bool is_tied(const run *r, int32_t j)
 {
     return r->gaps[j].ties[0] != 0 || r->gaps[j].ties[1] != 0;

@@ -36,7 +36,13 @@ static void untie(run *r)
     EACH(k, routine_of(r)->gaps) r->gaps[k].ties[0] = r->gaps[k].ties[1] = 0;
 }
 
-static bool is_edge(const run *r, int32_t j) { return routine_of(r)->gap_kinds[j] == SF_EDGE; }
+/* Of gap j, and of those that it leads. */
+static void note_crossing(run *r, int32_t j)
+{
+    const bool leads = r->slide < 0 || j == r->slide;
+    EACH(k, routine_of(r)->gaps) r->gaps[k].events += k == j || (leads && is_tied(r, k));
+    note_break(r, SF_KINK);
+}
 
 static bool is_at_zero(const run *r, int32_t k)
 {
@@ -77,13 +83,15 @@ static double tie_alike(run *r, int32_t j)
 }
 
 /* A gap such as max(I - c, 0) or |I - c| does not pass through zero, so its drifts cannot show
- * whether the solution slides. Its edge then leads in its place. */
+ * whether the solution slides. Those of a gap that bends there would mix the sides in the wrong
+ * shares. So an edge leads in its place, unless it has been crossed and left a plain gap behind. */
 static int32_t tie_to_leader(run *r, int32_t j, double *from)
 {
     EACH(k, j) {
         if (!is_edge(r, k) || !is_at_zero(r, k)) continue;
-        const double drift = tie_alike(r, k);
-        if (r->gaps[j].ties[0] != -r->gaps[j].ties[1]) return *from = drift > 0 ? -1 : 1, k;
+        const double side = sides_of(r)[k], drift = tie_alike(r, k), *ties = r->gaps[j].ties;
+        if (ties[0] != -ties[1] || (is_tied(r, j) && side * drift <= 0))
+            return *from = drift > 0 ? -1 : 1, k;
         untie(r);
     }
     tie_alike(r, j);
@@ -107,10 +115,10 @@ void sf_end_slide(run *r, double side)
         if (own != 0) r->gaps[k].offset = r->values[k] - own * r->tol / 100 * r->sizes[k];
     }
     sf_set_side(r, r->slide, side);
+    note_crossing(r, r->slide);
     untie(r);
-    r->gaps[r->slide].events++, r->gaps[r->slide].dwindling = 0;
+    r->gaps[r->slide].dwindling = 0;
     r->slide = -1;
-    note_break(r, SF_KINK);
 }
 
 /* Move the state to the middle of its ripple, where the gap stands still; or only measure that. */
@@ -138,8 +146,8 @@ static bool averages_chatter(run *r, int32_t j, double speed)
     const bool is_slower = speed < g->speeds[1];
     g->dwindling = speed < NO_FASTER * g->speeds[1] ? g->dwindling + 1 : floor(g->dwindling / 2);
     g->speeds[1] = g->speeds[0], g->speeds[0] = speed, g->last_time = r->now.high;
-    if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 ||
-        !(routine_of(r)->gap_kinds[j] == SF_SWITCH || is_edge(r, j)) ||
+    if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 || is_lagged(r, j) ||
+        routine_of(r)->gap_kinds[j] == SF_REPEATED_SWITCH ||
         r->task->mesh->end - r->now.high < MANY_CROSSINGS * interval)
         return false;
     const double ripple = centre(r, j, false), tol = is_slower ? r->task->job->tol : 0;
@@ -163,9 +171,8 @@ void sf_cross_switch(run *r, int32_t j, double from)
     if (attracts(drifts)) begin_slide(r, j, 1);
     else if (is_indirect && averages_chatter(r, j, fabs(drifts[0]))) begin_slide(r, j, 2);
     sf_set_side(r, j, -from);
+    note_crossing(r, j);
     if (r->slide < 0) untie(r);
-    r->gaps[j].events++;
-    note_break(r, SF_KINK);
 }
 
 /* The gap and its speed, which stay as they are while the slide lasts. */

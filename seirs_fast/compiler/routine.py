@@ -23,6 +23,8 @@ from .lowering import Instruction, lower
 _RATES, _TANGENTS, _HOLD, _FORCING = 0, 5, 8, 9
 #: An implicit step keeps so many dear terms in t on the stack, for all its iterations.
 _MOST_FORCING = 32
+#: A gap within this share of its terms is zero, as in csrc/adaptive/margins.c.
+_ROUNDING = 16 * sys.float_info.epsilon
 _CHEAP = frozenset(("add", "sub", "mul", "neg", "min", "max", "below", "time"))
 _PAST = frozenset(("delayed", "integral"))
 _IN_PIECES = ("min", "max", "below", "floor", "lookup")
@@ -35,8 +37,12 @@ class GapKind(enum.IntEnum):
     LAGGED_SWITCH = 1
     REPEATED_SWITCH = 2
     EDGE = 3
-    CAP = 4
-    TRIGGER = 5
+    LAGGED_EDGE = 4
+    CAP = 5
+    TRIGGER = 6
+
+
+_IF_LAGGED = {GapKind.SWITCH: GapKind.LAGGED_SWITCH, GapKind.EDGE: GapKind.LAGGED_EDGE}
 
 
 class Gap(NamedTuple):
@@ -46,7 +52,6 @@ class Gap(NamedTuple):
     kind: GapKind
     sides: tuple[int, ...]  # the declaration's nodes of which it is the difference
     train: int = 0
-    is_cap: bool = False  # so all that reads its side is continuous, but for a switch
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,9 +171,11 @@ class _Sided:
         graph = self.graph
         gap = graph.apply("sub", self.new[high], self.new[low])
         side = graph.add("side" if kind == GapKind.SWITCH else "cap", (), len(self.gaps))
-        if kind == GapKind.SWITCH and (side := self._if_still(gap, gap, side)) == gap:
-            return gap
-        self.gaps.append(Gap(gap, kind, (high, low), is_cap=kind != GapKind.SWITCH))
+        if kind == GapKind.SWITCH:
+            resting = self._rounded(gap)
+            if (side := self._if_still(gap, resting, side)) == resting:
+                return resting
+        self.gaps.append(Gap(gap, kind, (high, low)))
         return graph.apply("below", graph.const(0.5), graph.add("ignores sides"), gap, side)
 
     def trigger(self, train: PulseTrain) -> int:
@@ -179,7 +186,8 @@ class _Sided:
             declared = signed_gap(graph, a, b, holds)
             gap, *sides = self.rewrite([declared, a, b])
             sign = 1.0 if holds else -1.0
-            sure = graph.apply("below", *sides, graph.const(sign), graph.const(-sign))
+            excess = self._rounded(graph.apply("sub", *sides))
+            sure = graph.apply("below", excess, *map(graph.const, (0.0, sign, -sign)))
             if (value := self._if_still(gap, sure, gap)) == gap:
                 return declared
             leaf = graph.add("distance", (), value)  # which `rewrite` does not look into
@@ -194,6 +202,14 @@ class _Sided:
         reached = graph.apply("below", gap, *map(graph.const, (0.0, -1.0, 1.0)))
         is_difference = graph.nodes[gap][0] in ("add", "sub", "neg")
         return reached if is_difference and self._if_still(gap, reached, gap) == reached else gap
+
+    def _rounded(self, gap: int) -> int:
+        """A table of the state is a sum of capped rises, so only rounding keeps it off a level."""
+        graph = self.graph
+        if not graph.leaves([gap], "cap"):
+            return gap
+        noise = graph.apply("mul", graph.const(_ROUNDING), *_sizes(graph, [gap]))
+        return graph.apply("below", graph.magnitude(gap), noise, graph.const(0.0), gap)
 
     def _if_still(self, gap: int, still: int, moving: int) -> int:
         """The first while the gap can only jump, and else the second."""
@@ -245,20 +261,16 @@ class _Sided:
 def _classified(graph: Graph, gaps: Sequence[Gap], delays: Sequence[int]) -> list[Gap]:
     """A slide mixes a switch's sides in the rates only, so nothing else may depend on them."""
     readers = [*delays, *(gap.node for gap in gaps)]
-    read = [gaps[graph.nodes[leaf][2]] for leaf in graph.leaves(readers, "side")]
-    read += [gaps[graph.nodes[leaf][2]] for leaf in graph.leaves([g.node for g in read], "cap")]
-    repeated = {(gap.is_cap, *gap.sides) for gap in read}
+    repeated = {gaps[graph.nodes[leaf][2]].sides for leaf in graph.leaves(readers, "side")}
     for gap in gaps:
-        if gap.kind < GapKind.CAP and (leaves := graph.leaves(gap.sides, "delayed")):
+        if gap.kind == GapKind.SWITCH and (leaves := graph.leaves(gap.sides, "delayed")):
             present = {leaf: graph.add("state", (), graph.nodes[leaf][2]) for leaf in leaves}
-            repeated.add((gap.is_cap, *sorted(graph.substitute(gap.sides, present), reverse=True)))
+            repeated.add(tuple(sorted(graph.substitute(gap.sides, present), reverse=True)))
 
     def kind_of(gap: Gap) -> GapKind:
-        if gap.kind >= GapKind.CAP:
-            return gap.kind
-        if (gap.is_cap, *gap.sides) in repeated:
+        if gap.kind == GapKind.SWITCH and gap.sides in repeated:
             return GapKind.REPEATED_SWITCH
-        return GapKind.LAGGED_SWITCH if "lag" in graph.inputs[gap.node] else gap.kind
+        return _IF_LAGGED.get(gap.kind, gap.kind) if "lag" in graph.inputs[gap.node] else gap.kind
 
     return [gap._replace(kind=kind_of(gap)) for gap in gaps]
 
@@ -397,7 +409,7 @@ def routine_of(system: System) -> Routine:
         "lag_slopes": lag_slopes,
         "delay": [None],
         "sides": [
-            graph.add("cap" if gap.is_cap else "side", (), number)
+            graph.add("cap" if GapKind.EDGE <= gap.kind <= GapKind.CAP else "side", (), number)
             for number, gap in enumerate(gaps)
         ],
         "gaps": [None] * len(gaps),
