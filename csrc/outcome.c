@@ -311,8 +311,7 @@ static bool is_dwindling(const sf_trend *t)
            top(t, 1, infection_row(t)) < top(t, 0, infection_row(t));
 }
 
-/* Peaks and troughs that both sink span after span: swings that the hosts impose on a slow decay.
- */
+/* Peaks and troughs both sink in every span, as when the hosts impose swings on a slow decay. */
 static bool is_sinking(const sf_trend *t)
 {
     const size_t row = infection_row(t);

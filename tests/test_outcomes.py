@@ -377,3 +377,35 @@ def test_a_few_members_that_underflow_are_not_told_to_run_longer():
     report = str(sf.monte_carlo(declare(sir, "S I", infectious=("I",)), histories, 2000))
     assert "1 undecided: the infection fell below" in report
     assert "shorter run" in report
+
+
+@pytest.mark.parametrize(
+    "is_high",
+    [
+        lambda K: sf.maximum(K - 1, 0) > 0,
+        lambda K: sf.maximum(K - 0.9, 0) > 0.1,
+        lambda K: np.interp(K, [1, 2], [0, 0.7]) > 0,
+    ],
+)
+def test_a_flat_test_that_is_yet_to_act_leaves_the_outcome_open(is_high):
+    # R0 is 3 until t = 3000 ln 2, and 0.5 from then on.
+    model = sis(lambda K: sf.where(is_high(K), 0.05, 0.3), lambda K: (2 - K) / 3000)
+    found = fates(model, {"I": 0.1, "K": 0}, [300, 1900, 10_000])
+    assert found == ["undecided", "undecided", "extinct"]
+
+
+def test_a_cap_within_a_test_that_never_acts_does_not_delay_the_outcome():
+    # R0 is 3 throughout. The cap changes sides at t = 1000 ln 2.
+    model = sis(lambda K: sf.where(sf.maximum(K, 1 - K) > 5, 0.05, 0.3), lambda K: (1 - K) / 1000)
+    assert fates(model, {"I": 0.1, "K": 0}, [1000]) == ["persistent"]
+
+
+def test_a_changing_population_invents_no_swings_in_its_shares():
+    # The hosts die out slowly, and with them an infection that spreads by mass action.
+    def rates(t, x, past):
+        spread = 0.2 * x.S * x.I - 0.1 * x.I
+        return {"S": -1e-5 * x.S - spread, "I": spread}
+
+    never = sf.Pulse(lambda x: {}, when=lambda x: -1 - x.I)
+    model = declare(rates, "S I", lambda _: [never], infectious=("I",), scale_free=True)
+    assert "persistent" not in fates(model, {"S": 1, "I": 0.01}, [180, 200, 220, 240])

@@ -2,6 +2,8 @@
 #include "observer.h"
 
 enum { LAST = SF_SPANS - 1 };
+/* So many looks a step find a peak to about a thousandth of its swing. */
+enum { LOOKS = 4 };
 /* A turn smaller than this many times the steps' tolerance may be their error. */
 static const double STILL = 2;
 /* A margin drifts if it falls by this share of its range, and may go on for so many spans. */
@@ -81,6 +83,24 @@ static void count_turn(turns *t, double infection, double still)
     if (rises || falls || !((infection - t->seen) * t->slope < 0)) t->seen = infection;
 }
 
+/* A share of a changing total does not turn where the amount does, so it is sampled. */
+static void widen_by_shares(observer *o, const run *r, int32_t span, double from, double to)
+{
+    trend *t = &o->trend;
+    const int32_t n = routine_of(r)->compartments;
+    double *least = t->least + span * (n + 1), *most = t->most + span * (n + 1), rows[n + 1];
+    EACH(k, LOOKS + 1) {
+        rows[n] = 0;
+        EACH(i, n) {
+            rows[i] = value_at(r->polynomial + i * TERMS, from + (to - from) * k / LOOKS);
+            rows[n] += roles_of(r)[i] & SF_INFECTIOUS ? rows[i] : 0;
+        }
+        tabulate(r, rows, per_head(r, rows), rows);
+        EACH(i, n + 1) least[i] = smaller(rows[i], least[i]), most[i] = larger(rows[i], most[i]);
+        count_turn(&t->turns, rows[n], STILL * r->tol);
+    }
+}
+
 static void widen(observer *o, const run *r, int32_t span, double share)
 {
     trend *t = &o->trend;
@@ -152,9 +172,10 @@ void sf_follow_trend(observer *o, run *r, double from, double to, bool ends_wind
     const double share = per_head(r, o->state);
     t->most_infection = larger(o->high[n] * share, t->most_infection);
     if (span >= 0 && span < SF_SPANS) {
-        if (!t->grid.follows_period) widen(o, r, span, share);
-        else
+        if (t->grid.follows_period)
             EACH(i, n + 1) t->heights[i] = larger(larger(o->high[i], -o->low[i]), t->heights[i]);
+        else if (r->task->job->program->scale_free) widen_by_shares(o, r, span, from, to);
+        else widen(o, r, span, share);
         if (routine_of(r)->gaps && from == 0) note_margins(t, r, span, r->margins);
     }
     if (ends_window) end_window(o, r, to, share);
@@ -170,6 +191,17 @@ static bool is_closing(const trend *t, int32_t count, int32_t j)
         return false;
     const double spans = later < earlier ? smaller(later / (earlier - later), ENDLESS) : ENDLESS;
     return later * spans > near[3 * count] * (1 - DRIFTING);
+}
+
+/* A test that is flat for a span shows no approach to its level, so the edges must show it. */
+static bool has_flat_test(const trend *t, const run *r)
+{
+    EACH(j, routine_of(r)->gaps)
+        EACH(span, is_switch(r, j) ? SF_SPANS : 0) {
+            const int32_t at = span * margin_count(r) + j;
+            if (t->furthest[at] - t->nearest[at] <= r->leeways[j]) return true;
+        }
+    return false;
 }
 
 /* What was seen holds only while the switches and triggers go on as they did. */
@@ -189,7 +221,9 @@ static bool may_yet_change(observer *o, run *r, bool is_extinct)
                 roles_of(r)[routine->kept_list[routine->reads[i]]] & SF_CARRIER)
                 r->registers[routine->at.lags + i] = 0;
     sf_execute(r, SF_FIND_GAPS);
+    const bool heeds_edges = has_flat_test(t, r);
     EACH(j, routine->gaps) {
+        if (is_edge(r, j) && j != r->slide && !heeds_edges) continue;
         const double *events = t->events + j, side = sides_of(r)[j];
         const bool early = events[2 * count] > events[0],
                    late = r->gaps[j].events > events[2 * count];
