@@ -767,6 +767,37 @@ def test_transmission_that_is_not_a_plain_factor(hazard, threshold):
     assert sf.sweep(model, {"beta": betas})["R0"] == pytest.approx(betas / threshold, rel=1e-9)
 
 
+def test_a_chance_of_one_holds_back_no_other_route_or_strain():
+    def routes(p, t, x, past):
+        return {"I": (0.01 * (1 - (1 - p.beta1) ** 2) + p.beta2 - 0.5) * x.I}
+
+    def strains(p, t, x, past):
+        weak, strong = (1 - (1 - chance) ** 2 for chance in (p.beta, p.beta / 8))
+        return {"I": (0.01 * weak - 0.5) * x.I, "J": (strong - 0.5) * x.J}
+
+    found = sf.sweep(model_of("I", routes, beta1=0.8, beta2=0.3), {"beta1": [0, 0.8]})
+    assert found["R0"] == pytest.approx([0.3 / 0.5, 0.3 / 0.49])
+    assert R0(model_of("I J", strains, "I J", beta=0.8)) == pytest.approx(0.1 / (1 - 0.5**0.5))
+
+
+@pytest.mark.parametrize("power", [2, 3, 40])
+def test_a_whole_power_that_passes_zero_does_not_limit_transmission(power):
+    def rates(p, t, x, past):
+        return {"I": (p.beta + (p.beta - 0.3) ** power - 0.5 - 0.2**power) * x.I}
+
+    assert R0(model_of("I", rates, beta=0.1)) == pytest.approx(0.2)
+
+
+def test_a_chance_with_two_waves_rises_until_its_own_peak_is_one():
+    def rates(p, t, x, past):
+        chance = p.beta * (1 + 0.5 * sf.cos(2 * np.pi * t) + 0.5 * sf.sin(2 * np.pi * t))
+        return {"I": (1 - (1 - chance) ** 2 - (2 * 0.55 - 1.25 * 0.55**2)) * x.I}
+
+    model, betas = model_of("I", rates, settings={"period": 1}, beta=0.1), np.array([0.1, 0.4])
+    assert R0(model) == pytest.approx(0.1 / 0.55)
+    assert sf.sweep(model, {"beta": betas})["R0"] == pytest.approx(betas / 0.55)
+
+
 def test_a_chance_of_escape_that_is_one_only_to_rounding():
     def rates(p, t, x, past):
         escape = past.integral(lambda x: sf.exp(-p.beta * x.I), 3, 0, sf.densities.Gamma(2, 1))

@@ -101,7 +101,8 @@ class Group(NamedTuple):
     jumps: Callable[[Factor], Floats]
 
     def linearised(self, orbit: Orbit, factor: Factor) -> Linear:
-        at = orbit.point(self.compartments, orbit.cycle.variants.transmitting(factor))
+        parameters = orbit.cycle.variants.transmitting(factor, self.compartments)
+        at = orbit.point(self.compartments, parameters)
         return Linear(*orbit.equations.slopes(self.compartments, self.lags, at), self.jumps(factor))
 
 

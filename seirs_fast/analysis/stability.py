@@ -95,7 +95,8 @@ class Invasion:
         def jumps(group: list[int], factor: Factor) -> Floats:
             if is_fixed:
                 return whole.jumps[np.ix_(group, group)]
-            return orbit.jumps(infected, variants.transmitting(factor))[np.ix_(group, group)]
+            parameters = variants.transmitting(factor, [infected[row] for row in group])
+            return orbit.jumps(infected, parameters)[np.ix_(group, group)]
 
         self._parts: list[Equations] = []
         for group in groups:

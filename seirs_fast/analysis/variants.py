@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Floats
 from ..equations.model import Model, stand_in, system_of, traced_values
-from .ceiling import ceiling
+from .ceiling import ALL_TIME, Edge, ceiling, edges_of
 
 
 class Unlike(Exception):
@@ -66,17 +66,26 @@ class Variants:
                 values[name] = column[:, None]
         return values
 
-    def transmitting(self, factor: Floats | float) -> dict[str, Any]:
+    def transmitting(self, factor: Floats | float, rows: Sequence[int] = ()) -> dict[str, Any]:
         """The parameters, with those of transmission multiplied by each member's factor.
 
-        A chance stops short of 1.
+        One that is a chance, in the rates of these compartments or else of any, stops short of 1.
         """
         column = factor if isinstance(factor, float) else factor[:, None]
-        return self._scaled(column if self._ceiling is None else np.minimum(column, self._ceiling))
+        values, system = self._scaled(column), system_of(self.model)
+        names = tuple(self.model.transmission)
+        if edges_of(system, names):
+            for name, edges in edges_of(system, names, tuple(rows)).items():
+                if edges not in self._ceilings:
+                    period = once_if_equal([own.period or ALL_TIME for own in self.members])
+                    limit = ceiling(system.graph, edges, period[:, None], self._scaled)
+                    self._ceilings[edges] = limit
+                values[name] = self.parameters[name] * np.minimum(column, self._ceilings[edges])
+        return values
 
     @functools.cached_property
-    def _ceiling(self) -> Any:
-        return ceiling(system_of(self.model), tuple(self.model.transmission), self._scaled)
+    def _ceilings(self) -> dict[tuple[Edge, ...], Any]:
+        return {}
 
     def _scaled(self, column: Any) -> dict[str, Any]:
         scaled = {name: self.parameters[name] * column for name in self.model.transmission}
