@@ -1,5 +1,7 @@
 """History tables as people really save them."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,7 +122,6 @@ def test_a_table_reads_the_same_however_it_was_saved(name, tmp_path):
         ("t,S,E,I,R\n7,9,1,1,1,1\n14,8,1,1,1,1", "line 2: the row has 6 cells"),
         ("t,S,I\n0,10,000,10\n1,9,980,20", "line 2: .*a thousands separator"),
         ("t S I\n0 10 000 10\n1 9 980 20", "line 2: .*a thousands separator"),
-        ("time weeks S I\n0 990 10\n1 980 20", "line 1: the header has 4 names"),
         ("year,week,S\n2019,52,1\n2020,1,1", "one column, got year and week"),
         ("day of year,S,I\n1,990,10\n2,980,20", "needs a header .*'day of year,S,I'"),
         ("time step\tS\tI\n1\t990\t10\n2\t980\t20", "line 1: .*needs a header"),
@@ -136,6 +137,29 @@ def test_what_cannot_be_read_gets_the_line_and_the_cause(content, message, tmp_p
 def test_thousands_separators_count_where_the_file_proves_them(tmp_path):
     (tmp_path / "past.csv").write_text("t;S\n-1;1.234,5\n0;2.000\n")
     assert list(sf.load(tmp_path / "past.csv")["S"][1]) == [1234.5, 2000]
+
+
+@pytest.mark.parametrize(
+    ("text", "span", "doubt"),
+    [
+        ("t,S,I\n1,1,990,100\n2,2,980,110", 1, None),
+        ("t,S,I\n0,0,990,100\n1,7,980,110", 7, None),
+        ("t S I (in persons)\n0 990 100\n1 980 110", 1, None),
+        ("t S I # persons\n0 990 100\n1 980 110", 1, None),
+        ("t,S,I\n1,9,980,110\n2,8,990,100", 1, "thousands separators"),
+        ("t S I measure\n0 990 100\n1 980 110", 1, "measure is taken to have none"),
+        ("day,S,I\n30,980,110\n1,990,100", 29, "start again.*read as newest first"),
+        ("date,S,I\n13/01/70,990,100\n13/01/25,980,110", 55 * 365 + 14, None),
+        ("date,S,I\n15-Jan-18,990,100\n15-Jan-19,980,110", 365, "could be year first"),
+        ("date,S,I\n20-Feb-01,990,100\n20-Mar-01,980,110", 28, "as 01 February 2020"),
+    ],
+)
+def test_a_table_with_a_second_reading_keeps_the_usual_one(text, span, doubt, tmp_path):
+    (tmp_path / "past.csv").write_text(text)
+    with pytest.warns(UserWarning, match=doubt) if doubt else contextlib.nullcontext():
+        table = sf.load(tmp_path / "past.csv", time_unit="day")
+    assert np.array_equal(table["S"], [[-span, 0], [990, 980]])
+    assert list(table["I"][1]) == [100, 110]
 
 
 def test_names_in_brackets_keep_their_columns(tmp_path):
@@ -185,6 +209,7 @@ def times_in(tmp_path, column, unit):
         ("date|01-Jan-18|01-Jan-19|01-Jan-20", "year", 1),
         ("date|15-Jan-20|15-Feb-20|15-Mar-20", "month", 1),
         ("date|20-Feb-28|20-Mar-06|20-Mar-13", "week", 1),
+        ("date|13/01/70|13/01/10|13/01/50", "year", 40),
         ("date|30/12/68|31/12/68|01/01/69", "day", 1),
         ("date|2020-01-01|2020-02-01|2020-03-01", "month", 1),
         ("month|2019-12|2020-01|2020-02", "year", 1 / 12),
@@ -212,10 +237,8 @@ def test_dates_are_read_in_the_models_unit_and_only_with_it(column, unit, gap, t
     ("column", "message"),
     [
         ("date|01/03/2020|02/03/2020|03/03/2020", "01 March 2020 or 03 January 2020"),
-        ("date|20-Mar-01|20-Mar-02|20-Mar-03", "20 March 2001 or 01 March 2020"),
-        ("date|20-Jan-01|20-Feb-01|20-Mar-01", "20 January 2001 or 01 January 2020"),
-        ("week|52|1", "line 3: week seems to start again, at 1 after 52"),
-        ("year|99|00", "line 3: year seems to start again"),
+        ("week|52|1|2", "line 3: week seems to start again, at 1 after 52"),
+        ("year|98|99|00", "line 4: year seems to start again"),
         ("month|11|12|1", "line 4: month seems to start again"),
         ("time|202001|202002|202003", "a week or a month"),
         ("date|2021-02-27|2021-02-28|2021-02-29", "line 4: date must be a date"),

@@ -26,7 +26,7 @@ _COMMENT = re.compile(r"\s*(%|#(?!([^\s,;|a-z0-9.-][^\s,;|a-z]+|#+)[\s,;|]+[-+\d
 _COMMENTED_HEADER = re.compile(r"^\s*(#+|%+)\s*(?=[\w\"])")
 # Normalising would make 103 of ten cubed, and 1201 of 120 with a footnote.
 _RAISED_DIGIT = re.compile(r"(?<=[0-9])(?=[\u00b2\u00b3\u00b9\u2070\u2074-\u2079])")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2} (\d{3})(\.\d+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2} \d{3}(\.\d+)?")
 
 
 class Cells(NamedTuple):
@@ -54,13 +54,13 @@ def _trimmed(line: str, delimiter: str) -> list[str]:
 
 
 def _names(line: str, delimiter: str, row: str) -> list[str]:
-    """Between spaces, brackets belong to the name before them, unless they have a column."""
+    """Between spaces, brackets belong to the name before them, if the columns need that."""
     cells, names = _trimmed(line, delimiter), list[str]()
-    if delimiter != " " or any(len(_trimmed(row, other)) == len(cells) for other in _DELIMITERS):
+    if delimiter != " " or len(cells) <= (width := max(len(_trimmed(row, d)) for d in _DELIMITERS)):
         return cells
     for cell in cells:
         is_open = names and re.search(r" [(\[][^)\]]*$", names[-1])
-        if names and (is_open or cell.startswith(("(", "["))):
+        if is_open or (0 < len(names) < width and cell.startswith(("(", "["))):
             names[-1] += " " + cell
         else:
             names.append(cell)
@@ -154,25 +154,25 @@ def _are_row_names(cells: Sequence[str], following: Sequence[str], first_row: st
         return False
 
 
-def _has_cut_thousands(columns: list[Sequence[str]], delimiter: str) -> bool:
-    """Whether two of the columns may be one, of numbers such as 9,990."""
-    for pair in itertools.pairwise(columns) if delimiter in ", " else ():
-        cuts = [_THOUSANDS.fullmatch(" ".join(cells)) for cells in zip(*pair, strict=True)]
-        # R's own tables have spaces, so there only a group such as 000 raises a doubt.
-        if all(cuts) and (delimiter == "," or any(cut and cut[1] < "1" for cut in cuts)):
-            return True
-    return False
+def _cut_thousands(columns: list[Sequence[str]]) -> list[str]:
+    """The groups of three digits, wherever two columns may be one of numbers such as 9,990."""
+    groups: list[str] = []
+    for pair in itertools.pairwise(columns):
+        if all(_THOUSANDS.fullmatch(" ".join(cells)) for cells in zip(*pair, strict=True)):
+            groups += pair[1]
+    return groups
 
 
-def _are_unlike_times(cells: Sequence[str]) -> bool:
-    """Whether they are numbers that are unevenly spaced, and have 0 at neither end."""
+def _are_unlike_times(cells: Sequence[str], may_be_thousands: bool) -> bool:
+    """Whether they are uneven numbers with 0 at neither end. If in doubt, they must rise too."""
     try:
         values = np.array(cells, float)
     except ValueError:
         return False
     with np.errstate(all="ignore"):
         gaps = np.diff(values)
-        return bool(values[[0, -1]].all() and not np.allclose(gaps, gaps[0], rtol=0.01))
+        is_even = np.allclose(gaps, gaps[0], rtol=0.01) and (gaps[0] > 0 or not may_be_thousands)
+        return bool(values[[0, -1]].all() and not is_even)
 
 
 def read_cells(path: Path) -> Cells:
@@ -207,16 +207,18 @@ def read_cells(path: Path) -> Cells:
     if is_one_longer and _are_row_names(columns[0], columns[1], rows[0]):
         is_bare = looks_numeric(columns[0][0]) and not rows[0].lstrip().startswith('"')
         is_timed = names_time(names[0]) or names_calendar(names[0])
-        if is_bare and _has_cut_thousands(columns[1:], delimiter):
+        groups = _cut_thousands(columns[1:]) if is_bare and delimiter in ", " else []
+        if any(group.startswith("0") for group in groups):  # which no number of its own does
             raise ValueError(
                 f"{path}, line {numbers[0]}: the rows have one cell more than the header, which "
-                "may be a row name or come from a thousands separator. Name every column, or save "
-                "the file without thousands separators."
+                "seems to come from a thousands separator. Save the file without those, or name "
+                "every column."
             )
-        if is_bare and is_timed and _are_unlike_times(columns[1]):
+        if is_bare and is_timed and _are_unlike_times(columns[1], bool(groups)):
             warn(
                 f"{path}, line {header_line}: the rows have one cell more than the header, so the "
-                f"first is taken for a row name and the second for {names[0]}. Name every column."
+                f"first is taken for a row name and the second for {names[0]}. Name every column"
+                f"{', and use no thousands separators' * bool(groups)}."
             )
         names = ["", *names]
     for row, number in zip(rows, numbers, strict=True) if len(columns) > len(names) else ():
@@ -225,10 +227,12 @@ def read_cells(path: Path) -> Cells:
                 f"{path}, line {number}: the row has {count} cells, but the header has "
                 f"{len(names)}. With decimal commas, separate the cells by semicolons."
             )
-    if delimiter == " " and not all(map(names_free_text, names[len(columns) :])):
-        raise ValueError(
+    spare = names[len(columns) :] if delimiter == " " else []
+    if not (all(map(names_free_text, spare)) or spare[0].startswith(tuple("([#%"))):
+        warn(
             f"{path}, line {header_line}: the header has {len(names)} names, but the rows have "
-            f"{len(columns)} cells. Put a name that holds a space in quotes."
+            f"{len(columns)} cells, so {' '.join(spare)} is taken to have none. Put a name that "
+            "holds a space in quotes."
         )
     columns += [[""] * len(rows)] * (len(names) - len(columns))
     return Cells(header_line, names, numbers, columns[: len(names)])

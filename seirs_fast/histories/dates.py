@@ -46,6 +46,8 @@ _ROUNDS = {
     "month": [(1, 12)],
     "year": [(0, 99)],
 }
+# Rows in order are believed to lie up to so many years apart.
+_LIFETIME = 60
 _SHORT_ENDS = re.compile(rf"(?i)\d\d {_MONTH} \d\d")
 _PLAINLY = "Write them as year-month-day, such as 2020-03-01"
 
@@ -253,11 +255,17 @@ def _parse(cell: str, form: str) -> dt.datetime:
     return dt.datetime.strptime(cell, form)
 
 
+def _are_in_order(moments: Moments) -> bool:
+    return moments in (sorted(moments), sorted(moments, reverse=True))
+
+
 def _in_one_era(moments: Moments) -> Moments:
-    """Python reads the years 68 and 69 a century apart. The century starts in the widest gap."""
+    """Python reads the years 68 and 69 a century apart. The century then starts in that gap."""
     years = np.unique([moment.year for moment in moments])
-    last = years[np.diff(years, append=years[0] + 100).argmax()]
-    return [m.replace(m.year - 100) if m.year > last else m for m in moments]
+    gaps = np.diff(years, append=years[0] + 100)
+    if gaps.max() < _LIFETIME and _are_in_order(moments):
+        return moments
+    return [m.replace(m.year - 100) if m.year > years[gaps.argmax()] else m for m in moments]
 
 
 def _day_or_year_first(usual: Moments) -> Moments:
@@ -271,8 +279,15 @@ def _day_or_year_first(usual: Moments) -> Moments:
         return usual
     if np.ptp(own) <= 2 * np.ptp(others) and {m.day for m in other} != {1}:
         return usual
-    in_order = [m for m in (usual, other) if m in (sorted(m), sorted(m, reverse=True))]
-    return _only(in_order or [usual])
+    if not _are_in_order(other):
+        return usual
+    if not _are_in_order(usual):
+        return other
+    warn(
+        f"Dates such as {usual[0]:%d-%b-%y} are read day first, as {usual[0]:%d %B %Y}, but could "
+        f"be year first, as {other[0]:%d %B %Y}. {_PLAINLY}."
+    )
+    return usual
 
 
 def from_written(cells: Sequence[str], unit: str, kind: str | None) -> Floats:

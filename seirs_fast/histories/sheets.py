@@ -157,11 +157,13 @@ def _plain_times(sheet: Sheet, column: int, unit: str | None) -> Floats:
     name, values = sheet.names[column], sheet.numbers(column)
     own_unit, doubt = _unit_named(name), None
     if names_calendar(name) and (row := dates.restart_in(values, own_unit)):
-        raise ValueError(
+        restart = (
             f"{sheet.place(row)}: {name} seems to start again, at {values[row]:g} after "
-            f"{values[row - 1]:g}. Go on counting instead, or write whole dates. If the rows are "
-            "newest first, put them oldest first."
+            f"{values[row - 1]:g}. If so, go on counting instead, or write whole dates."
         )
+        if (np.diff(values) > 0).any():
+            raise ValueError(restart)
+        warn(f"{restart} The rows are read as newest first.")
     if _DATE.fullmatch(name) and not own_unit:
         are_years = dates.are_years(values)
         if dates.are_dotted_weeks(values) or (unit != "year" if are_years else unit):
