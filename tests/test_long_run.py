@@ -760,3 +760,17 @@ def test_an_exponent_that_is_mixed_up_with_a_totals_says_so_in_its_error():
     ).y[0, -1]
     found = sf.lyapunov(declare(rates, "S I R"), {"S": 0.9, "I": 0.1, "R": 0}, 4000)
     assert found.exponents[0] == pytest.approx(3 * end - 1.1, abs=2 * found.errors[0])
+
+
+@pytest.mark.parametrize("speeds", [[0, 1], [0, 1, 2.3]])
+def test_a_member_without_a_period_leaves_the_others_sampled_once_a_period(speeds):
+    class Driven(sf.Model):
+        compartments = ("x",)
+        w: float = 1.0
+
+        def rates(self, t, x, past):
+            return {"x": 1 + sf.cos(self.w * t) - x.x}
+
+    diagram = sf.bifurcation_diagram(Driven(), {"w": speeds}, {"x": 1}, 200)
+    assert diagram.samples["x"][:, -1] == pytest.approx(1 + 1 / (1 + np.square(speeds)), rel=1e-5)
+    assert (diagram.periods == 1).all()

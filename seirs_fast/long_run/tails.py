@@ -80,8 +80,9 @@ class _Sampling(Job):
     periods: Floats
 
     def _strobed(self, solver: Solver, study: Study, samples: Floats) -> Solved:
-        is_shared = (self.periods == self.periods[0]).all()
-        periods = self.periods[:1] if is_shared else self.periods[study.numbers]
+        longest = self.periods.max(keepdims=True)
+        is_shared = np.isin(self.periods, [0, *longest]).all()
+        periods = longest if is_shared else self.periods[study.numbers]
         count = MOST_SAMPLES if is_shared else _SAMPLES_IF_UNLIKE
         times = strobe_times(periods, self.problem.start, self.problem.end, count)
         shared = np.unique(times[np.isfinite(times)])
@@ -121,22 +122,26 @@ class _Sampling(Job):
         self, solver: Solver, study: Study, records: Records | None, sketcher: Sketcher
     ) -> Tally:
         assert records is not None and records.outputs is not None
+        has_period = self.periods[study.numbers] > 0
         with np.errstate(all="ignore"):
-            sample = self._strobed if self.periods.all() else self._at_peaks
+            sample = self._strobed if has_period.all() else self._at_peaks
             solved = sample(solver, study, records.outputs)
+            if has_period.any() and not has_period.all():
+                self._strobed(solver, study, strobed := np.empty_like(records.outputs))
+                records.outputs[has_period] = strobed[has_period]
         records.fill(solved.summary)
         return Tally.of(int(study.numbers[0]), solved, math.nan)
 
 
-def _periods(model: Model, records: Records, is_strobed: bool) -> NDArray[np.int64]:
+def _periods(model: Model, records: Records, is_strobed: NDArray[np.bool_]) -> NDArray[np.int64]:
     assert records.outputs is not None
     people = system_of(model).people
     samples, peaks = records.outputs[:, people], np.abs(records.states[1:3, people]).max(axis=0).T
     if model.scale_free:
         peaks = np.full_like(peaks, model.population)
     periods = repeats_after(samples[..., 1:], peaks)
-    if not is_strobed:  # without a second peak, a run has come to rest or is still on its way
-        is_lone = np.isnan(samples[:, 0, -2])
+    # Without a second peak, a run has come to rest or is still on its way.
+    if (is_lone := np.isnan(samples[:, 0, -2]) & ~is_strobed).any():
         periods[is_lone] = repeats_after(samples[is_lone][..., [0, -1]], peaks[is_lone])
     return periods
 
@@ -184,7 +189,7 @@ def run_to_the_end(
     failed = records.outcomes == FAILED
     records.outputs[failed] = np.nan
     with np.errstate(all="ignore"):
-        found = _periods(study.model, records, bool(periods.all()))
+        found = _periods(study.model, records, periods > 0)
         lost = _lost_infection(posed, records)
     doubts = [*doubts_about(problem, posed, pilot), *lost]
     return Tails(records.outputs[..., 1:], found, failed, records.negative, doubts)
