@@ -246,3 +246,29 @@ class OnDates(sf.Model):
 def test_a_model_comes_back_with_a_range_or_numpy_integers(reloaded, dates):
     run = reloaded(sf.simulate(OnDates(dates), {"y": 1}, 1.5))
     assert sf.simulate(run.model, run, 4)(4)[0] == 8
+
+
+def _waiting(size=1000.0, carriers=("I",), cut=0.5, is_free=False):
+    class Waiting(sf.Model):
+        compartments = ("S", "I", "seen")
+        counters = ("seen",)
+        infectious, population, scale_free = carriers, size, is_free
+
+        def rates(self, t, x, past):
+            seen = past.integral(lambda y: y.I, 2, density=lambda s: 1.0 if s < cut else 0.0)
+            return {"S": 0, "I": 0, "seen": seen}
+
+    return Waiting()
+
+
+@pytest.mark.parametrize(
+    "change", [{"size": 1e6}, {"carriers": ("S",)}, {"cut": 0.51}, {"is_free": True}]
+)
+def test_a_class_that_differs_beyond_its_nodes_is_not_taken(reloaded, change):
+    model, changed = _waiting(), _waiting(**change)
+    copy = reloaded(sf.monte_carlo(model, sf.Histories.random(2, seed=1), 1, step=0.1))
+    assert type(copy.model) is type(model)
+    assert copy.member(0)(1)[:2].sum() == pytest.approx(1000)
+    # A given history owes nothing to the population, so the latest class will do.
+    copy = reloaded(sf.simulate(model, {"S": 1, "I": 1}, 1, step=0.1))
+    assert type(copy.model) is type(model if "cut" in change else changed)

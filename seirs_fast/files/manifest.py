@@ -103,6 +103,9 @@ def _model(model: Entry) -> list[str]:
             entry.choice(names)
     for digest in model.unless_null("equations"):
         digest.of(str, "text")
+    for traits in (*model.if_present("densities"), *model.if_present("draws")):
+        for entry in traits.items():
+            entry.number(-math.inf)
     model["parameters"].of(dict, "a table")
     if model["equations"].value is None and name in models.__all__:
         cls = getattr(models, name)

@@ -52,7 +52,8 @@ def save(result: Solution | Ensemble, path: str | os.PathLike[str]) -> None:
         write_table(target, table_of(result))
     elif target.suffix.lower() == ".npz":
         own = _solution_record(result) if isinstance(result, Solution) else _ensemble_record(result)
-        write_archive(target, {"model": model_record(result.model), **own})
+        draws = isinstance(result, Ensemble) and result.seed is not None
+        write_archive(target, {"model": model_record(result.model, draws), **own})
     else:
         raise ValueError(f"path must end in .npz or .csv, got {str(target)!r}.")
 

@@ -7,8 +7,11 @@ import numpy as np
 
 from .. import models
 from ..equations.densities import as_mapping
-from ..equations.model import Model, model_classes, system_of
+from ..equations.model import Model, model_classes, system_of, traced_values
 from ..equations.parameters import Parameter
+
+#: Shares of its length at which a sampled density is read, as many as it is checked at.
+_AGES = (np.arange(4096) + 0.5) / 4096
 
 
 def plain(value: Any) -> Any:
@@ -48,6 +51,30 @@ def _digest(model: Model) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _traits(model: Model, draws: bool) -> dict[str, list[float]]:
+    """What the digest cannot see: sampled densities, and what random histories are drawn by."""
+    system, moments = system_of(model), []
+    roots = [*system.rates, *system.varying_delays, *dict(system.implied).values()]
+    for index in system.graph.leaves(roots, "integral"):
+        operands = system.nodes[index][1]
+        if len(operands) > 3 and system.nodes[operands[3]][0] == "call":
+            (length,) = system.graph.evaluate(operands[1:2], traced_values(model))
+            values = system.nodes[operands[3]][2]((length or 1.0) * _AGES)
+            moments += [float(np.mean(values * _AGES**power)) for power in range(3)]
+    drawn_by = [model.population, system.scale_free, *sorted(system.infectious)] if draws else []
+    return {"densities": moments, "draws": list(map(float, drawn_by))}
+
+
+def _is_recorded(model: Model, record: dict[str, Any]) -> bool:
+    if _digest(model) != record["equations"]:
+        return False
+    own = _traits(model, bool(record.get("draws")))
+    return all(
+        len(own[key]) == len(record[key]) and np.allclose(own[key], record[key], 1e-12, 0)
+        for key in own.keys() & record.keys()
+    )
+
+
 class StoredModel(Model):
     """Stands for a saved result's model when its class is not defined in this process."""
 
@@ -69,13 +96,16 @@ class StoredModel(Model):
         return read_model, (self._record,)
 
 
-def model_record(model: Model) -> dict[str, Any]:
+def model_record(model: Model, draws: bool = False) -> dict[str, Any]:
+    """A result that `draws` random histories depends on more of its model than the equations."""
     if isinstance(model, StoredModel):
         return model._record
     name = type(model).__name__
+    is_own = getattr(models, name, None) is not type(model)
     return {
         "name": name,
-        "equations": None if getattr(models, name, None) is type(model) else _digest(model),
+        "equations": _digest(model) if is_own else None,
+        **(_traits(model, draws) if is_own else {}),
         "compartments": list(model.compartments),
         "infectious": list(model.infectious),
         "counters": list(model.counters),
@@ -90,10 +120,10 @@ def read_model(record: dict[str, Any]) -> Model:
         if cls.__name__ == name and not issubclass(cls, StoredModel):
             try:
                 model: Model = cls(**parameters)
+                if in_catalogue or _is_recorded(model, record):
+                    return model
             except (TypeError, ValueError):
                 continue
-            if in_catalogue or _digest(model) == record["equations"]:
-                return model
     body = {key: tuple(record.get(key, ())) for key in ("compartments", "infectious", "counters")}
     annotations = dict.fromkeys(parameters, object)
     absent: Any = type(name, (StoredModel,), {**body, "__annotations__": annotations})
