@@ -272,3 +272,31 @@ def test_a_class_that_differs_beyond_its_nodes_is_not_taken(reloaded, change):
     # A given history owes nothing to the population, so the latest class will do.
     copy = reloaded(sf.simulate(model, {"S": 1, "I": 1}, 1, step=0.1))
     assert type(copy.model) is type(model if "cut" in change else changed)
+
+
+@pytest.mark.parametrize("varies", [0, 1e-9])
+@pytest.mark.parametrize("t_start", [0, 3])
+def test_a_history_that_has_changed_since_its_run_is_not_read_again(reloaded, varies, t_start):
+    class Echo(sf.Model):
+        compartments = ("I",)
+
+        def rates(self, t, x, past):
+            return {"I": past(2 + varies * x.I).I}
+
+    level, t_end = 1.0, t_start + 1
+    history = {"I": lambda u: level + 0 * u}
+    run = sf.simulate(Echo(), history, t_start + 0.5, t_start=t_start)
+    ensemble = sf.monte_carlo(Echo(), history, t_end, t_start=t_start)
+    level = 10.0
+    with pytest.raises(ValueError, match=r"gave in the run, 1 at u = 0, got 10"):
+        ensemble.member(0)
+    with pytest.raises(ValueError, match="history of I"):
+        sf.simulate(Echo(), run, t_end)
+    with pytest.warns(sf.SeirsWarning, match="only its value at the start"):
+        copy = reloaded(ensemble)
+    assert copy.final["I"] == pytest.approx([2])
+    with pytest.raises(ValueError, match="too short"):
+        copy.member(0)
+    level = 1.0
+    assert sf.simulate(Echo(), run, t_end)(t_end) == pytest.approx([2])
+    assert ensemble.member(0)(t_end) == pytest.approx([2])

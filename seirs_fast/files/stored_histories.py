@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .._checks import Floats
+from .._errors import warn
 from ..engine.tabulate import tabulate
 from ..equations.model import Model
 from ..histories.bases import (
@@ -30,6 +31,12 @@ _SMOOTH = 4
 
 def _from_function(basis: Function) -> tuple[Cubic, Floats]:
     """A function cannot be stored, so store cubics that follow it to about nine digits."""
+    try:
+        basis.check_unchanged()
+    except ValueError as error:  # the results must not be lost for it
+        assert basis.seen is not None
+        warn(f"{error} The file keeps only its value at the start.")
+        return Cubic(np.zeros(2), np.full(2, _SMOOTH)), np.tile([basis.seen[1][0], 0], 2)[:, None]
     table = basis.reach and tabulate(
         lambda ages: basis.checked(-ages), basis.reach, 1e-13, -basis.bends
     )

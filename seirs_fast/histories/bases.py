@@ -97,7 +97,7 @@ class Function(Basis):
     jumps: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])
     bends: Floats = dataclasses.field(default_factory=lambda: NO_KNOTS[0])  # around brief features
     reach: float = 0.0
-    latest: Floats | None = None  # its value at 0, once that is known
+    seen: tuple[Floats, Floats] | None = None  # times from 0 back, and the values that a run read
     is_signed: bool = False
 
     def checked(self, times: Floats) -> Floats:
@@ -112,14 +112,34 @@ class Function(Basis):
             )
         return values
 
+    def check_unchanged(self) -> None:
+        """A result keeps the function, whose variables may have moved on since."""
+        if self.seen is None:
+            return
+        times, values = self.seen
+        now = self.function(times)
+        at = np.abs(now - values).argmax()
+        if abs(now[at] - values[at]) > 1e-12 * np.abs(values).max():
+            raise ValueError(
+                f"{self.function.name} must give what it gave in the run, {values[at]:g} at u = "
+                f"{times[at] + 0:g}, got {now[at]:g}. If it reads a variable that has changed, "
+                "as in a loop, bind that: lambda u, k=k: ..."
+            )
+
+    def _probed(self, times: Floats) -> tuple[Floats, Floats]:
+        return times, self.checked(times).copy()
+
     def over(self, reach: float) -> Basis:
+        if reach > 0:
+            self.check_unchanged()
         if reach <= self.reach:
             return self
-        latest, values = np.split(self.checked(-reach * _PROBES_WITH_LIMIT), [1])
+        seen = self._probed(-reach * _PROBES_WITH_LIMIT)
+        latest, values = np.split(seen[1], [1])
         # A first case is often written as a function that is 0 until u = 0.
         last_jump = np.zeros(int(abs(latest[0] - values[0]) > 1e-12 * np.abs(values).max()))
         smooth = Function(
-            self.function, last_jump, reach=reach, latest=latest, is_signed=self.is_signed
+            self.function, last_jump, reach=reach, seen=seen, is_signed=self.is_signed
         )
         # A kink stands out of the high differences. Only then is the search for it worth its time.
         ripples = np.abs(np.correlate(values, _EIGHTH_DIFFERENCE, "same"))
@@ -144,7 +164,8 @@ class Function(Basis):
 
     def unread(self, memory: float) -> "Function":
         """Only its value at 0 counts, but a negative past is a mistake all the same."""
-        return dataclasses.replace(self, latest=self.checked(-memory * _PROBES[::32])[:1])
+        self.check_unchanged()
+        return dataclasses.replace(self, seen=self._probed(-memory * _PROBES[::32]))
 
     def knots(self) -> Knots:
         kinds = (self.jumps, 0), (self.bends, 2)

@@ -101,8 +101,8 @@ class Pasts:
     def at_end(self, name: str) -> Floats:
         if self.bases[name] is CONSTANT:
             return self.coefficients[name][0]
-        if isinstance(basis := self.bases[name], Function) and basis.latest is not None:
-            return basis.latest * self.coefficients[name][0]
+        if isinstance(basis := self.bases[name], Function) and basis.seen is not None:
+            return basis.seen[1][0] * self.coefficients[name][0]
         # A run that ended on a pulse has yet to fire it, whereas a table's last row is final.
         side = -1 if self.continues else 1
         return self.bases[name].values(self.coefficients[name], np.array([[self.end]]), side)[0]

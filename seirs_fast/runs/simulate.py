@@ -16,8 +16,8 @@ from ..engine.problem import Members
 from ..engine.solver import Nodes, Row, Solved, Solver, TooLarge
 from ..engine.stiffness import HandOver
 from ..engine.zones import fixed_mesh
-from ..equations.model import Model, check_model, signed_names, system_of
-from ..histories.bases import on_the_clock
+from ..equations.model import Model, check_model, system_of
+from ..histories.bases import Function, on_the_clock
 from ..histories.pasts import read_history
 from ..histories.source import Source
 from ..histories.starts import read_start
@@ -138,8 +138,11 @@ def run_one(
         steps, error = steps + earlier.steps, float(np.maximum(error, earlier.error))
         before = old.before
     else:
-        # As given, since a continuation may look further back than this run did.
-        bases = study.source.pasts.with_signs(signed_names(study.model)).bases
+        # Uncut, since a continuation may look further back than this run did.
+        bases = {
+            name: basis if isinstance(basis, Function) else study.source.pasts.bases[name]
+            for name, basis in drawn.pasts.bases.items()
+        }
         given = dataclasses.replace(drawn.pasts, bases=bases)
         before = {name: on_the_clock(given.curve(name), settings.t_start) for name in given.bases}
         for index, reach in driven.reaches.items() if driven else ():
