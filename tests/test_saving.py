@@ -300,3 +300,16 @@ def test_a_history_that_has_changed_since_its_run_is_not_read_again(reloaded, va
     level = 1.0
     assert sf.simulate(Echo(), run, t_end)(t_end) == pytest.approx([2])
     assert ensemble.member(0)(t_end) == pytest.approx([2])
+
+
+def test_times_that_a_user_rescales_in_place_reach_no_later_run_or_file(reloaded):
+    model = FIG2.model.replace(tau=4)
+    ensemble = sf.monte_carlo(model, FIG2.history, 10, t_eval=[5, 10])
+    ensemble.t /= 365
+    assert ensemble.member(0).t.tolist() == reloaded(ensemble).t.tolist() == [5, 10]
+    first = sf.simulate(model, FIG2.history, 9)
+    for run in (first, sf.simulate(model, first, 10)):
+        (campaigns,) = run.pulse_times
+        campaigns /= 365
+        assert reloaded(run).pulse_times[0].tolist() == [4, 8]
+        assert sf.simulate(model, run, 13).pulse_times[0].tolist() == [4, 8, 12]

@@ -143,7 +143,7 @@ def _read_solution(record: dict[str, Any]) -> Solution:
 
 
 def _ensemble_record(ensemble: Ensemble) -> dict[str, Any]:
-    study, settings, tally, records = contents_of(ensemble)
+    study, settings, times, tally, records = contents_of(ensemble)
     if (
         records is None
         and isinstance(study.numbers, range)
@@ -153,7 +153,7 @@ def _ensemble_record(ensemble: Ensemble) -> dict[str, Any]:
     return {
         "kind": "ensemble",
         "settings": _settings_record(settings),
-        "t_eval": ensemble.t,
+        "t_eval": times,
         "histories": study_record(study),
         "tally": {**_record_of(tally, _TALLY), "sketch": _record_of(tally.sketch, _SKETCH)},
         "doubts": dict(zip(DOUBTS, tally.doubts, strict=True)),

@@ -74,8 +74,9 @@ class Ensemble:
         self._settings = settings
         self._tally = tally
         self._records = records
+        self._times = times
         #: The output times, or None.
-        self.t = times
+        self.t = None if times is None else times.copy()  # `member` may come after t /= 365
 
     def __len__(self) -> int:
         return sum(self._tally.counts)
@@ -450,12 +451,15 @@ class Ensemble:
 class Contents(NamedTuple):
     study: Study
     settings: Settings
+    times: Floats | None
     tally: Tally
     records: Records | None
 
 
 def contents_of(ensemble: Ensemble) -> Contents:
-    return Contents(ensemble._study, ensemble._settings, ensemble._tally, ensemble._records)
+    return Contents(
+        ensemble._study, ensemble._settings, ensemble._times, ensemble._tally, ensemble._records
+    )
 
 
 def kept_records(ensemble: Ensemble, what: str) -> Records:
@@ -474,7 +478,7 @@ def rerun(ensemble: Ensemble, number: int) -> tuple[Solution, dict[str, str]]:
         number = int(np.searchsorted(study.numbers, number))
     # Tighter, so that the two errors together stay within tol.
     tol = max(settings.tol / 4, _limits.SMALLEST_TOL)
-    return run_one(study.alone(number), dataclasses.replace(settings, tol=tol), ensemble.t)
+    return run_one(study.alone(number), dataclasses.replace(settings, tol=tol), ensemble._times)
 
 
 @table_of.register

@@ -81,9 +81,13 @@ class Solution(Continuable):
 
     @functools.cached_property
     def pulse_times(self) -> Firings:
+        return self._fired()
+
+    def _fired(self) -> Firings:
+        """New arrays, so that what a user does to `pulse_times` reaches no file or later run."""
         if self._firings is None:
             return scheduled_firings(self.model, self._trajectory.nodes)
-        return self._firings
+        return tuple(times.copy() for times in self._firings)
 
     @functools.cached_property
     def t(self) -> Floats:
@@ -251,7 +255,7 @@ def options_of(solution: Solution) -> tuple[Settings, Floats | None]:
 def known_firings(solution: Solution) -> Firings | None:
     """None for an older file's, if its model's code is not at hand."""
     try:
-        return solution.pulse_times
+        return solution._fired()
     except ValueError:
         return None
 
