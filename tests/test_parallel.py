@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import time
@@ -247,3 +248,25 @@ def test_ctrl_c_leaves_no_task_on_the_cluster(client):
             break
         time.sleep(0.1)
     assert not any(client.processing().values())
+
+
+def test_a_worker_keeps_the_globals_that_the_model_was_made_with():
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, task, *arguments):
+            return super().submit(task, *pickle.loads(pickle.dumps(arguments)))
+
+    class Implied(sf.Model):
+        compartments = ("S", "I")
+
+        def rates(self, t, x, past):
+            return {"S": 0, "I": -x.I}
+
+        def implied_start(self, past):
+            return {"I": share * past(0).S}
+
+    share = 0.25
+    model = Implied()
+    share = 0.5
+    with Pickling(1) as executor:
+        found = sf.monte_carlo(model, {"S": 1}, 1, executor=executor)
+    assert found.final["I"] == pytest.approx(0.25 / np.e, rel=1e-6)

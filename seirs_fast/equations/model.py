@@ -320,14 +320,16 @@ def stand_in(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     return copy
 
 
-def with_values(model: AnyModel, changes: Mapping[str, Any]) -> AnyModel:
-    """The equations as they were traced, with other values of some numeric parameters."""
+def with_values(
+    model: AnyModel, changes: Mapping[str, Any], system: System | None = None
+) -> AnyModel:
+    """The equations as they were traced, or `system`, with other values of numeric parameters."""
     changed = stand_in(model, {n: model._declared[n].check(n, v) for n, v in changes.items()})
     if type(model).__init__ is not Model.__init__:  # it may check values, or add attributes
         with contextlib.suppress(TypeError):  # or take other arguments
             made = type(model)(**changed.parameters)
             changed = made if traced_values(made) == traced_values(changed) else changed
-    changed._adopt(model._system)
+    changed._adopt(system or model._system)
     return changed
 
 

@@ -14,6 +14,7 @@ from ..engine.adaptive_strategy import AdaptiveStrategy
 from ..engine.problem import Problem
 from ..engine.solver import Solver
 from ..engine.strategy import Strategy
+from ..equations.model import with_values
 from .executors import Pool, pool_of
 from .sketch import Sketcher
 from .study import Study
@@ -70,6 +71,9 @@ def _run_task(job: Job, study: Study, stop: _Stop) -> tuple[Tally, Records | Non
     began, size = time.perf_counter(), len(job.problem.program.roles)
     records = Records.empty(len(study), size, job.output_times) if job.keep_members else None
     sketcher = job.sketcher()
+    # Unpickling traced the model again, with any globals as they are now.
+    model = with_values(study.model, {}, job.problem.program.system)
+    study = dataclasses.replace(study, model=model)
     tally = job.run(Solver(job.problem, stop), study, records, sketcher)
     tally.sketch = sketcher.sketch()
     return tally, records, time.perf_counter() - began
