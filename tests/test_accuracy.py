@@ -425,3 +425,11 @@ def test_a_compartment_that_runs_out_under_a_root_or_into_a_pole_is_named():
         (ValueError, sf.IntegrationError), match=r"S goes negative at t = 2\. A pulse"
     ):
         sf.simulate(model, {"S": 1, "I": 1e-3}, 30)
+
+
+@pytest.mark.parametrize("end", [-5, 0, 1e-3])
+def test_a_fixed_step_serves_a_run_that_ends_by_zero(end):
+    model = declare(lambda t, x, past: {"y": -x.y / 10})
+    solution = sf.simulate(model, {"y": 1}, end, t_start=end - 10, step=0.05)
+    assert solution["y"][-1] == pytest.approx(np.exp(-1), rel=1e-9)
+    assert solution.steps == 200

@@ -45,7 +45,9 @@ def fixed_mesh(solver: Solver, members: Members, step: float) -> Mesh:
     window = _free_window(problem, solver.prepared(members)[0])
     # Whole steps to a window, so that the windows add no mesh points.
     steps = min(max(window / step, 1), _limits.STEPS) // 1
-    return Mesh(steps * min(step, problem.end), np.array([np.inf]), np.array([step]))
+    return Mesh(
+        steps * min(step, problem.end - problem.start), np.array([np.inf]), np.array([step])
+    )
 
 
 def _shares_terms(problem: Problem, members: Members) -> bool:
@@ -62,7 +64,10 @@ def starting_mesh(
     """
     span, free_window = problem.end - problem.start, _free_window(problem, timing)
     origin, length, is_period = _windows(problem, timing)
-    window, whole = length / parts, length if is_period else span / _free_count(problem, timing)
+    # How often pulses come says nothing of how closely a trend must be read.
+    is_trend = problem.forcing.period == 0
+    whole = length if is_period and not is_trend else span / _free_count(problem, timing)
+    window = length / parts
     windows = min(span / window, _limits.BREAKING_POINTS) if window else math.inf
     if windows == math.inf:
         raise ValueError(f"t_end must lie measurably after the start, got {problem.end:g}.")
