@@ -225,7 +225,10 @@ def _straddling(signal: Signal, kinks: Floats, members: Indices, span: float) ->
 def find_features(signal: Signal, gaps: tuple[int, ...], whole: Intervals, flat: float) -> Features:
     """`gaps` change sign at the signal's kinks. Changes below `flat` of its size are let pass."""
     span = float(whole.lengths.max())
-    found = [_sign_changes(dataclasses.replace(signal, node=gap), whole, span) for gap in gaps]
+    # A kink on the very start, as in max(0, sin t), shows only from before it.
+    before = Intervals(whole.starts + span * _STRADDLE[0], whole.starts, whole.members)
+    searched = Intervals.joined([before, whole])
+    found = [_sign_changes(dataclasses.replace(signal, node=gap), searched, span) for gap in gaps]
     kinks = np.concatenate([np.empty(0), *(times for times, _ in found)])
     members = np.concatenate([np.empty(0, np.int64), *(members for _, members in found)])
     if len(kinks) and (jumps := _straddling(signal, kinks, members, span)).any():
