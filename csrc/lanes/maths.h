@@ -190,7 +190,9 @@ INLINE vec sine_after(vec x, vec quarters)
     UNROLLED
     for (int part = 0; part < 4; part++) x = less_fused(quarters, spread(SF_QUARTER_TURN[part]), x);
     vec square = x * x;
-    return x * fused(square, polynomial(SF_SINE_SERIES, 8, square), spread(1));
+    vec sine = x * fused(square, polynomial(SF_SINE_SERIES, 8, square), spread(1));
+    /* Rounding past 1 would leave sqrt(1 + cos t) undefined. */
+    return larger(smaller(sine, spread(1)), spread(-1));
 }
 
 INLINE vec vec_sin(vec x)
