@@ -184,3 +184,68 @@ def test_a_campaign_on_a_clock_of_the_models_own(name, day):
 
     solution = sf.simulate(declare(rates, "clock S"), {"clock": 0, "S": 1}, 18250)
     assert solution(18250)[1] == pytest.approx(np.exp(-1), abs=1e-6)
+
+
+def test_a_kink_on_the_start_of_each_season_is_found():
+    def rates(t, x, past):
+        return {"S": -0.1 * sf.maximum(0, sf.sin(2 * np.pi * t)) * x.S, "rounds": 0}
+
+    model = declare(
+        rates, "S rounds", lambda self: [sf.Pulse(lambda x: {"rounds": x.rounds + 1}, every=1.3)]
+    )
+    t = np.linspace(0, 47, 1001)
+    solution = sf.simulate(model, {"S": 1, "rounds": 0}, 47, t_eval=t)
+    area = (2 * np.floor(t) + 1 - np.cos(2 * np.pi * np.minimum(t % 1, 0.5))) / (2 * np.pi)
+    assert solution["S"] == pytest.approx(np.exp(-0.1 * area), abs=1e-6)
+    assert solution.steps < 5000
+
+
+@pytest.mark.parametrize(("until", "campaigns"), [(30, 4), (10.4, 1)])
+def test_a_declared_period_does_not_hide_campaigns_that_begin_later(until, campaigns):
+    def rates(t, x, past):
+        campaign = 100 * sf.maximum(0, 1 - 300 * abs(sf.sin(np.pi * (t - 1.37) / 3)))
+        return {"y": -sf.piecewise(t, [10.3, until], [0, 1, 0]) * campaign * x.y}
+
+    with pytest.warns(sf.SeirsWarning, match="period must be"):
+        solution = sf.simulate(declare(rates, period=1), {"y": 1}, 21)
+    angle = np.arcsin(1 / 300)
+    area = 600 / np.pi * (angle - 300 * (1 - np.cos(angle)))
+    assert solution["y"][-1] == pytest.approx(np.exp(-campaigns * area), abs=1e-6)
+
+
+def test_frequent_pulses_do_not_multiply_the_steps_of_a_trend():
+    model = declare(
+        lambda t, x, past: {"y": -sf.exp(-t / 1000) * x.y / 1000},
+        pulses=lambda self: [sf.Pulse(lambda x: {"y": 0.9999 * x.y}, every=1)],
+    )
+    solution = sf.simulate(model, {"y": 1}, 2000)
+    assert solution["y"][-1] == pytest.approx(np.exp(np.expm1(-2)) * 0.9999**1999, abs=1e-6)
+    assert solution.steps <= 6 * 2000
+
+
+@pytest.mark.parametrize("start", [0, 2020, -500])
+def test_an_outcome_waits_for_a_trend_whatever_the_date(start):
+    def outcome(pace, span):
+        def rates(t, x, past):
+            beta = 10 - 9 * sf.exp(-pace * (t - start))
+            return {"I": beta * (1 - x.I) * x.I - 9 * x.I}
+
+        model = declare(rates, "I", infectious=("I",))
+        return sf.monte_carlo(model, {"I": 0.01}, start + span, t_start=start).outcome[0]
+
+    # R0 rises to 10/9, and passes 1 after log(9) / pace.
+    assert outcome(0.02, 60) == "undecided"
+    assert outcome(2, 100) == "persistent"
+
+
+def test_rates_without_t_are_judged_before_t_is_zero():
+    model = declare(lambda t, x, past: {"I": -x.I}, "I", infectious=("I",))
+    assert sf.monte_carlo(model, {"I": 0.01}, -10, t_start=-50).outcome[0] == "extinct"
+
+
+def test_a_cosine_never_rounds_past_one(isa):
+    def rates(t, x, past):
+        return {"y": sf.sqrt(1 - sf.cos(2 * np.pi * t))}
+
+    solution = sf.simulate(declare(rates), {"y": 0}, 60, step=1 / 64)
+    assert solution["y"][-1] == pytest.approx(60 * np.sqrt(8) / np.pi, rel=1e-6)

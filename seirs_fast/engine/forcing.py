@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import Floats
 from ..equations.clockwork import LEVEL, Clockwork, clockwork_of
 from ..equations.tracing import System
 from .features import member_count
@@ -29,6 +30,8 @@ _STEPS_PER_WAVE = 7  # a prime, so that no step falls in with a wave
 #: For outcomes, rates have stopped changing once they stay within this share of their final value.
 _STEADY = 1e-3
 _RUNS_FORESEEN = 1e4
+#: A wave may come in late, so a period is checked on so many dates, and up to thrice as many more.
+_DATES = 16
 
 
 def _one_member(values: Mapping[str, Any], member: int) -> dict[str, Any]:
@@ -44,15 +47,23 @@ def few_members(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value[chosen] if np.ndim(value) else value for name, value in values.items()}
 
 
+def _dates(system: System, parameters: Mapping[str, Any], span: tuple[float, float]) -> Floats:
+    """Times all over the run, and between the switches, one of which may turn a wave on."""
+    switches = system.graph.evaluate(system.switch_times, few_members(parameters))
+    edges = np.unique(np.hstack([np.linspace(*span, _DATES + 1), *switches]).clip(*span))
+    return ((edges[:-1] + edges[1:]) / 2)[:: math.ceil(len(edges) / (4 * _DATES))]
+
+
 def _check_period(
-    clockwork: Clockwork, members: list[dict[str, Any]], period: Any
+    clockwork: Clockwork, members: list[dict[str, Any]], period: Any, dates: Floats
 ) -> tuple[float, str | None]:
     """How far the worst member's waves are from having it, and a warning if that is far."""
     if period is None:
         return math.inf, None
     periods = np.broadcast_to(period, len(members))
     mismatches = [
-        seasonal_mismatch(clockwork, *pair) for pair in zip(members, periods, strict=True)
+        seasonal_mismatch(clockwork, member, own, dates)
+        for member, own in zip(members, periods, strict=True)
     ]
     worst = int(np.argmax(mismatches))
     doubt = wrong_period(periods[worst], wave_periods(clockwork, members[worst]))
@@ -86,18 +97,20 @@ def examine(
     people = clockwork_of(system, False) if system.counters else clockwork
     with np.errstate(all="ignore"):
         waves, seasons = wave_periods(clockwork, values), wave_periods(people, values)
-        mismatch, doubt = _check_period(people, members, declared)
+        dates = _dates(system, parameters, span)
+        mismatch, doubt = _check_period(people, members, declared, dates)
         period = None
         if mismatch > NEARLY:
             period = own_period(seasons if seasons.any() else waves)
             if clockwork.changing and not waves.any():  # a trend leaves the pulses their period
                 period = 0.0
         if people is not clockwork and period != math.inf:
-            mismatch = _check_period(clockwork, members, declared if period is None else period)[0]
+            kept = declared if period is None else period
+            mismatch = _check_period(clockwork, members, kept, dates)[0]
         elif period is not None:
             mismatch = 0.0
-        far = max(span[1], 0) + _RUNS_FORESEEN * (span[1] - span[0])
-        changes = [last_change(people, member, far, _STEADY) for member in members if foresee]
+        start, far = span[0], span[1] + _RUNS_FORESEEN * (span[1] - span[0])
+        changes = [last_change(people, one, start, far, _STEADY) for one in members if foresee]
         forcing = Forcing(
             level=level,
             doubt=doubt,
@@ -105,7 +118,7 @@ def examine(
             waves_repeat=mismatch <= EXACTLY,
             changes=bool(clockwork.changing),
             season=float(seasons.max(initial=0)),
-            last_change=max(changes, default=0.0),
+            last_change=max(changes, default=start),
             longest_step=float(waves[waves > 0].min(initial=math.inf)) / _STEPS_PER_WAVE,
         )
         return with_marks(forcing, clockwork, values, declared, span, tol)

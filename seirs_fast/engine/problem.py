@@ -53,7 +53,7 @@ class Forcing:
     waves_repeat: bool = True  # exactly, after that period
     changes: bool = False  # in ways that do not repeat
     season: float = 0.0  # the longest wave
-    last_change: float = 0.0  # to speak of; it may lie past the run's end
+    last_change: float = -math.inf  # to speak of; it may lie past the run's end
     longest_step: float = math.inf
     calm_from: float = math.inf  # then the one-off features that all members share are over
     calm_step: float = math.inf  # the longest that the others allow

@@ -73,8 +73,10 @@ def _mismatch(now: Floats, later: Floats) -> float:
     return float((np.abs(later - now).max(axis=1, initial=0) / sizes).max(initial=0))
 
 
-def seasonal_mismatch(clockwork: Clockwork, parameters: Mapping[str, Any], period: float) -> float:
-    """How far one member's waves are from repeating after `period`."""
+def seasonal_mismatch(
+    clockwork: Clockwork, parameters: Mapping[str, Any], period: float, dates: Floats | None = None
+) -> float:
+    """How far one member's waves are from repeating after `period`, at first and on these dates."""
     waves = wave_periods(clockwork, parameters).ravel()
     turns = period / waves[waves > 0]
     if (np.abs(turns - turns.round()) <= 1e-14 * turns).all():
@@ -83,33 +85,40 @@ def seasonal_mismatch(clockwork: Clockwork, parameters: Mapping[str, Any], perio
         return math.inf
     # The rates may repeat sooner than their waves do, as the square of a sine does.
     times = _event_times(clockwork, parameters, max(period, waves.max()))
-    now, later = (
-        _terms_at(clockwork, clockwork.terms, parameters, times + shift, times)
-        for shift in (0, period)
-    )
-    return _mismatch(now, later)
+
+    def mismatch_at(slow: Floats) -> float:
+        now, later = (
+            _terms_at(clockwork, clockwork.terms, parameters, times + shift, slow)
+            for shift in (0, period)
+        )
+        return _mismatch(now.reshape(-1, len(times)), later.reshape(-1, len(times)))
+
+    return max(mismatch_at(times), 0.0 if dates is None else mismatch_at(dates[:, None]))
 
 
 def last_change(
-    clockwork: Clockwork, parameters: Mapping[str, Any], far: float, share: float
+    clockwork: Clockwork, parameters: Mapping[str, Any], start: float, far: float, share: float
 ) -> float:
-    """After which one member's rates, apart from their waves, stay within `share` of their end."""
-    waves, last = wave_periods(clockwork, parameters), 0.0
+    """After which one member's rates, apart from their waves, stay within `share` of their end.
+
+    What a formula gives before the start, where it may be huge, plays no part.
+    """
+    waves, last = wave_periods(clockwork, parameters), start
     phases = waves.max() * (GOLDEN * np.arange(1, 6) % 1) if waves.size else np.zeros(1)
-    whole = Intervals.whole(0.0, far, len(phases))
+    whole = Intervals.whole(start, far, len(phases))
     for term, gaps in clockwork.changing.items():
         signal = Signal(clockwork.graph, term, parameters, {clockwork.time: phases})
         found = find_features(signal, gaps, whole, share / 100)
         # A slow approach to the final value is timed to within a fifth.
-        ladder = far * 2 ** (-np.arange(160) / 4)
-        times = np.unique(np.concatenate([[0], found.pieces.cut(4).ends, found.kinks, ladder]))
+        ladder = start + (far - start) * 2 ** (-np.arange(160) / 4)
+        times = np.unique(np.concatenate([[start], found.pieces.cut(4).ends, found.kinks, ladder]))
         values = _terms_at(clockwork, (term,), parameters, phases[:, None], times)[0]
         defined = np.isfinite(values).all(axis=0)
         times, values = times[defined], values[:, defined]
         if len(times):
             size = max(np.abs(values[:, -1]).max(), np.abs(values).max() / 100)
             away = np.flatnonzero((np.abs(values - values[:, -1:]) > share * size).any(axis=0))
-            last = max(last, times[away[-1] + 1] if len(away) else 0.0)
+            last = max(last, times[away[-1] + 1] if len(away) else start)
     return float(last)
 
 
@@ -126,7 +135,7 @@ def periodic_breaks(
         if seasonal_mismatch(clockwork, parameters, period) > NEARLY:
             raise ValueError(wrong_period(period, wave_periods(clockwork, parameters)))
         far = _PERIODS_FORESEEN * period
-        if last := last_change(clockwork, parameters, far, NEARLY):
+        if last := last_change(clockwork, parameters, 0.0, far, NEARLY):
             until = "for ever" if last > far / 100 else f"until about t = {last:.4g}"
             raise ValueError(
                 f"period must be a time after which the rates repeat, got {period:g}, but they go "
