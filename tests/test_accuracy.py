@@ -433,3 +433,12 @@ def test_a_fixed_step_serves_a_run_that_ends_by_zero(end):
     solution = sf.simulate(model, {"y": 1}, end, t_start=end - 10, step=0.05)
     assert solution["y"][-1] == pytest.approx(np.exp(-1), rel=1e-9)
     assert solution.steps == 200
+
+
+@pytest.mark.parametrize(
+    ("delay", "wave", "t_end"), [(28, 7, 38_640), (4, 1, 6000), (8, 1, 20_000)]
+)
+def test_a_weekly_past_is_not_taken_for_flat_in_a_long_run(delay, wave, t_end):
+    model = declare(lambda t, x, past: {"u": 0, "y": past(delay).u}, "u y")
+    history = {"u": lambda u: 1 - np.cos(2 * np.pi * u / wave), "y": 0}
+    assert sf.simulate(model, history, t_end)["y"][-1] == pytest.approx(delay, rel=1e-6)

@@ -15,7 +15,9 @@ static inline double sine(double x, bool is_cosine)
     const double *c = SF_SINE_SERIES, u = x * x, v = u * u;
     const double low = c[0] + u * c[1] + v * (c[2] + u * c[3]);
     const double high = c[4] + u * c[5] + v * (c[6] + u * c[7]);
-    return (1 - 2 * ((int32_t)halves & 1)) * (x + x * u * (low + v * v * high));
+    const double value = x + x * u * (low + v * v * high);
+    /* Rounding past 1 would leave sqrt(1 + cos t) undefined. */
+    return (1 - 2 * ((int32_t)halves & 1)) * larger(smaller(value, 1), -1);
 }
 
 INLINE double operate(const double *tables, sf_opcode op, double a, double b, double c, double d)

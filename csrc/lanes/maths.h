@@ -191,8 +191,8 @@ INLINE vec sine_after(vec x, vec quarters)
     for (int part = 0; part < 4; part++) x = less_fused(quarters, spread(SF_QUARTER_TURN[part]), x);
     vec square = x * x;
     vec sine = x * fused(square, polynomial(SF_SINE_SERIES, 8, square), spread(1));
-    /* Rounding past 1 would leave sqrt(1 + cos t) undefined. */
-    return larger(smaller(sine, spread(1)), spread(-1));
+    /* Rounding past 1 would leave sqrt(1 + cos t) undefined. A NaN stays one. */
+    return larger(spread(-1), smaller(spread(1), sine));
 }
 
 INLINE vec vec_sin(vec x)

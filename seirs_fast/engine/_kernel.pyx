@@ -391,7 +391,7 @@ cdef class Route:
 
     def __cinit__(self, problem, mesh, Timings timings not None, *, int64_t first, bint halved, limits, stop):
         self.tape, self.zones, self.first = timings.tape, len(mesh.zone_ends), first
-        _require(0 <= first < timings.c.count and self.zones > 0)
+        _require(0 <= first < timings.c.count and self.zones > 0 and mesh.free_window > 0)
         _require(len(problem.knots) == len(problem.knot_orders))
         cdef sf_mesh shared
         _read_problem(&shared, problem, timings)

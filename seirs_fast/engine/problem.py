@@ -84,6 +84,7 @@ class Problem:
     knots: Floats  # where the past is not smooth, and the lowest derivative that jumps there
     knot_orders: NDArray[np.int32]
     forcing: Forcing
+    past_wave: float = math.inf  # the shortest in the past, which longer steps could take for flat
     continues: bool = False  # an earlier run
     has_steep_switch: bool = False  # a smooth one, in the state
     integrates_steep_switch: bool = False  # and its error is to be controlled

@@ -16,6 +16,8 @@ SLACK = 1e-9
 _MOST_FREE_WINDOWS = 4000
 #: Past this many windows, even the first mesh is worth keeping to one step in each.
 _MANY_WINDOWS = 5000
+#: With one step to a wave, or two, symmetry could hide the defect.
+_STEPS_PER_PAST_WAVE = 3
 
 
 def _free_count(problem: Problem, timing: Timing) -> float:
@@ -83,6 +85,8 @@ def starting_mesh(
         len(ends) if problem.program.depends_on_time else reading_past * bool(timing.longest_delay)
     )
     ceilings[:forced] = min(whole / tuning.FIRST_STEPS_IF_FORCED, window)
+    in_past = problem.past_wave / _STEPS_PER_PAST_WAVE
+    ceilings[:reading_past] = np.minimum(ceilings[:reading_past], in_past)
     starts = np.append(problem.start, ends[:-1])
     longest_steps = problem.forcing.longest_steps(starts, timing.longest_delay)
     ceilings = np.minimum(ceilings, longest_steps)

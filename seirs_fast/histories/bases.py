@@ -59,6 +59,10 @@ class Basis:
     def edges(self) -> Floats:
         return self.knots()[0]
 
+    def wave(self) -> float:
+        """About the length of its waves, if it has some that its knots do not show."""
+        return math.inf
+
     def over(self, reach: float) -> "Basis":
         """This basis, checked and made ready for a model that looks `reach` back."""
         return self
@@ -161,6 +165,14 @@ class Function(Basis):
         bends = np.unique(table.edges[:-1][brief, None] + widths[brief, None] * _STEPS_IN_A_PIECE)
         jumps = np.append(-table.kinks[::-1], last_jump)
         return dataclasses.replace(smooth, jumps=jumps, bends=-bends[::-1])
+
+    def wave(self) -> float:
+        if not self.reach or self.seen is None:
+            return math.inf
+        changes = np.diff(self.seen[1])
+        rises = changes[np.abs(changes) > 1e-12 * np.abs(self.seen[1]).max()] > 0
+        turns = np.count_nonzero(np.diff(rises))
+        return 2 * self.reach / turns if turns > 2 else math.inf
 
     def unread(self, memory: float) -> "Function":
         """Only its value at 0 counts, but a negative past is a mistake all the same."""

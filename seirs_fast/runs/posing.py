@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -73,6 +74,7 @@ def pose(study: Study, settings: Settings, judged: bool) -> tuple[Problem, Study
         },
         *merge_knots(knots),
         forcing,
+        past_wave=min((pasts.bases[name].wave() for name in needed), default=math.inf),
         continues=pasts.continues,
         has_steep_switch=has_switch,
         integrates_steep_switch=has_switch
