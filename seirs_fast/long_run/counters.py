@@ -10,32 +10,20 @@ from ..analysis.declaration import declaration_of
 from ..analysis.grid import Grid
 from ..analysis.orbit import Orbit as Periodic
 from ..analysis.variants import Variants
-from ..equations.model import Model, declared_parameters, system_of
+from ..equations.model import Model, system_of
 from .course import Course, Kind, grid_over, repeated
+from .derived import DerivedModel
 
 #: Elements are halved so often for a counter's sake, up to so many.
 _HALVINGS, _MOST_ELEMENTS = 20, 2000
 
 
-class _Counting(Model):
+def _with_only(model: Model, counters: Collection[int]) -> Model:
     """The model in which only these counters move."""
-
-    _original: Model
-
-    def __init__(self, model: Model, counters: Collection[int]) -> None:
-        system = system_of(model)
-        others = tuple(index for index in system.counters if index not in counters)
-        stilled = declaration_of(dataclasses.replace(system, counters=others), False).system
-        vars(self).update(vars(model), _declared=declared_parameters(model), _original=model)
-        self._adopt(dataclasses.replace(stilled, counters=system.counters))
-
-    @property
-    def period(self) -> float | None:
-        return self._original.period
-
-    @property
-    def population(self) -> float:
-        return self._original.population
+    system = system_of(model)
+    others = tuple(index for index in system.counters if index not in counters)
+    stilled = declaration_of(dataclasses.replace(system, counters=others), False).system
+    return DerivedModel(model, dataclasses.replace(stilled, counters=system.counters))
 
 
 def _grid_for(model: Model, course: Course) -> Grid | None:
@@ -56,8 +44,8 @@ def _counting(model: Model, course: Course) -> Periodic:
     if not (counters := system_of(model).counters):
         return course.periodic
     if not (grid := _grid_for(model, course)):
-        repeating = [index for index in counters if _grid_for(_Counting(model, [index]), course)]
-        grid = _grid_for(_Counting(model, repeating), course) if repeating else None
+        repeating = [index for index in counters if _grid_for(_with_only(model, [index]), course)]
+        grid = _grid_for(_with_only(model, repeating), course) if repeating else None
     return (course.on(grid) if grid else course).periodic
 
 

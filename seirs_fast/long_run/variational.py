@@ -5,8 +5,9 @@ import functools
 
 from ..equations.derivative import gradients
 from ..equations.graph import Graph
-from ..equations.model import Model, declared_parameters, system_of
+from ..equations.model import Model, system_of
 from ..equations.tracing import System
+from .derived import DerivedModel
 
 
 class _Planned(System):
@@ -64,27 +65,15 @@ def _variational(system: System, count: int) -> System:
     return _Planned(**fields)
 
 
-class Variational(Model):
+class Variational(DerivedModel):
     """The model's compartments, and then its people once more for each disturbance."""
-
-    _original: Model
 
     def __init__(self, model: Model, count: int) -> None:
         system = _variational(system_of(model), count)
-        vars(self).update(
-            model.parameters,
-            _declared=declared_parameters(model),
-            _original=model,
+        super().__init__(
+            model,
+            system,
             compartments=system.compartments,
             counters=model.counters,
             signed=tuple(system.compartments[index] for index in system.signed),
         )
-        self._adopt(system)
-
-    @property
-    def period(self) -> float | None:
-        return self._original.period
-
-    @property
-    def population(self) -> float:
-        return self._original.population
