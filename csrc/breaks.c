@@ -158,7 +158,8 @@ void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
     search s = {mesh, budget, breaks, .resolution = sf_resolution_of(mesh)};
     sf_windows *windows = &breaks->windows;
     *windows = sf_choose_windows(mesh);
-    windows->length /= breaks->parts = windows->follows_period ? mesh->parts : 1;
+    breaks->parts = windows->follows_period ? mesh->parts : 1;
+    windows->length /= breaks->parts;
     find_echoes(&s);
     if (!budget->status) find_horizon(&s);
     add_with_echoes(&s, mesh->start, SF_JUMP, 0, SF_START);

@@ -362,13 +362,17 @@ sf_verdict sf_judge_steady(const sf_trend *t, double size)
                             : (sf_verdict){SF_UNDECIDED, SF_FALLING};
 }
 
+static sf_verdict unless_hidden_trend(const sf_trend *t, sf_outcome outcome)
+{
+    if (has_hidden_trend(t)) return (sf_verdict){SF_UNDECIDED, SF_CHANGING};
+    return (sf_verdict){outcome, SF_NO_DOUBT};
+}
+
 sf_verdict sf_judge_trend(const sf_trend *t)
 {
     sf_doubt doubt = doubt_of_extinction(t);
-    bool persists = doubt != SF_NO_DOUBT && is_real(t, top(t, 1, infection_row(t))) &&
-                    (has_levelled(t) || keeps_returning(t));
-    if (doubt != SF_NO_DOUBT && !persists)
-        return (sf_verdict){SF_UNDECIDED, t->upturns > 1 ? SF_SWINGING : doubt};
-    if (has_hidden_trend(t)) return (sf_verdict){SF_UNDECIDED, SF_CHANGING};
-    return (sf_verdict){persists ? SF_PERSISTENT : SF_EXTINCT, SF_NO_DOUBT};
+    if (doubt == SF_NO_DOUBT) return unless_hidden_trend(t, SF_EXTINCT);
+    if (is_real(t, top(t, 1, infection_row(t))) && (has_levelled(t) || keeps_returning(t)))
+        return unless_hidden_trend(t, SF_PERSISTENT);
+    return (sf_verdict){SF_UNDECIDED, t->upturns > 1 ? SF_SWINGING : doubt};
 }

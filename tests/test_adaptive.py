@@ -115,8 +115,7 @@ def test_steps_that_are_tight_because_errors_grow_keep_one_node_each():
     assert len(solution.t) < 1.2 * solution.steps
 
 
-def test_a_cosine_never_rounds_past_one_on_the_driver(monkeypatch):
-    monkeypatch.setattr(driver, "is_forced", True)
+def test_a_cosine_never_rounds_past_one_on_the_driver(forced):
     model = declare(lambda t, x, past: {"y": sf.sqrt(1 - sf.cos(2 * np.pi * t))})
     solution = sf.simulate(model, {"y": 0}, 60)
     assert solution["y"][-1] == pytest.approx(60 * np.sqrt(8) / np.pi, rel=1e-6)

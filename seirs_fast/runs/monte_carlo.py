@@ -179,14 +179,14 @@ def _strategy_for(
 def _with_reaches(study: Study, found: Mapping[int, float]) -> Study:
     """A file keeps a function as far back as it is known to be read, which a run had to show."""
     system, pasts = system_of(study.model), study.source.pasts
+    names = [n for n in system.read_at_varying_delays if isinstance(pasts.bases[n], Function)]
+    if not names:
+        return study
+    fixed = reaches(system, [*system.rates, *dict(system.implied).values()], study.extremes())
     bases = dict(pasts.bases)
-    for name in system.read_at_varying_delays:
-        if isinstance(bases[name], Function):
-            roots = [*system.rates, *dict(system.implied).values()]
-            fixed = reaches(system, roots, study.extremes())[name]
-            bases[name] = bases[name].over(
-                max(fixed, found.get(system.compartments.index(name), 0))
-            )
+    for name in names:
+        reach = max(fixed[name], found.get(system.compartments.index(name), 0))
+        bases[name] = bases[name].over(reach)
     source = study.source.with_pasts(dataclasses.replace(pasts, bases=bases))
     return dataclasses.replace(study, source=source)
 
