@@ -301,6 +301,33 @@ enum {
     SF_PROFILE_ROWS
 };
 
+/* A member has so many clues from each compartment, and from each channel: see lanes/forecast.h. */
+enum { SF_CLUE_STATES = 4, SF_CLUE_SAMPLES = 16, SF_MOST_MODES = 48 };
+
+static inline int32_t sf_clue_count(const sf_program *program)
+{
+    return SF_CLUE_STATES * program->compartments + SF_CLUE_SAMPLES * program->channels;
+}
+
+/* A member's clues and results are the first row of these tables, plus a weighted sum of the other
+ * rows, which are the modes. A mode is zero at the pivots of those before it. */
+typedef struct {
+    int32_t modes;
+    const int32_t *pivots; /* a clue for each mode */
+    const double *clues;   /* [row][clue] */
+    const double *states;  /* [row][final, minimum, maximum, mean][compartment] */
+    const double *outputs; /* [row][compartment][time] */
+    const double *peaks;   /* [row][zone][height, time] */
+    /* No peak after the horizon is above the first. One counts if it is this many times the last.
+     */
+    double later_peak, least_rise;
+    sf_outcome outcome;
+    sf_doubt doubt;
+    /* A member is suspect if it is beyond these. */
+    const double *least, *most_misfit; /* of each clue's magnitude */
+    double most_weight, least_peak;
+} sf_forecast;
+
 typedef struct {
     const sf_program *program;
     sf_isa isa;
@@ -324,7 +351,11 @@ typedef struct {
     double rise_limit;
     const double *least_scales;
     const double
-        *floors; /* of the sizes that each compartment's local errors count against, or NULL */
+        *floors;     /* of the sizes that each compartment's local errors count against, or NULL */
+    int32_t horizon; /* unless it is 0, members stop after so many zones */
+    const sf_forecast *forecast; /* of the rest; if it is NULL, they leave only their clues */
+    double *clues;               /* [clue][member], or NULL */
+    double *zone_peaks; /* [zone][height, time][member], in place of the summary's; or NULL */
     int64_t output_count;
     const double *output_times; /* ascending */
     double *outputs;            /* [member][compartment][time] */

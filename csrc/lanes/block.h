@@ -56,6 +56,7 @@ typedef struct {
     vec *own_terms;    /* of one batch */
     vec *coefficients; /* of the past */
     vec *snapshot;     /* of the ring's values, a period ago */
+    vec *clues;        /* see forecast.h */
     vec *is_settled;   /* one row */
     vec *earlier_high; /* in the period's earlier windows */
 

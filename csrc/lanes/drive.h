@@ -150,8 +150,10 @@ static sf_status run_block(block *b, int32_t w, stop *next, sf_poller *poller)
     b->has_snapshot = false, b->laggard = 0;
     begin_closing(b);
     for (; w < b->main.plan->window_count && !all_failed(b); w++) {
+        if (is_past_horizon(b, w)) return stop_at_horizon(b, w), SF_OK;
         if (b->job->settle) prepare_lap(b, w, w == next->window);
         if (!run_window(b, w, false, poller)) return SF_INTERRUPTED;
+        note_for_forecast(b, w);
         const settling found = b->job->settle ? check_lap(b, w, w == next->window) : NONE_SETTLED;
         if (found == ALL_SETTLED) return finish_settled(b, w, poller);
         if (w != next->window) continue;

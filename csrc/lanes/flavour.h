@@ -32,6 +32,7 @@
 #include "settle.h"
 #include "regroup.h"
 #include "summary.h"
+#include "forecast.h"
 #include "drive.h"
 END_TARGET
 

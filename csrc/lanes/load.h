@@ -50,6 +50,7 @@ static void lay_out_work(block *b, arena *from)
               1);
     take_each(from, (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend, NULL}, n);
     b->earlier_high = take(from, b->main.plan->parts > 1 ? n : 0);
+    b->clues = take(from, b->job->horizon ? (size_t)sf_clue_count(program) : 0);
     b->delays = take(from, (size_t)program->taps);
     b->stretch_clocks = take(from, has_paces(b) ? 2 * STRETCHES_REMEMBERED : 0);
 }

@@ -236,6 +236,7 @@ static sf_verdict judge_lane(block *b, int lane, sf_trend *seen)
     const sf_plan *plan = b->main.plan;
     const sf_verdict extinct = {SF_EXTINCT, SF_NO_DOUBT};
     if (isfinite(lanes_of(b->failure_time)[lane])) return (sf_verdict){SF_FAILED, SF_NO_DOUBT};
+    if (b->job->forecast) return (sf_verdict){b->job->forecast->outcome, b->job->forecast->doubt};
     if (!b->infectious_count) return undecided(SF_NO_DOUBT);
     double start = plan->windows[0].start, half = (start + plan->end) / 2, carried = 0;
     bool vanishes = b->settled;

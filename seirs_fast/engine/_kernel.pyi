@@ -11,7 +11,10 @@ from .driver import Order
 from .problem import Indices, Problem, Samples
 from .solver import Limits, Mesh, Solved, Task
 
+CLUE_SAMPLES: int
+CLUE_STATES: int
 DENSITY_TERMS: int
+MOST_MODES: int
 ELEMENT_PADDING: int
 HEADERS: str
 DRIVER_TEXT: str

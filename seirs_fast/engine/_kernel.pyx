@@ -16,8 +16,13 @@ cdef extern from "seirs.h" nogil:
         SF_PLAN_TOO_LARGE, SF_REPEATED_PULSE, SF_EMPTY_DENSITY
     ctypedef enum sf_isa:
         pass
+    ctypedef enum sf_outcome:
+        pass
+    ctypedef enum sf_doubt:
+        pass
     enum:
         SF_DENSITY_TERMS, SF_MOST_TAPS, SF_MOST_TRAINS, SF_PULSES, SF_SCALARS, SF_PROFILE_ROWS, SF_LOOPS
+        SF_CLUE_STATES, SF_CLUE_SAMPLES, SF_MOST_MODES
     ctypedef struct sf_poll:
         int (*interrupted)(void *) noexcept nogil
         void *context
@@ -92,6 +97,18 @@ cdef extern from "seirs.h" nogil:
         sf_rows coefficients
         const int32_t *first
         const double *weights
+    ctypedef struct sf_forecast:
+        int32_t modes
+        const int32_t *pivots
+        const double *clues
+        const double *states
+        const double *outputs
+        sf_outcome outcome
+        sf_doubt doubt
+        const double *least
+        const double *most_misfit
+        double most_weight, least_peak, later_peak, least_rise
+        const double *peaks
     ctypedef struct sf_job:
         const sf_program *program
         sf_isa isa
@@ -109,6 +126,10 @@ cdef extern from "seirs.h" nogil:
         const double *limits
         const double *least_scales
         const double *floors
+        int32_t horizon
+        const sf_forecast *forecast
+        double *clues
+        double *zone_peaks
         const double *output_times
         double *outputs
         double *summary
@@ -127,6 +148,7 @@ cdef extern from "seirs.h" nogil:
     double sf_common_period(const double *, int32_t)
     double sf_time_resolution(double)
     sf_isa sf_best_isa()
+    int32_t sf_clue_count(const sf_program *)
     sf_status sf_run(const sf_job *, const sf_route *)
 
 cdef extern from "windows.h" nogil:
@@ -143,7 +165,8 @@ cdef extern from *:
     void store_pointer "__atomic_store_n"(void **, void *, int)
     int RELEASE "__ATOMIC_RELEASE"
 
-DENSITY_TERMS = SF_DENSITY_TERMS
+DENSITY_TERMS, MOST_MODES = SF_DENSITY_TERMS, SF_MOST_MODES
+CLUE_STATES, CLUE_SAMPLES = SF_CLUE_STATES, SF_CLUE_SAMPLES
 HEADERS = sf_headers.decode()
 
 
@@ -434,7 +457,8 @@ cdef _read_task(sf_job *job, task, Py_ssize_t n, Py_ssize_t zones):
     _require(0 <= task.isa <= <int>sf_best_isa())
     job.isa, job.tol, job.settle = <sf_isa><int>task.isa, task.tol, task.settle
     job.match_lags, job.shares_terms = task.match_lags, task.shares_terms
-    job.has_steep_switch = task.has_steep_switch
+    job.has_steep_switch, job.horizon = task.has_steep_switch, task.horizon
+    _require(job.horizon == 0 or job.horizon > 0 and not job.settle)
     job.start = _rows(task.start, n, job.members)
     job.constants = _rows(task.constants, job.program.constants, job.members)
     job.population = _rows(task.population, 1, job.members)
@@ -449,6 +473,20 @@ cdef _read_task(sf_job *job, task, Py_ssize_t n, Py_ssize_t zones):
         job.output_times = _doubles(task.output_times, job.output_count)
 
 
+cdef _read_forecast(sf_forecast *c, forecast, const sf_job *job, Py_ssize_t n, Py_ssize_t zones):
+    cdef Py_ssize_t clues = sf_clue_count(job.program), rows = len(forecast.pivots) + 1
+    _require(rows <= SF_MOST_MODES + 1 and all([0 <= pivot < clues for pivot in forecast.pivots]))
+    c.modes, c.pivots = rows - 1, _integers(forecast.pivots)
+    c.clues, c.states = _doubles(forecast.clues, rows * clues), _doubles(forecast.states, rows * 4 * n)
+    if job.output_count:
+        c.outputs = _doubles(forecast.outputs, rows * n * job.output_count)
+    c.peaks = _doubles(forecast.peaks, rows * zones * 2)
+    c.later_peak, c.least_rise = forecast.later_peak, forecast.least_rise
+    c.outcome, c.doubt = <sf_outcome><int>forecast.outcome, <sf_doubt><int>forecast.doubt
+    c.least, c.most_misfit = _doubles(forecast.least, clues), _doubles(forecast.most_misfit, clues)
+    c.most_weight, c.least_peak = forecast.most_weight, forecast.least_peak
+
+
 cdef _aim_at(sf_job *job, solved, Py_ssize_t n, Route route):
     job.summary = _doubles(solved.summary, (SF_SCALARS + 4 * n) * job.members)
     if job.output_count:
@@ -456,6 +494,10 @@ cdef _aim_at(sf_job *job, solved, Py_ssize_t n, Route route):
     if solved.profile is not None:
         job.profile = _doubles(solved.profile, SF_PROFILE_ROWS * job.members * route.zones)
         job.scales = _doubles(solved.scales, n * job.members)
+    if solved.zone_peaks is not None:
+        job.zone_peaks = _doubles(solved.zone_peaks, route.zones * 2 * job.members)
+    if solved.clues is not None:
+        job.clues = _doubles(solved.clues, sf_clue_count(job.program) * job.members)
     if solved.nodes is None:
         return
     cdef int8_t[:, ::1] flags = solved.nodes.flags
@@ -495,6 +537,10 @@ def run(Route route not None, dict samples not None, task, solved):
     cdef Py_ssize_t n = job.program.compartments - job.program.sensors, i
     _read_task(&job, task, n, route.zones)
     _aim_at(&job, solved, n, route)
+    cdef sf_forecast forecast
+    if task.forecast is not None:
+        _read_forecast(&forecast, task.forecast, &job, n, route.zones)
+        job.forecast = &forecast
 
     cdef sf_past *pasts = <sf_past *>calloc(len(samples) + 1, sizeof(sf_past))
     cdef sf_status status

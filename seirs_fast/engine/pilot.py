@@ -12,9 +12,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._checks import Floats
 from . import tuning
 from .chaos import are_chaotic
 from .control import HALVING_GAIN, Choice, choose_mesh, with_neighbours
+from .forecasting import with_forecast
 from .problem import Members
 from .solver import Mesh, Profile, Row, Solved, Solver, TooLarge, Watch
 from .strategy import Strategy
@@ -23,7 +25,6 @@ from .trimming import trim
 #: Differences below this are rounding, and their spread means nothing.
 _ROUNDING = 1e-14
 _LARGEST_RISE = 1e100  # keeps its power finite
-_TWIN_COST = 3  # a mesh, and the same in half steps
 #: The mesh itself errs by this much of its difference from the halved one: 16/15 at order 4, and
 #: 4/3 at order 2.
 _OWN_ERROR = 4 / 3
@@ -130,7 +131,12 @@ def _surveyed_choice(
 
 
 def choose_strategy(
-    solver: Solver, pilot: Members, sample: Callable[[int], Members], count: int, settle: bool
+    solver: Solver,
+    pilot: Members,
+    sample: Callable[[int], Members],
+    count: int,
+    settle: bool,
+    output_times: Floats | None,
 ) -> Strategy:
     """For an ensemble of `count` members, of which `sample` gives about as many as asked for."""
     tol, is_everyone = solver.problem.tol, pilot.count == count
@@ -164,19 +170,24 @@ def choose_strategy(
     if choice.error > tol:
         # Under chaos more steps buy next to nothing: take a plain mesh, and report its error.
         steps = solver.count_steps(pilot, choice.plain_mesh)
-        return strategy(choice.plain_mesh, _TWIN_COST * steps, is_chaotic=bool(solved.alive.all()))
+        return strategy(
+            choice.plain_mesh, tuning.TWIN_COST * steps, is_chaotic=bool(solved.alive.all())
+        )
     if settle and not _settling_holds(solver, pilot, choice):
-        return choose_strategy(solver, pilot, sample, count, settle=False)
-    steps = int(solved.summary[Row.STEPS].max()) // _TWIN_COST
+        return choose_strategy(solver, pilot, sample, count, False, output_times)
+    steps = int(solved.summary[Row.STEPS].max()) // tuning.TWIN_COST
     if judge.measures_all(_Errors(solved)):
-        return strategy(mesh, _TWIN_COST * steps, settle=settle)
+        return strategy(mesh, tuning.TWIN_COST * steps, settle=settle)
     watch = (
         Watch.lenient(mesh, len(pilot.start)) if is_everyone else _watch_for(solver, pilot, choice)
     )
     all_die = bool(solved.dies_out.all())
-    return strategy(
+    watched = strategy(
         mesh, steps, settle=settle, watch=watch, error=choice.error, expects_extinction=all_die
     )
+    if not (settle and one_model):
+        return watched
+    return with_forecast(solver, watched, solved, sample, count, output_times)
 
 
 def _watch_for(solver: Solver, pilot: Members, choice: Choice) -> Watch:

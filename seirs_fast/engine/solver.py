@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .. import _limits
 from .._checks import Floats
 from . import _kernel, machine
-from .problem import Members, Problem, Samples, stack
+from .problem import Indices, Members, Problem, Samples, stack
 from .timing import Timing, timing_of
 
 OUTCOMES = ("extinct", "persistent", "undecided", "failed")
@@ -100,6 +100,25 @@ class Watch(NamedTuple):
         return cls(cls.no_limits(mesh), np.inf, np.zeros(compartments))
 
 
+class Forecast(NamedTuple):
+    """The rest of a run, from a member's clues at the horizon: see sf_forecast in csrc/seirs.h."""
+
+    horizon: int  # in zones
+    pivots: NDArray[np.int32]
+    clues: Floats
+    states: Floats
+    outputs: Floats | None
+    peaks: Floats
+    later_peak: float
+    least_rise: float
+    outcome: int
+    doubt: int
+    least: Floats
+    most_misfit: Floats
+    most_weight: float
+    least_peak: float = -np.inf
+
+
 class Nodes(NamedTuple):
     """A single run. A time stands twice where the slope may jump; so do the start and the end."""
 
@@ -115,11 +134,26 @@ class Solved:
     profile: Floats | None = None  # [row, member, zone]
     scales: Floats | None = None  # [compartment, member]; comes with the profile
     nodes: Nodes | None = None
+    clues: Floats | None = None  # [clue, member]
+    zone_peaks: Floats | None = None  # [zone, height or time, member], in place of the summary's
     plan_steps: int = 0
 
     @property
     def alive(self) -> NDArray[np.bool_]:
         return np.isinf(self.summary[Row.FAILURE_TIME])
+
+    @property
+    def is_doubtful(self) -> NDArray[np.bool_]:
+        """Of a forecast: the members for which it does not vouch."""
+        flags = self.summary[Row.SUSPECT] + self.summary[Row.NEGATIVE]
+        return (flags > 0) | ~self.alive
+
+    def replace_members(self, chosen: Indices, again: "Solved") -> None:
+        """With the results of running them again. Their steps add up."""
+        again.summary[Row.STEPS] += self.summary[Row.STEPS, chosen]
+        self.summary[:, chosen] = again.summary
+        if self.outputs is not None:
+            self.outputs[chosen] = again.outputs
 
     @property
     def has_both_fates(self) -> bool:
@@ -168,6 +202,8 @@ class Task(NamedTuple):
     has_steep_switch: bool
     watch: Watch | None
     floors: Floats | None
+    horizon: int
+    forecast: Forecast | None
     output_times: Floats | None
     isa: int
     steppers: _kernel.Steppers
@@ -205,6 +241,9 @@ class Solver:
         halved: bool = False,
         settle: bool = False,
         watch: Watch | None = None,
+        forecast: Forecast | None = None,
+        clues_at: int = 0,
+        zone_peaks: bool = False,
         output_times: Floats | None = None,
         outputs: Floats | None = None,
         profile: bool = False,
@@ -213,6 +252,7 @@ class Solver:
     ) -> Solved:
         """If `halved`, the results come from half steps, and the mesh itself is their twin.
 
+        `clues_at` stops the members after so many zones, with no result but their clues.
         `reuse` keeps the plan for later calls, whose meshes must have the same zones.
         """
         problem, size = self.problem, len(self.problem.program.roles)
@@ -226,6 +266,12 @@ class Solver:
         if profile:
             solved.profile = np.zeros((len(Profile), members.count, len(mesh.zone_ends)))
             solved.scales = np.empty((size, members.count))
+        if zone_peaks:
+            solved.zone_peaks = np.zeros((len(mesh.zone_ends), 2, members.count))
+        if clues_at:
+            channels = len(problem.program.reads.channels)
+            count = _kernel.CLUE_STATES * len(problem.program.stepped_roles)
+            solved.clues = np.zeros((count + _kernel.CLUE_SAMPLES * channels, members.count))
         task = Task(
             timings=timing.for_kernel,
             start=members.start,
@@ -239,6 +285,8 @@ class Solver:
             has_steep_switch=problem.has_steep_switch,
             watch=watch,
             floors=mesh.floors,
+            horizon=forecast.horizon if forecast else clues_at,
+            forecast=forecast,
             output_times=output_times,
             isa=machine.isa,
             steppers=machine.steppers_for(problem.program),

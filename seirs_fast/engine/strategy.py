@@ -5,6 +5,7 @@ than the pilot. A member that misses `tol` moves to finer meshes until its measu
 """
 
 import dataclasses
+import functools
 import math
 from typing import Self
 
@@ -16,7 +17,7 @@ from .chaos import are_chaotic
 from .control import HALVING_GAIN, choose_mesh, error_of_halved
 from .driver import Control, drive
 from .problem import Indices, Members
-from .solver import Mesh, Row, Solved, Solver, TooLarge, Watch
+from .solver import Forecast, Mesh, Row, Solved, Solver, TooLarge, Watch
 from .stiffness import HandOver
 from .zones import fixed_mesh
 
@@ -37,6 +38,7 @@ class Strategy:
     one_model: bool = True  # then two fates mean that there is a basin boundary
     # The whole pilot did. Errors that fade with an infection can grow with one that stays.
     expects_extinction: bool = False
+    forecast: Forecast | None = None
 
     @classmethod
     def fixed(cls, solver: Solver, pilot: Members, step: float) -> Self:
@@ -48,10 +50,15 @@ class Strategy:
     ) -> tuple[Solved, float]:
         """The members' results, and the largest of their estimated errors."""
         measure_all = self.controlled and self.watch is None
-        solved = solver.solve(
-            members, self.mesh, halved=measure_all, settle=self.settle, watch=self.watch,
-            output_times=output_times, outputs=outputs, reuse=True,
-        )  # fmt: skip
+        solve = functools.partial(
+            solver.solve, mesh=self.mesh, watch=self.watch, output_times=output_times, reuse=True
+        )
+        if self.forecast is None:
+            solved = solve(members, halved=measure_all, settle=self.settle, outputs=outputs)
+        else:
+            solved = solve(members, forecast=self.forecast, outputs=outputs)
+            if len(others := np.flatnonzero(solved.is_doubtful)):
+                solved.replace_members(others, solve(members.take(others), settle=self.settle))
         if not self.controlled:
             return solved, math.nan
         summary = solved.summary
@@ -95,14 +102,9 @@ class Strategy:
         errors: Floats,
         output_times: Floats | None,
     ) -> None:
-        summary = solved.summary
-
         def adopt(chosen: Indices, again: Solved) -> None:
-            again.summary[Row.STEPS] += summary[Row.STEPS, chosen]
-            summary[:, chosen] = again.summary
+            solved.replace_members(chosen, again)
             errors[chosen] = again.summary[Row.DIFFERENCE] / HALVING_GAIN
-            if solved.outputs is not None:
-                solved.outputs[chosen] = again.outputs
 
         # With matched lags, what is left of the error has parts that can cancel in one member's
         # difference. The largest of a sample can be trusted, but a single measurement cannot.

@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import _checks, _progress
+from .._checks import Floats
 from .._errors import IntegrationError, warn
 from .._resources import cores
 from ..engine import tuning
@@ -87,7 +88,8 @@ def monte_carlo(
     pulse_at_start : bool
         Whether the pulses that are due at the start fire.
     settle : bool
-        Whether to save time by filling in the rest of a run that has become periodic.
+        Whether to save time by filling in the rest of a run that has become periodic, or that
+        follows from the runs of other members.
     keep : {"members", "summary"}
         "members" keeps each member's results. "summary" keeps only counts and quantiles, so its
         memory does not grow with the ensemble.
@@ -134,7 +136,7 @@ def monte_carlo(
         warn(message)
 
     with _progress.bar(show, count, "members") as advance:
-        strategy = _strategy_for(Solver(problem), study, pilot.members, settings)
+        strategy = _strategy_for(Solver(problem), study, pilot.members, settings, times)
         chunk = chunk_size(count, strategy.steps * size / 4, size * outputs * (keep == "summary"))
         job = Job(problem, strategy, times, keep == "members", chunk)
         records = Records.empty(count, size, times) if job.keep_members else None
@@ -160,7 +162,7 @@ def monte_carlo(
 
 
 def _strategy_for(
-    solver: Solver, study: Study, pilot: Members, settings: Settings
+    solver: Solver, study: Study, pilot: Members, settings: Settings, times: Floats | None
 ) -> Strategy | AdaptiveStrategy:
     if not needs_driver(solver.problem):
         if settings.step is not None:
@@ -172,6 +174,7 @@ def _strategy_for(
                 lambda size: study.sample(size).draw().members,
                 len(study),
                 settings.settle and solver.problem.forcing.repeats,
+                times,
             )
     return AdaptiveStrategy.choose(solver, pilot, len(study), settings.step)
 
