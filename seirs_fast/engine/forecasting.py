@@ -82,7 +82,9 @@ class _Trials:
         self.candidates, self.testers = (sample.take(np.arange(k, sample.count, 2)) for k in (0, 1))
         self.solve = functools.partial(solver.solve, mesh=strategy.mesh, reuse=True)
         # Denser while the members still differ. The golden ratio spreads them over the period.
-        counts = np.arange(tuning.TESTED_TIMES)
+        counts = np.arange(
+            min(tuning.TESTED_TIMES, tuning.TESTED_IN_A_ZONE * len(self.zone_lengths))
+        )
         shares = (counts + counts * (5**0.5 - 1) / 2 % 1) / len(counts)
         first = self.zone_lengths[: _kernel.CLUE_STATES].sum()
         times = problem.start + first * ((problem.end - problem.start) / first) ** shares
@@ -137,7 +139,7 @@ class _Trials:
         is_right = (trial.summary[_FLAGS] == self.truth.summary[_FLAGS]).all(axis=0)
         errors = _states(trial) - _states(self.truth), trial.outputs - self.truth.outputs
         for error, allowed in zip(errors, self.allowed, strict=True):
-            is_right &= (np.abs(error) <= allowed).all(axis=(1, 2))
+            is_right &= (np.abs(error, out=error) <= allowed).all(axis=(1, 2))
         return bool(is_right[taken].all())
 
     def _has_right_peaks(self, trial: Solved, taken: NDArray[np.bool_], horizon: int) -> bool:

@@ -117,7 +117,7 @@ WORTH_FORECASTING = 10_000
 #: One is sought if the pilot ends within this share of each compartment's largest size.
 TOGETHER = 1e-2
 #: Candidates and testers together are one member in so many, within these sizes.
-MEMBERS_FOR_EACH_TRIED, TRIED = 128, (256, 2048)
+MEMBERS_FOR_EACH_TRIED, TRIED = 256, (256, 2048)
 #: They take every step. That must not cost more than this share of a run that only settles.
 DEAREST_TRIALS = 0.25
 #: Nor is a horizon worth trying after this share of such a run's steps.
@@ -125,11 +125,13 @@ LATEST_HORIZON = 0.7
 #: Another is tried only if it could save so many steps, the cost of a few trials.
 STEPS_WORTH_A_TRIAL = 2.5e6
 #: A mode is left out if it moves no clue by this share of tol.
-NEGLIGIBLE_MODE = 1e-3
+NEGLIGIBLE_MODE = 1e-4
 #: A member is forecast if it lies at most this many times as far out as the candidates.
-FORECAST_REACH = 2.0
+FORECAST_REACH = 1.5
 #: The testers are held to this share of tol at so many times, which leaves room for rarer members.
 FORECAST_SHARE, TESTED_TIMES = 1 / 32, 128
+#: A short run needs fewer.
+TESTED_IN_A_ZONE = 3
 #: A looser test could miss the bend that a basin boundary makes in the members near it.
 LOOSEST_FORECAST = 1e-6
 #: A value that is further than this below its compartment's largest size keeps its digits too.
