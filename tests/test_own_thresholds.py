@@ -814,3 +814,31 @@ def test_a_pole_in_a_count_does_not_limit_transmission():
 
     model = model_of("I cost", rates, settings={"counters": ("cost",)}, beta=0.5)
     assert R0(model) == pytest.approx(0.125)
+
+
+def capped(share, beta=0.6, season=lambda t: 1):
+    def rates(p, t, x, past):
+        force = sf.maximum(0, past.integral(lambda x: x.I - share * x.E, 1))
+        exposed = p.beta * season(t) * x.S * force - 0.5 * x.E
+        return {"S": 1 - x.S, "E": exposed, "I": 0.5 * x.E - 0.2 * x.I}
+
+    return model_of("S E I", rates, beta=beta)
+
+
+def test_a_cap_at_zero_that_the_growing_mode_does_not_meet():
+    def excess(z):  # on the mode, E = I (z + 0.2) / 0.5
+        exposed = (z + 0.2) / 0.5
+        return -0.6 * (1 - 0.1 * exposed) * np.expm1(-z) / z - (z + 0.5) * exposed
+
+    per_beta, found = (1 - 0.1 * 0.4) / 0.2, sf.thresholds(capped(0.1))
+    assert found["R0"] == pytest.approx(0.6 * per_beta, rel=1e-9)
+    assert found["growth_rate"] == pytest.approx(brentq(excess, 0.01, 1), rel=1e-7)
+    assert sf.critical(capped(0.1), "beta") == pytest.approx(1 / per_beta)
+    betas = np.array([0, 0.1, 2])
+    assert sf.sweep(capped(0.1), {"beta": betas})["R0"] == pytest.approx(betas * per_beta)
+
+
+def test_a_cap_at_zero_that_binds_in_one_season_is_refused():
+    # Its mean rates keep E / I at 0.4, but a season of three days takes that above 2.
+    with pytest.raises(ValueError, match=r"rate of E .* not linear"):
+        R0(capped(0.5, 0.5, lambda t: 7 * (t % 20 < 3)))

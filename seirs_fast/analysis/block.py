@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Floats
 from .ceiling import LARGEST_LOG_R0
+from .collocation import Collocation
 from .cycle import RESOLUTION, side_by_side
 from .floquet import Method, floquet, is_scalar
 from .grid import Grid, OutOfReach, echoes
@@ -36,6 +37,8 @@ _SAME_UNITS = 8
 #: Transmission that seems idle, and at so many times its size still lets an infection fade, is.
 _STRONG = 1e6
 _CLEARLY = 0.02  # as a logarithm of R0
+#: Each round of inverse iteration leaves about `_AGREEMENT` of the other modes.
+_ROUNDS_FOR_A_MODE = 3
 
 
 class Block:
@@ -261,6 +264,19 @@ class Block:
         ratio = np.exp(self._log_ratio(*steady, frozen) if self._is_pulsed else steady[0])
         # They bracket R0 in exact arithmetic, and meet it where the orbit is constant.
         return np.where(np.abs(ratio - self.R0) <= _AGREEMENT * self.R0, self.R0, ratio)
+
+    def mode(self, ratio: Floats, growth: Floats) -> tuple[Grid, Floats]:
+        """The periodic factor of what has this `growth` with transmission divided by `ratio`."""
+        layout = self._layout(*self._rates(self._scaled(1 / ratio), growth))
+        method, scaled = self._system(1, *layout, np.log(ratio))
+        grid, linear = method.grid, scaled(1 / ratio)
+        matrix = Collocation(grid, [*map(grid.reading, self._delays)], linear, self._stays)
+        solve = matrix.periodic_solver(matrix.values(linear, growth + _AGREEMENT * self._fastest))
+        mode = np.ones(linear.now.shape[1:])
+        for _ in range(_ROUNDS_FOR_A_MODE):
+            mode = solve(mode * grid.scales)
+            mode /= grid.mean(mode).sum(axis=0)[:, None]
+        return grid, mode
 
     @functools.cached_property
     def growth_rate(self) -> Floats:

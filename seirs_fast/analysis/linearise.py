@@ -184,14 +184,18 @@ class Linearisation:
         inner = self._evaluate(self._table(self._channels(lags), states), at)
         return both[:, : len(rows)], both[:, len(rows) :].swapaxes(0, 1), inner
 
-    def along(
-        self, rows: Sequence[int], lags: Sequence[int], tangents: Mapping[int, float], at: Point
-    ) -> Floats:
-        """One-sided slopes of rates and then channels, as compartments and lags move together."""
+    def along(self, rows: Sequence[int], lags: Sequence[int], moves: Floats, at: Point) -> Floats:
+        """One-sided slopes of rates and then channels, as all compartments and then lags move."""
         graph, leaves = self._graph, self._states + self._lags
+        named = {f"move of {leaf}": move for leaf, move in zip(leaves, moves, strict=True)}
         with self._growing:
-            moves = {leaves[place]: graph.const(size) for place, size in tangents.items()}
-            slopes = differentiate(graph, self._rates(rows) + self._channels(lags), moves)
+            tangents = {
+                leaf: graph.add("parameter", (), name)
+                for leaf, name in zip(leaves, named, strict=True)
+                if named[name].any()
+            }
+            slopes = differentiate(graph, self._rates(rows) + self._channels(lags), tangents)
+        at = at._replace(parameters={**at.parameters, **named})
         return self._evaluate(self._table(tuple(slopes), None), at, keeps_nan=True)[:, 0]
 
     def after_pulse(self, train: int, at: Point) -> Floats:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from .grid import Grid, OutOfReach, echoes
 from .invasion import GENERIC, Equations, Factor, Group
 from .linearise import Linear
 from .orbit import Orbit
-from .spectra import abscissa
+from .spectra import abscissa, has_one_sign
 from .stays import Stay, find_stays
 from .steady import masses, steady_matrix
 from .variants import Unlike, shared
@@ -83,8 +83,13 @@ class Invasion:
             )
         ):
             raise self._no_slope()
+        self._lags, self._capped = lags, set[int]()
         if orbit.equations.has_kinks:
-            self._check_is_linear(lags, whole, rows)
+            # A lag that can fall, as that of I - Q can, is tried falling.
+            signs = np.where((whole.inner < 0).any(axis=(1, 2, 3)), -1, whole.nonzero()[2].any(1))
+            rising = np.ones((len(infected), 1, 1))
+            self._capped = self._bent(orbit, active, rising, signs[:, None, None])
+            self._capped &= {infected[row] for row in rows}
         stays = self._stays(orbit, lags, whole, rows)
         self.stays = [infected[stay.compartment] for stay in stays]
         maps = [node for train in system.pulses for _, node in train.updates]
@@ -154,27 +159,56 @@ class Invasion:
             rows,
         )
 
-    def _check_is_linear(self, lags: list[int], whole: Linear, rows: list[int]) -> None:
-        """Slopes in single compartments do not add up to the slope of max(0, I - Q) at zero."""
-        orbit, infected = self.free.orbit, self.free.support.infected
-        # A lag that can fall, as that of I - Q can, is tried falling.
-        signs = np.where((whole.inner < 0).any(axis=(1, 2, 3)), -1, whole.nonzero()[2].any(axis=1))
+    def _bent(
+        self, orbit: Orbit, parameters: Mapping[str, Any], states: Floats, read: Floats
+    ) -> set[int]:
+        """The infected whose slopes do not add up as their `states` and lags move together.
+
+        At zero, those of max(0, I - Q) in I alone and in Q alone do not.
+        """
+        infected, lags, size = self.free.support.infected, self._lags, len(orbit.states)
+        moves = np.zeros((size + len(orbit.cycle.delays), *states.shape[1:]))
         # An empty healthy compartment can be the other side, and must change nothing.
-        empty = np.flatnonzero(~orbit.states.any(axis=(1, 2))).tolist()
-        tangents = dict.fromkeys(empty, 0.5) | dict.fromkeys(infected, 1.0)
-        tangents.update(zip(np.add(lags, len(orbit.states)).tolist(), signs.tolist(), strict=True))
-        at = orbit.point(infected, orbit.cycle.variants.transmitting(GENERIC))
-        together = orbit.equations.along(infected, lags, tangents, at)
-        by_lag = (whole.outer * signs[:, None, None, None]).swapaxes(0, 1)
-        differs = _is_not_sum(together[: len(infected)], np.hstack([whole.now, by_lag]))
-        differs |= whole.nonzero()[1][_is_not_sum(together[len(infected) :], whole.inner)].any(0)
-        if bent := [infected[row] for row in rows if differs[row]]:
-            name = orbit.cycle.declaration.system.compartments[bent[0]]
-            raise ValueError(
-                f"R0 is undefined for this {self.free.support.title}: the rate of {name} has a "
-                "minimum or maximum whose sides are equal without infection, so it is not linear "
-                "in a small one. Write the side that holds while infection is rare."
-            )
+        moves[:size][~orbit.states.any(axis=(1, 2))] = 0.5
+        moves[infected], moves[size:][lags] = states, read
+        at = orbit.point(infected, parameters)
+        now, outer, inner = orbit.equations.slopes(infected, lags, at)
+        rates, channels = np.split(orbit.equations.along(infected, lags, moves, at), [len(now)])
+        differs = _is_not_sum(rates, np.hstack([now * states, outer.swapaxes(0, 1) * read]))
+        differs |= outer[_is_not_sum(channels, inner * states)].any(axis=(0, 2, 3))
+        return {infected[row] for row in np.flatnonzero(differs)}
+
+    def _is_linear_along_mode(self, index: int, ratio: Floats, growth: Floats) -> bool:
+        """Whether a group's own mode keeps to the side of each cap that its slopes are from."""
+        variants, group, infected = (
+            self.free.cycle.variants,
+            self.groups[index],
+            self.free.support.infected,
+        )
+        shared(np.arange(len(variants)))
+        if not np.isfinite([np.log(ratio), growth]).all():
+            return False
+        grid, mode = self._block([index]).mode(ratio, growth)
+        orbit, parameters = self.free.orbit.on(grid), variants.transmitting(1 / ratio, group)
+        # Other compartments count as large, and a trough as much as a peak.
+        level = np.abs(mode).max(axis=0)
+        states = np.array([mode[group.index(i)] if i in group else level for i in infected])
+        channels = (orbit.linearised(infected, self._lags, parameters).inner * states).sum(axis=1)
+        for channel, delay in zip(channels, orbit.delays(self._lags), strict=True):
+            channel[:] = grid.read(delay, channel, growth.item())
+        bent = self._bent(orbit, parameters, states / level, channels / level)
+        return has_one_sign(mode.reshape(1, -1)).item() and bent.isdisjoint(group)
+
+    def _check_caps(self, ratios: Floats, growths: Floats) -> None:
+        for index, group in enumerate(self.groups):
+            capped = self._capped.intersection(group)
+            if capped and not self._is_linear_along_mode(index, ratios[index], growths[index]):
+                name = self.free.cycle.declaration.system.compartments[min(capped)]
+                raise ValueError(
+                    f"R0 is undefined for this {self.free.support.title}: the rate of {name} has a "
+                    "minimum or maximum whose sides are equal without infection, so it is not "
+                    "linear in a small one. Write the side that holds while infection is rare."
+                )
 
     def _check_pulses(self, whole: Linear, rows: list[int]) -> None:
         """They must act on a trace of infection as on none, which a test of I > 0 does not."""
@@ -218,11 +252,18 @@ class Invasion:
     @functools.cached_property
     def ratios(self) -> Floats:
         """Each group's R0."""
-        return self.each(lambda block: block.R0)
+        ratios = self.each(lambda block: block.R0)
+        self._check_caps(ratios, np.zeros_like(ratios))
+        return ratios
+
+    def growth_rates(self) -> Floats:
+        rates = self.each(lambda block: block.growth_rate)
+        self._check_caps(np.ones_like(rates), rates)
+        return rates
 
     def rough_R0(self) -> float:
         """A lone member's: exact near 1, and on the right side of it elsewhere, for far less."""
-        rough = self.each(Block.rough_R0)
+        rough = self.ratios if self._capped else self.each(Block.rough_R0)
         known = np.nan_to_num(rough, posinf=np.inf).max()
         return float(self.ratios.max() if known < 1 and np.isnan(rough).any() else known)
 

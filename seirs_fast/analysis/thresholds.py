@@ -2,12 +2,11 @@
 
 import functools
 import html
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Floats
 from .._errors import warn
 from ..equations.model import Model, check_model, system_of
 from ..models.records import Printed, printer_of
@@ -20,11 +19,6 @@ from .stability import Invasion, check_has_infection, instability, own_growth
 from .steady import masses
 from .variants import Variants
 
-_OF_THE_LARGEST: list[tuple[str, Callable[[Block], Floats], str]] = [
-    ("growth_rate", lambda block: block.growth_rate, "of a small infection, per unit of time"),
-    ("R_lower", lambda block: block.bound(False), "with the incidence at its least on the orbit"),
-    ("R_upper", lambda block: block.bound(True), "with the incidence at its greatest"),
-]
 _MEANINGS = {
     "extinct": "a valid theorem covers every history",
     "locally extinct": "a small infection dies out; no valid theorem covers large ones",
@@ -155,10 +149,17 @@ def warnings_of(invasion: Invasion) -> list[dict[str, str]]:
 
 
 def findings(invasion: Invasion) -> list[Finding]:
-    variants, ratios = invasion.free.cycle.variants, invasion.ratios
+    variants, ratios, growth = (
+        invasion.free.cycle.variants,
+        invasion.ratios,
+        invasion.growth_rates(),
+    )
+    lower, upper = (invasion.each(functools.partial(Block.bound, upper=u)) for u in (False, True))
     columns = [
         ("R0", ratios.max(axis=0), "the exact threshold"),
-        *((name, invasion.each(value).max(axis=0), text) for name, value, text in _OF_THE_LARGEST),
+        ("growth_rate", growth.max(axis=0), "of a small infection, per unit of time"),
+        ("R_lower", lower.max(axis=0), "with the incidence at its least on the orbit"),
+        ("R_upper", upper.max(axis=0), "with the incidence at its greatest"),
     ]
     group_of = {index: k for k, group in enumerate(invasion.groups) for index in group}
     patches = [group_of[index] for index in system_of(variants.model).infectious]
