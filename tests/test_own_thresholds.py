@@ -842,3 +842,28 @@ def test_a_cap_at_zero_that_binds_in_one_season_is_refused():
     # Its mean rates keep E / I at 0.4, but a season of three days takes that above 2.
     with pytest.raises(ValueError, match=r"rate of E .* not linear"):
         R0(capped(0.5, 0.5, lambda t: 7 * (t % 20 < 3)))
+
+
+@pytest.mark.parametrize(
+    ("season", "mean"),
+    [
+        (lambda p, t: abs(t % 365 - 100) < 30, 60 / 365),
+        (lambda p, t: (t % p.T - 100) ** 2 < 1e-4, 0.02 / 365),
+        (lambda p, t: t - p.T * np.floor(t / p.T), 365 / 2),
+        (lambda p, t: t - t // 365 * 365 < 60, 60 / 365),
+    ],
+)
+def test_other_spellings_of_a_season(season, mean):
+    def rates(p, t, x, past):
+        return {"I": (p.beta * season(p, t) - 0.1) * x.I}
+
+    assert R0(model_of("I", rates, beta=1, T=365)) == pytest.approx(mean / 0.1, rel=1e-8)
+
+
+@pytest.mark.parametrize("once", [lambda t: (t - 1e4) ** 2 < 4, lambda t: t - t // 365 * 364])
+def test_what_only_looks_like_a_season_is_refused(once):
+    def rates(p, t, x, past):
+        return {"I": (p.beta * once(t) - 0.1) * x.I}
+
+    with pytest.raises(ValueError, match="repeat"):
+        R0(model_of("I", rates, settings={"period": 365}, beta=1))

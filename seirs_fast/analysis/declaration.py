@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from ..compiler.lags import Lags, extract_lags
 from ..compiler.program import closure
+from ..equations.clockwork import clockwork_of
+from ..equations.conditions import unplanned_switches
 from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
 
@@ -47,6 +49,29 @@ def parameters_under(graph: Graph, roots: Iterable[int | None]) -> set[str]:
     return {graph.nodes[leaf][2] for leaf in leaves}
 
 
+def with_rates(system: System, graph: Graph, rates: Iterable[int]) -> System:
+    nodes = tuple(graph.nodes)
+    return dataclasses.replace(system, nodes=nodes, graph=Graph(nodes), rates=tuple(rates))
+
+
+def _foreseen(system: System) -> System:
+    """A repeating test, as in abs(t % 365 - 100) < 30, gets a kink that shows its dates."""
+    graph, tests = Graph(system.nodes), dict[int, int]()
+    held = graph.substitute(system.rates, {graph.add("time"): graph.add("segment_time")})
+    if with_rates(system, graph, held).irregularity or clockwork_of(system).changing:
+        raise ValueError(
+            f"This analysis needs pulses, switches and delays that are known beforehand, got a "
+            f"model with {system.irregularity}. How a small infection grows then depends on its "
+            "size, or no period repeats. Declare the model as it is while infection is rare, or "
+            "use simulate or monte_carlo."
+        )
+    for test in unplanned_switches(graph, system.rates):
+        a, b, *branches = graph.substitute(graph.nodes[test][1], tests)
+        shortfall = graph.apply("min", graph.apply("sub", a, b), graph.const(0.0))
+        tests[test] = graph.apply("below", shortfall, graph.const(0.0), *branches)
+    return with_rates(system, graph, graph.substitute(system.rates, tests))
+
+
 @functools.lru_cache(maxsize=64)
 def declaration_of(system: System, counting: bool) -> Declaration:
     """Unless `counting`, counters stand still: what only they read of t or the past is gone."""
@@ -63,19 +88,11 @@ def declaration_of(system: System, counting: bool) -> Declaration:
         switches_once = any(graph.nodes[index][0] == "segment_time" for index in unwrapped)
         calendars = tuple(c for c in system.calendars if switches_once or c.clock.every is not None)
         system = dataclasses.replace(
-            system,
-            nodes=tuple(graph.nodes),
-            graph=Graph(graph.nodes),
-            rates=tuple(rates),
+            with_rates(system, graph, rates),
             pulses=tuple(trains),
             switch_times=system.switch_times if switches_once else (),
             calendars=calendars if graph.leaves(rates, "segment_time") else (),
         )
-    if system.irregularity:
-        raise ValueError(
-            f"This analysis needs pulses, switches and delays that are known beforehand, got a "
-            f"model with {system.irregularity}. How a small infection grows then depends on its "
-            "size, or no period repeats. Declare the model as it is while infection is rare, or "
-            "use simulate or monte_carlo."
-        )
+    system = _foreseen(system) if system.irregularity else system
+    graph = Graph(system.nodes)
     return Declaration(system, graph, extract_lags(graph, system))

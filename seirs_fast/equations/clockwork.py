@@ -11,6 +11,9 @@ from .tracing import System
 
 #: The parameter that stands for every compartment where t and the state meet in one function.
 LEVEL = "typical level"
+_LINEAR = {"add", "sub", "neg", "mul", "div", "floor", "time"}
+#: Paces cancel if less than this share is left, which is the rounding of T (1 / T).
+_CANCELS = 1e-15
 
 
 class Shape(NamedTuple):
@@ -25,7 +28,7 @@ class Shape(NamedTuple):
 
 class Clockwork:
     """A wave is a sine or cosine whose angle advances steadily, give or take other waves; or a
-    remainder of t.
+    remainder of t, which may be written t - T floor(t / T).
 
     `terms` are the largest expressions in t alone, on two clocks: waves read `time`, and all else
     reads `segment_time`. `changing` are those in which t itself, not a piecewise, is outside waves,
@@ -92,9 +95,24 @@ class Clockwork:
             pace = self._pace(operands[0], self._waves)
             if not self.graph.inputs[pace] and self.graph.value(pace) != 0:
                 self._waves[index] = pace
+        elif op in ("add", "sub") and self.has_remainders and self._has_no_trend(index):
+            self._waves[index] = self._waves[self.graph.leaves([index], "wrap")[0]]
         elif op == "wrap":
             turns = self.graph.apply("div", self._pace(operands[0], ()), operands[2])
             self._waves[index] = self.graph.apply("mul", self.graph.const(2 * math.pi), turns)
+
+    def _has_no_trend(self, index: int) -> bool:
+        """Whether whole periods take away what t adds, at arbitrary values of the parameters."""
+        graph, nodes = self.graph, self.graph.nodes
+        under = [i for i in graph.reachable([index], self._waves.__contains__) if graph.inputs[i]]
+        ops = {i: nodes[i][0] for i in under if i not in self._waves}
+        if not {"floor", "time"} <= set(ops.values()) <= _LINEAR:
+            return False
+        # A floor is only ever taken of a whole number and a half, so it keeps that number's pace.
+        smooth = graph.substitute([index], {i: nodes[i][1][0] for i in ops if ops[i] == "floor"})
+        left = graph.apply("div", *(self._pace(node, self._waves) for node in (*smooth, index)))
+        values = {nodes[i][2]: math.sqrt(2 + i) for i in graph.leaves([index], "parameter")}
+        return not graph.inputs[left] and abs(graph.evaluate([left], values)[0]) < _CANCELS
 
     def _frozen(self, index: int) -> int:
         graph = self.graph

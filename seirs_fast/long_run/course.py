@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import Floats
 from ..analysis.collocation import Collocation
 from ..analysis.cycle import RESOLUTION, Cycle, Delay, cycle_of, shaping_parameters, side_by_side
+from ..analysis.declaration import with_rates
 from ..analysis.grid import Grid, Reading, echoes
 from ..analysis.linearise import Linear, Point
 from ..analysis.orbit import Orbit as Periodic
@@ -59,8 +60,7 @@ def sizeless(system: System) -> tuple[int, ...]:
         graph.substitute([rate], {graph.add("state", (), index): graph.const(0.0)})[0]
         for index, rate in enumerate(system.rates)
     ]
-    others = dataclasses.replace(system, nodes=tuple(graph.nodes), graph=graph, rates=tuple(rates))
-    return tuple(sorted({*timed_stays(others), *system.signed}))
+    return tuple(sorted({*timed_stays(with_rates(system, graph, rates)), *system.signed}))
 
 
 def check_regular(model: Model, what: str) -> None:
