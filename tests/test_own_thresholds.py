@@ -867,3 +867,11 @@ def test_what_only_looks_like_a_season_is_refused(once):
 
     with pytest.raises(ValueError, match="repeat"):
         R0(model_of("I", rates, settings={"period": 365}, beta=1))
+
+
+def test_a_density_far_shorter_than_its_delay():
+    def rates(p, t, x, past):
+        force = past.integral(lambda x: x.I, 1e3, decay=0.1, density=sf.densities.Exponential(1e4))
+        return {"I": p.beta * force - x.I}
+
+    assert R0(model_of("I", rates, beta=2)) == pytest.approx(2e4 / (1e4 + 0.1), rel=1e-10)

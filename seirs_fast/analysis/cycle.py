@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 from .. import _checks
 from .._checks import Floats
 from ..engine.seasons import periodic_breaks, rates_own_period
-from ..engine.tabulate import density_values, tabulate_density
+from ..engine.tabulate import Table, density_values, tabulate_density
 from ..engine.timing import common_period
 from ..equations.clockwork import LEVEL, clockwork_of
 from ..equations.model import Model, system_of, traced_values
@@ -36,6 +36,8 @@ _PIECES_IN_AN_ELEMENT = 6
 # The Gauss rule integrates this many e-folds of a decay to rounding.
 _E_FOLDS_IN_A_PANEL = 4
 _MOST_PANELS = 200
+# A density's pieces below this share of its mean age only close in on a kink.
+_NARROW = 1e-6
 
 
 def padded(rows: list[Floats]) -> Floats:
@@ -56,6 +58,12 @@ def panels(length: Floats, decay: Floats) -> Floats:
     """Edges over a delay's length, between which a decay is easy to integrate."""
     count = 2 + int(min(np.abs(decay * length).max() / _E_FOLDS_IN_A_PANEL, _MOST_PANELS))
     return (length + 0 * decay)[:, None] * np.linspace(0, 1, count + 1)
+
+
+def _wide_pieces(table: Table) -> Floats:
+    starts, widths = table.edges[:-1], np.diff(table.edges)
+    masses = widths * table.coefficients[:, 0]
+    return starts[widths * masses.sum() > _NARROW * masses @ (starts + widths / 2)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -134,9 +142,8 @@ class Cycle:
             tabulate_density(graph, density, traced_values(member), float(own))
             for member, own in zip(members, np.broadcast_to(length, len(members)), strict=True)
         ]
-        wide = [t.edges[:-1][np.diff(t.edges) > 1e-7 * t.edges[-1]] for t in tables]
         kinks = padded([table.kinks for table in tables])
-        edges = np.sort(side_by_side(edges, padded(wide), kinks))
+        edges = np.sort(side_by_side(edges, padded([*map(_wide_pieces, tables)]), kinks))
         lags = side_by_side(length[:, None], kinks)
 
         def unscaled(ages: Floats) -> Floats:
