@@ -24,7 +24,7 @@ from ..equations.tracing import System
 from .declaration import Declaration, declaration_of, parameters_under
 from .variants import Variants, once_if_equal, shared
 
-GAUSS_ROOTS, GAUSS_WEIGHTS = legendre.leggauss(12)
+GAUSS_ROOTS, _GAUSS_WEIGHTS = legendre.leggauss(12)
 #: Times closer than this share of the period are one time.
 RESOLUTION = 1e-10
 #: Exponents are capped here, short of overflow.
@@ -54,6 +54,12 @@ def side_by_side(*arrays: Floats) -> Floats:
     return np.hstack([a if len(a) == count else a.repeat(count, axis=0) for a in arrays])
 
 
+def gauss(young: Floats, old: Floats) -> tuple[Floats, Floats]:
+    """Points and weights for the integrals between these ends, along a new last axis."""
+    halves = (old - young)[..., None] / 2
+    return young[..., None] + halves * (1 + GAUSS_ROOTS), halves * _GAUSS_WEIGHTS
+
+
 def panels(length: Floats, decay: Floats) -> Floats:
     """Edges over a delay's length, between which a decay is easy to integrate."""
     count = 2 + int(min(np.abs(decay * length).max() / _E_FOLDS_IN_A_PANEL, _MOST_PANELS))
@@ -81,13 +87,18 @@ class Delay:
         """Ages and their weights, both [member, any]."""
         if self.edges is None:
             return self.length[:, None], np.ones((1, 1))
-        halves = np.diff(self.edges)[..., None] / 2
-        ages = (self.edges[:, :-1, None] + halves * (1 + GAUSS_ROOTS)).reshape(len(halves), -1)
-        return ages, (halves * GAUSS_WEIGHTS).reshape(ages.shape) * self.weight(ages)
+        parts = gauss(self.edges[:, :-1], self.edges[:, 1:])
+        ages, weights = (part.reshape(len(part), -1) for part in parts)
+        return ages, weights * self.weight(ages)
 
     @functools.cached_property
     def total(self) -> Floats:
         return self.quadrature[1].sum(axis=1)
+
+    @functools.cached_property
+    def moment(self) -> Floats:
+        """The total times the mean age at which it reads."""
+        return np.multiply(*self.quadrature).sum(axis=1)
 
     @functools.cached_property
     def reversed(self) -> "Delay":
@@ -119,6 +130,11 @@ class Cycle:
         """One for each of the declaration's lags."""
         by_tap = [self._delay(*tap) for tap in self.declaration.reads.taps]
         return [by_tap[tap] for _, tap in self.declaration.reads.lags]
+
+    @property
+    def memory(self) -> Floats:
+        """The longest delay."""
+        return functools.reduce(np.maximum, (delay.length for delay in self.delays), np.zeros(1))
 
     def changed(self, **changes: Any) -> "Cycle":
         """Another cycle with these very delays, so that nothing is read through them twice."""

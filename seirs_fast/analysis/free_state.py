@@ -101,8 +101,7 @@ class FreeState:
     def _empty(self) -> Orbit:
         cycle, lags = self.cycle, self.support.live_lags
         if cycle.is_steady:
-            longest = functools.reduce(np.maximum, (d.length for d in cycle.delays), np.zeros(1))
-            grid = Grid.over(cycle, np.where(longest > 0, longest, 1.0), np.zeros((1, 0)), 1)
+            grid = Grid.steady(cycle)
         else:
             count = (
                 _ELEMENTS_IN_A_SEASON * int((cycle.period / cycle.forcing).round().max())
@@ -339,13 +338,11 @@ class FreeState:
             row, values = self.unknown.index(stay), orbit.point([stay]).lags
             excess, gain = mean(orbit.states[stay]), np.ones(1)
             for k, lag in enumerate(found.tangent.lags):
-                ages, weights = orbit.cycle.delays[lag].quadrature
-                wait = (ages * weights).sum(axis=1)
-                excess = excess + wait / weights.sum(axis=1) * mean(
-                    outer[k, row] * values.get(lag, 0.0)
-                )
+                delay = orbit.cycle.delays[lag]
+                flow = mean(outer[k, row] * values.get(lag, 0.0))
+                excess = excess + delay.moment / delay.total * flow
                 # Those who leave raise the inflow, and with it the number that should be there.
-                gain = gain + wait * np.abs(mean(outer[k, row] * inner[k])).max(axis=0)
+                gain = gain + delay.moment * np.abs(mean(outer[k, row] * inner[k])).max(axis=0)
             way_out = mean(outer[mean(outer[:, row]).sum(axis=1).argmin()])
             leaving = excess / gain + impulse[row]
             impulse = impulse - np.nan_to_num(leaving * way_out / way_out[row])

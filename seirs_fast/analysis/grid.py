@@ -18,15 +18,7 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from ..engine.problem import Indices
-from .cycle import (
-    GAUSS_ROOTS,
-    GAUSS_WEIGHTS,
-    LARGEST_EXPONENT,
-    RESOLUTION,
-    Cycle,
-    Delay,
-    side_by_side,
-)
+from .cycle import GAUSS_ROOTS, LARGEST_EXPONENT, RESOLUTION, Cycle, Delay, gauss, side_by_side
 
 _MOST_ECHOES = 48
 _MOST_ELEMENTS = 5000
@@ -160,6 +152,11 @@ class Grid:
             longest = (lengths * (stretches == stretch)).argmax(axis=1)
             parts[np.arange(len(parts)), longest] += counts.max() - counts
         return cls(cycle, _divided(edges, parts), rule_of(degree))
+
+    @classmethod
+    def steady(cls, cycle: Cycle) -> "Grid":
+        """An equilibrium's one element, whose length means nothing."""
+        return cls.over(cycle, np.where(cycle.memory > 0, cycle.memory, 1.0), np.zeros((1, 0)), 1)
 
     def split(self, parts: Indices) -> "Grid":
         """With each element cut into so many equal parts."""
@@ -302,11 +299,10 @@ class Grid:
         young, old, elements = (
             np.take_along_axis(a, order, axis=2) for a in (young, old, elements)
         )
-        halves = (old - young)[..., None] / 2
-        ages = young[..., None] + halves * (1 + GAUSS_ROOTS)
+        ages, widths = gauss(young, old)
         weights = delay.weight(ages.reshape(members, -1)).reshape(ages.shape)
         positions = self._positions(elements[..., :own], times[..., None] - ages[:, :, :own])
-        return Reading(elements, ages, halves * GAUSS_WEIGHTS * weights, self.rule.basis(positions))
+        return Reading(elements, ages, widths * weights, self.rule.basis(positions))
 
     def read(self, delay: Delay, values: Floats, growth: float = 0.0) -> Floats:
         """A periodic function through a delay, as the factor of exp(growth t)."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from .cycle import GAUSS_ROOTS, GAUSS_WEIGHTS, Delay, panels, side_by_side
+from .cycle import Delay, gauss, panels, side_by_side
 from .grid import Grid
 from .linearise import Linear
 from .variants import once_if_equal, shared
@@ -45,10 +45,9 @@ def yet_to_leave(delay: Delay, rate: Floats) -> Delay:
     edges = np.sort(side_by_side(edges, delay.edges))
 
     def between(young: Floats, old: Floats) -> Floats:
-        halves = (old - young)[..., None] / 2
-        ages = (young[..., None] + halves * (1 + GAUSS_ROOTS)).reshape(len(halves), -1)
-        values = (delay.weight(ages) * np.exp(column * ages)).reshape(*young.shape, -1)
-        return (values * halves) @ GAUSS_WEIGHTS
+        ages, weights = gauss(young, old)
+        own = delay.weight(flat := ages.reshape(len(ages), -1)) * np.exp(column * flat)
+        return (own.reshape(ages.shape) * weights).sum(axis=-1)
 
     parts = between(edges[:, :-1], edges[:, 1:])
     beyond = side_by_side(parts[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros((1, 1)))

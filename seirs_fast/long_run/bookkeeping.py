@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from ..analysis.cycle import GAUSS_ROOTS, GAUSS_WEIGHTS, Cycle, Delay
+from ..analysis.cycle import Cycle, Delay, gauss
 from ..analysis.declaration import Declaration
 from ..analysis.linearise import Point, linearise
 from ..analysis.stays import yet_to_leave
@@ -38,13 +38,6 @@ _Slopes = tuple[Floats, dict[Delay, Floats], Floats]
 
 def _arbitrary(count: int, *shape: int) -> Floats:
     return np.random.default_rng(0).random((*shape, 1, count))
-
-
-def _gauss(edges: Floats) -> tuple[Floats, Floats]:
-    """Points [1, any] and weights for an integral over these panels."""
-    halves = np.diff(edges)[:, None] / 2
-    points = edges[:-1, None] + halves * (1 + GAUSS_ROOTS)
-    return points.reshape(1, -1), (halves * GAUSS_WEIGHTS).ravel()
 
 
 def extremes_of(states: Floats) -> Floats:
@@ -238,10 +231,11 @@ class Books:
         if not (only_move and np.abs(far - near).max() <= _CANCELS * gross.max()):
             return False
         even = np.linspace(0, self.season, 2 * _PANELS + 1)
-        times, weights = _gauss(np.unique([*even, *self.events[self.events < self.season]]))
+        edges = np.unique([*even, *self.events[self.events < self.season]])
+        times, weights = map(np.ravel, gauss(edges[:-1], edges[1:]))
         states = at.states[:, :1, :1].repeat(len(weights), axis=2)
         lags = {lag: value[:1, :1] for lag, value in at.lags.items()}
-        growths, gross = self._growths(Point(self.parameters, states, times, lags))
+        growths, gross = self._growths(Point(self.parameters, states, times[None], lags))
         is_balanced = abs(growths[0] @ weights) <= _CANCELS * gross[0] @ weights
         return is_balanced and not self._is_fed(self._widened(np.ones((1, len(self._people)))))
 
@@ -395,14 +389,6 @@ class Books:
         is_anyone = np.any([lags[lag] != 0 for lag in self.taps[delay]], axis=0)
         return (is_anyone * np.nan_to_num(with_lags - without, posinf=0, neginf=0))[:, 0]
 
-    @functools.cached_property
-    def waits(self) -> dict[Delay, float]:
-        """The mean age at which each delay reads."""
-        return {
-            delay: float(np.nan_to_num(np.multiply(*delay.quadrature).sum() / delay.total.item()))
-            for delay in self.taps
-        }
-
     def held_at(self, time: float, past: Callable[[Floats], Floats], knots: Floats) -> Floats:
         """What each compartment holds or is due. `past` gives states [compartment, time]."""
         held = past(np.array([time]))[:, 0]
@@ -413,8 +399,7 @@ class Books:
             assert waiting.edges is not None
             even = np.linspace(0, length, _PANELS + 1)
             edges = np.unique([*waiting.edges[0], *even, *(time - knots).clip(0, length)])
-            ages, weights = _gauss(edges)
+            ages, weights = dataclasses.replace(waiting, edges=edges[None]).quadrature
             channels = dict(enumerate(self.channels(past(time - ages[0])[:, None])))
-            weights = weights * waiting.weight(ages)[0]
-            held = held + self.arrivals(delay, time - ages + length, channels) @ weights
+            held = held + self.arrivals(delay, time - ages + length, channels) @ weights[0]
         return held

@@ -105,8 +105,7 @@ def _breaks(*cycles: Cycle) -> Floats:
 def grid_over(cycle: Cycle, edges: Floats | None = None) -> Grid:
     """With elements that end wherever an orbit is not smooth, and at these edges."""
     if cycle.is_steady:
-        longest = max((delay.length.item() for delay in cycle.delays), default=0.0)
-        return Grid.over(cycle, np.array([longest or 1.0]), np.zeros((1, 0)), 1)
+        return Grid.steady(cycle)
     if edges is not None:
         return Grid.over(cycle, cycle.period, side_by_side(_breaks(cycle), edges[None]), DEGREE)
     grid = Grid.over(cycle, cycle.period, _breaks(cycle), DEGREE)

@@ -115,8 +115,7 @@ class Run:
     def held(self, cycle: Cycle) -> Floats:
         """What gives its conserved totals. Where they have not changed, the start's are exact."""
         books = self.books(cycle)
-        memory = max((delay.length.item() for delay in books.taps), default=0.0)
-        knots = self._knots(memory * bool(len(books.totals)))
+        knots = self._knots(cycle.memory.item() * bool(len(books.totals)))
         times, period = [self.start, self.end], cycle.period.item()
         if period and (books.has_fed_total or books.breathes):  # it counts as a period starts
             latest = period * (math.ceil(self.end / period - 2 * _JUST_AFTER) - 1 + _JUST_AFTER)
@@ -205,7 +204,7 @@ def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Cours
         return _sampled(run, grid, Kind.FREE, periods, crossings[first], span)
 
     def misses(loops: int) -> Floats:
-        memory = max([np.diff(crossings).min() / 4, *(d.length.item() for d in cycle.delays)])
+        memory = max(np.diff(crossings).min() / 4, cycle.memory.item())
         views = (run.shares(crossings - age) for age in memory * np.linspace(0, 1, 4))
         return np.max([_gaps(view[:, :-loops], view[:, loops:], swings) for view in views], axis=0)
 
@@ -338,7 +337,7 @@ class Search:
 
     def _time_scale(self, history: Any) -> float:
         """A period, or else a delay or the time in which the start changes."""
-        memory = max((delay.length.item() for delay in self.cycle.delays), default=0.0)
+        memory = self.cycle.memory.item()
         if not self.cycle.is_steady:
             return max(self._periods * self.cycle.period.item(), memory / 4)
         study = pose(self._study(history), Settings(1.0, _RUN_TOL), judged=False)[1]

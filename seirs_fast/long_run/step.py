@@ -70,7 +70,8 @@ def holdings(course: Course, books: Books) -> Floats:
     if books.delays:
         lags = course.periodic.point(range(len(held))).lags
         lags = {lag: lags.get(lag, np.zeros((1, 1))) for lag in range(len(books.delays))}
-        for delay, wait in books.waits.items():
+        for delay in books.taps:
+            wait = np.nan_to_num(delay.moment / delay.total)
             held = held + wait * course.mean(books.arrivals(delay, course.grid.inner_times, lags))
     return held
 
@@ -188,9 +189,8 @@ class Step:
             own = total[self.rows]
             slope = own[:, None] * _counted(course, books)
             for outer, inner, lag in zip(linear.outer, linear.inner, lags, strict=True):
-                delay = books.delays[lag]
                 flow = due(grid, course.cycle.delays[lag], np.tensordot(own, outer, 1))
-                slope += books.waits[delay] * delay.total.item() * flow * inner[:, 0]
+                slope += books.delays[lag].moment * flow * inner[:, 0]
             self._unknowns.append(Direction(0 * course.states))
             self._columns.append(
                 np.sign(own)[:, None] * self._weights * grid.scales / course.period
