@@ -774,3 +774,16 @@ def test_a_member_without_a_period_leaves_the_others_sampled_once_a_period(speed
     diagram = sf.bifurcation_diagram(Driven(), {"w": speeds}, {"x": 1}, 200)
     assert diagram.samples["x"][:, -1] == pytest.approx(1 + 1 / (1 + np.square(speeds)), rel=1e-5)
     assert (diagram.periods == 1).all()
+
+
+@pytest.mark.parametrize("first", [1, 0.25])
+def test_birth_pulses_that_make_up_for_the_deaths_keep_the_level_of_the_history(first):
+    def rates(t, x, past):
+        return {"S": -5 * x.S * x.I + x.I - 0.3 * x.S, "I": 5 * x.S * x.I - 1.3 * x.I}
+
+    births = sf.Pulse(lambda x: {"S": x.S + math.expm1(0.3) * sum(x)}, every=1, first=first)
+    orbit = sf.orbit(declare(rates, "S I", lambda _: [births]), {"S": 0.4, "I": 0.6})
+    assert orbit(0.2).sum() == pytest.approx(math.exp(-0.06), rel=1e-8)
+    # The mean of I'/I = 5 (N - I) - 1.3 is zero, which gives that of the slope.
+    mean = math.exp(-0.3 * first) * math.expm1(0.3) / 0.3
+    assert orbit.exponents == pytest.approx([1.3 - 5 * mean], rel=1e-6)

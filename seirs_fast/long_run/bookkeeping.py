@@ -220,23 +220,29 @@ class Books:
         return rates.sum(axis=0) / whole, np.abs(rates / whole).sum(axis=0)
 
     @functools.cached_property
+    def factors(self) -> Floats:
+        """By which each pulse multiplies the whole population. NaN if that depends on the state."""
+        gains = self._slopes[2].sum(axis=0).reshape(-1, len(self._people) * len(self._times))
+        return np.where(np.ptp(gains, axis=1) <= _CANCELS, 1 + gains[:, 0], np.nan)
+
+    @functools.cached_property
     def breathes(self) -> bool:
-        """Whether the population changes per head with the season alone, and by nothing in all."""
-        system, at = self.declaration.system, self._far_and_near
-        if not self.season or self.since or system.scale_free or len(self._constant_sums):
+        """Whether the population changes per head with the date alone, and by nothing in all."""
+        system, at, span = self.declaration.system, self._far_and_near, self.season or 1.0
+        swings = self.season or (np.abs(self.factors - 1) > _CANCELS).any()
+        if not swings or self.since or system.scale_free or len(self._constant_sums):
             return False
         (far, near), gross = self._growths(at)
-        kicks = self._slopes[2]
-        only_move = (np.abs(kicks.sum(axis=0)) <= _CANCELS * np.abs(kicks).sum(axis=0)).all()
-        if not (only_move and np.abs(far - near).max() <= _CANCELS * gross.max()):
+        if not np.abs(far - near).max() <= _CANCELS * gross.max():
             return False
-        even = np.linspace(0, self.season, 2 * _PANELS + 1)
-        edges = np.unique([*even, *self.events[self.events < self.season]])
+        edges = np.union1d(np.linspace(0, span, 2 * _PANELS + 1), self.events[self.events < span])
         times, weights = map(np.ravel, gauss(edges[:-1], edges[1:]))
         states = at.states[:, :1, :1].repeat(len(weights), axis=2)
         lags = {lag: value[:1, :1] for lag, value in at.lags.items()}
         growths, gross = self._growths(Point(self.parameters, states, times[None], lags))
-        is_balanced = abs(growths[0] @ weights) <= _CANCELS * gross[0] @ weights
+        intervals = [train.every for train in system.pulses if train.every is not None]
+        kicks = span * np.log(self.factors) / system.graph.evaluate(intervals, self.parameters)
+        is_balanced = abs(growths[0] @ weights + kicks.sum()) <= _CANCELS * gross[0] @ weights
         return is_balanced and not self._is_fed(self._widened(np.ones((1, len(self._people)))))
 
     @functools.cached_property

@@ -44,9 +44,11 @@ def books_on(course: Course) -> Books:
 
 
 def _counted(course: Course, books: Books) -> Floats:
-    """How much each point counts in a total. One that breathes is taken at the period's end."""
+    """How much each point counts in a total. One that breathes is taken as a period starts."""
     shares = np.full(course.states.shape[1], float(not books.breathes))
-    shares[-1] += books.breathes / course.grid.mean_weights[0, -1]
+    if books.breathes:  # from the last point, since the first has no weight in a mean
+        trains = course.cycle.firings[0] if 0 in course.cycle.phases else []
+        shares[-1] = books.factors[trains].prod() / course.grid.mean_weights[0, -1]
     return shares
 
 
@@ -179,7 +181,7 @@ class Step:
         if not len(totals):
             return
         held, by_value = holdings(course, books), np.zeros(len(course.states))
-        if nudged is not None and lags:  # a longer delay holds more people
+        if nudged is not None and (lags or books.breathes):  # delays hold people, pulses add them
             by_value = holdings(nudged, books.under(nudged.cycle)) - held
             by_value /= nudged.value - course.value
         if course.stays:  # whose rows lack their flows
