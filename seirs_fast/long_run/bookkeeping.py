@@ -168,13 +168,9 @@ class Books:
     def _slopes(self) -> _Slopes:
         return self._both_slopes[0]
 
-    @functools.cached_property
-    def _identity(self) -> Floats:
-        return np.eye(len(self._people)).repeat(len(self._times), axis=1)
-
     def _balance(self, slopes: _Slopes, rate: float, at_once: bool) -> tuple[Floats, Floats]:
         now, later, pulses = slopes
-        terms = [now, rate * self._identity]
+        terms = [now, rate * np.eye(len(now)).repeat(len(self._times), axis=1)]
         terms += [delay.mass(np.array([-rate])) * part for delay, part in later.items()]
         others = [pulses, *(later.values() if at_once else ())]
         net = np.hstack([np.sum(terms, axis=0), *others])
@@ -230,7 +226,8 @@ class Books:
         """Whether the population changes per head with the date alone, and by nothing in all."""
         system, at, span = self.declaration.system, self._far_and_near, self.season or 1.0
         swings = self.season or (np.abs(self.factors - 1) > _CANCELS).any()
-        if not swings or self.since or system.scale_free or len(self._constant_sums):
+        repeats = not (self.since or any(train.at for train in system.pulses))
+        if not (swings and repeats) or system.scale_free or len(self._constant_sums):
             return False
         (far, near), gross = self._growths(at)
         if not np.abs(far - near).max() <= _CANCELS * gross.max():

@@ -67,7 +67,7 @@ class GaoSEIR2008(Model):
     def implied_start(self, past: Past) -> dict[str, Any]:
         return {"E": past.integral(self.incidence, self.omega, decay=self.mu)}
 
-    def _printed(self, _: Any) -> list[Printed]:
+    def _printed(self) -> list[Printed]:
         unvaccinated = self.beta * np.exp(-self.mu * self.omega) / (self.mu + self.r)
         upper, lower = _coverage_bounds(unvaccinated, self.mu * self.tau)
         # S stays below the orbit in the limit, so a comparison proves extinction.
@@ -157,7 +157,7 @@ class GaoSEIRS2008(CookeDriessche1996):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.T, into="V")]
 
-    def _printed(self, _: Any) -> list[Printed]:
+    def _printed(self) -> list[Printed]:
         unvaccinated = self.lam * np.exp(-self.b * self.omega) / (self.b + self.gamma + self.d)
         return _coverage_bounds(unvaccinated, self.b * self.T)
 

@@ -113,7 +113,7 @@ class JiaoCaiLi(Model):
             "E2": past.integral(lambda x: self.incidence(x, "2"), self.tau2, decay=self.d2),
         }
 
-    def _printed(self, _: Any) -> list[Printed]:
+    def _printed(self) -> list[Printed]:
         lam, d, beta, r, b, latency, vaccinated = np.transpose(
             [self._patch(patch, "lam", "d", "beta", "r", "b", "tau", "mu") for patch in "12"]
         )

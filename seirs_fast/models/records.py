@@ -53,7 +53,7 @@ def printer_of(model: Model) -> Callable[[Model, Floats], list[Printed]]:
     """What gives the printed values of models that differ from this one in numbers only.
 
     They are those of the paper whose equations it has. A subclass that changes a term has none.
-    With a model goes the integral of each of its delays' weights.
+    With a model goes the integral of each of its delays' weights, which it reads as `_surviving`.
     """
     cls = next((c for c in type(model).__mro__ if "_printed" in vars(c)), None)
     if cls is None or not issubclass(cls, Model) or not _has_equations_of(model, cls):
@@ -61,9 +61,9 @@ def printer_of(model: Model) -> Callable[[Model, Floats], list[Printed]]:
 
     def printed_values(member: Model, surviving: Floats) -> list[Printed]:
         # NumPy's floats give a limit or NaN where a rate of zero would make Python's raise.
-        twin = stand_in(member, {n: np.float64(v) for n, v in traced_values(member).items()})
+        values = {name: np.float64(value) for name, value in traced_values(member).items()}
         with np.errstate(all="ignore"):
-            entries = vars(cls)["_printed"](twin, surviving)
+            entries = vars(cls)["_printed"](stand_in(member, {**values, "_surviving": surviving}))
         return [entry for entry in entries if not math.isnan(entry.value)]
 
     return printed_values

@@ -87,11 +87,11 @@ class XuYang2015(Model):
         )
         return {"E": exposed, "R": 1 - start.S - start.E - start.I}
 
-    def _printed(self, surviving: Any) -> list[Printed]:
+    def _printed(self) -> list[Printed]:
         mu, k, q = self.mu, self.k, self.q
         per_susceptible = self.beta / (self.gamma + mu)
         deficit = self.m * mu / -np.expm1(-mu * self.T)
-        S_star, T_tau = 1 - k - deficit, surviving[0]
+        S_star, T_tau = 1 - k - deficit, vars(self)["_surviving"][0]
         R1 = per_susceptible * (1 - k - deficit * (1 - q))
         R2 = per_susceptible * T_tau * S_star
         corrected = per_susceptible * (1 - k - deficit * (1 - q) * np.exp(-mu * self.T))

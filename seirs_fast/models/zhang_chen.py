@@ -91,7 +91,7 @@ class ZhangChen2009(_Crowded):
         start = past(0)
         return {"E": exposed, "I": infected - exposed, "R": 1 - start.S - start.E - start.I}
 
-    def _printed(self, _: Any) -> list[Printed]:
+    def _printed(self) -> list[Printed]:
         mu, a, b, theta, T = self.mu, self.a, self.b, self.theta, self.T
         refill = mu + self.gamma
         most_susceptible = refilled(refill, T, theta)

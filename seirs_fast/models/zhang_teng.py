@@ -70,7 +70,7 @@ class ZhangTeng2008(Model):
     def pulses(self) -> list[Pulse]:
         return [vaccination(self.theta, every=self.tau)]
 
-    def _printed(self, _: Any) -> list[Printed]:
+    def _printed(self) -> list[Printed]:
         A, b, theta, tau = self.A, self.b, self.theta, self.tau
         c = self.eta * np.exp(-b * tau)
         per_susceptible = (
