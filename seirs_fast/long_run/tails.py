@@ -16,7 +16,7 @@ from ..engine.adaptive_strategy import AdaptiveStrategy
 from ..engine.control import choose_mesh
 from ..engine.driver import needs_driver
 from ..engine.problem import Members
-from ..engine.solver import Solved, Solver, Watch
+from ..engine.solver import Solver, Watch
 from ..engine.stiffness import HandOver
 from ..engine.strategy import Strategy
 from ..equations.model import Model, system_of
@@ -79,56 +79,51 @@ class _Sampling(Job):
     settings: Settings
     periods: Floats
 
-    def _strobed(self, solver: Solver, study: Study, samples: Floats) -> Solved:
+    def _strobes(self, study: Study) -> Floats:
+        """[member or 1, sample]: the times for those with a period."""
         longest = self.periods.max(keepdims=True)
         is_shared = np.isin(self.periods, [0, *longest]).all()
         periods = longest if is_shared else self.periods[study.numbers]
         count = MOST_SAMPLES if is_shared else _SAMPLES_IF_UNLIKE
-        times = strobe_times(periods, self.problem.start, self.problem.end, count)
-        shared = np.unique(times[np.isfinite(times)])
-        solved, _ = self.strategy.run(solver, study.draw().members, shared, None)
-        own = solved.outputs
-        assert own is not None
-        if not is_shared:
-            places = shared.searchsorted(times).clip(max=len(shared) - 1)[:, None]
-            own = np.where(
-                np.isnan(times)[:, None], np.nan, np.take_along_axis(own, places, axis=2)
-            )
-        samples[..., : -own.shape[2]] = np.nan
-        samples[..., -own.shape[2] :] = _shares(study.model, own)
-        return solved
+        return strobe_times(periods, self.problem.start, self.problem.end, count)
 
-    def _at_peaks(self, solver: Solver, study: Study, samples: Floats) -> Solved:
-        system, times = system_of(study.model), self.output_times
-        solved, _ = self.strategy.run(solver, study.draw().members, times, None)
-        assert solved.outputs is not None and times is not None
+    def _at_peaks(self, study: Study, outputs: Floats, is_wanted: Any, samples: Floats) -> None:
+        """From `outputs` at even times."""
+        system = system_of(study.model)
         lead = list(system.infectious or system.people[:1])
-        outputs = _shares(study.model, solved.outputs)
         heights = outputs[:, lead[0]] if len(lead) == 1 else outputs[:, lead].sum(axis=1)
-        samples[..., 0], samples[..., 1:] = (
-            outputs[..., 3 * len(times) // 4],
-            peaks_of(outputs, heights),
-        )
+        samples[..., 0] = outputs[..., 3 * outputs.shape[2] // 4]
+        samples[..., 1:] = peaks_of(outputs, heights)
         if isinstance(self.strategy, AdaptiveStrategy) and not system.scale_free:
             # Even times would miss a spike, or the brink of a pulse.
             since = self.problem.end - TAIL * (self.problem.end - self.problem.start)
-            for member in np.flatnonzero(solved.alive).tolist():
+            for member in np.flatnonzero(is_wanted).tolist():
                 with contextlib.suppress(IntegrationError):
                     solution, _ = run_one(study.alone(member), self.settings, None)
                     samples[member, :, 1:] = peaks_in(trajectory_of(solution).nodes, since, lead)[0]
-        return solved
 
     def run(
         self, solver: Solver, study: Study, records: Records | None, sketcher: Sketcher
     ) -> Tally:
         assert records is not None and records.outputs is not None
-        has_period = self.periods[study.numbers] > 0
+        has_period, samples = self.periods[study.numbers] > 0, records.outputs
+        even = np.empty(0) if self.output_times is None or has_period.all() else self.output_times
         with np.errstate(all="ignore"):
-            sample = self._strobed if has_period.all() else self._at_peaks
-            solved = sample(solver, study, records.outputs)
-            if has_period.any() and not has_period.all():
-                self._strobed(solver, study, strobed := np.empty_like(records.outputs))
-                records.outputs[has_period] = strobed[has_period]
+            strobes = self._strobes(study) if has_period.any() else np.empty((1, 0))
+            times = np.union1d(even, strobes[np.isfinite(strobes)])
+            solved, _ = self.strategy.run(solver, study.draw().members, times, None)
+            assert solved.outputs is not None
+            outputs = _shares(study.model, solved.outputs)
+            if len(even):
+                own = outputs.take(times.searchsorted(even), 2) if strobes.size else outputs
+                self._at_peaks(study, own, solved.alive & ~has_period, samples)
+        if strobes.size:
+            places = times.searchsorted(strobes).clip(max=len(times) - 1)[:, None]
+            own = np.where(
+                np.isnan(strobes)[:, None], np.nan, np.take_along_axis(outputs, places, 2)
+            )
+            samples[has_period] = np.nan
+            samples[has_period, :, -own.shape[2] :] = own[has_period]
         records.fill(solved.summary)
         return Tally.of(int(study.numbers[0]), solved, math.nan)
 
