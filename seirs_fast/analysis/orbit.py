@@ -51,6 +51,8 @@ class Orbit:
     live_lags: Sequence[int]  # the others are zero on it
     #: Below zero, rates go on along their tangent in these compartments, and so meet no pole there.
     floored: Sequence[int] = dataclasses.field(default=(), kw_only=True)
+    #: By lag, the rate at which its channel grows, if the states are only a periodic factor.
+    growths: Mapping[int, float] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
     def cycle(self) -> Cycle:
@@ -81,13 +83,11 @@ class Orbit:
         at = Point(parameters or self.cycle.variants.parameters, states, self.grid.inner_times)
         if not (lags := self.lags_of(rows)):
             return at
-        channels = self.equations.channels(lags, at)
-        delays = self.cycle.delays
-        return at._replace(
-            lags={
-                lag: self.grid.read(delays[lag], c) for lag, c in zip(lags, channels, strict=True)
-            }
-        )
+        read = {
+            lag: self.grid.read(self.cycle.delays[lag], channel, self.growths.get(lag, 0.0))
+            for lag, channel in zip(lags, self.equations.channels(lags, at), strict=True)
+        }
+        return at._replace(lags=read)
 
     def lags_of(self, rows: Sequence[int]) -> list[int]:
         live = self.live_lags

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..analysis.collocation import Collocation
 from ..analysis.cycle import RESOLUTION, Cycle, Delay, cycle_of, shaping_parameters, side_by_side
 from ..analysis.declaration import with_rates
 from ..analysis.grid import Grid, Reading, echoes
-from ..analysis.linearise import Linear, Point
+from ..analysis.linearise import Linear
 from ..analysis.orbit import Orbit as Periodic
 from ..analysis.variants import Variants
 from ..equations.flows import timed_stays
@@ -31,6 +31,10 @@ TROUGH = 0.03
 #: The factor by which one move may shrink a compartment with a trough, and the e-folds by which it
 #: may change its shape.
 _MOST_SHRINKING, _MOST_E_FOLDS = 1e-4, 30
+
+
+class NotFound(Exception):
+    """Newton's method failed. The text is a clause that says how."""
 
 
 class Kind(enum.Enum):
@@ -133,21 +137,6 @@ def _warped(grid: Grid, cycle: Cycle, by_pulses: bool = False) -> Grid:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Growing(Periodic):
-    """The periodic factor of a solution that grows, at these rates in each lag's channel."""
-
-    growths: Floats
-
-    def point(self, rows: Sequence[int], parameters: Mapping[str, Any] | None = None) -> Point:
-        at, lags = Point(self.cycle.variants.parameters, self.states), self.lags_of(rows)
-        read = {
-            lag: self.grid.read(self.cycle.delays[lag], channel, self.growths[lag])
-            for lag, channel in zip(lags, self.equations.channels(lags, at), strict=True)
-        }
-        return at._replace(times=self.grid.inner_times, lags=read)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
 class Course:
     """The solution is `states` [compartment, point] times exp(growth t).
 
@@ -220,10 +209,10 @@ class Course:
 
     @functools.cached_property
     def periodic(self) -> Periodic:
-        arguments = self.grid, self.states[:, None], range(len(self.cycle.delays))
-        if self.growth and self.degrees is not None:
-            return _Growing(*arguments, self.growth * self.degrees)
-        return Periodic(*arguments)
+        growths = {} if self.degrees is None else dict(enumerate(self.growth * self.degrees))
+        return Periodic(
+            self.grid, self.states[:, None], range(len(self.cycle.delays)), growths=growths
+        )
 
     def residual(self, rows: Sequence[int]) -> Floats:
         grid, states = self.grid, self.states[rows]
@@ -286,9 +275,10 @@ class Course:
             states[lost] = np.exp(self.carried(np.log(self.states[lost]), grid))
         return self.but(grid=grid, states=states)
 
-    def fewer_elements(self, is_idle: Any) -> Grid:
-        """The grid without the inner edges that are idle, unless they are breaks."""
-        return grid_over(self.cycle, self.grid.edges[0, 1:-1][~is_idle])
+    def beside(self, other: "Course") -> Floats:
+        """Its states at the other's points, with the two periods laid on one another."""
+        edges = other.grid.edges * self.period / other.period
+        return self.carried(self.states, Grid(self.cycle, edges, other.grid.rule))
 
     def _cycle_at(self, value: float, log_period: float) -> Cycle:
         cycle, name = self.cycle, self.parameter
@@ -337,13 +327,18 @@ class Course:
             states[deep] = np.where(self._is_wiped[deep], states[deep], self.states[deep] * factors)
         return states
 
-    def corrected(self, change: Direction) -> "Move":
-        """After a step of Newton's, in which the states go along with their points."""
-        return self._relaid(self.nudged(change).but(states=self._shifted(change)), False)
+    def moved(
+        self, change: Direction, value: float | None = None, by_pulses: bool = True
+    ) -> "Move":
+        """Along a tangent. A `value` is the parameter's new one, without the rounding of a sum.
 
-    def moved(self, change: Direction, value: float | None = None) -> "Move":
-        """Along a tangent. A `value` is the parameter's new one, without the rounding of a sum."""
-        return self._relaid(self.nudged(change, value).but(states=self._shifted(change)), True)
+        Unless `by_pulses`, the states go along with their points, as in a step of Newton's.
+        """
+        try:
+            nudged = self.nudged(change, value)
+            return self._relaid(nudged.but(states=self._shifted(change)), by_pulses)
+        except ValueError as error:
+            raise NotFound(str(error).rstrip(".")) from None
 
     def under(self, cycle: Cycle) -> "Course":
         """As a guess for another cycle."""
@@ -368,6 +363,11 @@ class Course:
         edges = np.append(starts, count * self.period)[None]
         grid = Grid(repeated(self.cycle, count), edges, self.grid.rule)
         return self.but(grid=grid, states=np.tile(self.states, count), periods=count * self.periods)
+
+
+def constant(cycle: Cycle, state: Floats) -> Course:
+    grid, kind = grid_over(cycle), Kind.STEADY if cycle.is_steady else Kind.FORCED
+    return Course(grid, state[:, None].repeat(grid.times.shape[1], axis=1), kind)
 
 
 class Move(NamedTuple):

@@ -26,11 +26,11 @@ from ..runs.simulate import run_one
 from ..runs.solution import Solution
 from ..runs.study import Study
 from .bookkeeping import Books
-from .course import Course, Kind, grid_over, repeated, sizeless
+from .course import Course, Kind, NotFound, constant, grid_over, repeated, sizeless
 from .newton import PATIENT, Solved, solve
 from .samples import repeats_after
 from .spectrum import Spectrum, spectrum_of
-from .step import Aim, NotFound, books_of
+from .step import Aim, books_of
 
 #: A run only has to find the basin. It goes in legs, the first of so many periods or time scales,
 #: each twice as long as all before it, up to so many steps.
@@ -179,10 +179,6 @@ def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
                 yield _sampled(run, grid, Kind.FORCED, periods, starts[index], span)
 
 
-def _steady(cycle: Cycle, state: Floats) -> Course:
-    return Course(grid_over(cycle), state[:, None].repeat(2, axis=1), Kind.STEADY)
-
-
 def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Course]:
     """A cycle that the run closes, or else where it ends. At last, its closest returns too."""
     times = np.unique(run.times[run.times >= (run.start + run.end) / 2])
@@ -218,12 +214,14 @@ def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Cours
             yield between(first, periods)
         if loops > periods:
             yield between(len(crossings) - 1 - loops, loops)
-    yield _steady(cycle, states[:, -1])
+    yield constant(cycle, states[:, -1])
     if len(crossings) > 1:
-        yield _steady(cycle, run.shares(np.linspace(crossings[-2], crossings[-1], 64)).mean(axis=1))
+        yield constant(
+            cycle, run.shares(np.linspace(crossings[-2], crossings[-1], 64)).mean(axis=1)
+        )
     if is_last:  # outbreaks far apart still average out to their equilibrium
         mean = np.trapezoid(run.shares(run.times), run.times) / (run.end - run.start)
-        yield _steady(cycle, np.asarray(mean))
+        yield constant(cycle, np.asarray(mean))
 
 
 def checked(solved: Solved) -> Solved:
@@ -242,9 +240,8 @@ def checked(solved: Solved) -> Solved:
 
 def _distance(run: Run, guess: Course, found: Course) -> float:
     """How far a stretch of the run is from the orbit."""
-    grid = Grid(guess.cycle, guess.grid.edges * found.period / guess.period, guess.grid.rule)
     sizes = np.where(found.sizes > 0, found.sizes, _DYING * run.peaks)
-    states = found.carried(found.states, grid)
+    states = found.beside(guess)
     if found.system.scale_free:  # the guess is one of shares, and the orbit's total may swing
         states = np.nan_to_num(states * guess.states.sum(axis=0) / states.sum(axis=0))
     return float(_gaps(guess.states, states, sizes).max())
@@ -341,7 +338,7 @@ class Search:
         if not self.cycle.is_steady:
             return max(self._periods * self.cycle.period.item(), memory / 4)
         study = pose(self._study(history), Settings(1.0, _RUN_TOL), judged=False)[1]
-        start = _steady(self.cycle, study.draw().members.start[:, 0])
+        start = constant(self.cycle, study.draw().members.start[:, 0])
         now = start.linearised(start.system.people)[0].now[:, :, 0, 0]
         fastest = np.abs(np.linalg.eigvals(np.nan_to_num(now, posinf=0, neginf=0))).max()
         return max(memory / 4, 1 / fastest if fastest else 0.0) or 1.0

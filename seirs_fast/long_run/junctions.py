@@ -11,10 +11,10 @@ import numpy as np
 
 from .._checks import Floats
 from ..analysis.grid import Grid
-from .course import DEGREE, Course, Direction, Kind, grid_over, repeated
+from .course import DEGREE, Course, Direction, Kind, NotFound, grid_over
 from .newton import PATIENT, Solved, solve
 from .spectrum import Spectrum
-from .step import Aim, NotFound, Step, books_on
+from .step import Aim, Step, books_on
 
 #: An infection is solved for at this share of its size, which is as good as none. A swing needs a
 #: larger one, but moves the parameter only by its square.
@@ -34,11 +34,9 @@ def _swing(course: Course, values: Floats) -> Floats:
 
 def _alternation(course: Course, values: Floats) -> Floats:
     """Half the difference from half a period later."""
-    grid = course.grid
-    halves = np.append(grid.edges[0, :-1], grid.edges[0] + course.period)
-    twice = Grid(course.cycle, halves[None], grid.rule)
-    later = Grid(course.cycle, grid.edges + course.period / 2, grid.rule)
-    return (values - twice.transfer(np.tile(values, 2)[:, None], later)[:, 0]) / 2
+    twice = course.but(states=values).tiled(2)
+    later = Grid(course.cycle, course.grid.edges + course.period / 2, course.grid.rule)
+    return (values - twice.carried(twice.states, later)) / 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,19 +83,15 @@ def endings(course: Course, tangent: Direction, scales: Floats) -> Iterator[Endi
 
 def _halved(course: Course) -> Course:
     """The first half of a doubled orbit."""
-    periods = max(course.periods // 2, 1)
-    if course.kind is Kind.FREE:
-        cycle = course.cycle.changed(period=course.grid.period / 2)
-    else:
-        count = len(course.cycle.firings) // 2
-        cycle = course.cycle.changed(
-            period=course.grid.period / 2,
-            phases=course.cycle.phases[:, :count],
-            features=course.cycle.features[:, : course.cycle.features.shape[1] // 2],
-            firings=course.cycle.firings[:count],
-        )
-    edges = course.grid.edges[0]
-    return course.on(grid_over(cycle, edges[edges < course.period / 2])).but(periods=periods)
+    whole, edges, count = course.cycle, course.grid.edges[0], len(course.cycle.firings) // 2
+    cycle = whole.changed(
+        period=course.grid.period / 2,
+        phases=whole.phases[:, :count],
+        features=whole.features[:, : whole.features.shape[1] // 2],
+        firings=whole.firings[:count],
+    )
+    grid = grid_over(cycle, edges[edges < course.period / 2])
+    return course.on(grid).but(periods=max(course.periods // 2, 1))
 
 
 def parent_at(
@@ -148,7 +142,7 @@ def offspring(solved: Solved, spectrum: Spectrum, kind: str) -> tuple[Course, Fl
         course = course.tiled(2)
     elif kind == "hopf":
         period = np.array([2 * np.pi / abs(spectrum.critical.imag)])
-        cycle = repeated(course.cycle, 1).changed(period=period)
+        cycle = course.cycle.changed(period=period)
         edges = period * np.linspace(0, 1, _ELEMENTS_OF_A_NEW_CYCLE + 1)[None]
         grid = Grid.over(cycle, period, edges, DEGREE)
         course = course.on(grid).but(kind=Kind.FREE)

@@ -9,10 +9,10 @@ from .._checks import Floats
 from ..analysis.grid import Grid, OutOfReach
 from ..analysis.orbit import is_forcing_rough
 from .bookkeeping import Books
-from .course import DEGREE, TROUGH, Course, Direction, Kind, sizeless
+from .course import DEGREE, TROUGH, Course, Direction, Kind, NotFound, sizeless
 from .kinks import around_kinks
 from .stays import Stays
-from .step import Aim, NotFound, Step, books_of, books_on
+from .step import Aim, Step, books_of, books_on
 
 #: Steps end below the first, or where rounding stops them shrinking below the second.
 _CONVERGED, _STALLED = 1e-11, 1e-7
@@ -88,15 +88,10 @@ def _nearer(step: Step, change: Direction, share: float) -> float:
     """A share of the step after which the next would be shorter, or else 0."""
     now = step.distance(step.course)
     for tried in share / 2.0 ** np.arange(_HALVINGS):
-        if step.distance(step.course.corrected(change.times(tried)).course) < (1 - tried / 4) * now:
+        moved = step.course.moved(change.times(tried), by_pulses=False)
+        if step.distance(moved.course) < (1 - tried / 4) * now:
             return float(tried)
     return 0.0
-
-
-def _with_normal(aim: Aim, states: Floats | None) -> Aim:
-    if aim.normal is None or states is None:
-        return aim
-    return dataclasses.replace(aim, normal=aim.normal._replace(states=states))
 
 
 def _in_its_form(course: Course, books: Books, held: Floats) -> Course:
@@ -141,11 +136,8 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
             share, ridges = nearer or share / 2, ridges + (not nearer)
             if ridges > _MOST_RIDGES or share < _LEAST_SHARE:
                 break
-        try:
-            course, carry = course.corrected(change.times(share))
-        except ValueError as error:
-            raise NotFound(str(error).rstrip(".")) from None
-        aim = _with_normal(aim, None if aim.normal is None else carry(aim.normal.states))
+        course, carry = course.moved(change.times(share), by_pulses=False)
+        aim = aim.carried(carry)
         largest = np.maximum(largest, course.sizes)
         is_empty = course.sizes < _EMPTY * largest
         if is_empty.any():
@@ -165,9 +157,8 @@ def correct(course: Course, aim: Aim, iterations: int) -> Solved:
 
 
 def regridded(solved: Solved, grid: Grid, iterations: int) -> Solved:
-    course, aim = solved.course, solved.aim
-    normal = None if aim.normal is None else course.carried(aim.normal.states, grid)
-    return correct(course.on(grid), _with_normal(aim, normal), iterations)
+    aim = solved.aim.carried(functools.partial(solved.course.carried, grid=grid))
+    return correct(solved.course.on(grid), aim, iterations)
 
 
 def solve(course: Course, aim: Aim, error: float, iterations: int) -> Solved:

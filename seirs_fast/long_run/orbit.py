@@ -19,12 +19,12 @@ from ..equations.model import Model, check_model
 from ..runs.settings import Settings
 from ..runs.solution import Solution
 from .counters import with_counters
-from .course import DEGREE, Course, Direction, Kind, check_regular, repeated
+from .course import DEGREE, Course, Direction, Kind, NotFound, check_regular, repeated
 from .guesses import STILL, Search, checked
 from .kinks import is_sliver
 from .newton import PATIENT, Solved, regridded, solve
 from .spectrum import Complexes, Spectrum, spectrum_of
-from .step import Aim, NotFound, books_on, holdings
+from .step import Aim, books_on, holdings
 from .tracing import Station, Tracer
 
 DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
@@ -237,10 +237,7 @@ def _verified(solved: Solved, tol: float) -> tuple[Solved, float]:
             solved, coarse.grid.split(np.where(is_sliver(coarse.grid), 1, 2)), PATIENT
         )
         course, rows = solved.course, solved.step.rows
-        grid = Grid(
-            coarse.cycle, course.grid.edges * coarse.period / course.period, course.grid.rule
-        )
-        gaps = course.grid.by_element(np.abs(coarse.carried(coarse.states, grid) - course.states))
+        gaps = course.grid.by_element(np.abs(coarse.beside(course) - course.states))
         error = max(
             (gaps.max(axis=2)[rows] / solved.sizes[rows]).max(),
             abs(coarse.period / course.period - 1),

@@ -19,9 +19,9 @@ from ..analysis.linearise import Linear
 from ..analysis.spectra import balancing
 from ..analysis.stability import loops
 from ..analysis.steady import masses
-from .course import DEGREE, Course, Kind
+from .course import DEGREE, Course, Kind, NotFound
 from .newton import Solved
-from .step import LONG_IF_STEADY, NotFound
+from .step import LONG_IF_STEADY
 
 Complexes = NDArray[np.complex128]
 

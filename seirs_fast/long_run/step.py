@@ -17,7 +17,7 @@ from ..analysis.linearise import Linear
 from ..analysis.stays import due
 from ..analysis.steady import masses
 from .bookkeeping import Books, reduced
-from .course import Course, Direction, Kind
+from .course import Course, Direction, Kind, NotFound
 
 #: The equations then hold to this share of their largest terms.
 _MISSES = 1e-9
@@ -28,10 +28,6 @@ _SHARE_OF_INFLOWS = 1e-4
 _MOST_UNKNOWNS = 100_000
 #: An equilibrium has no period, and is judged over so many of its fastest times instead.
 LONG_IF_STEADY = 1e3
-
-
-class NotFound(Exception):
-    """Newton's method failed. The text is a clause that says how."""
 
 
 def books_of(cycle: Cycle, sizes: Floats, visited: Floats) -> Books:
@@ -104,6 +100,11 @@ class Aim:
     held: Floats  # gives the conserved totals
     normal: Direction | None = None  # steps keep square to it; without one the parameter is fixed
     scale: float = 1.0  # of the parameter
+
+    def carried(self, carry: Callable[[Floats], Floats]) -> "Aim":
+        """On another grid."""
+        normal = self.normal and self.normal._replace(states=carry(self.normal.states))
+        return dataclasses.replace(self, normal=normal)
 
 
 class Step:

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._checks import Floats
 from ..analysis.grid import OutOfReach
-from .course import DEGREE, Course, Direction, Kind
+from .course import DEGREE, Course, Direction, Kind, NotFound, grid_over
 from .guesses import checked
 from .junctions import endings, offspring, parent_at, size_of, swings_of
 from .kinks import is_sliver
 from .newton import BRISK, PATIENT, Solved, correct, solve
 from .spectrum import Spectrum, spectrum_of
-from .step import Aim, NotFound, Step, holdings
+from .step import Aim, Step, holdings
 
 #: Lengths of steps, where the parameter's range and each compartment's size count as 1.
 _FIRST, _LONGEST, _SHORTEST = 0.01, 0.04, 1e-7
@@ -131,10 +131,7 @@ class Tracer:
     ) -> tuple[Solved, Direction, float]:
         """The orbit so far on, its tangent, and the cosine of the turn."""
         assert origin.tangent is not None
-        try:
-            course, carry = origin.course.moved(origin.tangent.times(length))
-        except ValueError as error:
-            raise NotFound(str(error).rstrip(".")) from None
+        course, carry = origin.course.moved(origin.tangent.times(length))
         heading = origin.tangent._replace(states=carry(origin.tangent.states))
         heading = self._of_length_one(course, heading)
         normal, unit = self._normal(course, heading), self._unit(course.value)
@@ -153,10 +150,7 @@ class Tracer:
             move = Direction(0 * course.states, value=change)
         else:
             move = origin.tangent.times(change / origin.tangent.value)._replace(value=change)
-        try:
-            course = course.moved(move, value).course
-        except ValueError as error:
-            raise NotFound(str(error).rstrip(".")) from None
+        course = course.moved(move, value).course
         aim = Aim(self._held(origin.solved, course))
         return checked(solve(course, aim, self.error, PATIENT if origin.tangent is None else BRISK))
 
@@ -171,7 +165,7 @@ class Tracer:
         is_idle |= is_sliver(course.grid)[:-1] | is_sliver(course.grid)[1:]
         if station.tangent is None or not is_idle.any():
             return station
-        grid = course.fewer_elements(is_idle)
+        grid = grid_over(course.cycle, course.grid.edges[0, 1:-1][~is_idle])
         tangent = station.tangent._replace(states=course.carried(station.tangent.states, grid))
         solved = dataclasses.replace(station.solved, course=course.on(grid))
         return station._replace(solved=solved, tangent=tangent)
@@ -307,10 +301,7 @@ class Tracer:
     def _round_corner(self, last: Station) -> Station:
         """Where an equilibrium reaches a cap, its branch may turn by more than a right angle."""
         assert last.tangent is not None
-        try:
-            beyond = last.course.moved(last.tangent.times(_CORNER)).course
-        except ValueError as error:
-            raise NotFound(str(error).rstrip(".")) from None
+        beyond = last.course.moved(last.tangent.times(_CORNER)).course
         aim = Aim(last.solved.aim.held, self._normal(beyond, last.tangent), self._unit(last.value))
         way = self._of_length_one(beyond, Step(beyond, last.solved.books, aim).tangent()).times(-1)
         if self._product(beyond, way, last.tangent) < _NO_CORNER - 1:

@@ -4,13 +4,12 @@ import numpy as np
 
 from .._checks import Floats
 from ..analysis.cycle import cycle_of
-from ..analysis.grid import OutOfReach
 from ..analysis.variants import Variants
 from ..equations.model import Model, system_of
-from .course import Course, Kind, grid_over
+from .course import NotFound, constant
 from .newton import PATIENT, solve
 from .spectrum import spectrum_of
-from .step import Aim, NotFound
+from .step import Aim
 
 #: Flows into a compartment this small are flushed to zero.
 LOST = 1e-290
@@ -23,11 +22,9 @@ def would_return(model: Model, state: Floats) -> bool:
     state = state * (np.abs(state) > LOST)
     state[list(system_of(model).counters)] = 0
     try:
-        grid = grid_over(cycle_of(Variants(model)))
-        kind = Kind.STEADY if grid.cycle.is_steady else Kind.FORCED
-        course = Course(grid, state[:, None].repeat(grid.times.shape[1], axis=1), kind)
+        course = constant(cycle_of(Variants(model)), state)
         return spectrum_of(solve(course, Aim(state), _ERROR, PATIENT), only_empty=True).unstable > 0
-    except (ValueError, NotFound, OutOfReach):  # there is no orbit to tell by
+    except (ValueError, NotFound):  # there is no orbit to tell by
         return False
 
 
