@@ -27,19 +27,15 @@ _HALVINGS_TO_AN_EDGE, _MOST_GAPS = 14, 8
 #: At a root, R0 is this close to 1. At a pole or a jump the sign changes too, but it is not.
 _AT_A_ROOT = 1e-5
 
+_Excess = Callable[[float], float]
 
-def _read_bounds(model: Model, name: str, bounds: Any) -> tuple[float, float]:
-    spec = declared_parameters(model)[name]
-    if bounds is None:
-        return spec.low, spec.high
+
+def read_bounds(bounds: Any) -> tuple[float, float]:
     ends = _checks.array("bounds", bounds)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(
             f"bounds must be (low, high) with low < high, got {_checks.brief(bounds)}."
         )
-    for end in ends:
-        if not (spec.positive and end == 0):
-            spec.check(f"bounds of {name}", end)
     return float(ends[0]), float(ends[1])
 
 
@@ -56,8 +52,13 @@ def _scan(value: float, low: float, high: float, factors: Any) -> list[float]:
     ]
 
 
+def _sign_changes(excess: _Excess, points: list[float]) -> list[tuple[float, float]]:
+    known = sorted(point for point in points if not math.isnan(excess(point)))
+    return [(a, b) for a, b in itertools.pairwise(known) if (excess(a) > 0) != (excess(b) > 0)]
+
+
 def _brackets(
-    excess: Callable[[float], float], points: Iterable[float], thorough: bool
+    excess: _Excess, points: Iterable[float], thorough: bool
 ) -> list[tuple[float, float]]:
     from scipy.optimize import minimize_scalar
 
@@ -75,12 +76,10 @@ def _brackets(
             )
             if turn.fun < 0:
                 known.append(turn.x)
-    return [
-        (a, b) for a, b in itertools.pairwise(sorted(known)) if (excess(a) > 0) != (excess(b) > 0)
-    ]
+    return _sign_changes(excess, known)
 
 
-def _towards_the_undefined(excess: Callable[[float], float], points: list[float]) -> list[float]:
+def _towards_the_undefined(excess: _Excess, points: list[float]) -> list[float]:
     """More points, between each value that has an R0 and a neighbour that has none."""
     found = []
     for pair in itertools.pairwise(sorted(set(points))):
@@ -101,7 +100,7 @@ class _Undefined(Exception):
     """The search for a root met a value without an R0."""
 
 
-def _crossing(excess: Callable[[float], float], low: float, high: float) -> tuple[float, bool]:
+def _crossing(excess: _Excess, low: float, high: float) -> tuple[float, bool]:
     """Where the sign changes, and whether R0 is 1 there: it may be a pole, a jump or a gap."""
     from scipy.optimize import brentq
 
@@ -119,12 +118,7 @@ def _crossing(excess: Callable[[float], float], low: float, high: float) -> tupl
         except _Undefined as undefined:
             place = undefined.args[0]
         points = [low, *_towards_the_undefined(excess, [low, place, high]), high]
-        known = [point for point in sorted(points) if not math.isnan(excess(point))]
-        sides = [
-            (a, b)
-            for a, b in itertools.pairwise(known)
-            if (excess(a) > 0) != (excess(b) > 0) and not a < place < b
-        ]
+        sides = [(a, b) for a, b in _sign_changes(excess, points) if not a < place < b]
         if not sides:
             break
         low, high = sides[0]
@@ -172,7 +166,7 @@ class _Search:
 
     def doubts(self, value: float) -> dict[str, str]:
         invasion = self.invasion(value)
-        found = {**warnings_of(invasion)[0], "negative": invasion.free.negative(0)}
+        found = {**warnings_of(invasion)[0], "negative": invasion.free.negative()}
         return {
             kind: f"At {self.name} = {value:.6g}: {text}" for kind, text in found.items() if text
         }
@@ -240,7 +234,11 @@ def critical(
     """
     check_has_infection(check_model(model))
     _checks.known_names("name", "numeric parameter", [name], traced_values(model))
-    (low, high), present = _read_bounds(model, name, bounds), model.parameters[name]
+    spec, present = declared_parameters(model)[name], model.parameters[name]
+    low, high = (spec.low, spec.high) if bounds is None else read_bounds(bounds)
+    for end in () if bounds is None else (low, high):
+        if not (spec.positive and end == 0):
+            spec.check(f"bounds of {name}", end)
     search = _Search(model, name, read_near(model, near))
     with np.errstate(all="ignore"):
         roots, breaks = search.crossings(low, high)

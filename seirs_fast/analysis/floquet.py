@@ -78,16 +78,17 @@ def floquet(
         method = ByMatrix(grid, delays, pattern, stays, is_positive)
     if size == 1:
         return method
-    now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in pattern)
+    units = balanced_units(grid, delays, pattern)
+    is_uneven = (units.max(axis=0) > _UNEVEN * units.min(axis=0)).any()
+    return InUnits(method, units) if is_uneven else method
+
+
+def balanced_units(grid: Grid, delays: Sequence[Delay], linear: Linear) -> Floats:
+    now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in linear)
     sizes = now + jumps / grid.period
     if delays:
         sizes += np.einsum("lim,ljm->ijm", outer * np.abs(masses(delays))[:, None], inner)
-    units = balancing(sizes)
-    return (
-        InUnits(method, units)
-        if (units.max(axis=0) > _UNEVEN * units.min(axis=0)).any()
-        else method
-    )
+    return balancing(sizes)
 
 
 class InUnits:

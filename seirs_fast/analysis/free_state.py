@@ -354,20 +354,15 @@ class FreeState:
         parts = [f'"{names[i]}": {state[i]:.6g}' for i in self.unknown if state[i]]
         return "{" + ", ".join(parts[:_MOST_NAMED] + ["..."] * (len(parts) > _MOST_NAMED)) + "}"
 
-    def negative(self, member: int) -> str | None:
-        """A sentence, if the orbit leaves the model's domain."""
-        if not self._is_negative[:, member].any():
+    def negative(self) -> str | None:
+        """A sentence, if a lone member's orbit leaves the model's domain."""
+        if not (is_negative := _negatives(self.orbit)).any():
             return None
-        index = self._is_negative[:, member].argmax()
+        index = is_negative.argmax()
         return (
             f"On the infection-free orbit {self.cycle.declaration.system.compartments[index]} is "
-            f"negative, down to {self.orbit.states[index, member].min():.3g}: "
-            "more leaves it than it holds."
+            f"negative, down to {self.orbit.states[index].min():.3g}: more leaves it than it holds."
         )
-
-    @functools.cached_property
-    def _is_negative(self) -> Any:
-        return _negatives(self.orbit)
 
 
 def _negatives(orbit: Orbit) -> Any:

@@ -52,7 +52,7 @@ def infection_free(model: Model, *, near: Mapping[str, float] | None = None) -> 
         free = FreeState(cycle_of(Variants(model), counting=True), state, everything=True)
         orbit, growth = free.orbit, own_growth(free).item()
         nodes = nodes_of(orbit, _ERROR)
-    if message := free.negative(0):
+    if message := free.negative():
         warn(message)
     if growth:
         warn(instability(free, 0, growth))

@@ -197,7 +197,7 @@ def findings(invasion: Invasion) -> list[Finding]:
 def _notes(invasion: Invasion, finding: Finding) -> list[str]:
     free, system = invasion.free, invasion.free.cycle.declaration.system
     notes = [*finding.warnings.values(), *_paper_notes(finding.entries)]
-    if message := free.negative(0):
+    if message := free.negative():
         shows = any(entry.name == "S_star" and entry.value < 0 for entry in finding.entries)
         notes.append(message + " S_star < 0 shows it." * shows)
     if free.is_open and free.near is None and "open" not in finding.warnings:

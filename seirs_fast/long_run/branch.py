@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _checks, _progress
 from .._errors import warn
+from ..analysis.critical import read_bounds
 from ..analysis.cycle import cycle_of
 from ..analysis.variants import Variants
 from ..equations.model import Model, check_model, declared_parameters, traced_values
@@ -24,7 +25,7 @@ from .orbit import (
     station_from,
     warn_if_negative,
 )
-from .tracing import Arm, Station, Tracer
+from .tracing import LOOP, Arm, Station, Tracer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -160,12 +161,8 @@ def _(branch: Branch) -> dict[str, Any]:
 
 def _read_range(model: Model, parameter: Any, bounds: Any) -> tuple[float, float]:
     _checks.known_names("parameter", "numeric parameter", [parameter], traced_values(model))
-    ends = _checks.array("bounds", bounds)
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise ValueError(
-            f"bounds must be a pair (low, high) with low below high, got {_checks.brief(bounds)}."
-        )
-    low, high = (declared_parameters(model)[parameter].check(parameter, end) for end in ends)
+    spec = declared_parameters(model)[parameter]
+    low, high = (spec.check(parameter, end) for end in read_bounds(bounds))
     return low, high
 
 
@@ -191,7 +188,7 @@ def _arms(start: Station, tracer: Callable[[], Tracer]) -> tuple[Arm, Arm]:
         return Arm([], f"it starts at a {kind} point"), tracer().from_point(start)
     follow = Tracer.from_point if is_crossed or kind == "fold" else Tracer.from_orbit
     forward = follow(tracer(), start, 1)
-    return Arm([], forward.end) if forward.is_loop else follow(tracer(), start, -1), forward
+    return Arm([], forward.end) if forward.end == LOOP else follow(tracer(), start, -1), forward
 
 
 def continuation(

@@ -152,8 +152,8 @@ def _gaps(first: Floats, second: Floats, swings: Floats) -> Floats:
     return np.maximum(plain, factors).max(axis=0)
 
 
-def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
-    """The last periods, and then the stretches that came nearest to repeating."""
+def _forced(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Course]:
+    """The last periods. At last, also the stretches that came nearest to repeating."""
     try:  # the run may be another model's
         period = cycle_of(Variants(run.solution.model)).period.item() or cycle.period.item()
     except ValueError:
@@ -162,7 +162,7 @@ def _forced(run: Run, cycle: Cycle, periods: int) -> Iterator[Course]:
     last = math.floor(run.end / period + 1e-9) - periods
     yield (latest := _sampled(run, grid, Kind.FORCED, periods, last * period, span))
     starts = period * np.arange(last, max(last - _RETURNS, run.start / period), -1)
-    if len(starts) > 1:
+    if is_last and len(starts) > 1:
         # An attractor that has doubled, or turned chaotic, lies around the orbit it came from.
         phases = latest.grid.inner_times[0] * span / latest.period
         stretches = np.array([run.shares(start + phases) for start in starts[::periods]])
@@ -279,16 +279,6 @@ def _never_left(run: Run, guess: Course, found: Course) -> bool:
     return _distance(run, guess, found) < (_RUN_TOL if is_outside else _ON_IT)
 
 
-def _candidates(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Course]:
-    if cycle.is_steady:
-        yield from _free(run, cycle, periods, is_last)
-    else:
-        for course in _forced(run, cycle, periods):
-            yield course
-            if not is_last:
-                return
-
-
 class Search:
     """Tries guesses, and keeps the first failure for its message."""
 
@@ -299,7 +289,8 @@ class Search:
     def _orbits(self, run: Run, is_last: bool) -> Iterator[tuple[Course, Solved, Spectrum]]:
         aim = Aim(run.held(self.cycle))
         self._failure = ""
-        for guess in _candidates(run, self.cycle, self._periods, is_last):
+        guesses = _free if self.cycle.is_steady else _forced
+        for guess in guesses(run, self.cycle, self._periods, is_last):
             try:
                 start = _without_the_dying(run, guess)
                 solved = checked(solve(start, aim, self._error, PATIENT))

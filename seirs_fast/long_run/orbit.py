@@ -309,15 +309,12 @@ def orbit(
         raise ValueError(f"tol must be at least {_SMALLEST_TOL:g} and below 1, got {tol:g}.")
     roughness = min(SHARE_OF_TOL * tol, _ROUGHEST)
     with np.errstate(all="ignore"):
-        station = _beyond(guess, model, periods, roughness) if isinstance(guess, Point) else None
-        if (
-            isinstance(guess, Point)
-            and guess.orbit.model == model
-            and periods == periods_of(guess.orbit)
-        ):
-            return guess.orbit
-        start = guess.orbit if isinstance(guess, Point) else guess
-        station = station or station_from(model, start, periods, roughness)
+        station = None
+        if isinstance(guess, Point):
+            if guess.orbit.model == model and periods == periods_of(guess.orbit):
+                return guess.orbit
+            station, guess = _beyond(guess, model, periods, roughness), guess.orbit
+        station = station or station_from(model, guess, periods, roughness)
         try:
             solved, error = _verified(station.solved, tol)
         except (NotFound, OutOfReach):

@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 
 from .._checks import Floats
 from ..analysis.collocation import Collocation
-from ..analysis.floquet import ByMean, floquet
+from ..analysis.floquet import ByMean, balanced_units, floquet
 from ..analysis.grid import Grid, OutOfReach
 from ..analysis.linearise import Linear
-from ..analysis.spectra import balancing
 from ..analysis.stability import loops
 from ..analysis.steady import masses
 from .course import DEGREE, Course, Kind, NotFound
@@ -241,12 +240,8 @@ class _Block:
                 course.grid.edges[0, :-1], "right"
             )
             return solved.sizes[own][:, holders].repeat(course.grid.shape[1], axis=1)
-        now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in linear)
-        links = now + jumps / course.period
-        if self._lags:
-            weights = np.abs(masses(course.delays(self._lags)))
-            links += np.einsum("lim,ljm->ijm", outer * weights[:, None], inner)
-        return balancing(links).repeat(course.states.shape[1], axis=1)
+        units = balanced_units(course.grid, course.delays(self._lags), linear)
+        return units.repeat(course.states.shape[1], axis=1)
 
     def _on(self, grid: Grid, wanted: int) -> tuple[Complexes, Floats, float]:
         """The exponents, their modes' roughness [mode, element], and a bound on the others."""

@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from .._checks import Floats
-from ..analysis.grid import OutOfReach
+from ..analysis.grid import Grid, OutOfReach
 from .course import DEGREE, Course, Direction, Kind, NotFound, grid_over
 from .guesses import checked
 from .junctions import endings, offspring, parent_at, size_of, swings_of
@@ -45,6 +45,7 @@ _LONGEST_PERIOD, _LARGEST_SIZE = 30, 1e6
 _STALLED_STEPS, _STALLED = 5, 1e-7
 #: A branch is back at its start if the compartments' means agree to this share.
 _SAME_ORBIT = 1e-6
+LOOP = "it is a closed loop"
 
 
 class Station(NamedTuple):
@@ -63,6 +64,15 @@ class Station(NamedTuple):
     def value(self) -> float:
         return self.solved.course.value
 
+    @property
+    def onward(self) -> Direction:
+        """The tangent of one from which the branch goes on."""
+        assert self.tangent is not None
+        return self.tangent
+
+    def onward_on(self, grid: Grid) -> Direction:
+        return self.onward._replace(states=self.course.carried(self.onward.states, grid))
+
     def varying(self, parameter: str) -> "Station":
         course = self.course.but(parameter=parameter)
         return self._replace(solved=dataclasses.replace(self.solved, course=course))
@@ -74,7 +84,6 @@ class Arm(NamedTuple):
     stations: list[Station]
     end: str
     is_cut_short: bool = False
-    is_loop: bool = False
 
 
 class _Stop(Exception):
@@ -91,7 +100,6 @@ class Tracer:
     advance: Callable[[int], object]
     stations: list[Station] = dataclasses.field(default_factory=list)
     _scales: Floats = dataclasses.field(default_factory=lambda: np.zeros(1))
-    _is_loop: bool = False
 
     def _unit(self, value: float) -> float:
         """Of the parameter. Over a range of several decades it follows the value."""
@@ -113,9 +121,7 @@ class Tracer:
         return Direction(tangent.states / weights, tangent.log_period, 0.0, value)
 
     def _product(self, course: Course, first: Direction, second: Direction) -> float:
-        normal = self._normal(course, first)
-        on_states = course.mean(normal.states * second.states).sum()
-        return float(on_states + np.dot(normal[1:], second[1:]))
+        return _dot(course, self._normal(course, first), second)
 
     def _of_length_one(self, course: Course, tangent: Direction) -> Direction:
         return tangent.times(self._product(course, tangent, tangent) ** -0.5)
@@ -130,18 +136,15 @@ class Tracer:
         self, origin: Station, length: float, iterations: int = BRISK
     ) -> tuple[Solved, Direction, float]:
         """The orbit so far on, its tangent, and the cosine of the turn."""
-        assert origin.tangent is not None
-        course, carry = origin.course.moved(origin.tangent.times(length))
-        heading = origin.tangent._replace(states=carry(origin.tangent.states))
+        course, carry = origin.course.moved(origin.onward.times(length))
+        heading = origin.onward._replace(states=carry(origin.onward.states))
         heading = self._of_length_one(course, heading)
         normal, unit = self._normal(course, heading), self._unit(course.value)
         aim = Aim(origin.solved.aim.held, normal, unit)
         solved = checked(solve(course, aim, self.error, iterations))
         assert solved.aim.normal is not None
-        course, normal = solved.course, solved.aim.normal
-        tangent = self._of_length_one(course, solved.step.tangent())
-        turn = course.mean(normal.states * tangent.states).sum() + np.dot(normal[1:], tangent[1:])
-        return solved, tangent, float(turn)
+        tangent = self._of_length_one(solved.course, solved.step.tangent())
+        return solved, tangent, _dot(solved.course, solved.aim.normal, tangent)
 
     def _at(self, origin: Station, value: float) -> Solved:
         """The orbit at a value that is near."""
@@ -166,9 +169,8 @@ class Tracer:
         if station.tangent is None or not is_idle.any():
             return station
         grid = grid_over(course.cycle, course.grid.edges[0, 1:-1][~is_idle])
-        tangent = station.tangent._replace(states=course.carried(station.tangent.states, grid))
         solved = dataclasses.replace(station.solved, course=course.on(grid))
-        return station._replace(solved=solved, tangent=tangent)
+        return station._replace(solved=solved, tangent=station.onward_on(grid))
 
     def _crossing(
         self, before: Station, after: Station, length: float, rank: int
@@ -202,10 +204,9 @@ class Tracer:
         return place, known[place]
 
     def _points(self, before: Station, after: Station, length: float) -> list[Station]:
-        assert before.tangent is not None
         if not (before.spectrum.is_whole and after.spectrum.is_whole):
             return []
-        turns = after.tangent is not None and before.tangent.value * after.tangent.value < 0
+        turns = after.tangent is not None and before.onward.value * after.tangent.value < 0
         counts = sorted((before.spectrum.unstable, after.spectrum.unstable))
         found: dict[float, Station] = {}
         rank = counts[0]
@@ -216,9 +217,9 @@ class Tracer:
             if not any(
                 abs(place - other) < 1e3 * _LOCATED and s.kind == kind for other, s in found.items()
             ):
-                found[place] = station._replace(
-                    kind=kind, tangent=station.tangent or _as_it_was(before, station)
-                )
+                # Where two branches cross, the equations give no tangent.
+                tangent = station.tangent or before.onward_on(station.course.grid)
+                found[place] = station._replace(kind=kind, tangent=tangent)
             rank += 2 if kind in ("hopf", "torus") else 1
         kinds = [station.kind for station in found.values()]
         if turns and kinds.count("fold") != 1 and length > _CORNER:
@@ -227,12 +228,11 @@ class Tracer:
 
     def _end_on_another(self, last: Station, length: float, is_stalled: bool = False) -> float:
         """Ends the arm if this step would meet another branch, or else shortens it."""
-        assert last.tangent is not None
-        for ending in endings(last.course, last.tangent, self.scales):
+        for ending in endings(last.course, last.onward, self.scales):
             if length < _NEARLY_THERE * ending.distance:
                 continue
             try:
-                parent = parent_at(last.solved, last.tangent, ending, self.scales, self.error)
+                parent = parent_at(last.solved, last.onward, ending, self.scales, self.error)
                 point = Station(parent, spectrum_of(parent), None, ending.kind)
             except (NotFound, ValueError):
                 length = min(length, ending.distance / 2)
@@ -245,7 +245,7 @@ class Tracer:
                 continue
             # A fold or a crossing may lie before it, and the steps must come nearer to tell.
             others = int((point.spectrum.exponents.real > abs(exponent.real) + neutral).sum())
-            is_direct = (point.value - last.value) * last.tangent.value > 0
+            is_direct = (point.value - last.value) * last.onward.value > 0
             is_direct &= last.spectrum.unstable - others in (0, 1) and reach < 2 * length
             if (
                 (is_direct and ending.distance < _FIRST)
@@ -272,8 +272,7 @@ class Tracer:
 
     def _step(self, last: Station, length: float) -> tuple[Station, float]:
         """Adds the next station and the points before it. Gives it, with the cosine of the turn."""
-        assert last.tangent is not None
-        heading = last.value + length * last.tangent.value
+        heading = last.value + length * last.onward.value
         solved = None
         if self.low < heading < self.high:
             solved, tangent, turn = self._along(self._thinned(last), length)
@@ -282,7 +281,7 @@ class Tracer:
             heading = solved.course.value
         if solved is None or not self.low < heading < self.high:
             bound = self.low if heading <= self.low else self.high
-            reach = (bound - last.value) / last.tangent.value
+            reach = (bound - last.value) / last.onward.value
             if not 0 < reach <= 2 * length:
                 raise NotFound("the branch turns too sharply")
             solved = self._at(last, bound)
@@ -300,15 +299,14 @@ class Tracer:
 
     def _round_corner(self, last: Station) -> Station:
         """Where an equilibrium reaches a cap, its branch may turn by more than a right angle."""
-        assert last.tangent is not None
-        beyond = last.course.moved(last.tangent.times(_CORNER)).course
-        aim = Aim(last.solved.aim.held, self._normal(beyond, last.tangent), self._unit(last.value))
+        beyond = last.course.moved(last.onward.times(_CORNER)).course
+        aim = Aim(last.solved.aim.held, self._normal(beyond, last.onward), self._unit(last.value))
         way = self._of_length_one(beyond, Step(beyond, last.solved.books, aim).tangent()).times(-1)
-        if self._product(beyond, way, last.tangent) < _NO_CORNER - 1:
+        if self._product(beyond, way, last.onward) < _NO_CORNER - 1:
             raise NotFound("Newton's method does not converge")
         solved, tangent, _ = self._along(last._replace(tangent=way), _CORNER)
         station = Station(solved, spectrum_of(solved), tangent)
-        if tangent.value * last.tangent.value < 0:
+        if tangent.value * last.onward.value < 0:
             self.stations[-1] = last._replace(kind="fold")
         self.stations.append(station)
         return station
@@ -328,15 +326,13 @@ class Tracer:
             while np.sign(self.stations[-1].value - start.value) == side:
                 self.stations.pop()
             self.stations.append(start._replace(kind=None))
-            self._is_loop = True
-            raise _Stop("it is a closed loop")
+            raise _Stop(LOOP)
 
-    def _follow(self, start: Station, last: Station) -> None:
+    def _follow(self, start: Station, last: Station) -> NoReturn:
         length = _FIRST
         for _ in range(_MOST_STEPS):
             self._note_sizes(last.course)
-            assert last.tangent is not None
-            last = last._replace(tangent=self._of_length_one(last.course, last.tangent))
+            last = last._replace(tangent=self._of_length_one(last.course, last.onward))
             length = self._end_on_another(last, length)
             while True:
                 try:
@@ -374,12 +370,11 @@ class Tracer:
         try:
             self._follow(start, first())
         except _Stop as stop:
-            return Arm(self.stations, str(stop), is_loop=self._is_loop)
+            return Arm(self.stations, str(stop))
         except NotFound as failure:
             return Arm(self.stations, str(failure), is_cut_short=True)
         except OutOfReach:
             return Arm(self.stations, "it holds more detail than can be resolved", True)
-        raise AssertionError
 
     def _with_tangent(self, solved: Solved, normal: Direction) -> Station:
         aim = Aim(solved.aim.held, normal, self._unit(solved.course.value))
@@ -455,11 +450,8 @@ class Tracer:
         return self._arm(start, first)
 
 
-def _as_it_was(before: Station, station: Station) -> Direction:
-    """A tangent for a point where two branches cross, and the equations give none."""
-    assert before.tangent is not None
-    states = before.course.carried(before.tangent.states, station.course.grid)
-    return before.tangent._replace(states=states)
+def _dot(course: Course, first: Direction, second: Direction) -> float:
+    return float(course.mean(first.states * second.states).sum() + np.dot(first[1:], second[1:]))
 
 
 def _kind_of(course: Course, exponent: complex, turns: bool) -> str:
