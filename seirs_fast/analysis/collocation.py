@@ -31,19 +31,19 @@ class Collocation:
         (elements, width), size = grid.shape, len(pattern.now)
         self.grid, self.size, self._readings = grid, size, readings
         now, outer, inner, jumps = pattern.nonzero()
-        self._moves = np.ones(size, bool)
-        self._moves[list(stays)] = False
+        self.moves = np.ones(size, bool)
+        self.moves[list(stays)] = False
         self._now = np.nonzero(now | np.eye(size, dtype=bool))
-        self._carried = np.nonzero((jumps | np.eye(size, dtype=bool)) & self._moves[:, None])
-        self._scales = np.where(
-            self._moves[:, None, None], grid.scales, grid.halves.repeat(width, axis=1)
+        self._carried = np.nonzero((jumps | np.eye(size, dtype=bool)) & self.moves[:, None])
+        self.scales = np.where(
+            self.moves[:, None, None], grid.scales, grid.halves.repeat(width, axis=1)
         )
         local = grid.rule.derivative.copy()
         local[0] = np.eye(width)[0]
-        self._local = np.tile(local.ravel(), elements * self._moves.sum())
+        self._local = np.tile(local.ravel(), elements * self.moves.sum())
 
         points = size * np.arange(elements * width)
-        own = grid.by_element(points + np.flatnonzero(self._moves)[:, None])
+        own = grid.by_element(points + np.flatnonzero(self.moves)[:, None])
         starts = points[::width]
         rows = [
             own.repeat(width),
@@ -83,18 +83,18 @@ class Collocation:
         carried[:] = -1.0 * (rows == columns)[:, None, None]
         carried[..., self.grid.pulsed] = -linear.jumps[rows, columns]
         rows, columns = self._now
-        on_diagonal = ((rows == columns) & self._moves[rows])[:, None, None]
+        on_diagonal = ((rows == columns) & self.moves[rows])[:, None, None]
         now = on_diagonal * (growth + damping)[:, None] - linear.now[rows, columns]
         parts = [
             self._local[None],
             carried.swapaxes(0, 1),
-            (now * self._scales[rows]).swapaxes(0, 1),
+            (now * self.scales[rows]).swapaxes(0, 1),
         ]
         firsts = self.grid.shape[0] * np.arange(members)[:, None, None]
         for reading, (lags, rows, columns), elements in self._delayed:
             inner = linear.inner[lags, columns].reshape(len(lags), -1, self.grid.shape[1])
             read = inner.take(firsts + elements, axis=1) * reading.weights(growth)
-            read *= (-self._scales[rows] * linear.outer[lags, rows])[..., None, None]
+            read *= (-self.scales[rows] * linear.outer[lags, rows])[..., None, None]
             parts.append(read.swapaxes(0, 1))
         values = np.empty((members, len(self.rows)))
         self._fill(values, parts)

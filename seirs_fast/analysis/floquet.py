@@ -242,7 +242,7 @@ class ByAction:
         self, grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
     ) -> None:
         shared(np.arange(pattern.now.shape[2]))
-        self.grid, self._stays = grid, list(stays)
+        self.grid = grid
         elements, width = grid.shape
         self._lags: dict[Delay, list[int]] = {}
         for lag, delay in enumerate(delays):
@@ -272,8 +272,7 @@ class ByAction:
         jumps = dict(
             zip(grid.pulsed.tolist(), linear.jumps[:, :, 0].transpose(2, 0, 1), strict=True)
         )
-        moves = ~np.isin(np.arange(size), self._stays)
-        scales = np.where(moves[:, None], grid.scales[0], grid.halves[0].repeat(width))
+        moves, scales = self._collocation.moves, self._collocation.scales[:, 0]
         # [element, point, compartment, lag] and [element, point, lag, compartment]
         outer = (linear.outer[:, :, 0] * scales).T.reshape(elements, width, size, lags).copy()
         inner = linear.inner[:, :, 0].transpose(2, 0, 1).reshape(elements, width, lags, size).copy()

@@ -129,6 +129,7 @@ class Grid:
     cycle: Cycle
     edges: Floats  # [member, edge]
     rule: Rule
+    _readings: dict[Delay, Reading] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def over(cls, cycle: Cycle, period: Floats, breaks: Floats, degree: int) -> "Grid":
@@ -254,10 +255,6 @@ class Grid:
         elements = self._elements_at(to.inner_times)
         basis = self.rule.basis(self._positions(elements, to.times[..., None]))
         return np.einsum("...mnp,mnp->...mn", self._gathered(values, elements), basis[:, :, 0])
-
-    @functools.cached_property
-    def _readings(self) -> dict[Delay, Reading]:
-        return {}
 
     def reading(self, delay: Delay) -> Reading:
         if delay not in self._readings:

@@ -77,23 +77,12 @@ class Linearisation:
         self._states = [graph.add("state", (), index) for index in range(declaration.size)]
         self._lags = [graph.add("lag", (), index) for index in range(len(declaration.reads.lags))]
         self._clocks = [graph.add(op) for op in sorted(CLOCKS)]
-        # For each node, a bit for each state and lag under it.
-        self._bits = {leaf: 1 << place for place, leaf in enumerate(self._states + self._lags)}
-        for index, (op, operands, _) in enumerate(graph.nodes):
-            if op in ARITHMETIC:
-                under = (self._bits.get(operand, 0) for operand in operands)
-                self._bits[index] = functools.reduce(int.__or__, under)
         self._tables: dict[tuple[tuple[int, ...], tuple[int, ...] | None], _Table] = {}
         self._growing = threading.Lock()
 
-    def _holding(self, leaves: Sequence[int], roots: Sequence[int]) -> list[bool]:
-        bits = functools.reduce(int.__or__, (self._bits.get(root, 0) for root in roots), 0)
-        return [bool(bits & self._bits.get(leaf, 0)) for leaf in leaves]
-
     def lags_of(self, rows: Sequence[int]) -> list[int]:
         """The lags that the rates of these compartments read."""
-        held = self._holding(self._lags, [self._reads.rates[row] for row in rows])
-        return [lag for lag, is_held in enumerate(held) if is_held]
+        return sorted(lag for _, lag in self._table(self._rates(rows), None).lags)
 
     def _table(self, roots: tuple[int, ...], leaves: tuple[int, ...] | None) -> _Table:
         """The roots' derivatives by the leaves, or with None their values as one column."""

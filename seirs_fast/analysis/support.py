@@ -80,15 +80,13 @@ class Support:
 
     def _reached(self, filled: Flags) -> Flags:
         """For each column of filled compartments: those, and what they flow into."""
-        equations, system, parts = linearise(self.declaration), self.declaration.system, []
+        parts = []
         step = max(_VALUES_AT_ONCE // len(self.times), 1)
         for first in range(0, filled.shape[1], step):
             at = self._point(self._generic[:, None] * filled[:, first : first + step, None])
-            values = [equations.rates(range(len(filled)), at)]
-            values += [equations.after_pulse(train, at) for train in range(len(system.pulses))]
-            parts.append(np.any([(np.abs(part) > 0).any(axis=2) for part in values], axis=0))
+            parts.append((np.abs(self._changes(at)) > 0).any(axis=(0, 3)))
         reached = filled | np.hstack(parts)
-        reached[list(system.counters)] = False
+        reached[list(self.declaration.system.counters)] = False
         return reached
 
     def _closed(self, filled: Flags) -> Flags:

@@ -46,6 +46,7 @@ class Variants:
 
     model: Model
     varied: Mapping[str, Floats] = dataclasses.field(default_factory=dict)
+    _ceilings: dict[tuple[Edge, ...], Any] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def members(self) -> list[Model]:
@@ -82,10 +83,6 @@ class Variants:
                     self._ceilings[edges] = limit
                 values[name] = self.parameters[name] * np.minimum(column, self._ceilings[edges])
         return values
-
-    @functools.cached_property
-    def _ceilings(self) -> dict[tuple[Edge, ...], Any]:
-        return {}
 
     def _scaled(self, column: Any) -> dict[str, Any]:
         scaled = {name: self.parameters[name] * column for name in self.model.transmission}

@@ -81,6 +81,7 @@ class Books:
     events: Floats  # the times at which they switch, or do something brief
     empty: tuple[int, ...] = ()  # compartments that stay at zero
     since: float = 0.0  # where the season starts, if the rates do not repeat
+    _frozen: dict[tuple[int, ...], Floats] = dataclasses.field(default_factory=dict, init=False)
 
     def under(self, cycle: Cycle) -> "Books":
         parameters, events = cycle.variants.parameters, cycle.features[0]
@@ -247,10 +248,6 @@ class Books:
         """[total, compartment]: the sums that are conserved, at least from period to period."""
         whole = np.ones((1, len(self._people)))
         return self._widened(whole if self.breathes else self._constant_sums)
-
-    @functools.cached_property
-    def _frozen(self) -> dict[tuple[int, ...], Floats]:
-        return {}
 
     def frozen(self, rows: Sequence[int]) -> Floats:
         """Further totals, of which only empty compartments change any: the recovered, say."""
