@@ -27,10 +27,11 @@ from ..runs.solution import Solution
 from ..runs.study import Study
 from .bookkeeping import Books
 from .course import Course, Kind, NotFound, constant, grid_over, repeated, sizeless
-from .newton import PATIENT, Solved, solve
+from .newton import PATIENT, STILL, Solved, checked, solve
 from .samples import repeats_after
-from .spectrum import Spectrum, spectrum_of
+from .spectrum import spectrum_of
 from .step import Aim, books_of
+from .tracing import Station
 
 #: A run only has to find the basin. It goes in legs, the first of so many periods or time scales,
 #: each twice as long as all before it, up to so many steps.
@@ -43,8 +44,6 @@ _FIRST_ERROR, _FIRST_HALVINGS = 1e-3, 7
 _RETURNS, _TRIED = 64, 4
 #: A cycle has at most so many loops, and a return within this share of its swing closes it.
 _MOST_LOOPS, _CLOSES = 16, 0.02
-#: A run or a cycle that swings by less than this share of its size stands still.
-STILL = 1e-6
 #: A compartment that is empty on an orbit counts against this share of its peak in the run.
 _DYING = 1e-3
 #: Below this share of that peak, it is taken to be empty.
@@ -224,20 +223,6 @@ def _free(run: Run, cycle: Cycle, periods: int, is_last: bool) -> Iterator[Cours
         yield constant(cycle, np.asarray(mean))
 
 
-def checked(solved: Solved) -> Solved:
-    """Newton's method knows nothing of signs, and takes a cycle of no size for a cycle."""
-    course, system = solved.course, solved.course.system
-    levels = course.mean(course.states)
-    for index in set(system.people) - set(system.signed):
-        # A stay that has emptied may keep the error of a run.
-        size = course.sizes.max() if index in sizeless(system) else solved.sizes[index].max()
-        if levels[index] < -STILL * size:
-            raise NotFound(f"{system.compartments[index]} is negative on it")
-    if course.kind is Kind.FREE and (np.ptp(course.states, axis=1) <= STILL * course.sizes).all():
-        raise NotFound("the cycle shrinks to an equilibrium")
-    return solved
-
-
 def _distance(run: Run, guess: Course, found: Course) -> float:
     """How far a stretch of the run is from the orbit."""
     sizes = np.where(found.sizes > 0, found.sizes, _DYING * run.peaks)
@@ -256,27 +241,27 @@ def _is_invaded(solved: Solved) -> bool:
     return spectrum_of(solved, only_empty=True).unstable > 0
 
 
-def _check_is_meant(run: Run, guess: Course, solved: Solved, spectrum: Spectrum) -> None:
+def _check_is_meant(run: Run, guess: Course, found: Station) -> None:
     """An orbit without infection is there to be found from any guess."""
-    system, is_empty = guess.system, solved.course.sizes == 0
+    system, is_empty = guess.system, found.course.sizes == 0
     is_empty[[i for i in sizeless(system) if i not in system.infectious]] = False
     is_lost = (guess.sizes[is_empty] > GONE * guess.sizes.max()).any()
-    if solved.frozen and is_lost:
+    if found.solved.frozen and is_lost:
         raise NotFound("the epidemic has yet to end, and where it ends depends on its course")
     infectious = list(system.infectious)
     # A trough may go below what numbers can hold.
     is_lost |= is_empty[infectious].all() and run.peaks[infectious].any() and run.is_own
-    if spectrum.unstable and is_lost and _is_invaded(solved):
+    if found.spectrum.unstable and is_lost and _is_invaded(found.solved):
         raise NotFound("the nearest is an unstable one on which a compartment is empty")
 
 
-def _never_left(run: Run, guess: Course, found: Course) -> bool:
-    """As when the history has no infection, or is an equilibrium itself."""
-    is_empty = found.sizes == 0
-    if guess.sizes[is_empty].any():
-        return False
+def _has_reached(run: Run, guess: Course, found: Station) -> bool:
+    """An unstable one it must never have left, as when the history has no infection."""
+    is_empty, distance = found.course.sizes == 0, _distance(run, guess, found.course)
+    if not found.spectrum.unstable:
+        return distance < _NEAR
     is_outside = is_empty.any() and not run.peaks[is_empty].any()
-    return _distance(run, guess, found) < (_RUN_TOL if is_outside else _ON_IT)
+    return not guess.sizes[is_empty].any() and distance < (_RUN_TOL if is_outside else _ON_IT)
 
 
 class Search:
@@ -286,7 +271,7 @@ class Search:
         self.model, self.cycle = model, cycle_of(Variants(model))
         self._periods, self._error, self._failure = periods, error, ""
 
-    def _orbits(self, run: Run, is_last: bool) -> Iterator[tuple[Course, Solved, Spectrum]]:
+    def _orbits(self, run: Run, is_last: bool) -> Iterator[tuple[Course, Station]]:
         aim = Aim(run.held(self.cycle))
         self._failure = ""
         guesses = _free if self.cycle.is_steady else _forced
@@ -294,9 +279,9 @@ class Search:
             try:
                 start = _without_the_dying(run, guess)
                 solved = checked(solve(start, aim, self._error, PATIENT))
-                spectrum = spectrum_of(solved)
-                _check_is_meant(run, guess, solved, spectrum)
-                yield guess, solved, spectrum
+                found = Station(solved, spectrum_of(solved))
+                _check_is_meant(run, guess, found)
+                yield guess, found
             except NotFound as failure:
                 self._failure = self._failure or str(failure)
             except OutOfReach:
@@ -310,13 +295,13 @@ class Search:
             f"{failure or 'the run does not settle'}. {advice}"
         )
 
-    def from_run(self, solution: Solution) -> tuple[Solved, Spectrum]:
+    def from_run(self, solution: Solution) -> Station:
         run = Run(solution, self.model)
-        for guess, solved, spectrum in self._orbits(run, False) if self.cycle.is_steady else ():
-            if guess.kind is Kind.FREE and spectrum.is_stable:
-                return solved, spectrum
-        for _, solved, spectrum in self._orbits(run, True):
-            return solved, spectrum
+        for guess, found in self._orbits(run, False) if self.cycle.is_steady else ():
+            if guess.kind is Kind.FREE and found.spectrum.is_stable:
+                return found
+        for _, found in self._orbits(run, True):
+            return found
         raise self.no_orbit(
             self._failure,
             "Pass a run that ends nearer to it, or follow it with continuation from parameters at "
@@ -344,7 +329,7 @@ class Search:
         tol = _RUN_TOL ** (2 if timed_stays(system).intersection(system.infectious) else 1)
         return run_one(self._study(history), Settings(end, tol), None, earlier)[0]
 
-    def from_history(self, history: Any) -> tuple[Solved, Spectrum]:
+    def from_history(self, history: Any) -> Station:
         """The orbit that the run reaches. If it reaches none, one that it moves around."""
         first, solution = _FIRST_LEG * self._time_scale(history), history
         for leg in range(_LEGS):
@@ -353,16 +338,13 @@ class Search:
             except IntegrationError as error:
                 raise ValueError(f"guess leads to no orbit. {error}") from None
             run = Run(solution, self.model)
-            for guess, solved, spectrum in self._orbits(run, False):
-                if not spectrum.unstable:
-                    if _distance(run, guess, solved.course) < _NEAR:
-                        return solved, spectrum
-                elif _never_left(run, guess, solved.course):
-                    return solved, spectrum
+            for guess, found in self._orbits(run, False):
+                if _has_reached(run, guess, found):
+                    return found
             if solution.steps > _MOST_STEPS or solution.error > _NEAR:
                 break
-        for _, solved, spectrum in self._orbits(run, True):
-            return solved, spectrum
+        for _, found in self._orbits(run, True):
+            return found
         raise self.no_orbit(self._failure, self._advice(run))
 
     def _advice(self, run: Run) -> str:

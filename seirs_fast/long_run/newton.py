@@ -30,6 +30,8 @@ _PERIOD_STEP, _TROUGH_STEP = 0.3, 4.0
 _DRIFT = 1e-6
 #: Within an element of a trough, the error counts against at least this share of its largest value.
 _LEAST_IN_AN_ELEMENT = 0.03
+#: A run or a cycle that swings by less than this share of its size stands still.
+STILL = 1e-6
 _REFINEMENTS, _MOVES_OF_KINKS, _MOST_PARTS = 30, 10, 4
 
 
@@ -41,11 +43,6 @@ class Solved:
     step: Step
     iterations: int
     drift: float = 0.0  # the share by which a total would change in a period
-
-    @classmethod
-    def as_it_is(cls, course: Course, books: Books, aim: Aim) -> "Solved":
-        """For a point of a branch, where Newton's method has no footing."""
-        return cls(course, books, aim, Step(course, books, aim), 0)
 
     @property
     def frozen(self) -> int:
@@ -180,3 +177,17 @@ def solve(course: Course, aim: Aim, error: float, iterations: int) -> Solved:
     except OutOfReach:
         pass
     raise NotFound("it holds more detail than can be resolved")
+
+
+def checked(solved: Solved) -> Solved:
+    """Newton's method knows nothing of signs, and takes a cycle of no size for a cycle."""
+    course, system = solved.course, solved.course.system
+    levels = course.mean(course.states)
+    for index in set(system.people) - set(system.signed):
+        # A stay that has emptied may keep the error of a run.
+        size = course.sizes.max() if index in sizeless(system) else solved.sizes[index].max()
+        if levels[index] < -STILL * size:
+            raise NotFound(f"{system.compartments[index]} is negative on it")
+    if course.kind is Kind.FREE and (np.ptp(course.states, axis=1) <= STILL * course.sizes).all():
+        raise NotFound("the cycle shrinks to an equilibrium")
+    return solved

@@ -20,11 +20,11 @@ from ..runs.settings import Settings
 from ..runs.solution import Solution
 from .counters import with_counters
 from .course import DEGREE, Course, Direction, Kind, NotFound, check_regular, repeated
-from .guesses import STILL, Search, checked
+from .guesses import Search
 from .kinks import is_sliver
-from .newton import PATIENT, Solved, regridded, solve
+from .newton import PATIENT, STILL, Solved, checked, regridded, solve
 from .spectrum import Complexes, Spectrum, spectrum_of
-from .step import Aim, books_on, holdings
+from .step import Aim, Step, books_on, holdings
 from .tracing import Station, Tracer
 
 DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
@@ -188,9 +188,7 @@ def station_from(model: Model, guess: Any, periods: int, error: float) -> Statio
                 raise search.no_orbit(
                     str(failure), "Use continuation to reach these parameters."
                 ) from None
-    return Station(
-        *(search.from_run if isinstance(guess, Solution) else search.from_history)(guess)
-    )
+    return search.from_run(guess) if isinstance(guess, Solution) else search.from_history(guess)
 
 
 def station_at(point: Point, model: Model, parameter: str) -> Station | None:
@@ -204,7 +202,8 @@ def station_at(point: Point, model: Model, parameter: str) -> Station | None:
     course = course.but(degrees=books.degrees if books.grows(aim.held) else None)
     spectrum = Spectrum(point.orbit.exponents, 0.0)
     tangent = point._tangent if parameter == point.parameter else None
-    return Station(Solved.as_it_is(course, books, aim), spectrum, tangent, point.kind)
+    solved = Solved(course, books, aim, Step(course, books, aim), 0)  # Newton has no footing here
+    return Station(solved, spectrum, tangent, point.kind)
 
 
 def _beyond(point: Point, model: Model, periods: int, error: float) -> Station | None:

@@ -10,10 +10,9 @@ import numpy as np
 from .._checks import Floats
 from ..analysis.grid import Grid, OutOfReach
 from .course import DEGREE, Course, Direction, Kind, NotFound, grid_over
-from .guesses import checked
 from .junctions import endings, offspring, parent_at, size_of, swings_of
 from .kinks import is_sliver
-from .newton import BRISK, PATIENT, Solved, correct, solve
+from .newton import BRISK, PATIENT, Solved, checked, correct, solve
 from .spectrum import Spectrum, spectrum_of
 from .step import Aim, Step, holdings
 
