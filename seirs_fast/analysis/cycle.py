@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 from .. import _checks
 from .._checks import Floats
 from ..engine.seasons import periodic_breaks, rates_own_period
-from ..engine.tabulate import density_values, tabulate_density
+from ..engine.tabulate import Table, density_values, tabulate_density
 from ..engine.timing import common_period
 from ..equations.clockwork import LEVEL, clockwork_of
 from ..equations.model import Model, system_of, traced_values
@@ -24,7 +24,7 @@ from ..equations.tracing import System
 from .declaration import Declaration, declaration_of, parameters_under
 from .variants import Variants, once_if_equal, shared
 
-GAUSS_ROOTS, GAUSS_WEIGHTS = legendre.leggauss(12)
+GAUSS_ROOTS, _GAUSS_WEIGHTS = legendre.leggauss(12)
 #: Times closer than this share of the period are one time.
 RESOLUTION = 1e-10
 #: Exponents are capped here, short of overflow.
@@ -36,6 +36,8 @@ _PIECES_IN_AN_ELEMENT = 6
 # The Gauss rule integrates this many e-folds of a decay to rounding.
 _E_FOLDS_IN_A_PANEL = 4
 _MOST_PANELS = 200
+# A density's pieces below this share of its mean age only close in on a kink.
+_NARROW = 1e-6
 
 
 def padded(rows: list[Floats]) -> Floats:
@@ -52,10 +54,22 @@ def side_by_side(*arrays: Floats) -> Floats:
     return np.hstack([a if len(a) == count else a.repeat(count, axis=0) for a in arrays])
 
 
+def gauss(young: Floats, old: Floats) -> tuple[Floats, Floats]:
+    """Points and weights for the integrals between these ends, along a new last axis."""
+    halves = (old - young)[..., None] / 2
+    return young[..., None] + halves * (1 + GAUSS_ROOTS), halves * _GAUSS_WEIGHTS
+
+
 def panels(length: Floats, decay: Floats) -> Floats:
     """Edges over a delay's length, between which a decay is easy to integrate."""
     count = 2 + int(min(np.abs(decay * length).max() / _E_FOLDS_IN_A_PANEL, _MOST_PANELS))
     return (length + 0 * decay)[:, None] * np.linspace(0, 1, count + 1)
+
+
+def _wide_pieces(table: Table) -> Floats:
+    starts, widths = table.edges[:-1], np.diff(table.edges)
+    masses = widths * table.coefficients[:, 0]
+    return starts[widths * masses.sum() > _NARROW * masses @ (starts + widths / 2)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,13 +87,18 @@ class Delay:
         """Ages and their weights, both [member, any]."""
         if self.edges is None:
             return self.length[:, None], np.ones((1, 1))
-        halves = np.diff(self.edges)[..., None] / 2
-        ages = (self.edges[:, :-1, None] + halves * (1 + GAUSS_ROOTS)).reshape(len(halves), -1)
-        return ages, (halves * GAUSS_WEIGHTS).reshape(ages.shape) * self.weight(ages)
+        parts = gauss(self.edges[:, :-1], self.edges[:, 1:])
+        ages, weights = (part.reshape(len(part), -1) for part in parts)
+        return ages, weights * self.weight(ages)
 
     @functools.cached_property
     def total(self) -> Floats:
         return self.quadrature[1].sum(axis=1)
+
+    @functools.cached_property
+    def moment(self) -> Floats:
+        """The total times the mean age at which it reads."""
+        return np.multiply(*self.quadrature).sum(axis=1)
 
     @functools.cached_property
     def reversed(self) -> "Delay":
@@ -112,6 +131,11 @@ class Cycle:
         by_tap = [self._delay(*tap) for tap in self.declaration.reads.taps]
         return [by_tap[tap] for _, tap in self.declaration.reads.lags]
 
+    @property
+    def memory(self) -> Floats:
+        """The longest delay."""
+        return functools.reduce(np.maximum, (delay.length for delay in self.delays), np.zeros(1))
+
     def changed(self, **changes: Any) -> "Cycle":
         """Another cycle with these very delays, so that nothing is read through them twice."""
         other = dataclasses.replace(self, **changes)
@@ -134,9 +158,8 @@ class Cycle:
             tabulate_density(graph, density, traced_values(member), float(own))
             for member, own in zip(members, np.broadcast_to(length, len(members)), strict=True)
         ]
-        wide = [t.edges[:-1][np.diff(t.edges) > 1e-7 * t.edges[-1]] for t in tables]
         kinks = padded([table.kinks for table in tables])
-        edges = np.sort(side_by_side(edges, padded(wide), kinks))
+        edges = np.sort(side_by_side(edges, padded([*map(_wide_pieces, tables)]), kinks))
         lags = side_by_side(length[:, None], kinks)
 
         def unscaled(ages: Floats) -> Floats:

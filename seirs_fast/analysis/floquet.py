@@ -78,16 +78,17 @@ def floquet(
         method = ByMatrix(grid, delays, pattern, stays, is_positive)
     if size == 1:
         return method
-    now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in pattern)
+    units = balanced_units(grid, delays, pattern)
+    is_uneven = (units.max(axis=0) > _UNEVEN * units.min(axis=0)).any()
+    return InUnits(method, units) if is_uneven else method
+
+
+def balanced_units(grid: Grid, delays: Sequence[Delay], linear: Linear) -> Floats:
+    now, outer, inner, jumps = (np.abs(part).max(axis=3, initial=0) for part in linear)
     sizes = now + jumps / grid.period
     if delays:
         sizes += np.einsum("lim,ljm->ijm", outer * np.abs(masses(delays))[:, None], inner)
-    units = balancing(sizes)
-    return (
-        InUnits(method, units)
-        if (units.max(axis=0) > _UNEVEN * units.min(axis=0)).any()
-        else method
-    )
+    return balancing(sizes)
 
 
 class InUnits:
@@ -241,7 +242,7 @@ class ByAction:
         self, grid: Grid, delays: Sequence[Delay], pattern: Linear, stays: Sequence[int] = ()
     ) -> None:
         shared(np.arange(pattern.now.shape[2]))
-        self.grid, self._stays = grid, list(stays)
+        self.grid = grid
         elements, width = grid.shape
         self._lags: dict[Delay, list[int]] = {}
         for lag, delay in enumerate(delays):
@@ -271,8 +272,7 @@ class ByAction:
         jumps = dict(
             zip(grid.pulsed.tolist(), linear.jumps[:, :, 0].transpose(2, 0, 1), strict=True)
         )
-        moves = ~np.isin(np.arange(size), self._stays)
-        scales = np.where(moves[:, None], grid.scales[0], grid.halves[0].repeat(width))
+        moves, scales = self._collocation.moves, self._collocation.scales[:, 0]
         # [element, point, compartment, lag] and [element, point, lag, compartment]
         outer = (linear.outer[:, :, 0] * scales).T.reshape(elements, width, size, lags).copy()
         inner = linear.inner[:, :, 0].transpose(2, 0, 1).reshape(elements, width, lags, size).copy()

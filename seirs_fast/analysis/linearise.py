@@ -77,23 +77,12 @@ class Linearisation:
         self._states = [graph.add("state", (), index) for index in range(declaration.size)]
         self._lags = [graph.add("lag", (), index) for index in range(len(declaration.reads.lags))]
         self._clocks = [graph.add(op) for op in sorted(CLOCKS)]
-        # For each node, a bit for each state and lag under it.
-        self._bits = {leaf: 1 << place for place, leaf in enumerate(self._states + self._lags)}
-        for index, (op, operands, _) in enumerate(graph.nodes):
-            if op in ARITHMETIC:
-                under = (self._bits.get(operand, 0) for operand in operands)
-                self._bits[index] = functools.reduce(int.__or__, under)
         self._tables: dict[tuple[tuple[int, ...], tuple[int, ...] | None], _Table] = {}
         self._growing = threading.Lock()
 
-    def _holding(self, leaves: Sequence[int], roots: Sequence[int]) -> list[bool]:
-        bits = functools.reduce(int.__or__, (self._bits.get(root, 0) for root in roots), 0)
-        return [bool(bits & self._bits.get(leaf, 0)) for leaf in leaves]
-
     def lags_of(self, rows: Sequence[int]) -> list[int]:
         """The lags that the rates of these compartments read."""
-        held = self._holding(self._lags, [self._reads.rates[row] for row in rows])
-        return [lag for lag, is_held in enumerate(held) if is_held]
+        return sorted(lag for _, lag in self._table(self._rates(rows), None).lags)
 
     def _table(self, roots: tuple[int, ...], leaves: tuple[int, ...] | None) -> _Table:
         """The roots' derivatives by the leaves, or with None their values as one column."""
@@ -184,14 +173,18 @@ class Linearisation:
         inner = self._evaluate(self._table(self._channels(lags), states), at)
         return both[:, : len(rows)], both[:, len(rows) :].swapaxes(0, 1), inner
 
-    def along(
-        self, rows: Sequence[int], lags: Sequence[int], tangents: Mapping[int, float], at: Point
-    ) -> Floats:
-        """One-sided slopes of rates and then channels, as compartments and lags move together."""
+    def along(self, rows: Sequence[int], lags: Sequence[int], moves: Floats, at: Point) -> Floats:
+        """One-sided slopes of rates and then channels, as all compartments and then lags move."""
         graph, leaves = self._graph, self._states + self._lags
+        named = {f"move of {leaf}": move for leaf, move in zip(leaves, moves, strict=True)}
         with self._growing:
-            moves = {leaves[place]: graph.const(size) for place, size in tangents.items()}
-            slopes = differentiate(graph, self._rates(rows) + self._channels(lags), moves)
+            tangents = {
+                leaf: graph.add("parameter", (), name)
+                for leaf, name in zip(leaves, named, strict=True)
+                if named[name].any()
+            }
+            slopes = differentiate(graph, self._rates(rows) + self._channels(lags), tangents)
+        at = at._replace(parameters={**at.parameters, **named})
         return self._evaluate(self._table(tuple(slopes), None), at, keeps_nan=True)[:, 0]
 
     def after_pulse(self, train: int, at: Point) -> Floats:

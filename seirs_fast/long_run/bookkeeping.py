@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Floats
-from ..analysis.cycle import GAUSS_ROOTS, GAUSS_WEIGHTS, Cycle, Delay
+from ..analysis.cycle import Cycle, Delay, gauss
 from ..analysis.declaration import Declaration
 from ..analysis.linearise import Point, linearise
 from ..analysis.stays import yet_to_leave
@@ -38,13 +38,6 @@ _Slopes = tuple[Floats, dict[Delay, Floats], Floats]
 
 def _arbitrary(count: int, *shape: int) -> Floats:
     return np.random.default_rng(0).random((*shape, 1, count))
-
-
-def _gauss(edges: Floats) -> tuple[Floats, Floats]:
-    """Points [1, any] and weights for an integral over these panels."""
-    halves = np.diff(edges)[:, None] / 2
-    points = edges[:-1, None] + halves * (1 + GAUSS_ROOTS)
-    return points.reshape(1, -1), (halves * GAUSS_WEIGHTS).ravel()
 
 
 def extremes_of(states: Floats) -> Floats:
@@ -88,6 +81,7 @@ class Books:
     events: Floats  # the times at which they switch, or do something brief
     empty: tuple[int, ...] = ()  # compartments that stay at zero
     since: float = 0.0  # where the season starts, if the rates do not repeat
+    _frozen: dict[tuple[int, ...], Floats] = dataclasses.field(default_factory=dict, init=False)
 
     def under(self, cycle: Cycle) -> "Books":
         parameters, events = cycle.variants.parameters, cycle.features[0]
@@ -175,13 +169,9 @@ class Books:
     def _slopes(self) -> _Slopes:
         return self._both_slopes[0]
 
-    @functools.cached_property
-    def _identity(self) -> Floats:
-        return np.eye(len(self._people)).repeat(len(self._times), axis=1)
-
     def _balance(self, slopes: _Slopes, rate: float, at_once: bool) -> tuple[Floats, Floats]:
         now, later, pulses = slopes
-        terms = [now, rate * self._identity]
+        terms = [now, rate * np.eye(len(now)).repeat(len(self._times), axis=1)]
         terms += [delay.mass(np.array([-rate])) * part for delay, part in later.items()]
         others = [pulses, *(later.values() if at_once else ())]
         net = np.hstack([np.sum(terms, axis=0), *others])
@@ -227,22 +217,30 @@ class Books:
         return rates.sum(axis=0) / whole, np.abs(rates / whole).sum(axis=0)
 
     @functools.cached_property
+    def factors(self) -> Floats:
+        """By which each pulse multiplies the whole population. NaN if that depends on the state."""
+        gains = self._slopes[2].sum(axis=0).reshape(-1, len(self._people) * len(self._times))
+        return np.where(np.ptp(gains, axis=1) <= _CANCELS, 1 + gains[:, 0], np.nan)
+
+    @functools.cached_property
     def breathes(self) -> bool:
-        """Whether the population changes per head with the season alone, and by nothing in all."""
-        system, at = self.declaration.system, self._far_and_near
-        if not self.season or self.since or system.scale_free or len(self._constant_sums):
+        """Whether the population changes per head with the date alone, and by nothing in all."""
+        system, at, span = self.declaration.system, self._far_and_near, self.season or 1.0
+        swings = self.season or (np.abs(self.factors - 1) > _CANCELS).any()
+        repeats = not (self.since or any(train.at for train in system.pulses))
+        if not (swings and repeats) or system.scale_free or len(self._constant_sums):
             return False
         (far, near), gross = self._growths(at)
-        kicks = self._slopes[2]
-        only_move = (np.abs(kicks.sum(axis=0)) <= _CANCELS * np.abs(kicks).sum(axis=0)).all()
-        if not (only_move and np.abs(far - near).max() <= _CANCELS * gross.max()):
+        if not np.abs(far - near).max() <= _CANCELS * gross.max():
             return False
-        even = np.linspace(0, self.season, 2 * _PANELS + 1)
-        times, weights = _gauss(np.unique([*even, *self.events[self.events < self.season]]))
+        edges = np.union1d(np.linspace(0, span, 2 * _PANELS + 1), self.events[self.events < span])
+        times, weights = map(np.ravel, gauss(edges[:-1], edges[1:]))
         states = at.states[:, :1, :1].repeat(len(weights), axis=2)
         lags = {lag: value[:1, :1] for lag, value in at.lags.items()}
-        growths, gross = self._growths(Point(self.parameters, states, times, lags))
-        is_balanced = abs(growths[0] @ weights) <= _CANCELS * gross[0] @ weights
+        growths, gross = self._growths(Point(self.parameters, states, times[None], lags))
+        intervals = [train.every for train in system.pulses if train.every is not None]
+        kicks = span * np.log(self.factors) / system.graph.evaluate(intervals, self.parameters)
+        is_balanced = abs(growths[0] @ weights + kicks.sum()) <= _CANCELS * gross[0] @ weights
         return is_balanced and not self._is_fed(self._widened(np.ones((1, len(self._people)))))
 
     @functools.cached_property
@@ -250,10 +248,6 @@ class Books:
         """[total, compartment]: the sums that are conserved, at least from period to period."""
         whole = np.ones((1, len(self._people)))
         return self._widened(whole if self.breathes else self._constant_sums)
-
-    @functools.cached_property
-    def _frozen(self) -> dict[tuple[int, ...], Floats]:
-        return {}
 
     def frozen(self, rows: Sequence[int]) -> Floats:
         """Further totals, of which only empty compartments change any: the recovered, say."""
@@ -395,14 +389,6 @@ class Books:
         is_anyone = np.any([lags[lag] != 0 for lag in self.taps[delay]], axis=0)
         return (is_anyone * np.nan_to_num(with_lags - without, posinf=0, neginf=0))[:, 0]
 
-    @functools.cached_property
-    def waits(self) -> dict[Delay, float]:
-        """The mean age at which each delay reads."""
-        return {
-            delay: float(np.nan_to_num(np.multiply(*delay.quadrature).sum() / delay.total.item()))
-            for delay in self.taps
-        }
-
     def held_at(self, time: float, past: Callable[[Floats], Floats], knots: Floats) -> Floats:
         """What each compartment holds or is due. `past` gives states [compartment, time]."""
         held = past(np.array([time]))[:, 0]
@@ -413,8 +399,7 @@ class Books:
             assert waiting.edges is not None
             even = np.linspace(0, length, _PANELS + 1)
             edges = np.unique([*waiting.edges[0], *even, *(time - knots).clip(0, length)])
-            ages, weights = _gauss(edges)
+            ages, weights = dataclasses.replace(waiting, edges=edges[None]).quadrature
             channels = dict(enumerate(self.channels(past(time - ages[0])[:, None])))
-            weights = weights * waiting.weight(ages)[0]
-            held = held + self.arrivals(delay, time - ages + length, channels) @ weights
+            held = held + self.arrivals(delay, time - ages + length, channels) @ weights[0]
         return held

@@ -19,12 +19,12 @@ from ..equations.model import Model, check_model
 from ..runs.settings import Settings
 from ..runs.solution import Solution
 from .counters import with_counters
-from .course import DEGREE, Course, Direction, Kind, check_regular, repeated
-from .guesses import STILL, Search, checked
+from .course import DEGREE, Course, Direction, Kind, NotFound, check_regular, repeated
+from .guesses import Search
 from .kinks import is_sliver
-from .newton import PATIENT, Solved, regridded, solve
+from .newton import PATIENT, STILL, Solved, checked, regridded, solve
 from .spectrum import Complexes, Spectrum, spectrum_of
-from .step import Aim, NotFound, books_on, holdings
+from .step import Aim, Step, books_on, holdings
 from .tracing import Station, Tracer
 
 DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
@@ -188,9 +188,7 @@ def station_from(model: Model, guess: Any, periods: int, error: float) -> Statio
                 raise search.no_orbit(
                     str(failure), "Use continuation to reach these parameters."
                 ) from None
-    return Station(
-        *(search.from_run if isinstance(guess, Solution) else search.from_history)(guess)
-    )
+    return search.from_run(guess) if isinstance(guess, Solution) else search.from_history(guess)
 
 
 def station_at(point: Point, model: Model, parameter: str) -> Station | None:
@@ -204,7 +202,8 @@ def station_at(point: Point, model: Model, parameter: str) -> Station | None:
     course = course.but(degrees=books.degrees if books.grows(aim.held) else None)
     spectrum = Spectrum(point.orbit.exponents, 0.0)
     tangent = point._tangent if parameter == point.parameter else None
-    return Station(Solved.as_it_is(course, books, aim), spectrum, tangent, point.kind)
+    solved = Solved(course, books, aim, Step(course, books, aim), 0)  # Newton has no footing here
+    return Station(solved, spectrum, tangent, point.kind)
 
 
 def _beyond(point: Point, model: Model, periods: int, error: float) -> Station | None:
@@ -237,10 +236,7 @@ def _verified(solved: Solved, tol: float) -> tuple[Solved, float]:
             solved, coarse.grid.split(np.where(is_sliver(coarse.grid), 1, 2)), PATIENT
         )
         course, rows = solved.course, solved.step.rows
-        grid = Grid(
-            coarse.cycle, course.grid.edges * coarse.period / course.period, course.grid.rule
-        )
-        gaps = course.grid.by_element(np.abs(coarse.carried(coarse.states, grid) - course.states))
+        gaps = course.grid.by_element(np.abs(coarse.beside(course) - course.states))
         error = max(
             (gaps.max(axis=2)[rows] / solved.sizes[rows]).max(),
             abs(coarse.period / course.period - 1),
@@ -312,15 +308,12 @@ def orbit(
         raise ValueError(f"tol must be at least {_SMALLEST_TOL:g} and below 1, got {tol:g}.")
     roughness = min(SHARE_OF_TOL * tol, _ROUGHEST)
     with np.errstate(all="ignore"):
-        station = _beyond(guess, model, periods, roughness) if isinstance(guess, Point) else None
-        if (
-            isinstance(guess, Point)
-            and guess.orbit.model == model
-            and periods == periods_of(guess.orbit)
-        ):
-            return guess.orbit
-        start = guess.orbit if isinstance(guess, Point) else guess
-        station = station or station_from(model, start, periods, roughness)
+        station = None
+        if isinstance(guess, Point):
+            if guess.orbit.model == model and periods == periods_of(guess.orbit):
+                return guess.orbit
+            station, guess = _beyond(guess, model, periods, roughness), guess.orbit
+        station = station or station_from(model, guess, periods, roughness)
         try:
             solved, error = _verified(station.solved, tol)
         except (NotFound, OutOfReach):

@@ -17,7 +17,7 @@ from ..analysis.linearise import Linear
 from ..analysis.stays import due
 from ..analysis.steady import masses
 from .bookkeeping import Books, reduced
-from .course import Course, Direction, Kind
+from .course import Course, Direction, Kind, NotFound
 
 #: The equations then hold to this share of their largest terms.
 _MISSES = 1e-9
@@ -30,10 +30,6 @@ _MOST_UNKNOWNS = 100_000
 LONG_IF_STEADY = 1e3
 
 
-class NotFound(Exception):
-    """Newton's method failed. The text is a clause that says how."""
-
-
 def books_of(cycle: Cycle, sizes: Floats, visited: Floats) -> Books:
     parameters, season, events = cycle.variants.parameters, cycle.forcing.item(), cycle.features[0]
     return Books(cycle.declaration, parameters, cycle.delays, sizes, visited, season, events)
@@ -44,9 +40,11 @@ def books_on(course: Course) -> Books:
 
 
 def _counted(course: Course, books: Books) -> Floats:
-    """How much each point counts in a total. One that breathes is taken at the period's end."""
+    """How much each point counts in a total. One that breathes is taken as a period starts."""
     shares = np.full(course.states.shape[1], float(not books.breathes))
-    shares[-1] += books.breathes / course.grid.mean_weights[0, -1]
+    if books.breathes:  # from the last point, since the first has no weight in a mean
+        trains = course.cycle.firings[0] if 0 in course.cycle.phases else []
+        shares[-1] = books.factors[trains].prod() / course.grid.mean_weights[0, -1]
     return shares
 
 
@@ -70,7 +68,8 @@ def holdings(course: Course, books: Books) -> Floats:
     if books.delays:
         lags = course.periodic.point(range(len(held))).lags
         lags = {lag: lags.get(lag, np.zeros((1, 1))) for lag in range(len(books.delays))}
-        for delay, wait in books.waits.items():
+        for delay in books.taps:
+            wait = np.nan_to_num(delay.moment / delay.total)
             held = held + wait * course.mean(books.arrivals(delay, course.grid.inner_times, lags))
     return held
 
@@ -101,6 +100,11 @@ class Aim:
     held: Floats  # gives the conserved totals
     normal: Direction | None = None  # steps keep square to it; without one the parameter is fixed
     scale: float = 1.0  # of the parameter
+
+    def carried(self, carry: Callable[[Floats], Floats]) -> "Aim":
+        """On another grid."""
+        normal = self.normal and self.normal._replace(states=carry(self.normal.states))
+        return dataclasses.replace(self, normal=normal)
 
 
 class Step:
@@ -178,7 +182,7 @@ class Step:
         if not len(totals):
             return
         held, by_value = holdings(course, books), np.zeros(len(course.states))
-        if nudged is not None and lags:  # a longer delay holds more people
+        if nudged is not None and (lags or books.breathes):  # delays hold people, pulses add them
             by_value = holdings(nudged, books.under(nudged.cycle)) - held
             by_value /= nudged.value - course.value
         if course.stays:  # whose rows lack their flows
@@ -188,9 +192,8 @@ class Step:
             own = total[self.rows]
             slope = own[:, None] * _counted(course, books)
             for outer, inner, lag in zip(linear.outer, linear.inner, lags, strict=True):
-                delay = books.delays[lag]
                 flow = due(grid, course.cycle.delays[lag], np.tensordot(own, outer, 1))
-                slope += books.waits[delay] * delay.total.item() * flow * inner[:, 0]
+                slope += books.delays[lag].moment * flow * inner[:, 0]
             self._unknowns.append(Direction(0 * course.states))
             self._columns.append(
                 np.sign(own)[:, None] * self._weights * grid.scales / course.period
