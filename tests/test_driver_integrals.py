@@ -89,3 +89,15 @@ def test_an_integrand_that_five_points_of_the_history_do_not_show(summed, kinks)
     model = declare(rates, "u y", lambda self: [never], signed=("u",))
     solution = sf.simulate(model, {"u": lambda t: t + 2, "y": 0}, 1)
     assert solution["y"][-1] == pytest.approx(quad(brought, -2, 3, points=[-1, 2, *kinks])[0])
+
+
+@pytest.mark.parametrize("has_jump", [False, True])
+def test_the_given_past_under_a_clock_that_counts_days_from_the_year_0(has_jump, forced):
+    def integrand(old):
+        return old.W > 0.5 if has_jump else old.W
+
+    model = declare(lambda t, x, past: {"W": 0, "R": past.integral(integrand, 1)}, "W R")
+    history = {"W": lambda u: np.sin(4 * np.pi * u) ** 2, "R": 0}
+    solution = sf.simulate(model, history, 737302, t_start=737300, tol=1e-9)
+    # Its mean is a half, and each wave is symmetric, so on average it stays for half the length.
+    assert solution["R"][-1] == pytest.approx(0.25, rel=1e-8)

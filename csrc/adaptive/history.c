@@ -10,13 +10,14 @@ enum { MANY_PIECES = 4096 };
 
 /* ---- The given past ---- */
 
+/* The time counts from the start of piece p, so that a large clock does not round it. */
 double sf_given_value(const run *r, int32_t kept, int32_t p, double time, double *slope)
 {
     const sf_given *given = r->task->given + kept;
     const double *edge = r->task->past_edges + p, half = (edge[1] - edge[0]) / 2;
     const double *weights = given->weights + (ptrdiff_t)p * given->width * given->terms;
     const sf_rows rows = given->coefficients;
-    double exact = (time - edge[0]) / half - 1, reach = 1 + 2 * OVERHANG;
+    double exact = time / half - 1, reach = 1 + 2 * OVERHANG;
     double x = larger(-reach, smaller(reach, exact)), value = 0, change = 0;
     EACH(k, given->width) {
         double sum = 0, derivative = 0;
@@ -163,6 +164,7 @@ static __attribute__((noinline)) void read_given(run *r, int32_t index, double t
     double inside = smaller(larger(time, home->start.high + margin), home[1].start.high - margin);
     int32_t p = given_piece(r->task, larger(inside, t->earliest));
     t->piece = p - r->task->past_pieces;
+    time -= r->task->past_edges[p];
     for (int32_t i = own->first_read; i < own[1].first_read; i++)
         values[i] = sf_given_value(r, routine_of(r)->reads[i], p, time, slopes + i);
 }

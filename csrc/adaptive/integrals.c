@@ -35,10 +35,11 @@ static void fit_integrands(run *r, int32_t p, double from, double to, int halvin
 {
     static const double shares[] = {0, 1.0 / 3, 2.0 / 3, 1, OFF_CENTRE};
     const int32_t width = r->integrands.width, gaps = routine_of(r)->gaps;
-    const double tol = smaller(r->tol, r->task->job->tol);
+    const double tol = smaller(r->tol, r->task->job->tol), middle = (from + to) / 2;
     double *v = r->stages, *low = r->values, *high = r->spare, cubic[TERMS];
     EACH(s, 5) {
-        given_integrands(r, p, from + shares[s] * (to - from), v + s * width);
+        given_integrands(r, p, from - r->task->past_edges[p] + shares[s] * (to - from),
+                         v + s * width);
         EACH(j, gaps) {
             low[j] = smaller(gaps_of(r)[j], s ? low[j] : INFINITY);
             high[j] = larger(gaps_of(r)[j], s ? high[j] : -INFINITY);
@@ -55,9 +56,10 @@ static void fit_integrands(run *r, int32_t p, double from, double to, int halvin
         r->errors[c] = larger(fabs(ends) + fabs(inner), r->errors[c]);
         fits &= !(fabs(value_at(cubic, OFF_CENTRE) - v[4 * width + c]) > tol * r->errors[c]);
     }
-    if (!fits && halvings < MOST_HALVINGS && r->integrands.pieces.count < MOST_FITS) {
-        fit_integrands(r, p, from, (from + to) / 2, halvings + 1);
-        fit_integrands(r, p, (from + to) / 2, to, halvings + 1);
+    const bool can_halve = halvings < MOST_HALVINGS && from < middle && middle < to;
+    if (!fits && can_halve && r->integrands.pieces.count < MOST_FITS) {
+        fit_integrands(r, p, from, middle, halvings + 1);
+        fit_integrands(r, p, middle, to, halvings + 1);
         return;
     }
     double *terms = add_piece(r, &r->integrands, (piece){{from, 0}, 1 / (to - from), to - from});
