@@ -222,6 +222,19 @@ def test_a_slide_along_the_edge_of_a_flat_test(is_high, start):
     assert solution["on"][-1] == pytest.approx((start + 4) / 2.5)
 
 
+@pytest.mark.parametrize("height", [0, 0.5, 2])
+@pytest.mark.parametrize(("level", "start"), [(0, 0), (0, 2020), (1, 2020)])
+def test_a_flat_test_is_slid_along_and_left_each_season(level, start, height):
+    def rates(t, x, past):
+        return {"y": sf.sin(t - start) + 1 - 1.5 * (np.clip(x.y - level, 0, 1) > 0)}
+
+    # It last leaves the level where the sine rises through a half.
+    solution = sf.simulate(declare(rates), {"y": level + height}, start + 20, t_start=start)
+    left = 37 * np.pi / 6
+    rise = np.cos(left) - np.cos(20) - (20 - left) / 2
+    assert solution["y"][-1] == pytest.approx(level + rise, abs=1e-6)
+
+
 def test_a_test_that_only_touches_its_level():
     model = declare(lambda t, x, past: {"y": sf.minimum(1, sf.sin(t)) >= 1})
     assert sf.simulate(model, {"y": 0}, 20)["y"][-1] == 0

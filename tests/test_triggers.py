@@ -259,3 +259,31 @@ def test_steps_that_no_error_holds_back_do_not_fall_in_with_a_wave():
         warnings.simplefilter("ignore", sf.SeirsWarning)
         solution = sf.simulate(with_pulses(steady, yearly), {"y": 0}, 100)
     assert len(solution.pulse_times[0]) == 100 or solution.error > 1e-6
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_slide_along_a_triggers_level_fires_it_once(level, tol):
+    """It comes down to the level, and leaves it where the sine rises through a half."""
+    model = with_pulses(
+        lambda t, x, past: {"y": sf.sin(t) + 1.5 - 2 * (x.y > level)},
+        sf.Pulse(lambda x: {}, when=lambda x: (x.y - level) * (3 + sf.sin(x.y))),
+        sf.Pulse(lambda x: {}, when=lambda x: x.y <= level),
+        sf.Pulse(lambda x: {}, every=0.7),
+    )
+    leaves, arrives, _ = sf.simulate(model, {"y": level + 0.3}, 19, tol=tol).pulse_times
+    assert leaves == pytest.approx(np.array([13, 25]) * np.pi / 6, abs=1e-3)
+    starts, heights = np.array([0, *leaves]), np.array([0.3, 0, 0])
+    falls = np.cos(arrives) - np.cos(starts) + (arrives - starts) / 2
+    assert falls == pytest.approx(heights, abs=10 * tol)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+def test_the_errors_of_a_slide_along_a_curve_do_not_fire_a_trigger_again(tol):
+    def rates(t, x, past):
+        return {"u": sf.cos(t), "y": 2 - 4 * (x.y > sf.sin(x.u) + 1)}
+
+    pulse = sf.Pulse(lambda x: {}, when=lambda x: x.y - sf.sin(x.u) - 1)
+    model = with_pulses(rates, pulse, names="u y", signed=("u",))
+    (time,) = sf.simulate(model, {"u": 0, "y": 0}, 30, tol=tol).pulse_times[0]
+    assert 2 * time == pytest.approx(np.sin(np.sin(time)) + 1, abs=tol)

@@ -32,7 +32,7 @@ void sf_set_side(run *r, int32_t leader, double side)
     sides_of(r)[leader] = side;
     if (r->slide >= 0 && leader != r->slide) return;
     EACH(j, routine_of(r)->gaps)
-        if (is_tied(r, j)) sides_of(r)[j] = r->gaps[j].ties[side > 0];
+        if (is_led(r, j)) sides_of(r)[j] = r->gaps[j].ties[side > 0];
 }
 
 /* Filippov's solution: the mixture of the two sides under which the gap stays as it is. */

@@ -9,6 +9,8 @@
 static const double PILED_UP = 1e-6, STEADILY = 3;
 /* A gap is still on its surface within this share of its terms. */
 static const double ON_SURFACE = 64 * DBL_EPSILON;
+/* A run that starts to slide within this share of its length was on the level already. */
+static const double AT_ONCE = 1e-12;
 /* Rounds of events that set each other off at one instant. */
 enum { MOST_ROUNDS = 100 };
 
@@ -23,6 +25,8 @@ void sf_look_at_gaps(run *r)
         r->leeways[j] = ON_SURFACE * r->sizes[j];
     }
 }
+
+static double value_of(const run *r, int32_t j) { return r->values[j] - r->gaps[j].offset; }
 
 void sf_fire(run *r, uint32_t trains)
 {
@@ -53,15 +57,33 @@ static uint32_t pull_trigger(run *r, int32_t j)
     return UINT32_C(1) << routine_of(r)->gap_trains[j];
 }
 
-/* With the one that ended the step go any that reached zero with it, up to rounding. */
+/* With the one that ended the step go any that reached zero with it, up to rounding. One that is
+ * tied to a slide stays as it is, until the two part. */
 static uint32_t triggers_reached(run *r)
 {
     uint32_t trains = 0;
     EACH(j, routine_of(r)->gaps) {
-        const bool has_arrived = r->values[j] >= -r->leeways[j] && r->margins[j] > r->leeways[j];
-        if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) continue;
-        if (sides_of(r)[j] < 0 && (j == r->located || has_arrived)) trains |= pull_trigger(r, j);
-        else if (j == r->located || r->values[j] < -r->leeways[j]) sides_of(r)[j] = -1;
+        if (!is_trigger(r, j)) continue;
+        const bool is_below = value_of(r, j) < -r->leeways[j];
+        const bool has_arrived = j == r->located || (!is_below && r->margins[j] > r->leeways[j]);
+        if (is_tied(r, j)) {
+            if (j == r->located) r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
+        } else if (sides_of(r)[j] < 0 && has_arrived) trains |= pull_trigger(r, j);
+        else if (j == r->located || is_below) sides_of(r)[j] = -1;
+    }
+    return trains;
+}
+
+/* A slide that begins on a trigger's level fires it from below, and arms it from above. */
+static uint32_t triggers_on_slide(run *r)
+{
+    const sf_mesh *mesh = r->task->mesh;
+    if (r->now.high - mesh->start < AT_ONCE * (mesh->end - mesh->start)) return 0;
+    uint32_t trains = 0;
+    EACH(j, routine_of(r)->gaps) {
+        const double from = is_trigger(r, j) ? r->gaps[j].ties[sides_of(r)[r->slide] < 0] : 0;
+        if (from > 0) sides_of(r)[j] = -1;
+        if (from < 0 && sides_of(r)[j] < 0) trains |= pull_trigger(r, j);
     }
     return trains;
 }
@@ -86,11 +108,11 @@ static void cross(run *r, int32_t j)
     } else if (past_gaps >= 0) {
         if (past_gaps % TAP_MARGINS == 2) fail(r, SF_NEGATIVE_DELAY, past_gaps / TAP_MARGINS);
         else move_tap(r, past_gaps / TAP_MARGINS, past_gaps % TAP_MARGINS);
-    } else if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) {
+    } else if (!is_trigger(r, j)) {
         const double side = is_tied(r, j) ? 0 : sides_of(r)[j];
-        const double from = side != 0 ? side : r->values[j] > r->gaps[j].offset ? -1 : 1;
+        const double from = side != 0 ? side : value_of(r, j) > 0 ? -1 : 1;
         r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
-        if (routine_of(r)->gap_kinds[j] != SF_CAP) sf_cross_switch(r, j, from);
+        if (kind_of(r, j) != SF_CAP) sf_cross_switch(r, j, from);
         else sides_of(r)[j] = -from, note_break(r, SF_BEND);
     }
 }
@@ -122,12 +144,12 @@ static bool review_switches(run *r)
 {
     bool changed = false;
     EACH(j, routine_of(r)->gaps) {
-        const double value = r->values[j] - r->gaps[j].offset, side = sides_of(r)[j];
-        if (routine_of(r)->gap_kinds[j] == SF_TRIGGER || j == r->slide || is_tied(r, j)) continue;
+        const double value = value_of(r, j), side = sides_of(r)[j];
+        if (is_trigger(r, j) || j == r->slide || is_tied(r, j)) continue;
         if (!((side != 0 ? -side * value : fabs(value)) > r->leeways[j])) continue;
         sides_of(r)[j] = sign_of(value);
         r->gaps[j].offset = 0, r->gaps[j].events++, changed = true;
-        note_break(r, routine_of(r)->gap_kinds[j] == SF_CAP ? SF_BEND : SF_KINK);
+        note_break(r, kind_of(r, j) == SF_CAP ? SF_BEND : SF_KINK);
     }
     return changed;
 }
@@ -138,12 +160,12 @@ static uint32_t review_triggers(run *r)
     uint32_t trains = 0;
     EACH(j, routine_of(r)->gaps) {
         double *side = sides_of(r) + j;
-        if (routine_of(r)->gap_kinds[j] != SF_TRIGGER) continue;
+        if (!is_trigger(r, j) || is_tied(r, j)) continue;
         /* An earlier run may have ended just as it was due. */
         const double least =
             *side == 0 && r->task->mesh->continues ? r->leeways[j] : -r->leeways[j];
-        if (r->values[j] < least) *side = -1;
-        else if (*side < 0 && r->values[j] > r->leeways[j]) trains |= pull_trigger(r, j);
+        if (value_of(r, j) < least) *side = -1;
+        else if (*side < 0 && value_of(r, j) > r->leeways[j]) trains |= pull_trigger(r, j);
         else if (*side == 0) *side = 1;
     }
     return trains;
@@ -186,8 +208,10 @@ void sf_handle_events(run *r)
         *ignores_sides_of(r) = 1, review(r, slide_marks), *ignores_sides_of(r) = 0;
     } else if (routine_of(r)->watches) {
         sf_look_at_gaps(r);
-        trains = triggers_reached(r);
+        const bool slid = r->slide >= 0;
         if (r->located >= 0) cross(r, r->located);
+        trains = triggers_reached(r);
+        if (r->slide >= 0 && !slid) trains |= triggers_on_slide(r);
         if (r->slide >= 0) sf_look_at_gaps(r), sf_mark_slide(r, slide_marks);
     }
     sf_fire(r, trains | sf_take_due(r));

@@ -10,6 +10,8 @@ static const double ROUNDING = 16 * DBL_EPSILON;
 static const double TOUCHING = 4;
 /* Two gaps are one surface while they agree within this many times the steps' tolerance. */
 static const double SAME_SURFACE = 1e3;
+/* Even at a level of 0, rounding moves a slide by up to this share of its drifts. */
+static const double WANDERING = 1e-13;
 static const double FAR = 1e300;
 /* An event is foreseen up to so many steps ahead, if Newton's method settles to this share. */
 static const double FORESIGHT = 2.5, SETTLED = 0.02;
@@ -47,7 +49,8 @@ INLINE void find_margins(run *r, double share, double *margins)
     if (routine->gaps) sf_execute(r, SF_FIND_GAPS);
     EACH(j, routine->gaps) {
         const double value = gaps_of(r)[j] - r->gaps[j].offset, side = sides_of(r)[j];
-        margins[j] = side != 0 && !is_tied(r, j) ? side * value : -fabs(value);
+        if (is_tied(r, j)) margins[j] = -off_zero(r, j, gaps_of(r)[j]);
+        else margins[j] = side != 0 ? side * value : -fabs(value);
     }
     EACH(t, routine->taps)
         find_tap_margins(r, t, offset, margins + routine->gaps + TAP_MARGINS * t);
@@ -62,8 +65,13 @@ void sf_find_leeways(run *r)
 {
     const int32_t gaps = routine_of(r)->gaps;
     if (gaps) sf_execute(r, SF_FIND_GAP_SIZES);
-    EACH(j, gaps)
-        r->leeways[j] = sizes_of(r)[j] * (is_tied(r, j) ? SAME_SURFACE * r->tol : ROUNDING);
+    const double wandering = WANDERING * (r->task->mesh->end - r->task->mesh->start);
+    EACH(j, gaps) {
+        const double size = sizes_of(r)[j];
+        r->leeways[j] = !is_tied(r, j)
+                            ? size * ROUNDING
+                            : size * SAME_SURFACE * r->tol + wandering * r->gaps[j].fastest;
+    }
     for (int32_t j = gaps; j < margin_count(r); j++) r->leeways[j] = r->resolution / 4;
     if (r->slide >= 0)
         r->leeways[r->slide] = r->leeways[margin_count(r) - 1] =
@@ -168,8 +176,7 @@ static bool is_far(const run *r, int32_t j)
 
 INLINE bool is_spent(const run *r, int32_t j)
 {
-    const sf_routine *routine = routine_of(r);
-    return j < routine->gaps && routine->gap_kinds[j] == SF_TRIGGER && sides_of(r)[j] > 0;
+    return j < routine_of(r)->gaps && is_trigger(r, j) && sides_of(r)[j] > 0 && !is_tied(r, j);
 }
 
 /* From the end of a whole step to the start of the next. Arming a trigger changes no rates, so one

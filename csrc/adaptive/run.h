@@ -131,7 +131,8 @@ typedef struct {
     double offset; /* where its gap counts as zero; a slide may have left it a little way off */
     /* If it shares the surface that is being slid along: its sides below and above that. */
     double ties[2];
-    double events; /* crossings or firings */
+    double fastest; /* of its drifts at such times */
+    double events;  /* crossings or firings */
     /* Of a trigger: its last firing, the interval before, and the first of those that shrink. */
     double last_time, last_interval, first_interval, last_ratio;
     /* Of a switch: its speeds at its last two crossings, and how many crossings were slower. */
@@ -237,26 +238,33 @@ static inline void note_break(run *r, int32_t order)
 
 static inline bool is_fixed(const run *r) { return isinf(r->task->local_tol); }
 
-static inline bool is_switch(const run *r, int32_t j)
-{
-    return routine_of(r)->gap_kinds[j] < SF_EDGE;
-}
+static inline int32_t kind_of(const run *r, int32_t j) { return routine_of(r)->gap_kinds[j]; }
+static inline bool is_switch(const run *r, int32_t j) { return kind_of(r, j) < SF_EDGE; }
+static inline bool is_trigger(const run *r, int32_t j) { return kind_of(r, j) == SF_TRIGGER; }
 
 static inline bool is_edge(const run *r, int32_t j)
 {
-    return !is_switch(r, j) && routine_of(r)->gap_kinds[j] < SF_CAP;
+    return kind_of(r, j) == SF_EDGE || kind_of(r, j) == SF_LAGGED_EDGE;
 }
 
 static inline bool is_lagged(const run *r, int32_t j)
 {
-    const int32_t kind = routine_of(r)->gap_kinds[j];
-    return kind == SF_LAGGED_SWITCH || kind == SF_LAGGED_EDGE;
+    return kind_of(r, j) == SF_LAGGED_SWITCH || kind_of(r, j) == SF_LAGGED_EDGE;
 }
 
 static inline bool is_tied(const run *r, int32_t j)
 {
     return r->gaps[j].ties[0] != 0 || r->gaps[j].ties[1] != 0;
 }
+
+/* Where a gap is flat it is 0, whatever its offset. */
+static inline double off_zero(const run *r, int32_t j, double value)
+{
+    return smaller(fabs(value - r->gaps[j].offset), fabs(value));
+}
+
+/* A trigger's side only says whether it is armed, so it does not go with the leader's. */
+static inline bool is_led(const run *r, int32_t j) { return is_tied(r, j) && !is_trigger(r, j); }
 
 static inline double *ignores_sides_of(const run *r)
 {

@@ -202,10 +202,7 @@ static void count_event(run *r)
          !is_too_slow(r, &r->events_checked_at, EVENTS_IN_A_CHECK, r->task->mesh->max_breaks)))
         return;
     if (past_gaps >= 0 && j < margin_count(r) - 1) fail(r, SF_STUCK_DELAY, past_gaps / TAP_MARGINS);
-    else
-        fail(r,
-             past_gaps < 0 && routine_of(r)->gap_kinds[j] == SF_TRIGGER ? SF_PILE_UP : SF_CHATTER,
-             j);
+    else fail(r, past_gaps < 0 && is_trigger(r, j) ? SF_PILE_UP : SF_CHATTER, j);
 }
 
 static void restart(run *r)

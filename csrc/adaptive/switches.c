@@ -40,14 +40,13 @@ static void untie(run *r)
 static void note_crossing(run *r, int32_t j)
 {
     const bool leads = r->slide < 0 || j == r->slide;
-    EACH(k, routine_of(r)->gaps) r->gaps[k].events += k == j || (leads && is_tied(r, k));
+    EACH(k, routine_of(r)->gaps) r->gaps[k].events += k == j || (leads && is_led(r, k));
     note_break(r, SF_KINK);
 }
 
 static bool is_at_zero(const run *r, int32_t k)
 {
-    const double value = smaller(fabs(r->values[k] - r->gaps[k].offset), fabs(r->values[k]));
-    return routine_of(r)->gap_kinds[k] < SF_CAP && value <= TOGETHER * r->sizes[k];
+    return kind_of(r, k) != SF_CAP && off_zero(r, k, r->values[k]) <= TOGETHER * r->sizes[k];
 }
 
 /* The sides that the other gaps at zero have on this side of gap j. Returns its drift. */
@@ -55,9 +54,11 @@ static double find_ties(run *r, int32_t j, bool above)
 {
     const double side = sides_of(r)[j] = above ? 1 : -1;
     sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
-    EACH(k, routine_of(r)->gaps)
-        if (k != j && is_at_zero(r, k))
-            r->gaps[k].ties[above] = side * sign_of(r->spare[k]) * sign_of(r->spare[j]);
+    EACH(k, routine_of(r)->gaps) {
+        if (k == j || !is_at_zero(r, k)) continue;
+        r->gaps[k].ties[above] = side * sign_of(r->spare[k]) * sign_of(r->spare[j]);
+        r->gaps[k].fastest = larger(fabs(r->spare[k]), r->gaps[k].fastest);
+    }
     return r->spare[j];
 }
 
@@ -87,6 +88,11 @@ static double tie_alike(run *r, int32_t j)
  * shares. So an edge leads in its place, unless it has been crossed and left a plain gap behind. */
 static int32_t tie_to_leader(run *r, int32_t j, double *from)
 {
+    /* The step ended just past the surface. At a level of 0 no terms show how little that is. */
+    sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
+    const double late = r->values[j] / r->spare[j];
+    EACH(k, routine_of(r)->gaps)
+        if (fabs(r->values[k] - late * r->spare[k]) <= TOGETHER * r->sizes[k]) r->values[k] = 0;
     EACH(k, j) {
         if (!is_edge(r, k) || !is_at_zero(r, k)) continue;
         const double side = sides_of(r)[k], drift = tie_alike(r, k), *ties = r->gaps[j].ties;
@@ -102,19 +108,20 @@ static void begin_slide(run *r, int32_t j, int32_t order)
 {
     if (r->slide >= 0) fail(r, SF_TWO_SURFACES, j);
     EACH(k, routine_of(r)->gaps)
-        if ((k == j || is_tied(r, k)) && routine_of(r)->gap_kinds[k] == SF_REPEATED_SWITCH)
+        if ((k == j || is_tied(r, k)) && kind_of(r, k) == SF_REPEATED_SWITCH)
             fail(r, SF_REPEATED_SLIDE, k);
     r->slide = j, r->slide_order = order;
 }
 
 void sf_end_slide(run *r, double side)
 {
+    sf_set_side(r, r->slide, side);
+    sf_look_at_gaps(r); /* one may have been flat on the other side */
     /* A little on the side that it leaves to, since it does so at a tangent. */
     EACH(k, routine_of(r)->gaps) {
         const double own = k == r->slide ? side : r->gaps[k].ties[side > 0];
         if (own != 0) r->gaps[k].offset = r->values[k] - own * r->tol / 100 * r->sizes[k];
     }
-    sf_set_side(r, r->slide, side);
     note_crossing(r, r->slide);
     untie(r);
     r->gaps[r->slide].dwindling = 0;
@@ -147,7 +154,7 @@ static bool averages_chatter(run *r, int32_t j, double speed)
     g->dwindling = speed < NO_FASTER * g->speeds[1] ? g->dwindling + 1 : floor(g->dwindling / 2);
     g->speeds[1] = g->speeds[0], g->speeds[0] = speed, g->last_time = r->now.high;
     if (g->dwindling < FEW_CROSSINGS || r->slide >= 0 || is_lagged(r, j) ||
-        routine_of(r)->gap_kinds[j] == SF_REPEATED_SWITCH ||
+        kind_of(r, j) == SF_REPEATED_SWITCH ||
         r->task->mesh->end - r->now.high < MANY_CROSSINGS * interval)
         return false;
     const double ripple = centre(r, j, false), tol = is_slower ? r->task->job->tol : 0;

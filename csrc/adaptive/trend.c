@@ -227,9 +227,7 @@ static bool may_yet_change(observer *o, run *r, bool is_extinct)
         const double *events = t->events + j, side = sides_of(r)[j];
         const bool early = events[2 * count] > events[0],
                    late = r->gaps[j].events > events[2 * count];
-        const bool is_trigger = routine->gap_kinds[j] == SF_TRIGGER;
-        if (routine->gap_kinds[j] == SF_CAP || (is_trigger && side > 0 && !early && !late))
-            continue;
+        if (kind_of(r, j) == SF_CAP || (is_trigger(r, j) && side > 0 && !early && !late)) continue;
         if (early && late) continue;
         if (early || late) return true;
         if (j == r->slide) {

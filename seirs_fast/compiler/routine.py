@@ -369,7 +369,7 @@ def routine_of(system: System) -> Routine:
 
     in_time = {clock: one, **dict(zip(states, rates, strict=False))}
     slope_of = dict(zip(lags, lag_slopes, strict=True))
-    switches = [gap.node if gap.kind < GapKind.CAP else graph.const(0.0) for gap in gaps]
+    switches = [gap.node if gap.kind != GapKind.CAP else graph.const(0.0) for gap in gaps]
     can_slide = any(gap.kind < GapKind.CAP for gap in gaps)
     for delay, own in zip(delays, by_tap.values(), strict=True):
         pace = graph.apply("sub", one, *differentiate(graph, [delay], in_time))
