@@ -27,7 +27,7 @@ enum {
 /* The first register of each kind. The state comes first. */
 typedef struct {
     int32_t rates, tangents, lags, lag_slopes, delay, sides, gaps, sizes;
-    int32_t time; /* then the segment time, and 1 if the switches are to ignore their sides */
+    int32_t time; /* then the segment time, 1 if the switches are to ignore their sides, ROUNDING */
     int32_t forcing, constants, end_of_constants, count;
 } sf_registers;
 

@@ -42,7 +42,7 @@ static void integrate_powers(double z, int32_t count, double *powers)
 static void find_own_moments(const run *r, int32_t index, const double *cubics, double *cluster)
 {
     const tap *t = r->taps + index;
-    const int32_t count = moment_count(t), first = routine_of(r)->tap_list[index].first_read;
+    const int32_t count = moment_count(t), first = FIRST_READ(r, index);
     double powers[POWERS], *moments = cluster + t->first_moment;
     integrate_powers(t->fixed.decay * cluster[0], count + 3, powers);
     EACH(i, read_count(r, index)) {
@@ -121,11 +121,10 @@ int64_t sf_read_cluster(run *r, int32_t index, int64_t p, double age)
     if (!(age + cluster[0] <= t->delay)) return 0;
     if (t->fixed.density && !expand_density(t->fixed.density, age, cluster[0], series)) return 0;
     const double left = exp(-t->fixed.decay * age);
-    double *values = r->registers + routine_of(r)->at.lags;
     EACH(i, read_count(r, index)) {
         double sum = 0;
         EACH(k, moment_count(t)) sum += series[k] * *moments++;
-        values[routine_of(r)->tap_list[index].first_read + i] += left * sum;
+        lags_of(r)[FIRST_READ(r, index) + i] += left * sum;
     }
     return size_of_cluster(p);
 }

@@ -1,6 +1,4 @@
 /* Do what is due between two steps: fire pulses, and move switches and taps to their new sides. */
-#include <float.h>
-
 #include "run.h"
 
 /* Firings pile up if their intervals keep shrinking, by ratios within the second factor of each
@@ -16,8 +14,7 @@ enum { MOST_ROUNDS = 100 };
 
 void sf_look_at_gaps(run *r)
 {
-    copy(r->registers, r->y, routine_of(r)->unknowns);
-    sf_load_time(r, 0, routine_of(r)->margins_read_past, false);
+    load_now(r, routine_of(r)->margins_read_past, false);
     if (!routine_of(r)->gaps) return;
     sf_execute(r, SF_FIND_GAPS), sf_execute(r, SF_FIND_GAP_SIZES);
     EACH(j, routine_of(r)->gaps) {

@@ -41,7 +41,8 @@ static void begin_taps(run *r)
         const sf_routine_tap *own = routine_of(r)->tap_list + t;
         tap *p = r->taps + t;
         *p = (tap){.scale = 1, .earliest = -INFINITY, .piece = -1, .entered = {-1e300, 0}};
-        for (int32_t i = own->first_read; i < own[1].first_read && own->varies; i++)
+        EACH_READ(i, r, t)
+        if (own->varies)
             p->earliest = larger(r->task->given[routine_of(r)->reads[i]].earliest, p->earliest);
         if (own->varies) continue;
         p->fixed =
@@ -154,25 +155,22 @@ INLINE int64_t find_piece(const history *h, moment time, int64_t low, int64_t hi
     return low;
 }
 
-static __attribute__((noinline)) void read_given(run *r, int32_t index, double time, double *values,
-                                                 double *slopes)
+static __attribute__((noinline)) void read_given(run *r, int32_t index, double time)
 {
     tap *t = r->taps + index;
-    const sf_routine_tap *own = routine_of(r)->tap_list + index;
     const segment *home = r->segments.items + t->segment;
     double margin = smaller(r->resolution, since(home[1].start, home->start) / 2);
     double inside = smaller(larger(time, home->start.high + margin), home[1].start.high - margin);
     int32_t p = given_piece(r->task, larger(inside, t->earliest));
     t->piece = p - r->task->past_pieces;
     time -= r->task->past_edges[p];
-    for (int32_t i = own->first_read; i < own[1].first_read; i++)
-        values[i] = sf_given_value(r, routine_of(r)->reads[i], p, time, slopes + i);
+    EACH_READ(i, r, index)
+    lags_of(r)[i] = sf_given_value(r, routine_of(r)->reads[i], p, time, slopes_of(r) + i);
 }
 
 INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
 {
-    double *values = r->registers + routine_of(r)->at.lags;
-    double *slopes = r->registers + routine_of(r)->at.lag_slopes;
+    double *values = lags_of(r), *slopes = slopes_of(r);
     tap *t = r->taps + index;
     const history *h = &r->states;
     const sf_routine_tap *own = routine_of(r)->tap_list + index;
@@ -182,7 +180,7 @@ INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
     const moment time = own->varies ? (moment){r->now.high - delay, r->now.low + offset}
                                     : roughly_later(r->now, -delay, offset - t->slip);
     if (home->first_piece < 0) {
-        read_given(r, index, time.high + time.low, values, slopes);
+        read_given(r, index, time.high + time.low);
         return;
     }
     const int64_t first = home->first_piece > h->dropped ? home->first_piece : h->dropped;
@@ -198,7 +196,8 @@ INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
     }
     const bool is_inside = exact >= -OVERHANG && exact <= 1 + OVERHANG;
     const double edge = exact < 0 ? -OVERHANG : 1 + OVERHANG;
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
+    EACH_READ(i, r, index)
+    {
         const int32_t kept = routine_of(r)->reads[i];
         const double *p = is_own_step ? r->polynomial + routine_of(r)->kept_list[kept] * TERMS
                                       : terms_at(h, t->piece) + kept * TERMS;
@@ -215,8 +214,6 @@ void sf_read_tap(run *r, int32_t index, double offset, bool with_slopes)
     if (own->is_distributed) sf_read_integral(r, index, offset, with_slopes);
     else if (own->varies || r->taps[index].delay > 0 || with_slopes)
         read_delay(r, index, offset, with_slopes);
-    else
-        for (int32_t i = own->first_read; i < own[1].first_read; i++)
-            r->registers[routine->at.lags + i] =
-                r->registers[routine->kept_list[routine->reads[i]]];
+    else EACH_READ(i, r, index)
+    lags_of(r)[i] = r->registers[routine->kept_list[routine->reads[i]]];
 }

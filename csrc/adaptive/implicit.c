@@ -1,6 +1,4 @@
 /* A step of Radau IIA, of order 5, by simplified Newton iterations (Hairer and Wanner's form). */
-#include <float.h>
-
 #include "run.h"
 
 static const double NODES[3] = {0.1550510257216822, 0.6449489742783178, 1.0};
@@ -114,12 +112,11 @@ static void load_tangent(run *r, int32_t column)
     const sf_routine *routine = routine_of(r);
     EACH(i, routine->compartments) r->registers[routine->at.tangents + i] = i == column;
     EACH(t, routine->taps) {
-        const sf_routine_tap *own = routine->tap_list + t;
-        double weight = own->is_distributed ? 0 : larger(1 - r->taps[t].delay / r->h, 0);
-        for (int32_t i = own->first_read; i < own[1].first_read; i++)
-            r->registers[routine->at.lag_slopes + i] =
-                weight != 0 && routine->kept_list[routine->reads[i]] == column ? smaller(weight, 1)
-                                                                               : 0;
+        double weight =
+            routine->tap_list[t].is_distributed ? 0 : larger(1 - r->taps[t].delay / r->h, 0);
+        EACH_READ(i, r, t)
+        slopes_of(r)[i] =
+            weight != 0 && routine->kept_list[routine->reads[i]] == column ? smaller(weight, 1) : 0;
     }
 }
 

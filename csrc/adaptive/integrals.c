@@ -109,15 +109,13 @@ void sf_keep_integrands(run *r)
 static void add_cubics(const run *r, int32_t index, double age, double width, const double *cubics,
                        bool with_slopes)
 {
-    const sf_routine *routine = routine_of(r);
-    const sf_routine_tap *own = routine->tap_list + index;
     double moments[4];
     sf_moments(&r->taps[index].fixed, age, width, moments);
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
-        const double *p = cubics + routine->reads[i] * TERMS;
-        EACH(k, 4) r->registers[routine->at.lags + i] += moments[k] * p[k];
-        EACH(k, with_slopes ? 3 : 0)
-            r->registers[routine->at.lag_slopes + i] += moments[k] * (k + 1) * p[k + 1] / width;
+    EACH_READ(i, r, index)
+    {
+        const double *p = cubics + routine_of(r)->reads[i] * TERMS;
+        EACH(k, 4) lags_of(r)[i] += moments[k] * p[k];
+        EACH(k, with_slopes ? 3 : 0) slopes_of(r)[i] += moments[k] * (k + 1) * p[k + 1] / width;
     }
 }
 
@@ -125,17 +123,15 @@ static void add_cubics(const run *r, int32_t index, double age, double width, co
 static void add_jumps(const run *r, int32_t index, double age, const double *older,
                       const double *newer)
 {
-    const sf_routine *routine = routine_of(r);
-    const sf_routine_tap *own = routine->tap_list + index;
     const tap *t = r->taps + index;
     const double from = smaller(larger(age, 0), (1 - SLIVER) * t->delay);
     const double width = smaller(from + SLIVER * t->delay, t->delay) - from;
     double moments[4];
     sf_moments(&t->fixed, from, width, moments);
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
-        const int32_t c = routine->reads[i] * TERMS;
-        r->registers[routine->at.lag_slopes + i] +=
-            moments[0] / width * (newer[c] - value_at(older + c, 1));
+    EACH_READ(i, r, index)
+    {
+        const int32_t c = routine_of(r)->reads[i] * TERMS;
+        slopes_of(r)[i] += moments[0] / width * (newer[c] - value_at(older + c, 1));
     }
 }
 
@@ -164,10 +160,9 @@ static void add_old_pieces(run *r, int32_t index, double offset, const double *n
 /* Each pass over a step's stages asks for the same offsets, and the old pieces give the same. */
 static void recall_old_pieces(run *r, int32_t index, double offset)
 {
-    const sf_routine_tap *own = routine_of(r)->tap_list + index;
     const int32_t count = read_count(r, index);
-    double *values = r->registers + routine_of(r)->at.lags + own->first_read;
-    double *sums = r->recalled + RECALLED * own->first_read;
+    double *values = lags_of(r) + FIRST_READ(r, index);
+    double *sums = r->recalled + RECALLED * FIRST_READ(r, index);
     tap *t = r->taps + index;
     EACH(slot, t->recalls < RECALLED ? t->recalls : RECALLED)
         if (t->offsets[slot] == offset) {
@@ -181,29 +176,28 @@ static void recall_old_pieces(run *r, int32_t index, double offset)
 
 void sf_read_integral(run *r, int32_t index, double offset, bool with_slopes)
 {
-    const sf_routine *routine = routine_of(r);
-    const sf_routine_tap *own = routine->tap_list + index;
     const tap *t = r->taps + index;
     const int32_t width = r->integrands.width;
-    double *values = r->registers + routine->at.lags,
-           *slopes = r->registers + routine->at.lag_slopes;
+    double *values = lags_of(r), *slopes = slopes_of(r);
     double newest[TERMS * width + 1];
     const bool is_instant = t->delay <= r->resolution;
     if (offset > 0 && !is_instant) {
         EACH(c, width) integrand_on_step(r, c, offset / r->h, newest + c * TERMS);
     } else if (is_instant || with_slopes) {
         sf_execute(r, SF_FIND_INTEGRANDS);
-        EACH(c, width) newest[c * TERMS] = rates_of(r)[routine->compartments + c];
+        EACH(c, width) newest[c * TERMS] = rates_of(r)[routine_of(r)->compartments + c];
     }
-    for (int32_t i = own->first_read; i < own[1].first_read; i++) {
+    EACH_READ(i, r, index)
+    {
         slopes[i] = 0;
         values[i] =
-            is_instant ? newest[routine->reads[i] * TERMS] * (t->fixed.density ? 1 : t->delay) : 0;
+            is_instant ? newest[routine_of(r)->reads[i] * TERMS] * (t->fixed.density ? 1 : t->delay)
+                       : 0;
     }
     if (is_instant) return;
     if (with_slopes) add_old_pieces(r, index, offset, newest, true);
     else recall_old_pieces(r, index, offset);
     if (offset > 0) add_cubics(r, index, 0, offset, newest, with_slopes), r->reads_itself = true;
-    for (int32_t i = own->first_read; i < own[1].first_read; i++)
-        values[i] *= t->scale, slopes[i] *= t->scale;
+    EACH_READ(i, r, index)
+    values[i] *= t->scale, slopes[i] *= t->scale;
 }

@@ -1,11 +1,7 @@
 /* Find the first event on a step. The margins are: one for each gap; for each tap, the time left
  * before and after it in its segment, and its delay; and last the far side's hold on a slide. */
-#include <float.h>
-
 #include "run.h"
 
-/* A margin must pass zero by this share of its terms, so that rounding makes no events. */
-static const double ROUNDING = 16 * DBL_EPSILON;
 /* A delay that only touches zero, or the start of the past, may pass it by so many tol. */
 static const double TOUCHING = 4;
 /* Two gaps are one surface while they agree within this many times the steps' tolerance. */

@@ -79,11 +79,11 @@ static void write_summary(pair *p, double difference, double steps)
                                 o->area[i] / o->closing_time};
         EACH(k, 4) column[(SF_SCALARS + k * n + i) * job->members] = r->cause ? NAN : parts[k];
         if (o->lowest[i] < -BEYOND_ERROR * job->tol * size_of(p, i) && !r->cause &&
-            !(job->program->roles[i] & SF_SIGNED))
+            !plays(r, i, SF_SIGNED))
             row[SF_NEGATIVE] = i + 1;
         if (scale > 0 && noise > job->tol * scale)
             row[SF_ROUNDING] = larger(smaller(noise / scale, 1), row[SF_ROUNDING]);
-        if (job->program->roles[i] & SF_INFECTIOUS && !r->cause)
+        if (plays(r, i, SF_INFECTIOUS) && !r->cause)
             row[SF_PEAK] = o->peak, row[SF_PEAK_TIME] = o->peak_time;
         for (int64_t k = o->output; k < job->output_count; k++)
             job->outputs[(r->member * n + i) * job->output_count + k] = NAN;
@@ -103,12 +103,12 @@ static void solve_member(pair *p)
     run *r = &p->own;
     const sf_task *task = r->task;
     const int64_t members = task->job->members;
-    double *report = task->report + r->member, difference, steps = 0;
+    double *report = task->report + r->member, difference, ripple, steps = 0;
     for (double tol = is_fixed(r) ? task->job->tol : task->local_tol;;) {
         difference = attempt(p, tol);
         if (steps == 0) report[SF_FIRST_DIFFERENCE * members] = difference;
         steps += (double)(r->steps + !r->steps);
-        const double ripple = larger(r->ripple, p->twin.ripple);
+        ripple = larger(r->ripple, p->twin.ripple);
         const double allowed = GAIN * larger(task->job->tol, ripple);
         if (status_of(p)) return;
         if (difference <= allowed || tol <= task->least_local_tol) break;
@@ -118,8 +118,7 @@ static void solve_member(pair *p)
     }
     write_summary(p, difference, task->record ? (double)r->steps : steps);
     report[SF_CAUSE * members] = r->cause, report[SF_CULPRIT * members] = r->culprit;
-    report[SF_STIFFNESS * members] = r->stiffness,
-                          report[SF_RIPPLE * members] = larger(r->ripple, p->twin.ripple);
+    report[SF_STIFFNESS * members] = r->stiffness, report[SF_RIPPLE * members] = ripple;
     if (r->cause == SF_BEYOND_PAST)
         report[SF_TIME_READ * members] = r->now.high - r->taps[r->culprit].delay;
     if (!task->record) return;

@@ -41,7 +41,7 @@ void sf_begin_observing(observer *o, run *r)
     EACH(i, n) {
         o->lowest[i] = o->state[i] = r->y[i], o->scales[i] = fabs(r->y[i]);
         o->minimum[i] = INFINITY, o->maximum[i] = -INFINITY, o->area[i] = o->differences[i] = 0;
-        if (job->program->roles[i] & SF_INFECTIOUS) o->state[n] += r->y[i];
+        if (plays(r, i, SF_INFECTIOUS)) o->state[n] += r->y[i];
     }
     o->peak = o->state[n], o->peak_time = r->now.high;
     for (o->output = 0; o->output < job->output_count; o->output++) {
@@ -85,10 +85,10 @@ static double integral_to(const double *p, double x)
 
 static void look_at_infection(observer *o, const run *r, double from, double to)
 {
-    const int32_t n = routine_of(r)->compartments, *roles = r->task->job->program->roles;
+    const int32_t n = routine_of(r)->compartments;
     double total[TERMS] = {0};
     EACH(i, n)
-        EACH(k, roles[i] & SF_INFECTIOUS ? TERMS : 0) total[k] += r->polynomial[i * TERMS + k];
+        EACH(k, plays(r, i, SF_INFECTIOUS) ? TERMS : 0) total[k] += r->polynomial[i * TERMS + k];
     const double highest = look_at(o, n, total, from, to);
     if (o->high[n] > o->peak) o->peak = o->high[n], o->peak_time = r->now.high + highest * r->h;
 }

@@ -2,6 +2,7 @@
 #ifndef SF_ADAPTIVE_RUN_H
 #define SF_ADAPTIVE_RUN_H
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -25,6 +26,8 @@ static const sf_routine compiled_routine;
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) for (int32_t i = 0; i < (count); i++)
+#define FIRST_READ(r, tap) routine_of(r)->tap_list[tap].first_read
+#define EACH_READ(i, r, tap) for (int32_t i = FIRST_READ(r, tap); i < FIRST_READ(r, (tap) + 1); i++)
 
 /* With a NaN these give b. */
 static inline double larger(double a, double b) { return a > b ? a : b; }
@@ -218,6 +221,8 @@ static inline const sf_routine *routine_of(const run *r)
 
 /* A margin is positive until its event. See margins.c. */
 enum { SAMPLES = 5, TAP_MARGINS = 3 };
+/* It must pass zero by this share of its terms, so that rounding makes no events. */
+static const double ROUNDING = 16 * DBL_EPSILON;
 
 static inline int32_t margin_count(const run *r)
 {
@@ -274,11 +279,21 @@ static inline double *sides_of(const run *r) { return r->registers + routine_of(
 static inline double *gaps_of(const run *r) { return r->registers + routine_of(r)->at.gaps; }
 static inline double *sizes_of(const run *r) { return r->registers + routine_of(r)->at.sizes; }
 static inline double *rates_of(const run *r) { return r->registers + routine_of(r)->at.rates; }
+static inline double *lags_of(const run *r) { return r->registers + routine_of(r)->at.lags; }
+static inline double *slopes_of(const run *r)
+{
+    return r->registers + routine_of(r)->at.lag_slopes;
+}
 static inline double *forcing_of(const run *r) { return r->registers + routine_of(r)->at.forcing; }
 
 static inline int32_t forcing_count(const run *r)
 {
     return routine_of(r)->at.constants - routine_of(r)->at.forcing;
+}
+
+static inline bool plays(const run *r, int32_t i, int role)
+{
+    return r->task->job->program->roles[i] & role;
 }
 
 /* equations.c. The state is in the first registers, and offsets count from `now`. */
@@ -291,6 +306,12 @@ SF_PART void sf_set_side(run *r, int32_t leader, double side);
 INLINE void sf_find_rates(run *r, double offset, double *rates)
 {
     sf_find_rates_with(r, offset, NULL, rates);
+}
+
+INLINE void load_now(run *r, bool reads_past, bool with_slopes)
+{
+    copy(r->registers, r->y, routine_of(r)->unknowns);
+    sf_load_time(r, 0, reads_past, with_slopes);
 }
 
 /* history.c */

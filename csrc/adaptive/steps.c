@@ -80,7 +80,7 @@ bool sf_open_run(run *r, const sf_task *task, sf_poller *poller)
                  {&r->damping, n},
                  {&r->weights, n},
                  {&r->margins, (SAMPLES + 1) * margins},
-                 {&r->recalled, RECALLED * routine->tap_list[routine->taps].first_read},
+                 {&r->recalled, RECALLED * FIRST_READ(r, routine->taps)},
                  {&r->leeways, margins},
                  {&r->values, gaps},
                  {&r->sizes, gaps},
@@ -115,12 +115,13 @@ void sf_begin_run(run *r, double tol, double parts)
     r->has_ended = r->arrives = r->is_implicit = r->reads_itself = false;
     r->located = r->slide = -1, r->ripple = r->stiffness = 0;
     r->order = SF_JUMP, r->fired = 0, r->firings.count = 0;
-    r->votes = 0, r->stay = 0, r->patience = VOTES + 2 * routine_of(r)->unknowns,
+    r->votes = 0, r->stay = 0, r->patience = VOTES + 2 * routine_of(r)->unknowns;
     r->implicit.radius = 0;
     r->steps = r->attempts = r->stalls = r->stalled_step = r->events = 0;
     r->stalled_at = r->checked_at = r->events_checked_at = r->now.high;
     r->cause = SF_NO_CAUSE, r->culprit = -1;
     EACH(i, at.count) r->registers[i] = 0;
+    r->registers[at.time + 3] = ROUNDING;
     EACH(i, at.end_of_constants - at.constants)
         r->registers[at.constants + i] =
             job->constants.data[i * job->constants.row + r->member * job->constants.member];

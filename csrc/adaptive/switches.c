@@ -12,12 +12,6 @@ static const double RIPPLE_WITHIN_TOL = 0.25, SMALL_RIPPLE = 1e-3;
 /* Rounding stops the crossings from slowing at last, and they then vary by less than this. */
 static const double NO_FASTER = 1.003;
 
-static void load_now(run *r)
-{
-    copy(r->registers, r->y, routine_of(r)->unknowns);
-    sf_load_time(r, 0, true, true);
-}
-
 /* Gap j's first or second derivative below and above its surface, and the rates there if wanted. */
 static void try_sides(run *r, int32_t j, int32_t section, double found[2], double *rates)
 {
@@ -132,7 +126,7 @@ void sf_end_slide(run *r, double side)
 static double centre(run *r, int32_t j, bool moves)
 {
     double bends[2], *rates = r->stages, ripple = 0;
-    load_now(r);
+    load_now(r, true, true);
     sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
     const double speed = r->spare[j];
     try_sides(r, j, SF_FIND_BENDS, bends, rates);
@@ -170,7 +164,7 @@ static bool averages_chatter(run *r, int32_t j, double speed)
 void sf_cross_switch(run *r, int32_t j, double from)
 {
     double drifts[2];
-    load_now(r);
+    load_now(r, true, true);
     sides_of(r)[j] = from;
     if (r->slide < 0) j = tie_to_leader(r, j, &from);
     try_sides(r, j, SF_FIND_DRIFTS, drifts, NULL);
@@ -185,7 +179,7 @@ void sf_cross_switch(run *r, int32_t j, double from)
 /* The gap and its speed, which stay as they are while the slide lasts. */
 void sf_mark_slide(run *r, double marks[2])
 {
-    load_now(r);
+    load_now(r, true, true);
     sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
     marks[0] = r->values[r->slide], marks[1] = r->slide_order == 2 ? r->spare[r->slide] : 0;
 }

@@ -10,7 +10,6 @@ static const double STILL = 2;
 static const double DRIFTING = 0.3, ENDLESS = 3e4;
 
 static int32_t rows_of(const run *r) { return routine_of(r)->compartments + 1; }
-static const int32_t *roles_of(const run *r) { return r->task->job->program->roles; }
 
 static double per_head(const run *r, const double *state)
 {
@@ -18,7 +17,7 @@ static double per_head(const run *r, const double *state)
     if (!job->program->scale_free)
         return 1 / job->population.data[r->member * job->population.member];
     double total = 0;
-    EACH(i, routine_of(r)->compartments) total += roles_of(r)[i] & SF_COUNTER ? 0 : state[i];
+    EACH(i, routine_of(r)->compartments) total += plays(r, i, SF_COUNTER) ? 0 : state[i];
     return 1 / total;
 }
 
@@ -93,7 +92,7 @@ static void widen_by_shares(observer *o, const run *r, int32_t span, double from
         rows[n] = 0;
         EACH(i, n) {
             rows[i] = value_at(r->polynomial + i * TERMS, from + (to - from) * k / LOOKS);
-            rows[n] += roles_of(r)[i] & SF_INFECTIOUS ? rows[i] : 0;
+            rows[n] += plays(r, i, SF_INFECTIOUS) ? rows[i] : 0;
         }
         tabulate(r, rows, per_head(r, rows), rows);
         EACH(i, n + 1) least[i] = smaller(rows[i], least[i]), most[i] = larger(rows[i], most[i]);
@@ -109,7 +108,7 @@ static void widen(observer *o, const run *r, int32_t span, double share)
     double *least = t->least + span * (n + 1), *most = t->most + span * (n + 1);
     EACH(i, n + 1) {
         const double factor = i < n ? unit : share;
-        const double once = i == n || roles_of(r)[i] & SF_CARRIER ? t->heights[i] : o->state[i];
+        const double once = i == n || plays(r, i, SF_CARRIER) ? t->heights[i] : o->state[i];
         least[i] = smaller((t->grid.follows_period ? once : o->low[i]) * factor, least[i]);
         most[i] = larger((t->grid.follows_period ? once : o->high[i]) * factor, most[i]);
     }
@@ -213,13 +212,11 @@ static bool may_yet_change(observer *o, run *r, bool is_extinct)
     if (!routine->gaps) return false;
     sf_look_at_gaps(r);
     /* The gaps as they will be without infection. */
-    EACH(i, routine->compartments) r->registers[i] *= !(roles_of(r)[i] & SF_CARRIER);
-    EACH(k, routine->taps)
-        for (int32_t i = routine->tap_list[k].first_read; i < routine->tap_list[k + 1].first_read;
-             i++)
-            if (routine->tap_list[k].is_distributed ||
-                roles_of(r)[routine->kept_list[routine->reads[i]]] & SF_CARRIER)
-                r->registers[routine->at.lags + i] = 0;
+    EACH(i, routine->compartments) r->registers[i] *= !plays(r, i, SF_CARRIER);
+    EACH(k, routine->taps) EACH_READ(i, r, k)
+    if (routine->tap_list[k].is_distributed ||
+        plays(r, routine->kept_list[routine->reads[i]], SF_CARRIER))
+        lags_of(r)[i] = 0;
     sf_execute(r, SF_FIND_GAPS);
     const bool heeds_edges = has_flat_test(t, r);
     EACH(j, routine->gaps) {
@@ -254,7 +251,7 @@ static sf_verdict judge_infection(observer *o, const run *r)
     EACH(k, routine_of(r)->taps) memory = larger(r->taps[k].longest, memory);
     memory -= r->resolution;
     EACH(i, n) {
-        carried += roles_of(r)[i] & SF_CARRIER ? fabs(r->next_y[i]) : 0;
+        carried += plays(r, i, SF_CARRIER) ? fabs(r->next_y[i]) : 0;
         t->scale[i] = job->program->scale_free ? 1 : o->scales[i];
     }
     t->scale[n] = t->most_infection;

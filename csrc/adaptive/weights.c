@@ -1,6 +1,4 @@
 /* How large an error each unknown is allowed on a step. */
-#include <float.h>
-
 #include "run.h"
 
 /* What starts empty grows like a high power of t, which no step follows to a share of itself. So
@@ -13,11 +11,6 @@ static const double USED_UP_AT_FIRST = 1e-18, USED_UP = 1e-40;
 static const double NOISE = 8 * DBL_EPSILON;
 /* An integral is read over about this share of its length at the least. */
 static const double WINDOW = 0.125;
-
-static bool plays(const run *r, int32_t i, int role)
-{
-    return r->task->job->program->roles[i] & role;
-}
 
 void sf_begin_weights(run *r)
 {
@@ -56,8 +49,7 @@ void sf_follow_sizes(run *r)
 /* A difference of flows that cancel is all rounding, and no step is short enough for that. */
 void sf_find_noise(run *r)
 {
-    copy(r->registers, r->y, routine_of(r)->unknowns);
-    sf_load_time(r, 0, true, false);
+    load_now(r, true, false);
     sf_execute(r, SF_FIND_FLOWS);
     r->is_noisy = false;
     EACH(i, routine_of(r)->unknowns) {

@@ -23,8 +23,6 @@ from .lowering import Instruction, lower
 _RATES, _TANGENTS, _HOLD, _FORCING = 0, 5, 8, 9
 #: An implicit step keeps so many dear terms in t on the stack, for all its iterations.
 _MOST_FORCING = 32
-#: A gap within this share of its terms is zero, as in csrc/adaptive/margins.c.
-_ROUNDING = 16 * sys.float_info.epsilon
 _CHEAP = frozenset(("add", "sub", "mul", "neg", "min", "max", "below", "time"))
 _PAST = frozenset(("delayed", "integral"))
 _IN_PIECES = ("min", "max", "below", "floor", "lookup")
@@ -208,7 +206,7 @@ class _Sided:
         graph = self.graph
         if not graph.leaves([gap], "cap"):
             return gap
-        noise = graph.apply("mul", graph.const(_ROUNDING), *_sizes(graph, [gap]))
+        noise = graph.apply("mul", graph.add("rounding"), *_sizes(graph, [gap]))
         return graph.apply("below", graph.magnitude(gap), noise, graph.const(0.0), gap)
 
     def _if_still(self, gap: int, still: int, moving: int) -> int:
@@ -414,7 +412,7 @@ def routine_of(system: System) -> Routine:
         ],
         "gaps": [None] * len(gaps),
         "sizes": [None] * len(gaps),
-        "time": [clock, graph.add("segment_time"), graph.add("ignores sides")],
+        "time": [clock, *map(graph.add, ("segment_time", "ignores sides", "rounding"))],
         "held": held,
         "forcing": forcing,
         "constants": constants.nodes,
