@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from .._checks import Floats
-from ..engine.problem import columns
+from ..engine.problem import Indices, columns
 from ..engine.tabulate import density_values, tabulate_density
 from ..equations.graph import compartments_under
 from ..equations.tracing import System
@@ -71,26 +71,31 @@ def read_past(
     if len(switches) > _MOST_SWITCHES:
         switches = []
 
-    def on(members: Any, parts: int) -> Floats:
-        values = {name: columns(value, members) for name, value in parameters.items()}
-        own, cuts = pasts.take(members), edges[:, None]
-        if switches:
-            cuts = _with_switches(system, index, switches, own, values, edges)
-        return _integrate(system, index, own, values, cuts, parts)
+    def of(members: Indices) -> tuple[Pasts, dict[str, Any]]:
+        return pasts.take(members), {name: columns(v, members) for name, v in parameters.items()}
 
-    result, pending, parts = np.full(count, np.nan), np.arange(count), 1
-    while len(pending) and (parts <= 2 or parts * len(edges) <= _MOST_PANELS):
-        previous = result[pending]
-        width = parts * len(edges) * _POINTS + len(_PROBES) * bool(switches)
-        slab = max(_VALUES_AT_ONCE // width, 1)
-        for first in range(0, len(pending), slab):
-            result[pending[first : first + slab]] = on(pending[first : first + slab], parts)
-        # Halving gains a factor of 2^16 where the past is smooth, so this leaves about 1e-13.
-        with np.errstate(invalid="ignore"):
-            change = np.abs(result[pending] - previous)
-        # A narrow density that all the points miss gives NaN, which more of them mend.
-        pending, parts = pending[~(change <= 1e-8 * np.abs(previous))], 2 * parts
+    result, cuts = np.full(count, np.nan), edges[:, None]
+    for pending in _slabs(np.arange(count), len(_PROBES) + len(edges) if switches else 1):
+        first, parts = pending[0], 1
+        if switches:
+            cuts = _with_switches(system, index, switches, *of(pending), edges)
+        while len(pending) and (parts <= 2 or parts * len(edges) <= _MOST_PANELS):
+            previous = result[pending]
+            for slab in _slabs(pending, parts * len(cuts) * _POINTS):
+                result[slab] = _integrate(
+                    system, index, *of(slab), columns(cuts, slab - first), parts
+                )
+            # Halving gains a factor of 2^16 where the past is smooth, so this leaves about 1e-13.
+            with np.errstate(invalid="ignore"):
+                change = np.abs(result[pending] - previous)
+            # A narrow density that all the points miss gives NaN, which more of them mend.
+            pending, parts = pending[~(change <= 1e-8 * np.abs(previous))], 2 * parts
     return result
+
+
+def _slabs(members: Indices, values_each: int) -> list[Indices]:
+    size = max(_VALUES_AT_ONCE // values_each, 1)
+    return [members[first : first + size] for first in range(0, len(members), size)]
 
 
 def _panel_edges(system: System, index: int, pasts: Pasts, parameters: Mapping[str, Any]) -> Floats:
