@@ -84,7 +84,7 @@ class Signal:
     held: Mapping[int, Floats] = dataclasses.field(default_factory=dict)  # clocks that stand still
 
     def _inputs(self, members: Indices, time: Any) -> tuple[dict[str, Any], dict[int, Any]]:
-        parameters = {n: v[members] if np.ndim(v) else v for n, v in self.parameters.items()}
+        parameters = of_members(self.parameters, members)
         clocks = [
             index
             for index in self.graph.reachable([self.node])
@@ -241,6 +241,10 @@ def find_features(signal: Signal, gaps: tuple[int, ...], whole: Intervals, flat:
     pieces, changes = _plain_pieces(signal, stretches, span, flat)
     matters = (changes > flat) & (pieces.lengths > 1.1 * span * np.ptp(_STRADDLE))
     return Features(kinks, members, pieces.where(matters), changes[matters])
+
+
+def of_members(values: Mapping[str, Any], chosen: Any) -> dict[str, Any]:
+    return {name: value[chosen] if np.ndim(value) else value for name, value in values.items()}
 
 
 def member_count(*values: Any) -> int:

@@ -3,8 +3,9 @@
 The result is the points that a mesh must have, the rates' true period, and when they stop changing.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from .._checks import Floats
 from ..equations.clockwork import LEVEL, Clockwork, clockwork_of
 from ..equations.tracing import System
-from .features import member_count
+from .features import member_count, of_members
 from .marks import with_marks
 from .problem import Forcing
 from .seasons import (
@@ -34,17 +35,12 @@ _RUNS_FORESEEN = 1e4
 _DATES = 16
 
 
-def _one_member(values: Mapping[str, Any], member: int) -> dict[str, Any]:
-    return {name: value[member] if np.ndim(value) else value for name, value in values.items()}
-
-
 def few_members(values: Mapping[str, Any]) -> dict[str, Any]:
     """The members with each extreme value, and some others."""
     arrays = [value for value in values.values() if np.ndim(value)]
     ends = [end for array in arrays for end in (array.argmin(), array.argmax())]
     others = (GOLDEN * np.arange(4) % 1 * member_count(*arrays)).astype(int)
-    chosen = np.unique([*ends, *others])
-    return {name: value[chosen] if np.ndim(value) else value for name, value in values.items()}
+    return of_members(values, np.unique([*ends, *others]))
 
 
 def _dates(system: System, parameters: Mapping[str, Any], span: tuple[float, float]) -> Floats:
@@ -55,7 +51,7 @@ def _dates(system: System, parameters: Mapping[str, Any], span: tuple[float, flo
 
 
 def _check_period(
-    clockwork: Clockwork, members: list[dict[str, Any]], period: Any, dates: Floats
+    clockwork: Clockwork, members: list[dict[str, Any]], period: Any, dates: Callable[[], Floats]
 ) -> tuple[float, str | None]:
     """How far the worst member's waves are from having it, and a warning if that is far."""
     if period is None:
@@ -66,10 +62,10 @@ def _check_period(
         for member, own in zip(members, periods, strict=True)
     ]
     worst = int(np.argmax(mismatches))
+    if not mismatches[worst] > NEARLY:
+        return mismatches[worst], None
     doubt = wrong_period(periods[worst], wave_periods(clockwork, members[worst]))
-    return mismatches[worst], f"{doubt} The run does without it." if mismatches[
-        worst
-    ] > NEARLY else None
+    return mismatches[worst], f"{doubt} The run does without it."
 
 
 def examine(
@@ -92,12 +88,12 @@ def examine(
     known = {**parameters, LEVEL: level}
     values = few_members({**{name: known[name] for name in names}, "": declared_period})
     declared = values.pop("")
-    members = [_one_member(values, i) for i in range(member_count(declared, *values.values()))]
+    members = [of_members(values, i) for i in range(member_count(declared, *values.values()))]
     # The period, the season and the outcomes owe nothing to terms that only a counter reads.
     people = clockwork_of(system, False) if system.counters else clockwork
     with np.errstate(all="ignore"):
         waves, seasons = wave_periods(clockwork, values), wave_periods(people, values)
-        dates = _dates(system, parameters, span)
+        dates = functools.partial(_dates, system, parameters, span)
         mismatch, doubt = _check_period(people, members, declared, dates)
         period = None
         if mismatch > NEARLY:

@@ -100,13 +100,12 @@ def with_marks(
         signal = signal_of(clockwork, shape, values)
         repeat = _repeat(forcing, shape, declared, length)
         found = _shape_features(signal, shape, repeat, span, tol)
-        shortest = found.pieces.lengths.min(initial=math.inf)
+        lengths = found.pieces.lengths
+        shortest = lengths.min(initial=math.inf)
         is_shared = member_count(repeat, *signal.parameters.values()) == 1
         if is_shared:
             shared.append(_marks(found, repeat, brief, tol)[0])
-            shortest = found.pieces.lengths.min(
-                initial=math.inf, where=found.pieces.lengths >= brief
-            )
+            shortest = lengths.min(initial=math.inf, where=lengths >= brief)
         elif shape.gaps or shortest < min(brief, length / _STEPS_WORTH_LANES):
             own.append(index)
             shortest = brief * _OWN_BRIEF

@@ -1,7 +1,7 @@
 """Whether the rates repeat, after how long, and from when."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -74,9 +74,12 @@ def _mismatch(now: Floats, later: Floats) -> float:
 
 
 def seasonal_mismatch(
-    clockwork: Clockwork, parameters: Mapping[str, Any], period: float, dates: Floats | None = None
+    clockwork: Clockwork,
+    parameters: Mapping[str, Any],
+    period: float,
+    dates: Callable[[], Floats] | None = None,
 ) -> float:
-    """How far one member's waves are from repeating after `period`, at first and on these dates."""
+    """How far one member's waves are from repeating after `period`, at first and on any `dates`."""
     waves = wave_periods(clockwork, parameters).ravel()
     turns = period / waves[waves > 0]
     if (np.abs(turns - turns.round()) <= 1e-14 * turns).all():
@@ -93,7 +96,7 @@ def seasonal_mismatch(
         )
         return _mismatch(now.reshape(-1, len(times)), later.reshape(-1, len(times)))
 
-    return max(mismatch_at(times), 0.0 if dates is None else mismatch_at(dates[:, None]))
+    return max(mismatch_at(times), 0.0 if dates is None else mismatch_at(dates()[:, None]))
 
 
 def last_change(
