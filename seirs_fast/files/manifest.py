@@ -10,6 +10,7 @@ from .. import _checks, _limits, models
 from ..engine.solver import DOUBTS, OUTCOMES
 from ..equations.model import declared_parameters
 from ..runs.tally import FAILED
+from .stored_histories import KINDS
 
 _DTYPES = {"float": "f", "integer": "iu", "boolean": "b"}
 _MOST = 2**63 - 1
@@ -120,9 +121,7 @@ def _model(model: Entry) -> list[str]:
 
 def _basis(basis: Entry) -> int:
     """Returns the number of its functions."""
-    match basis["kind"].choice(
-        ("constant", "cubic", "combined", "spliced", "shifted", "bernstein")
-    ):
+    match basis["kind"].choice(KINDS):
         case "cubic":
             count = len(basis["times"].times(2))
             basis["orders"].array("integer", count)

@@ -27,6 +27,15 @@ from ..runs.study import Study
 
 _CUBICS_TO_A_POLYNOMIAL = 64
 _SMOOTH = 4
+#: Format 1's kinds of basis: the class of each, and its keys in the order of its arguments.
+KINDS: dict[str, tuple[type[Basis], tuple[str, ...]]] = {
+    "constant": (Basis, ()),
+    "cubic": (Cubic, ("times", "orders")),
+    "combined": (Combined, ("basis", "coefficients")),
+    "spliced": (Spliced, ("before", "run", "end")),
+    "shifted": (Shifted, ("basis", "start")),
+    "bernstein": (Bernstein, ("memory",)),
+}
 
 
 def _from_function(basis: Function) -> tuple[Cubic, Floats]:
@@ -60,45 +69,18 @@ def _from_function(basis: Function) -> tuple[Cubic, Floats]:
 
 
 def basis_record(basis: Basis) -> dict[str, Any]:
-    if basis is CONSTANT:
-        return {"kind": "constant"}
     if isinstance(basis, Function):
-        return basis_record(Combined(*_from_function(basis)))
-    if isinstance(basis, Cubic):
-        return {"kind": "cubic", "times": basis.times, "orders": basis.orders}
-    if isinstance(basis, Combined):
-        return {
-            "kind": "combined",
-            "basis": basis_record(basis.basis),
-            "coefficients": basis.coefficients,
-        }
-    if isinstance(basis, Spliced):
-        return {
-            "kind": "spliced",
-            "before": basis_record(basis.before),
-            "run": basis_record(basis.run),
-            "end": basis.end,
-        }
-    if isinstance(basis, Shifted):
-        return {"kind": "shifted", "basis": basis_record(basis.basis), "start": basis.start}
-    assert isinstance(basis, Bernstein)
-    return {"kind": "bernstein", "memory": basis.memory}
+        basis = Combined(*_from_function(basis))
+    ((kind, keys),) = [(kind, keys) for kind, (cls, keys) in KINDS.items() if type(basis) is cls]
+    fields = {key: getattr(basis, key) for key in keys}
+    inner = {key: basis_record(value) for key, value in fields.items() if isinstance(value, Basis)}
+    return {"kind": kind, **fields, **inner}
 
 
 def read_basis(record: dict[str, Any]) -> Basis:
-    match record["kind"]:
-        case "constant":
-            return CONSTANT
-        case "cubic":
-            return Cubic(record["times"], record["orders"])
-        case "combined":
-            return Combined(read_basis(record["basis"]), record["coefficients"])
-        case "spliced":
-            return Spliced(read_basis(record["before"]), read_basis(record["run"]), record["end"])
-        case "shifted":
-            return Shifted(read_basis(record["basis"]), record["start"])
-        case _:
-            return Bernstein(record["memory"])
+    cls, keys = KINDS[record["kind"]]
+    fields = (read_basis(record[k]) if isinstance(record[k], dict) else record[k] for k in keys)
+    return CONSTANT if cls is Basis else cls(*fields)
 
 
 def study_record(study: Study) -> dict[str, Any]:
