@@ -142,10 +142,8 @@ def drive(
         if nodes:
             driven = again
             continue
-        driven.solved.summary[:, short], driven.report[:, short] = (
-            again.solved.summary,
-            again.report,
-        )
+        driven.solved.summary[:, short] = again.solved.summary
+        driven.report[:, short] = again.report
         if driven.solved.outputs is not None:
             driven.solved.outputs[short] = again.solved.outputs
         driven.reaches = reaches

@@ -74,25 +74,21 @@ def _interpret(document: dict[str, Any], folder: Path, own_class: type[Model] | 
             "For your own, pass --model file.py:Class."
         )
     cls = own_class or getattr(models, name)
-    tables = {key: document.pop(key, None) for key in ("parameters", "history")}
+    parameters, entries = (document.pop(key, None) or {} for key in ("parameters", "history"))
     unit = document.pop("time_unit", None)
-    if isinstance(tables["history"], dict) and "time_unit" not in cls.compartments:
-        unit = tables["history"].pop("time_unit", unit)  # it is as natural beside `file`
+    if isinstance(entries, dict) and "time_unit" not in cls.compartments:
+        unit = entries.pop("time_unit", unit)  # it is as natural beside `file`
     unit = read_time_unit(unit)
-    for key, table in tables.items():
-        for misplaced in _checks.mapping(key, table or {}, f"names to values, under [{key}]"):
-            if misplaced in _KEYS and misplaced not in (
-                *declared_parameters(cls),
-                *cls.compartments,
-            ):
+    declared = declared_parameters(cls)
+    for key, table in (("parameters", parameters), ("history", entries)):
+        for misplaced in _checks.mapping(key, table, f"names to values, under [{key}]"):
+            if misplaced in _KEYS and misplaced not in (*declared, *cls.compartments):
                 raise ValueError(
                     f"{misplaced} stands under [{key}]. Move it above the first [table]."
                 )
-    _checks.known_names(
-        "[parameters]", "parameter", tables["parameters"] or {}, declared_parameters(cls)
-    )
-    history = _read_history(tables["history"], folder, cls, unit) if tables["history"] else None
-    return Scenario(cls, tables["parameters"] or {}, history, document)
+    _checks.known_names("[parameters]", "parameter", parameters, declared)
+    history = _read_history(entries, folder, cls, unit) if entries else None
+    return Scenario(cls, parameters, history, document)
 
 
 def _read_history(

@@ -20,12 +20,8 @@ def _runs(members: Selection) -> list[range]:
 def uniforms(seed: int, stream: str, members: Selection, width: int) -> Floats:
     """[number, member] in (0, 1). Member i has the same numbers in any ensemble, on any worker."""
     generator = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=tuple(stream.encode())))
-    source, result, position, row = (
-        np.random.Generator(generator),
-        np.empty((len(members), width)),
-        0,
-        0,
-    )
+    source, result = np.random.Generator(generator), np.empty((len(members), width))
+    position = row = 0
     for run in _runs(members):
         generator.advance((run.start - position) * width % 2**128)
         source.random(out=result[row : row + len(run)])

@@ -50,17 +50,15 @@ class Pasts:
                 if len(alike) == 1 and column not in names and alike[0] not in spelling.values()
                 else column
             )
-        bases, coefficients = (
-            {spelling[key]: value for key, value in part.items()}
-            for part in (self.bases, self.coefficients)
-        )
+        bases = {spelling[column]: basis for column, basis in self.bases.items()}
+        coefficients = {spelling[column]: own for column, own in self.coefficients.items()}
         aside = {_folded(column): entry for column, entry in self.table.aside.items()}
         for name in names:
             if name not in bases and (entry := aside.get(_folded(name))):
                 if isinstance(entry, str):
                     raise ValueError(entry)
                 bases[name], coefficients[name] = _read_table(name, entry), ONE
-        return type(self)(bases, coefficients, self.end, self.table, self.continues)  # type: ignore[arg-type]
+        return dataclasses.replace(self, bases=bases, coefficients=coefficients)
 
     def check_names(self, compartments: Iterable[str]) -> None:
         for name in self.bases:

@@ -124,11 +124,8 @@ def run_one(
     if negative := int(solved.summary[Row.NEGATIVE, 0]):
         warnings["negative"] = explain_negative(problem.program, nodes, negative - 1, settings)
 
-    steps, error = (
-        solved.plan_steps,
-        float(np.max([error, solved.summary[Row.ROUNDING, 0], ripple])),
-    )
-    firings = driven.firings if driven else None
+    error = float(np.max([error, solved.summary[Row.ROUNDING, 0], ripple]))
+    steps, firings = solved.plan_steps, driven.firings if driven else None
     if problem.continues:
         firings = firings or scheduled_firings(study.model, nodes, continues=True)
     if earlier is not None:
@@ -158,11 +155,8 @@ def _solve(
     problem, step = solver.problem, settings.step
     if not needs_driver(problem):
         if step is not None:
-            return (
-                solver.solve(members, fixed_mesh(solver, members, step), nodes=True),
-                math.nan,
-                None,
-            )
+            mesh = fixed_mesh(solver, members, step)
+            return solver.solve(members, mesh, nodes=True), math.nan, None
         try:
             choice = choose_mesh(solver, members, error_of_halved, nodes=True)
         except HandOver:
