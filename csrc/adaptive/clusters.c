@@ -42,7 +42,7 @@ static void integrate_powers(double z, int32_t count, double *powers)
 static void find_own_moments(const run *r, int32_t index, const double *cubics, double *cluster)
 {
     const tap *t = r->taps + index;
-    const int32_t count = moment_count(t), first = FIRST_READ(r, index);
+    const int32_t count = moment_count(t), first = first_read(r, index);
     double powers[POWERS], *moments = cluster + t->first_moment;
     integrate_powers(t->fixed.decay * cluster[0], count + 3, powers);
     EACH(i, read_count(r, index)) {
@@ -124,7 +124,7 @@ int64_t sf_read_cluster(run *r, int32_t index, int64_t p, double age)
     EACH(i, read_count(r, index)) {
         double sum = 0;
         EACH(k, moment_count(t)) sum += series[k] * *moments++;
-        lags_of(r)[FIRST_READ(r, index) + i] += left * sum;
+        lags_of(r)[first_read(r, index) + i] += left * sum;
     }
     return size_of_cluster(p);
 }

@@ -41,8 +41,7 @@ static void begin_taps(run *r)
         const sf_routine_tap *own = routine_of(r)->tap_list + t;
         tap *p = r->taps + t;
         *p = (tap){.scale = 1, .earliest = -INFINITY, .piece = -1, .entered = {-1e300, 0}};
-        EACH_READ(i, r, t)
-        if (own->varies)
+        for (int32_t i = own->first_read; i < own[1].first_read && own->varies; i++)
             p->earliest = larger(r->task->given[routine_of(r)->reads[i]].earliest, p->earliest);
         if (own->varies) continue;
         p->fixed =
@@ -164,8 +163,8 @@ static __attribute__((noinline)) void read_given(run *r, int32_t index, double t
     int32_t p = given_piece(r->task, larger(inside, t->earliest));
     t->piece = p - r->task->past_pieces;
     time -= r->task->past_edges[p];
-    EACH_READ(i, r, index)
-    lags_of(r)[i] = sf_given_value(r, routine_of(r)->reads[i], p, time, slopes_of(r) + i);
+    for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++)
+        lags_of(r)[i] = sf_given_value(r, routine_of(r)->reads[i], p, time, slopes_of(r) + i);
 }
 
 INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
@@ -196,8 +195,7 @@ INLINE void read_delay(run *r, int32_t index, double offset, bool with_slopes)
     }
     const bool is_inside = exact >= -OVERHANG && exact <= 1 + OVERHANG;
     const double edge = exact < 0 ? -OVERHANG : 1 + OVERHANG;
-    EACH_READ(i, r, index)
-    {
+    for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++) {
         const int32_t kept = routine_of(r)->reads[i];
         const double *p = is_own_step ? r->polynomial + routine_of(r)->kept_list[kept] * TERMS
                                       : terms_at(h, t->piece) + kept * TERMS;
@@ -214,6 +212,7 @@ void sf_read_tap(run *r, int32_t index, double offset, bool with_slopes)
     if (own->is_distributed) sf_read_integral(r, index, offset, with_slopes);
     else if (own->varies || r->taps[index].delay > 0 || with_slopes)
         read_delay(r, index, offset, with_slopes);
-    else EACH_READ(i, r, index)
-    lags_of(r)[i] = r->registers[routine->kept_list[routine->reads[i]]];
+    else
+        for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++)
+            lags_of(r)[i] = r->registers[routine->kept_list[routine->reads[i]]];
 }

@@ -114,9 +114,10 @@ static void load_tangent(run *r, int32_t column)
     EACH(t, routine->taps) {
         double weight =
             routine->tap_list[t].is_distributed ? 0 : larger(1 - r->taps[t].delay / r->h, 0);
-        EACH_READ(i, r, t)
-        slopes_of(r)[i] =
-            weight != 0 && routine->kept_list[routine->reads[i]] == column ? smaller(weight, 1) : 0;
+        for (int32_t i = first_read(r, t); i < first_read(r, t + 1); i++)
+            slopes_of(r)[i] = weight != 0 && routine->kept_list[routine->reads[i]] == column
+                                  ? smaller(weight, 1)
+                                  : 0;
     }
 }
 

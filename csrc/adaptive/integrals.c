@@ -111,8 +111,7 @@ static void add_cubics(const run *r, int32_t index, double age, double width, co
 {
     double moments[4];
     sf_moments(&r->taps[index].fixed, age, width, moments);
-    EACH_READ(i, r, index)
-    {
+    for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++) {
         const double *p = cubics + routine_of(r)->reads[i] * TERMS;
         EACH(k, 4) lags_of(r)[i] += moments[k] * p[k];
         EACH(k, with_slopes ? 3 : 0) slopes_of(r)[i] += moments[k] * (k + 1) * p[k + 1] / width;
@@ -128,8 +127,7 @@ static void add_jumps(const run *r, int32_t index, double age, const double *old
     const double width = smaller(from + SLIVER * t->delay, t->delay) - from;
     double moments[4];
     sf_moments(&t->fixed, from, width, moments);
-    EACH_READ(i, r, index)
-    {
+    for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++) {
         const int32_t c = routine_of(r)->reads[i] * TERMS;
         slopes_of(r)[i] += moments[0] / width * (newer[c] - value_at(older + c, 1));
     }
@@ -161,8 +159,8 @@ static void add_old_pieces(run *r, int32_t index, double offset, const double *n
 static void recall_old_pieces(run *r, int32_t index, double offset)
 {
     const int32_t count = read_count(r, index);
-    double *values = lags_of(r) + FIRST_READ(r, index);
-    double *sums = r->recalled + RECALLED * FIRST_READ(r, index);
+    double *values = lags_of(r) + first_read(r, index);
+    double *sums = r->recalled + RECALLED * first_read(r, index);
     tap *t = r->taps + index;
     EACH(slot, t->recalls < RECALLED ? t->recalls : RECALLED)
         if (t->offsets[slot] == offset) {
@@ -187,8 +185,7 @@ void sf_read_integral(run *r, int32_t index, double offset, bool with_slopes)
         sf_execute(r, SF_FIND_INTEGRANDS);
         EACH(c, width) newest[c * TERMS] = rates_of(r)[routine_of(r)->compartments + c];
     }
-    EACH_READ(i, r, index)
-    {
+    for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++) {
         slopes[i] = 0;
         values[i] =
             is_instant ? newest[routine_of(r)->reads[i] * TERMS] * (t->fixed.density ? 1 : t->delay)
@@ -198,6 +195,6 @@ void sf_read_integral(run *r, int32_t index, double offset, bool with_slopes)
     if (with_slopes) add_old_pieces(r, index, offset, newest, true);
     else recall_old_pieces(r, index, offset);
     if (offset > 0) add_cubics(r, index, 0, offset, newest, with_slopes), r->reads_itself = true;
-    EACH_READ(i, r, index)
-    values[i] *= t->scale, slopes[i] *= t->scale;
+    for (int32_t i = first_read(r, index); i < first_read(r, index + 1); i++)
+        values[i] *= t->scale, slopes[i] *= t->scale;
 }

@@ -26,8 +26,6 @@ static const sf_routine compiled_routine;
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) for (int32_t i = 0; i < (count); i++)
-#define FIRST_READ(r, tap) routine_of(r)->tap_list[tap].first_read
-#define EACH_READ(i, r, tap) for (int32_t i = FIRST_READ(r, tap); i < FIRST_READ(r, (tap) + 1); i++)
 
 /* With a NaN these give b. */
 static inline double larger(double a, double b) { return a > b ? a : b; }
@@ -229,6 +227,7 @@ static inline int32_t margin_count(const run *r)
     return routine_of(r)->gaps + TAP_MARGINS * routine_of(r)->taps + 1;
 }
 
+INLINE int32_t first_read(const run *r, int32_t t) { return routine_of(r)->tap_list[t].first_read; }
 static inline bool goes_on(const run *r) { return !r->cause && !r->budget.status; }
 
 static inline void fail(run *r, sf_cause cause, int32_t culprit)

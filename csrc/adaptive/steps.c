@@ -80,7 +80,7 @@ bool sf_open_run(run *r, const sf_task *task, sf_poller *poller)
                  {&r->damping, n},
                  {&r->weights, n},
                  {&r->margins, (SAMPLES + 1) * margins},
-                 {&r->recalled, RECALLED * FIRST_READ(r, routine->taps)},
+                 {&r->recalled, RECALLED * first_read(r, routine->taps)},
                  {&r->leeways, margins},
                  {&r->values, gaps},
                  {&r->sizes, gaps},

@@ -213,10 +213,11 @@ static bool may_yet_change(observer *o, run *r, bool is_extinct)
     sf_look_at_gaps(r);
     /* The gaps as they will be without infection. */
     EACH(i, routine->compartments) r->registers[i] *= !plays(r, i, SF_CARRIER);
-    EACH(k, routine->taps) EACH_READ(i, r, k)
-    if (routine->tap_list[k].is_distributed ||
-        plays(r, routine->kept_list[routine->reads[i]], SF_CARRIER))
-        lags_of(r)[i] = 0;
+    EACH(k, routine->taps)
+        for (int32_t i = first_read(r, k); i < first_read(r, k + 1); i++)
+            if (routine->tap_list[k].is_distributed ||
+                plays(r, routine->kept_list[routine->reads[i]], SF_CARRIER))
+                lags_of(r)[i] = 0;
     sf_execute(r, SF_FIND_GAPS);
     const bool heeds_edges = has_flat_test(t, r);
     EACH(j, routine->gaps) {
