@@ -91,13 +91,8 @@ class Histories:
         """
         count = _checks.integer("members", members, 1, _limits.MEMBERS)
         seed = secrets.randbits(48) if seed is None else _checks.integer("seed", seed, 0, 2**128)
-        bounds = {}
-        given = (
-            {}
-            if ranges is None
-            else _checks.mapping("ranges", ranges, "compartments to (low, high)")
-        )
-        for name, pair in given.items():
+        given, bounds = {} if ranges is None else ranges, {}
+        for name, pair in _checks.mapping("ranges", given, "compartments to (low, high)").items():
             ends = levels(f"range of {name}", name, pair)
             if ends.shape != (2,) or ends[0] > ends[1]:
                 raise ValueError(
@@ -198,15 +193,10 @@ class Histories:
         bases, numbers = dict[str, Basis](), {}
         for name, given in values.items():
             table = levels(f"history of {name}", name, given)
-            if (
-                table.ndim > 2
-                or not table.size
-                or (table.ndim and table.shape[-1] != len(basis.times))
-            ):
+            if table.ndim > 2 or not table.size or table.shape[-1:] not in ((), basis.times.shape):
                 raise ValueError(
                     f"history of {name} must be shaped (member, time) with "
-                    f"{len(basis.times)} times, "
-                    f"got shape {table.shape}."
+                    f"{len(basis.times)} times, got shape {table.shape}."
                 )
             bases[name] = basis if table.ndim else CONSTANT
             numbers[name] = np.array(table, ndmin=2).T
