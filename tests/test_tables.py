@@ -149,6 +149,8 @@ def test_thousands_separators_count_where_the_file_proves_them(tmp_path):
         ("t,S,I\n1,9,980,110\n2,8,990,100", 1, "thousands separators"),
         ("t S I measure\n0 990 100\n1 980 110", 1, "measure is taken to have none"),
         ("day,S,I\n30,980,110\n1,990,100", 29, "start again.*read as newest first"),
+        ("year,S,I\n00,990,100\n99,980,110", 99 * 365.25, "line 3: .* either side of 2000"),
+        ("year,S,I\n0,990,100\n99,980,110", 99 * 365.25, None),
         ("date,S,I\n13/01/70,990,100\n13/01/25,980,110", 55 * 365 + 14, None),
         ("date,S,I\n15-Jan-18,990,100\n15-Jan-19,980,110", 365, "could be year first"),
         ("date,S,I\n20-Feb-01,990,100\n20-Mar-01,980,110", 28, "as 01 February 2020"),

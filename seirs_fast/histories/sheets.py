@@ -153,6 +153,13 @@ def _time_column(sheet: Sheet, unit: str | None) -> int:
     )
 
 
+def _may_span_2000(sheet: Sheet, column: int) -> bool:
+    """As 00, 99 may. A third row would show the order."""
+    cells = sheet.texts(column)
+    is_short = len(cells) == 2 and len(cells[0].strip()) == 2
+    return is_short and bool(dates.restart_in(sheet.numbers(column)[::-1], "year"))
+
+
 def _plain_times(sheet: Sheet, column: int, unit: str | None) -> Floats:
     name, values = sheet.names[column], sheet.numbers(column)
     own_unit, doubt = _unit_named(name), None
@@ -164,6 +171,11 @@ def _plain_times(sheet: Sheet, column: int, unit: str | None) -> Floats:
         if (np.diff(values) > 0).any():
             raise ValueError(restart)
         warn(f"{restart} The rows are read as newest first.")
+    elif names_calendar(name) and own_unit in ("year", None) and _may_span_2000(sheet, column):
+        warn(
+            f"{sheet.place(1)}: {name} is read as rising by {values[1] - values[0]:g}, but could "
+            "be years on either side of 2000, newest first. If so, write them in full."
+        )
     if _DATE.fullmatch(name) and not own_unit:
         are_years = dates.are_years(values)
         if dates.are_dotted_weeks(values) or (unit != "year" if are_years else unit):
