@@ -2,6 +2,7 @@
 #ifndef SF_ADAPTIVE_RUN_H
 #define SF_ADAPTIVE_RUN_H
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -131,7 +132,8 @@ typedef struct {
     double offset; /* where its gap counts as zero; a slide may have left it a little way off */
     /* If it shares the surface that is being slid along: its sides below and above that. */
     double ties[2];
-    double events; /* crossings or firings */
+    double fastest; /* of its drifts at such times */
+    double events;  /* crossings or firings */
     /* Of a trigger: its last firing, the interval before, and the first of those that shrink. */
     double last_time, last_interval, first_interval, last_ratio;
     /* Of a switch: its speeds at its last two crossings, and how many crossings were slower. */
@@ -217,12 +219,15 @@ static inline const sf_routine *routine_of(const run *r)
 
 /* A margin is positive until its event. See margins.c. */
 enum { SAMPLES = 5, TAP_MARGINS = 3 };
+/* It must pass zero by this share of its terms, so that rounding makes no events. */
+static const double ROUNDING = 16 * DBL_EPSILON;
 
 static inline int32_t margin_count(const run *r)
 {
     return routine_of(r)->gaps + TAP_MARGINS * routine_of(r)->taps + 1;
 }
 
+INLINE int32_t first_read(const run *r, int32_t t) { return routine_of(r)->tap_list[t].first_read; }
 static inline bool goes_on(const run *r) { return !r->cause && !r->budget.status; }
 
 static inline void fail(run *r, sf_cause cause, int32_t culprit)
@@ -237,26 +242,33 @@ static inline void note_break(run *r, int32_t order)
 
 static inline bool is_fixed(const run *r) { return isinf(r->task->local_tol); }
 
-static inline bool is_switch(const run *r, int32_t j)
-{
-    return routine_of(r)->gap_kinds[j] < SF_EDGE;
-}
+static inline int32_t kind_of(const run *r, int32_t j) { return routine_of(r)->gap_kinds[j]; }
+static inline bool is_switch(const run *r, int32_t j) { return kind_of(r, j) < SF_EDGE; }
+static inline bool is_trigger(const run *r, int32_t j) { return kind_of(r, j) == SF_TRIGGER; }
 
 static inline bool is_edge(const run *r, int32_t j)
 {
-    return !is_switch(r, j) && routine_of(r)->gap_kinds[j] < SF_CAP;
+    return kind_of(r, j) == SF_EDGE || kind_of(r, j) == SF_LAGGED_EDGE;
 }
 
 static inline bool is_lagged(const run *r, int32_t j)
 {
-    const int32_t kind = routine_of(r)->gap_kinds[j];
-    return kind == SF_LAGGED_SWITCH || kind == SF_LAGGED_EDGE;
+    return kind_of(r, j) == SF_LAGGED_SWITCH || kind_of(r, j) == SF_LAGGED_EDGE;
 }
 
 static inline bool is_tied(const run *r, int32_t j)
 {
     return r->gaps[j].ties[0] != 0 || r->gaps[j].ties[1] != 0;
 }
+
+/* Where a gap is flat it is 0, whatever its offset. */
+static inline double off_zero(const run *r, int32_t j, double value)
+{
+    return smaller(fabs(value - r->gaps[j].offset), fabs(value));
+}
+
+/* A trigger's side only says whether it is armed, so it does not go with the leader's. */
+static inline bool is_led(const run *r, int32_t j) { return is_tied(r, j) && !is_trigger(r, j); }
 
 static inline double *ignores_sides_of(const run *r)
 {
@@ -266,11 +278,21 @@ static inline double *sides_of(const run *r) { return r->registers + routine_of(
 static inline double *gaps_of(const run *r) { return r->registers + routine_of(r)->at.gaps; }
 static inline double *sizes_of(const run *r) { return r->registers + routine_of(r)->at.sizes; }
 static inline double *rates_of(const run *r) { return r->registers + routine_of(r)->at.rates; }
+static inline double *lags_of(const run *r) { return r->registers + routine_of(r)->at.lags; }
+static inline double *slopes_of(const run *r)
+{
+    return r->registers + routine_of(r)->at.lag_slopes;
+}
 static inline double *forcing_of(const run *r) { return r->registers + routine_of(r)->at.forcing; }
 
 static inline int32_t forcing_count(const run *r)
 {
     return routine_of(r)->at.constants - routine_of(r)->at.forcing;
+}
+
+static inline bool plays(const run *r, int32_t i, int role)
+{
+    return r->task->job->program->roles[i] & role;
 }
 
 /* equations.c. The state is in the first registers, and offsets count from `now`. */
@@ -283,6 +305,12 @@ SF_PART void sf_set_side(run *r, int32_t leader, double side);
 INLINE void sf_find_rates(run *r, double offset, double *rates)
 {
     sf_find_rates_with(r, offset, NULL, rates);
+}
+
+INLINE void load_now(run *r, bool reads_past, bool with_slopes)
+{
+    copy(r->registers, r->y, routine_of(r)->unknowns);
+    sf_load_time(r, 0, reads_past, with_slopes);
 }
 
 /* history.c */
