@@ -20,6 +20,7 @@ from seirs_fast.engine import tuning
 from seirs_fast.engine.solver import Row, Solver
 
 MEMBERS, TOL, GENERATED = 3000, 1e-5, 12
+ENOUGH_TO_FORECAST = 20_000
 EXAMPLES = ("zhang-teng-fig2", "meng-extinct", "gao-seir-endemic", "zhang-chen-bistable")
 MOVE = 1.5
 
@@ -29,6 +30,8 @@ def ensembles():
     for name in EXAMPLES:
         case = sf.example(name)
         yield case.model, sf.Histories.random(MEMBERS, seed=1), case.t_end / 4, {}
+    for case in map(sf.example, EXAMPLES[:2]):
+        yield case.model, sf.Histories.random(ENOUGH_TO_FORECAST, seed=1), case.t_end, {}
     # Caps cost many steps whatever the tuning, and would drown the rest.
     cases = (case for case in map(generate, itertools.count()) if not case.has_cap)
     for seed, case in enumerate(itertools.islice(cases, GENERATED)):
@@ -64,7 +67,7 @@ def measure(studies):
     for ensemble, truth in studies:
         with counting_steps() as steps:
             errors = np.abs(run(ensemble, TOL) - truth)
-        logs.append(np.log(sum(steps)))
+        logs.append(np.log(sum(steps) / len(truth)))
         worst = max(worst, (errors / (np.abs(truth).max(axis=2, keepdims=True) + 1e-300)).max())
     return np.exp(np.mean(logs)), worst / TOL
 
@@ -81,8 +84,9 @@ def main(names):
     warnings.simplefilter("ignore", sf.SeirsWarning)
     studies = [(ensemble, run(ensemble, TOL / 300)) for ensemble in ensembles()]
     steps, worst = measure(studies)
-    print(f"As they are: {steps / MEMBERS:.0f} steps a member, and an error of {worst:.2f} tol.")
-    for name in names or filter(str.isupper, list(vars(tuning))):
+    print(f"As they are: {steps:.0f} steps a member, and an error of {worst:.2f} tol.")
+    numbers = [n for n, v in vars(tuning).items() if n.isupper() and not isinstance(v, tuple)]
+    for name in names or numbers:
         for value in moved(getattr(tuning, name)):
             with mock.patch.object(tuning, name, value):
                 other, error = measure(studies)

@@ -1,4 +1,5 @@
-"""The numbers that steer the choice of a mesh. None decides whether a measured error passes.
+"""The numbers that steer the choice of a mesh and a forecast. None lets an error above tol pass,
+once that is measured.
 
 `make calibrate` moves each in turn, and measures the steps and the worst error on many ensembles.
 """

@@ -1,0 +1,191 @@
+"""A large ensemble of one model stops its members early, and forecasts the rest."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from declared import declare
+from references import FIG1, FIG2, finals, gap
+from scipy.stats import poisson
+from twin import zhang_teng
+
+import seirs_fast as sf
+from seirs_fast.engine import pilot, tuning
+
+COUNT = 4000
+RARE = np.array([1001, 2002, 3003])  # in no sample
+TICK = {"pulses": lambda self: [sf.Pulse(lambda x: {}, every=1)]}
+
+
+@pytest.fixture(autouse=True)
+def forecasts(monkeypatch):
+    """The forecast of each ensemble, or None. Small ones get one too."""
+    monkeypatch.setattr(tuning, "WORTH_FORECASTING", COUNT)
+    monkeypatch.setattr(tuning, "DEAREST_TRIALS", 10)
+    found, search = [], pilot.with_forecast
+
+    def noting(*arguments):
+        strategy = search(*arguments)
+        found.append(strategy.forecast)
+        return strategy
+
+    monkeypatch.setattr(pilot, "with_forecast", noting)
+    return found
+
+
+def uniform(low, high, seed=0):
+    return np.random.default_rng(seed).uniform(low, high, COUNT)
+
+
+def run(model, t_end, start, **options):
+    return sf.monte_carlo(model, dict.fromkeys(start, 0.0), t_end, start=start, **options)
+
+
+def logistic(start, t, rate):
+    return 1 / (1 + (1 / start - 1) * np.exp(-rate * t))
+
+
+def culled(rate, share):
+    return declare(
+        lambda t, x, past: {"I": rate * x.I * (1 - x.I), "C": x.I},
+        "I C",
+        lambda self: [sf.Pulse(lambda x: {"I": (1 - share) * x.I}, every=1)],
+        infectious=("I",),
+        counters=("C",),
+    )
+
+
+def culled_truth(start, times, rate, share):
+    """I before any pulse at those times, and its integral: [member, compartment, time]."""
+    openings, counts = [start], [0 * start]
+    for _ in range(int(max(times))):
+        counts.append(counts[-1] + np.log1p(openings[-1] * np.expm1(rate)) / rate)
+        openings.append((1 - share) * logistic(openings[-1], 1, rate))
+    periods = np.maximum(np.ceil(times).astype(int) - 1, 0)
+    first, count, age = np.array(openings)[periods].T, np.array(counts)[periods].T, times - periods
+    gain = np.log1p(first * np.expm1(rate * age)) / rate
+    return np.stack([logistic(first, age, rate), count + gain], axis=1)
+
+
+@pytest.mark.parametrize("starts", [(0.3, 0.6), (0.6, 1.2)])
+def test_every_result_matches_the_closed_form(starts, forecasts, isa):
+    start, times = uniform(*starts), np.linspace(0, 80.5, 77)
+    found = run(culled(0.5, 0.1), 80.5, {"I": start, "C": 0 * start}, t_eval=times)
+    assert forecasts[0].horizon < 25
+    assert gap(found.y, culled_truth(start, times, 0.5, 0.1)) <= 1e-6
+    ends = culled_truth(start, np.arange(81.0), 0.5, 0.1)
+    assert found.peak == pytest.approx(ends[:, 0].max(axis=1), rel=1e-6)
+    at_peak = ends[np.arange(COUNT), 0, found.peak_time.round().astype(int)]
+    assert at_peak == pytest.approx(found.peak, rel=1e-6)
+    assert found.peak_time == pytest.approx(found.peak_time.round(), abs=1e-6)
+    assert found.maximum["I"] == pytest.approx(ends[:, 0, -1], rel=1e-6)
+    assert found.minimum["I"] == pytest.approx(0.9 * ends[:, 0, -1], rel=1e-6)
+    assert found.mean["I"] == pytest.approx((ends[:, 1, 80] - ends[:, 1, 72]) / 8, rel=1e-6)
+    assert (found.outcome == "persistent").all()
+
+
+def test_a_dying_infection_keeps_its_digits(forecasts):
+    start = uniform(0.01, 0.5)
+    start[RARE] = 0, 1e-9, 1e-100
+    with np.errstate(divide="ignore"):
+        truth = culled_truth(start, np.array([150.0]), 0.3, 0.5)[:, 0, 0]
+    found = run(culled(0.3, 0.5), 150, {"I": start, "C": 0 * start})
+    assert forecasts[0] and (found.outcome == "extinct").all()
+    assert found.final["I"] == pytest.approx(truth, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("case", [FIG1, FIG2])
+def test_a_model_with_a_delay_matches_an_independent_solver(case, forecasts):
+    names, times = case.model.compartments, np.linspace(0, 240, 50)
+    factors = np.array([uniform(0.5, 2, seed) for seed in range(4)])
+    histories = sf.Histories.scaled(dict.fromkeys(names, 1), dict(zip(names, factors, strict=True)))
+    found = sf.monte_carlo(case.model, histories, 240, t_eval=times)
+    assert forecasts[0]
+    truth = zhang_teng(case.model, lambda t: factors[:, RARE[0]], 240)
+    assert gap(found.y[RARE[0]], np.transpose([truth(t) for t in times])) <= 1e-6
+
+
+def test_neither_outputs_nor_workers_change_a_bit(forecasts):
+    def solve(**options):
+        return sf.monte_carlo(FIG2.model, sf.Histories.random(COUNT, seed=2), 401, **options)
+
+    times = np.linspace(0, 401, 71)
+    plain, dense = solve(threads=1), solve(t_eval=times, threads=2)
+    with ThreadPoolExecutor(2) as pool:
+        sparse = solve(t_eval=times[::35], executor=pool)
+    assert all(forecasts) and len(forecasts) == 3
+    assert np.array_equal(finals(plain), finals(dense))
+    assert np.array_equal(sparse.y, dense.y[..., ::35])
+    assert np.array_equal(plain.peak, sparse.peak)
+
+
+def test_settle_false_and_parameters_of_their_own_take_none(forecasts):
+    start = {"I": uniform(0.3, 0.6), "C": np.zeros(COUNT)}
+    run(culled(0.5, 0.1), 80, start, settle=False)
+    sf.monte_carlo(FIG2.model, FIG2.history, 400, parameters={"beta": uniform(0.6, 0.6001)})
+    assert forecasts == []
+
+
+def test_a_few_members_in_another_basin_end_there(forecasts):
+    allee = declare(lambda t, x, past: {"y": x.y * (x.y - 0.3) * (1 - x.y)}, **TICK)
+    start = uniform(0.7, 1.2)
+    start[RARE] = 0.2, 0.29, 0.31
+    found = run(allee, 150, {"y": start})
+    assert forecasts[0]
+    assert found.final["y"] == pytest.approx(1.0 * (start > 0.3), abs=1e-6)
+
+
+@pytest.mark.parametrize("in_the_others", [0.0, 1e-80])
+def test_a_tiny_strain_in_a_few_members_invades(in_the_others, forecasts):
+    def rates(t, x, past):
+        return {"I": 0.2 * x.I * (1 - x.I), "J": 0.5 * x.J * (1 - x.J)}
+
+    strain = np.full(COUNT, in_the_others)
+    strain[RARE] = 1e-30, 1e-60, 0
+    found = run(declare(rates, "I J", **TICK), 150, {"I": uniform(0.5, 1.5), "J": strain})
+    assert forecasts[0]
+    with np.errstate(divide="ignore"):
+        assert found.final["J"] == pytest.approx(logistic(strain, 150, 0.5), rel=1e-4, abs=0)
+
+
+def test_a_few_members_with_another_total_keep_it(forecasts):
+    def rates(t, x, past):
+        infected = 0.6 * x.S * x.I - 0.3 * x.I
+        return {"S": -infected, "I": infected}
+
+    start, totals = uniform(0.3, 0.7), np.ones(COUNT)
+    totals[RARE] = 1.00001, 0.999, 1.1
+    found = run(declare(rates, "S I", **TICK), 150, {"S": totals - start, "I": start})
+    assert forecasts[0]
+    assert found.final["I"] == pytest.approx(totals - 0.5, abs=1e-6)
+
+
+def test_a_late_campaign_may_part_members_that_were_alike(forecasts):
+    def rates(t, x, past):
+        after = sf.piecewise(t, [100], [0, 1])
+        return {
+            "y": (1 - after) * 0.06 * (0.5 - x.y) + after * 40 * x.y * (x.y - level) * (1 - x.y)
+        }
+
+    start, level = uniform(0.6, 1), 0.5 + 0.05 * np.exp(-6)
+    start[RARE] = 0.45, 0.5, 0.54
+    found = run(declare(rates, **TICK), 300, {"y": start})
+    assert all(forecast is None or forecast.horizon >= 100 for forecast in forecasts)
+    assert found.final["y"] == pytest.approx(1.0 * (start > 0.55), abs=1e-6)
+
+
+def test_what_a_long_delay_still_holds_comes_back(forecasts):
+    """In a few members a brief event of the past recurs, long after the state has forgotten it."""
+
+    def rates(t, x, past):
+        return {"y": 0.2 * (1 - x.y), "z": 4 * (0.5 * (1 + past(12).z) - x.z)}
+
+    model, times = declare(rates, "y z", **TICK), np.linspace(0, 300, 301)
+    start = {"y": uniform(0.5, 1.5), "z": np.ones(COUNT)}
+    start["z"][RARE] = 1.01
+    found = sf.monte_carlo(model, {"y": 1, "z": 1}, 300, start=start, t_eval=times)
+    assert forecasts[0]
+    # Each delay passes the excess through one more filter, at half its weight.
+    ages = 4 * (times - 12 * np.arange(26)[:, None])
+    echoes = 0.5 ** np.arange(26)[:, None] * poisson.pmf(np.arange(26)[:, None], ages.clip(0))
+    assert found.y[RARE[0], 1] == pytest.approx(1 + 0.01 * echoes.sum(axis=0), abs=1e-6)
