@@ -175,7 +175,7 @@ def with_forecast(
     """
     problem, mesh = solver.problem, strategy.mesh
     # A member may meet a kink that no tester does, and only its own steps would show it.
-    if count < tuning.WORTH_FORECASTING or problem.program.sensors:
+    if count < tuning.WORTH_FORECASTING or mesh.parts > 1 or problem.program.sensors:
         return strategy
     settled, whole = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST, pilot.plan_steps / 2
     steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
