@@ -287,3 +287,15 @@ def test_the_errors_of_a_slide_along_a_curve_do_not_fire_a_trigger_again(tol):
     model = with_pulses(rates, pulse, names="u y", signed=("u",))
     (time,) = sf.simulate(model, {"u": 0, "y": 0}, 30, tol=tol).pulse_times[0]
     assert 2 * time == pytest.approx(np.sin(np.sin(time)) + 1, abs=tol)
+
+
+@pytest.mark.parametrize("level", [1, 1e9])
+def test_the_other_half_of_a_trigger_on_a_slides_level_fires_on_time(level):
+    def rates(t, x, past):
+        return {"y": level * (1 - 2 * (x.y > level)), "share": 0.1}
+
+    pulse = sf.Pulse(lambda x: {}, when=lambda x: (x.y > level) | (x.share > 0.3))
+    solution = sf.simulate(
+        with_pulses(rates, pulse, names="y share"), {"y": 2 * level, "share": 0}, 7
+    )
+    assert solution.pulse_times[0] == pytest.approx([3], abs=1e-6)

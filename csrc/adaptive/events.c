@@ -110,7 +110,7 @@ static void cross(run *r, int32_t j)
         const double from = side != 0 ? side : value_of(r, j) > 0 ? -1 : 1;
         r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
         if (kind_of(r, j) != SF_CAP) sf_cross_switch(r, j, from);
-        else sides_of(r)[j] = -from, note_break(r, SF_BEND);
+        else sides_of(r)[j] = -from, note_break(r, SF_BEND), sf_part_triggers(r);
     }
 }
 

@@ -3,6 +3,8 @@
 
 /* Two gaps are zero together if each is within this share of its terms. */
 static const double TOGETHER = 1e-10;
+/* A gap has parted from a slide if it drifts by this share of what the sides differ by. */
+static const double PARTED = 0.01;
 /* A switch that acts through another compartment, as on infection through the exposed, is crossed
  * ever faster. Its average takes over once the ripple about that is well within tol; or, since tol
  * would take millions of crossings, after so many if the ripple is at least small. */
@@ -174,6 +176,20 @@ void sf_cross_switch(run *r, int32_t j, double from)
     sf_set_side(r, j, -from);
     note_crossing(r, j);
     if (r->slide < 0) untie(r);
+}
+
+/* Beyond a cap, as in `a | b`, a tied trigger may measure something else, in other units. */
+void sf_part_triggers(run *r)
+{
+    if (r->slide < 0 || r->slide_order != 1) return;
+    load_now(r, true, true);
+    sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL); /* which leaves those above in the gaps */
+    EACH(k, routine_of(r)->gaps) {
+        double *ties = r->gaps[k].ties;
+        const double spread = fabs(gaps_of(r)[k] - r->spare[k]) / (1 - r->share);
+        if (is_trigger(r, k) && ties[0] * ties[1] < 0 && fabs(r->spare[k]) > PARTED * spread)
+            ties[0] = ties[1] = 0;
+    }
 }
 
 /* The gap and its speed, which stay as they are while the slide lasts. */
