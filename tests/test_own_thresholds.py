@@ -875,3 +875,12 @@ def test_a_density_far_shorter_than_its_delay():
         return {"I": p.beta * force - x.I}
 
     assert R0(model_of("I", rates, beta=2)) == pytest.approx(2e4 / (1e4 + 0.1), rel=1e-10)
+
+
+@pytest.mark.parametrize("back", [lambda k: sf.where(k > 0.5, 9, 0), lambda k: 9 * (k > 0.5)])
+def test_a_trend_that_only_other_parameters_would_take_away_is_refused(back):
+    def rates(p, t, x, past):
+        return {"I": (p.beta * (t - back(p.k) * (t // 9)) - 0.1) * x.I}
+
+    with pytest.raises(ValueError, match="repeat"):
+        R0(model_of("I", rates, beta=1, k=0))

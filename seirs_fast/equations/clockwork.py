@@ -11,7 +11,7 @@ from .tracing import System
 
 #: The parameter that stands for every compartment where t and the state meet in one function.
 LEVEL = "typical level"
-_LINEAR = {"add", "sub", "neg", "mul", "div", "floor", "time"}
+_LINEAR = {"add", "sub", "neg", "mul", "div", "floor", "time", "const", "parameter"}
 #: Paces cancel if less than this share is left, which is the rounding of T (1 / T).
 _CANCELS = 1e-15
 
@@ -102,9 +102,12 @@ class Clockwork:
             self._waves[index] = self.graph.apply("mul", self.graph.const(2 * math.pi), turns)
 
     def _has_no_trend(self, index: int) -> bool:
-        """Whether whole periods take away what t adds, at arbitrary values of the parameters."""
+        """Whether whole periods take away what t adds, at arbitrary values of the parameters.
+
+        Those stand for all values only in plain arithmetic, and not under a test or a cap.
+        """
         graph, nodes = self.graph, self.graph.nodes
-        under = [i for i in graph.reachable([index], self._waves.__contains__) if graph.inputs[i]]
+        under = graph.reachable([index], self._waves.__contains__)
         ops = {i: nodes[i][0] for i in under if i not in self._waves}
         if not {"floor", "time"} <= set(ops.values()) <= _LINEAR:
             return False
