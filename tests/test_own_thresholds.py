@@ -884,3 +884,14 @@ def test_a_trend_that_only_other_parameters_would_take_away_is_refused(back):
 
     with pytest.raises(ValueError, match="repeat"):
         R0(model_of("I", rates, beta=1, k=0))
+
+
+@pytest.mark.parametrize(("shape", "length", "error"), [(0.5, 1e3, 1e-4), (0.3, 100, 1e-2)])
+def test_a_density_with_a_pole_at_zero(shape, length, error):
+    def density(age):
+        return age ** (shape - 1) * np.exp(-age)
+
+    def rates(p, t, x, past):
+        return {"I": p.beta * past.integral(lambda x: x.I, length, decay=1, density=density) - x.I}
+
+    assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=error)

@@ -37,7 +37,7 @@ _PIECES_IN_AN_ELEMENT = 6
 _E_FOLDS_IN_A_PANEL = 4
 _MOST_PANELS = 200
 # A density's pieces below this share of its mean age only close in on a kink.
-_NARROW = 1e-6
+_NARROW = 1e-7
 
 
 def padded(rows: list[Floats]) -> Floats:
@@ -68,7 +68,7 @@ def panels(length: Floats, decay: Floats) -> Floats:
 
 def _wide_pieces(table: Table) -> Floats:
     starts, widths = table.edges[:-1], np.diff(table.edges)
-    masses = widths * table.coefficients[:, 0]
+    masses = widths * table.coefficients[:, 0].clip(0)  # the fit next to a pole may be negative
     return starts[widths * masses.sum() > _NARROW * masses @ (starts + widths / 2)]
 
 
