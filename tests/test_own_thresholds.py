@@ -895,3 +895,9 @@ def test_a_density_with_a_pole_at_zero(shape, length, error):
         return {"I": p.beta * past.integral(lambda x: x.I, length, decay=1, density=density) - x.I}
 
     assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=error)
+
+
+def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
+    # Without the cap the leading exponents are complex, so the force of infection changes sign.
+    with pytest.raises(ValueError, match=r"rate of E .* not linear"):
+        sf.thresholds(capped(2, 30))

@@ -39,6 +39,8 @@ _STRONG = 1e6
 _CLEARLY = 0.02  # as a logarithm of R0
 #: Each round of inverse iteration leaves about `_AGREEMENT` of the other modes.
 _ROUNDS_FOR_A_MODE = 3
+#: With a shift so many times as far, it gains less than half as much on a true mode.
+_FARTHER = 10
 
 
 class Block:
@@ -265,18 +267,25 @@ class Block:
         # They bracket R0 in exact arithmetic, and meet it where the orbit is constant.
         return np.where(np.abs(ratio - self.R0) <= _AGREEMENT * self.R0, self.R0, ratio)
 
-    def mode(self, ratio: Floats, growth: Floats) -> tuple[Grid, Floats]:
-        """The periodic factor of what has this `growth` with transmission divided by `ratio`."""
+    def mode(self, ratio: Floats, growth: Floats) -> tuple[Grid, Floats] | None:
+        """The periodic factor of what has this `growth` with transmission divided by `ratio`.
+
+        None if it oscillates, so that `growth` is only the real part of its exponent.
+        """
         layout = self._layout(*self._rates(self._scaled(1 / ratio), growth))
         method, scaled = self._system(1, *layout, np.log(ratio))
         grid, linear = method.grid, scaled(1 / ratio)
         matrix = Collocation(grid, [*map(grid.reading, self._delays)], linear, self._stays)
-        solve = matrix.periodic_solver(matrix.values(linear, growth + _AGREEMENT * self._fastest))
+        near, far = (
+            matrix.periodic_solver(matrix.values(linear, growth + share * self._fastest))
+            for share in (_AGREEMENT, _FARTHER * _AGREEMENT)
+        )
         mode = np.ones(linear.now.shape[1:])
         for _ in range(_ROUNDS_FOR_A_MODE):
-            mode = solve(mode * grid.scales)
+            mode = near(mode * grid.scales)
             mode /= grid.mean(mode).sum(axis=0)[:, None]
-        return grid, mode
+        more, less = (np.abs(solve(mode * grid.scales)).max() for solve in (near, far))
+        return (grid, mode) if more > 2 * less else None
 
     @functools.cached_property
     def growth_rate(self) -> Floats:

@@ -188,7 +188,9 @@ class Invasion:
         shared(np.arange(len(variants)))
         if not np.isfinite([np.log(ratio), growth]).all():
             return False
-        grid, mode = self._block([index]).mode(ratio, growth)
+        if (found := self._block([index]).mode(ratio, growth)) is None:
+            return False
+        grid, mode = found
         orbit, parameters = self.free.orbit.on(grid), variants.transmitting(1 / ratio, group)
         # Other compartments count as large, and a trough as much as a peak.
         level = np.abs(mode).max(axis=0)
