@@ -875,3 +875,29 @@ def test_a_density_far_shorter_than_its_delay():
         return {"I": p.beta * force - x.I}
 
     assert R0(model_of("I", rates, beta=2)) == pytest.approx(2e4 / (1e4 + 0.1), rel=1e-10)
+
+
+@pytest.mark.parametrize("back", [lambda k: sf.where(k > 0.5, 9, 0), lambda k: 9 * (k > 0.5)])
+def test_a_trend_that_only_other_parameters_would_take_away_is_refused(back):
+    def rates(p, t, x, past):
+        return {"I": (p.beta * (t - back(p.k) * (t // 9)) - 0.1) * x.I}
+
+    with pytest.raises(ValueError, match="repeat"):
+        R0(model_of("I", rates, beta=1, k=0))
+
+
+@pytest.mark.parametrize(("shape", "length", "error"), [(0.5, 1e3, 1e-4), (0.3, 100, 1e-2)])
+def test_a_density_with_a_pole_at_zero(shape, length, error):
+    def density(age):
+        return age ** (shape - 1) * np.exp(-age)
+
+    def rates(p, t, x, past):
+        return {"I": p.beta * past.integral(lambda x: x.I, length, decay=1, density=density) - x.I}
+
+    assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=error)
+
+
+def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
+    # Without the cap the leading exponents are complex, so the force of infection changes sign.
+    with pytest.raises(ValueError, match=r"rate of E .* not linear"):
+        sf.thresholds(capped(2, 30))
