@@ -326,6 +326,9 @@ typedef struct {
     /* A member is suspect if it is beyond these. */
     const double *least, *most_misfit; /* of each clue's magnitude */
     double most_weight, least_peak;
+    int32_t gauge_count;
+    const double *gauges; /* [row][gauge]: some of its results */
+    const double *ranges; /* [gauge][lowest, highest] */
 } sf_forecast;
 
 typedef struct {

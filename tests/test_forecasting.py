@@ -189,3 +189,60 @@ def test_what_a_long_delay_still_holds_comes_back(forecasts):
     ages = 4 * (times - 12 * np.arange(26)[:, None])
     echoes = 0.5 ** np.arange(26)[:, None] * poisson.pmf(np.arange(26)[:, None], ages.clip(0))
     assert found.y[RARE[0], 1] == pytest.approx(1 + 0.01 * echoes.sum(axis=0), abs=1e-6)
+
+
+def test_a_pulse_may_test_a_level_that_only_a_few_members_reach():
+    start, level = uniform(0.45, 0.55), logistic(0.555, 207, 0.02)
+    model = declare(
+        lambda t, x, past: {"y": 0.02 * x.y * (1 - x.y)},
+        pulses=lambda self: [
+            sf.Pulse(lambda x: {"y": sf.where(x.y > level, 0.5 * x.y, x.y)}, every=1)
+        ],
+    )
+    start[RARE] = 0.556
+    found = run(model, 208, {"y": start})
+    halved = logistic(0.5 * logistic(0.556, 207, 0.02), 1, 0.02)
+    assert found.final["y"][RARE] == pytest.approx(halved, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("seeds", "between"), [((5e-4, 5e-3, 5e-2, 0.25, 0.5), 0.015), ((5e-9, 2.5e-8, 5e-8), 1.5e-8)]
+)
+def test_a_few_distinct_starts_do_not_vouch_for_one_between_them(seeds, between):
+    start, times = np.random.default_rng(0).choice(seeds, COUNT), np.linspace(0, 150, 51)
+    start[RARE] = between
+    model = declare(lambda t, x, past: {"y": 0.3 * x.y * (1 - x.y)}, **TICK)
+    found = run(model, 150, {"y": start}, t_eval=times)
+    assert found.y[:, 0] == pytest.approx(logistic(start[:, None], times, 0.3), abs=1e-6)
+
+
+def test_a_campaign_in_the_second_half_leaves_the_settled_outcome():
+    campaign = sf.Pulse(lambda x: {"I": 0.5 * x.I}, at=[110])
+    model = declare(
+        lambda t, x, past: {"I": 0.3 * x.I * (1 - x.I)},
+        "I",
+        lambda self: [sf.Pulse(lambda x: {}, every=1), campaign],
+        infectious=("I",),
+    )
+    assert (run(model, 200, {"I": uniform(0.5, 1)}).outcome == "persistent").all()
+
+
+def test_a_member_that_dips_below_zero_after_the_horizon_is_marked(forecasts):
+    model = declare(
+        lambda t, x, past: {"W": 0.02 * (1 - x.W) - 0.06 * x.A, "A": -0.03 * x.A}, "W A", **TICK
+    )
+    start, times = uniform(0.77, 1.06), np.linspace(0, 300, 301)
+    start[RARE] = 0.74
+    with pytest.warns(sf.SeirsWarning, match="goes negative"):
+        found = run(model, 300, {"W": start, "A": np.ones(COUNT)})
+    truth = 1 + (start[:, None] - 7) * np.exp(-0.02 * times) + 6 * np.exp(-0.03 * times)
+    assert forecasts[0] and np.array_equal(found.negative, truth.min(axis=1) < 0)
+
+
+def test_a_member_that_nears_the_limit_from_the_other_side_has_its_own_extremes():
+    start = uniform(1.0025, 1.1)
+    start[RARE] = 0.985
+    model = declare(lambda t, x, past: {"y": 0.03 * (1 - x.y)}, **TICK)
+    found, ends = run(model, 100, {"y": start}), 1 + (start - 1) * np.exp([[-2.7], [-3]])
+    assert found.minimum["y"] == pytest.approx(ends.min(axis=0), abs=1e-6)
+    assert found.maximum["y"] == pytest.approx(ends.max(axis=0), abs=1e-6)

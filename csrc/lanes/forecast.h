@@ -92,6 +92,13 @@ static void weigh_modes(block *b, vec *weights)
                        at_most(magnitude(b->clues[AT(c)] - explained[g]),
                                spread(forecast->most_misfit[c]));
     }
+    for (int32_t i = 0; i < forecast->gauge_count; i++) {
+        vec gauge[GROUP];
+        sum_modes(weights, forecast->modes, forecast->gauges + i, forecast->gauge_count, gauge);
+        FOR_GROUP
+            fits[g] &= at_most(spread(forecast->ranges[2 * i]), gauge[g]) &
+                       at_most(gauge[g], spread(forecast->ranges[2 * i + 1]));
+    }
     FOR_GROUP
         b->suspect[g] = pick(fits[g], b->suspect[g], spread(1));
 }
@@ -167,7 +174,6 @@ static void forecast_closing(block *b, const vec *weights)
         /* Where a compartment is flat, the forecast's errors could put these out of order. */
         b->minimum[c] = smaller(smaller(b->main.y[c], b->area[c]), b->minimum[c]);
         b->maximum[c] = larger(larger(b->main.y[c], b->area[c]), b->maximum[c]);
-        b->main.low[c] = smaller(b->minimum[c], b->main.low[c]);
         b->scale[c] = larger(b->maximum[c], b->scale[c]);
     }
 }

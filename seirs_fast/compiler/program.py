@@ -59,6 +59,15 @@ class Program:
         )
 
     @functools.cached_property
+    def has_thresholds(self) -> bool:
+        """Whether the rates have a kink in the state, or a pulse is no polynomial in it."""
+        graph = self.system.graph
+        maps = [value for train in self.system.pulses for _, value in train.updates]
+        ops = {graph.nodes[i][0] for i in graph.reachable(maps) if "state" in graph.inputs[i]}
+        is_plain = ops <= {"state", "add", "sub", "neg", "mul", "div"}
+        return bool(self.sensors) or not is_plain or _may_switch(graph, maps)
+
+    @functools.cached_property
     def fingerprint(self) -> str:
         """Covers all that compiled code is made from, so only the same equations can match it."""
         shape = (

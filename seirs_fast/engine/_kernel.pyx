@@ -109,6 +109,9 @@ cdef extern from "seirs.h" nogil:
         const double *most_misfit
         double most_weight, least_peak, later_peak, least_rise
         const double *peaks
+        int32_t gauge_count
+        const double *gauges
+        const double *ranges
     ctypedef struct sf_job:
         const sf_program *program
         sf_isa isa
@@ -484,6 +487,9 @@ cdef _read_forecast(sf_forecast *c, forecast, const sf_job *job, Py_ssize_t n, P
     c.later_peak, c.least_rise = forecast.later_peak, forecast.least_rise
     c.outcome, c.doubt = <sf_outcome><int>forecast.outcome, <sf_doubt><int>forecast.doubt
     c.least, c.most_misfit = _doubles(forecast.least, clues), _doubles(forecast.most_misfit, clues)
+    c.gauge_count = len(forecast.ranges)
+    if c.gauge_count:
+        c.gauges, c.ranges = _doubles(forecast.gauges, rows * c.gauge_count), _doubles(forecast.ranges, 2 * c.gauge_count)
     c.most_weight, c.least_peak = forecast.most_weight, forecast.least_peak
 
 

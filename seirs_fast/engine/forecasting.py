@@ -64,7 +64,7 @@ class _Modes(NamedTuple):
 class _Tested(NamedTuple):
     forecast: Forecast
     modes: _Modes
-    steps: float  # of a member, on average
+    refused: float  # the share of the members
 
 
 def _states(solved: Solved) -> Floats:
@@ -72,24 +72,32 @@ def _states(solved: Solved) -> Floats:
     return solved.summary[Row.STATES :].reshape(4, -1, solved.summary.shape[1]).T
 
 
+def _spread_out(count: int) -> Floats:
+    """Shares that cover [0, 1) evenly and in no order, by steps of the golden ratio."""
+    shares: Floats = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+    return shares
+
+
 class _Trials:
     """Makes forecasts from half of a sample, and tests them on the other half."""
 
-    def __init__(self, solver: Solver, strategy: Strategy, sample: Members, settled: float) -> None:
-        problem, self.steps_if_refused = solver.problem, settled
+    def __init__(self, solver: Solver, strategy: Strategy, sample: Members, pilot: Solved) -> None:
+        problem, self.verdict = solver.problem, pilot.summary[[Row.OUTCOME, Row.DOUBT], 0]
         self.tol = min(problem.tol, tuning.LOOSEST_FORECAST)
+        self.zone_ends = strategy.mesh.zone_ends
         self.zone_lengths = strategy.mesh.zone_lengths(problem.start)
-        self.candidates, self.testers = (sample.take(np.arange(k, sample.count, 2)) for k in (0, 1))
+        self.candidates, others = (sample.take(np.arange(k, sample.count, 2)) for k in (0, 1))
+        # Blends stand for the rare members that lie between the sample's, or beyond them.
+        self.testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
+        self.real_testers = slice(others.count)
         self.solve = functools.partial(solver.solve, mesh=strategy.mesh, reuse=True)
-        # Denser while the members still differ. The golden ratio spreads them over the period.
-        counts = np.arange(
-            min(tuning.TESTED_TIMES, tuning.TESTED_IN_A_ZONE * len(self.zone_lengths))
-        )
-        shares = (counts + counts * (5**0.5 - 1) / 2 % 1) / len(counts)
-        first = self.zone_lengths[: _kernel.CLUE_STATES].sum()
-        times = problem.start + first * ((problem.end - problem.start) / first) ** shares
+        # Denser while the members still differ, and at all times of the period.
+        count = min(tuning.TESTED_TIMES, tuning.TESTED_IN_A_ZONE * len(self.zone_ends))
+        shares = (np.arange(count) + _spread_out(count)) / count
+        first = self.zone_ends[_kernel.CLUE_STATES - 1] - problem.start
+        self.times = problem.start + first * ((problem.end - problem.start) / first) ** shares
         self.probe = functools.partial(
-            self.solve, watch=strategy.watch, output_times=times, zone_peaks=True
+            self.solve, watch=strategy.watch, output_times=self.times, zone_peaks=True
         )
         self.truth = self.probe(self.testers)
         assert self.truth.outputs is not None
@@ -117,22 +125,43 @@ class _Trials:
             peaks=modes.table(anchors.zone_peaks.transpose(2, 0, 1)),
             later_peak=later_peaks.max() + tuning.FORECAST_REACH * np.ptp(later_peaks),
             least_rise=1 + tuning.FORECAST_SHARE * self.tol,
-            outcome=int(anchors.summary[Row.OUTCOME, 0]),
-            doubt=int(anchors.summary[Row.DOUBT, 0]),
+            outcome=int(self.verdict[0]),
+            doubt=int(self.verdict[1]),
             least=least / tuning.FORECAST_REACH,
             most_misfit=tuning.FORECAST_REACH * negligible * sizes,
             most_weight=tuning.FORECAST_REACH,
         )
         trial = self.probe(self.testers, forecast=forecast)
         taken = ~trial.is_doubtful
-        if not self._has_right_results(trial, taken):
+        if not (taken.any() and self._has_right_results(trial, taken)):
             return None
+        forecast = self._gauged(forecast, taken)
         if not self._has_right_peaks(trial, taken, horizon):
             assert trial.zone_peaks is not None
             forecast = forecast._replace(least_peak=forecast.later_peak)
             taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
-        steps = trial.summary[Row.STEPS].mean() + (1 - taken.mean()) * self.steps_if_refused
-        return _Tested(forecast, modes, float(steps))
+        refused = 1 - float(taken[self.real_testers].mean())
+        return _Tested(forecast, modes, refused)
+
+    def _gauged(self, forecast: Forecast, taken: NDArray[np.bool_]) -> Forecast:
+        """Outcomes, signs and extremes are not linear, so they hold only within the range tested:
+        of the closing statistics, and of each compartment when it comes nearest to zero."""
+        assert self.truth.outputs is not None and forecast.outputs is not None
+        outputs, rows = self.truth.outputs[taken], np.arange(self.truth.outputs.shape[1])
+        margins = outputs.min(axis=0) / (
+            np.ptp(outputs, axis=0) + self.allowed[1][taken].max(axis=0)
+        )
+        is_later = self.times > self.zone_ends[forecast.horizon - 1]
+        troughs = np.where(is_later, margins, np.inf).argmin(axis=1)
+
+        def gauges(states: Floats, outputs: Floats) -> Floats:
+            return np.hstack([states.reshape(len(states), -1), outputs[:, rows, troughs]])
+
+        states = forecast.states.reshape(len(forecast.states), 4, -1).swapaxes(1, 2)
+        tested = gauges(_states(self.truth), self.truth.outputs)[taken]
+        slack = gauges(*self.allowed)[taken]
+        ranges = np.column_stack([(tested - slack).min(axis=0), (tested + slack).max(axis=0)])
+        return forecast._replace(gauges=gauges(states, forecast.outputs), ranges=ranges)
 
     def _has_right_results(self, trial: Solved, taken: NDArray[np.bool_]) -> bool:
         assert trial.outputs is not None and self.truth.outputs is not None
@@ -156,11 +185,14 @@ class _Trials:
 
 def _come_together(solver: Solver, pilot: Solved) -> bool:
     assert pilot.scales is not None
+    if np.ptp(pilot.summary[[Row.OUTCOME, Row.DOUBT]], axis=1).any():
+        return False
     spreads = np.ptp(_states(pilot)[..., 0], axis=0)
     is_counter = np.array(solver.problem.program.roles) & COUNTER > 0
     return bool((is_counter | (spreads <= tuning.TOGETHER * pilot.scales.max(axis=1))).all())
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a blend may blow up
 def with_forecast(
     solver: Solver,
     strategy: Strategy,
@@ -174,8 +206,8 @@ def with_forecast(
     `pilot` ran beside its twin, and settled if it could.
     """
     problem, mesh = solver.problem, strategy.mesh
-    # A member may meet a kink that no tester does, and only its own steps would show it.
-    if count < tuning.WORTH_FORECASTING or mesh.parts > 1 or problem.program.sensors:
+    # A member may cross a threshold that no tester does, and only its own steps would show it.
+    if count < tuning.WORTH_FORECASTING or mesh.parts > 1 or problem.program.has_thresholds:
         return strategy
     settled, whole = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST, pilot.plan_steps / 2
     steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
@@ -186,21 +218,22 @@ def with_forecast(
     if early > late or is_dear or not _come_together(solver, pilot):
         return strategy
 
-    trials, best = _Trials(solver, strategy, sample(size), settled), None
+    trials, best, fewest = _Trials(solver, strategy, sample(size), pilot), None, settled
     horizon = int(math.sqrt(early * late))
     while early <= late:
         found = trials.attempt(horizon)
-        if found and found.steps < (best.steps if best else settled):
-            best, late = found, horizon - 1
-        else:
-            early = horizon + 1
+        again = found.refused * settled if found else math.inf
+        if steps[horizon] + again < fewest:
+            best, fewest = found, steps[horizon] + again
+        # A later horizon refuses fewer members.
+        early, late = (early, horizon - 1) if again < steps[horizon] else (horizon + 1, late)
         # If the latest horizon fails, there is no need to try the others.
         horizon = int(math.sqrt(early * late)) if best else late
-        if best and (best.steps - steps[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
+        if best and (fewest - steps[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
             break
     if best is None:
         return strategy
     anchors = trials.solve(trials.candidates.take(best.modes.anchors), output_times=output_times)
     outputs = None if anchors.outputs is None else best.modes.table(anchors.outputs)
     forecast = best.forecast._replace(outputs=outputs)
-    return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(best.steps))
+    return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(fewest))

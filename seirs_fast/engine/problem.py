@@ -129,6 +129,24 @@ class Members:
             {index: columns(values, chosen) for index, values in self.coefficients.items()},
         )
 
+    def with_blends(self, shares: Floats) -> Self:
+        """These members of one model, then for each share one that is so far along the line from
+        a member to its opposite in the list."""
+
+        def extend(values: Floats) -> Floats:
+            if values.shape[-1] == 1:
+                return values
+            first, second = values[:, : len(shares)], values[:, ::-1][:, : len(shares)]
+            return np.hstack([values, first + shares * (second - first)])
+
+        return dataclasses.replace(
+            self,
+            count=self.count + len(shares),
+            population=extend(self.population),
+            start=extend(self.start),
+            coefficients={index: extend(values) for index, values in self.coefficients.items()},
+        )
+
 
 def stack(rows: list[Any]) -> Floats:
     """Numbers and arrays over members as one [row, member] array."""

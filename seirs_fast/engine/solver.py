@@ -117,6 +117,8 @@ class Forecast(NamedTuple):
     most_misfit: Floats
     most_weight: float
     least_peak: float = -np.inf
+    gauges: Floats = np.empty((0, 0))
+    ranges: Floats = np.empty((0, 2))
 
 
 class Nodes(NamedTuple):

@@ -129,8 +129,10 @@ STEPS_WORTH_A_TRIAL = 2.5e6
 NEGLIGIBLE_MODE = 1e-4
 #: A member is forecast if it lies at most this many times as far out as the candidates.
 FORECAST_REACH = 1.5
+#: A blend of two testers lies up to this many times their distance from the first.
+BLEND_REACH = 2.0
 #: The testers are held to this share of tol at so many times, which leaves room for rarer members.
-FORECAST_SHARE, TESTED_TIMES = 1 / 32, 128
+FORECAST_SHARE, TESTED_TIMES = 1 / 16, 128
 #: A short run needs fewer.
 TESTED_IN_A_ZONE = 3
 #: A looser test could miss the bend that a basin boundary makes in the members near it.
