@@ -25,7 +25,7 @@ print(seconds, peak / 1e6, ensemble.steps)
 
 
 def test_threads(race, report):
-    factors = A.factors(sized(2**18))
+    factors = A.factors(sized(2**20))
     seconds = race(
         {threads: functools.partial(ours.run, A, factors, threads=threads) for threads in (1, 2)},
         rounds=7,

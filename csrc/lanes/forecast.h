@@ -8,7 +8,7 @@ INLINE bool is_past_horizon(const block *b, int32_t w)
     return b->job->horizon && b->main.plan->windows[w].zone >= b->job->horizon;
 }
 
-/* The peak and its time are two rows in a row. */
+/* `rows` holds the peak, and then its time. */
 static void write_zone_peak(const block *b, int32_t zone, vec *rows)
 {
     write_rows(b, b->job->zone_peaks + 2 * zone * b->job->members, rows, 2);

@@ -207,13 +207,16 @@ def with_forecast(
     """
     problem, mesh = solver.problem, strategy.mesh
     # A member may cross a threshold that no tester does, and only its own steps would show it.
-    if count < tuning.WORTH_FORECASTING or mesh.parts > 1 or problem.program.has_thresholds:
+    if count < tuning.WORTH_FORECASTING or problem.program.has_thresholds:
+        return strategy
+    if mesh.parts > 1 or len(problem.program.roles) > tuning.LARGEST_FORECAST_MODEL:
         return strategy
     settled, whole = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST, pilot.plan_steps / 2
     steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
     steps *= whole / steps[-1]  # up to each horizon
     early, late = _kernel.CLUE_STATES, int(steps.searchsorted(tuning.LATEST_HORIZON * settled)) - 1
-    size = int(np.clip(count // tuning.MEMBERS_FOR_EACH_TRIED, *tuning.TRIED))
+    fitting = tuning.TESTED_VALUES // (tuning.TESTED_TIMES * len(problem.program.roles))
+    size = max(min(count // tuning.MEMBERS_FOR_EACH_TRIED, fitting), tuning.FEWEST_TRIED)
     is_dear = size * whole > tuning.DEAREST_TRIALS * count * settled
     if early > late or is_dear or not _come_together(solver, pilot):
         return strategy

@@ -117,8 +117,12 @@ RISE_POWER, RISE_MARGIN = 1.25, 10
 WORTH_FORECASTING = 10_000
 #: One is sought if the pilot ends within this share of each compartment's largest size.
 TOGETHER = 1e-2
-#: Candidates and testers together are one member in so many, within these sizes.
-MEMBERS_FOR_EACH_TRIED, TRIED = 256, (256, 2048)
+#: More compartments would seldom fit in the modes, and their testers would take much memory.
+LARGEST_FORECAST_MODEL = 64
+#: The sample for a forecast has one member in so many, and at least the other.
+MEMBERS_FOR_EACH_TRIED, FEWEST_TRIED = 256, 256
+#: It grows only until the testers have so many outputs, which bounds its memory.
+TESTED_VALUES = 1 << 19
 #: They take every step. That must not cost more than this share of a run that only settles.
 DEAREST_TRIALS = 0.25
 #: Nor is a horizon worth trying after this share of such a run's steps.
