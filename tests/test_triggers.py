@@ -299,3 +299,23 @@ def test_the_other_half_of_a_trigger_on_a_slides_level_fires_on_time(level):
         with_pulses(rates, pulse, names="y share"), {"y": 2 * level, "share": 0}, 7
     )
     assert solution.pulse_times[0] == pytest.approx([3], abs=1e-6)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-9])
+@pytest.mark.parametrize(("pace", "power"), [(1e-4, 1), (1, 2)])
+def test_a_trigger_that_leaves_a_slides_level_gently_fires_on_time(pace, power, tol):
+    pulse = sf.Pulse(lambda x: {}, when=lambda x: x.y - 1 + pace * sf.maximum(0, x.u - 3) ** power)
+    model = with_pulses(lambda t, x, past: {"y": 1 - 2 * (x.y > 1), "u": 1}, pulse, names="y u")
+    solution = sf.simulate(model, {"y": 2, "u": 0}, 7, tol=tol)
+    assert solution.pulse_times[0] == pytest.approx([3], abs=1e-6)
+
+
+@pytest.mark.parametrize("swing", [-0.1, 0, 0.2])
+def test_a_trigger_that_comes_back_to_a_slides_level_fires_once(swing):
+    def is_high(x):
+        return x.y > 1 + swing * sf.sin(x.u)
+
+    pulse = sf.Pulse(lambda x: {}, when=lambda x: is_high(x) & (sf.cos(x.u) > 0))
+    model = with_pulses(lambda t, x, past: {"y": 1 - 2 * is_high(x), "u": 1}, pulse, names="y u")
+    solution = sf.simulate(model, {"y": 2, "u": 0}, 14)
+    assert solution.pulse_times[0] == pytest.approx(np.pi * np.array([1.5, 3.5]), abs=1e-5)

@@ -58,9 +58,12 @@ static uint32_t pull_trigger(run *r, int32_t j)
  * tied to a slide stays as it is, until the two part. */
 static uint32_t triggers_reached(run *r)
 {
+    const bool is_at_cap =
+        r->located >= 0 && r->located < routine_of(r)->gaps && kind_of(r, r->located) == SF_CAP;
     uint32_t trains = 0;
     EACH(j, routine_of(r)->gaps) {
         if (!is_trigger(r, j)) continue;
+        if (is_at_cap && sides_of(r)[j] < 0 && sf_joins_slide(r, j)) trains |= pull_trigger(r, j);
         const bool is_below = value_of(r, j) < -r->leeways[j];
         const bool has_arrived = j == r->located || (!is_below && r->margins[j] > r->leeways[j]);
         if (is_tied(r, j)) {
@@ -110,7 +113,7 @@ static void cross(run *r, int32_t j)
         const double from = side != 0 ? side : value_of(r, j) > 0 ? -1 : 1;
         r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
         if (kind_of(r, j) != SF_CAP) sf_cross_switch(r, j, from);
-        else sides_of(r)[j] = -from, note_break(r, SF_BEND), sf_part_triggers(r);
+        else sides_of(r)[j] = -from, note_break(r, SF_BEND);
     }
 }
 

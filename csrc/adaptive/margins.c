@@ -4,7 +4,7 @@
 
 /* A delay that only touches zero, or the start of the past, may pass it by so many tol. */
 static const double TOUCHING = 4;
-/* Two gaps are one surface while they agree within this many times the steps' tolerance. */
+/* Two switches are one surface while they agree within this many times the steps' tolerance. */
 static const double SAME_SURFACE = 1e3;
 /* Even at a level of 0, rounding moves a slide by up to this share of its drifts. */
 static const double WANDERING = 1e-13;
@@ -47,6 +47,7 @@ INLINE void find_margins(run *r, double share, double *margins)
         const double value = gaps_of(r)[j] - r->gaps[j].offset, side = sides_of(r)[j];
         if (is_tied(r, j)) margins[j] = -off_zero(r, j, gaps_of(r)[j]);
         else margins[j] = side != 0 ? side * value : -fabs(value);
+        if (slides && is_tied(r, j) && is_trigger(r, j)) margins[j] += sf_slide_doubt(r, j);
     }
     EACH(t, routine->taps)
         find_tap_margins(r, t, offset, margins + routine->gaps + TAP_MARGINS * t);
@@ -64,7 +65,7 @@ void sf_find_leeways(run *r)
     const double wandering = WANDERING * (r->task->mesh->end - r->task->mesh->start);
     EACH(j, gaps) {
         const double size = sizes_of(r)[j];
-        r->leeways[j] = !is_tied(r, j)
+        r->leeways[j] = !is_led(r, j)
                             ? size * ROUNDING
                             : size * SAME_SURFACE * r->tol + wandering * r->gaps[j].fastest;
     }

@@ -352,7 +352,8 @@ SF_COLD void sf_cross_switch(run *r, int32_t j, double from);
 SF_COLD bool sf_review_slide(run *r, const double before[2]);
 SF_COLD void sf_mark_slide(run *r, double marks[2]);
 SF_COLD void sf_end_slide(run *r, double side);
-SF_COLD void sf_part_triggers(run *r);
+SF_COLD double sf_slide_doubt(run *r, int32_t j);
+SF_COLD bool sf_joins_slide(run *r, int32_t j);
 
 /* steps.c */
 SF_PART bool sf_open_run(run *r, const sf_task *task, sf_poller *poller);

@@ -5,6 +5,8 @@
 static const double TOGETHER = 1e-10;
 /* A gap has parted from a slide if it drifts by this share of what the sides differ by. */
 static const double PARTED = 0.01;
+/* A trigger is on a slide's level while within this many times the slide's own error of it. */
+static const double SLIDE_ERRORS = 2;
 /* A switch that acts through another compartment, as on infection through the exposed, is crossed
  * ever faster. Its average takes over once the ripple about that is well within tol; or, since tol
  * would take millions of crossings, after so many if the ripple is at least small. */
@@ -178,18 +180,33 @@ void sf_cross_switch(run *r, int32_t j, double from)
     if (r->slide < 0) untie(r);
 }
 
-/* Beyond a cap, as in `a | b`, a tied trigger may measure something else, in other units. */
-void sf_part_triggers(run *r)
+/* How far the slide's error may put gap j off zero. The drifts and the gaps have been found. */
+double sf_slide_doubt(run *r, int32_t j)
 {
-    if (r->slide < 0 || r->slide_order != 1) return;
+    sf_execute(r, SF_FIND_GAP_SIZES);
+    const double error = fabs(gaps_of(r)[r->slide]) + DBL_EPSILON * sizes_of(r)[r->slide];
+    double own = 0;
+    EACH(above, 2) {
+        sf_set_side(r, r->slide, above ? 1 : -1);
+        sf_execute(r, r->slide_order == 1 ? SF_FIND_DRIFTS : SF_FIND_BENDS);
+        own += fabs(gaps_of(r)[j]);
+    }
+    sf_execute(r, SF_FIND_GAPS);
+    return SLIDE_ERRORS * error * own / larger(fabs(r->drifts[0]) + fabs(r->drifts[1]), DBL_MIN);
+}
+
+/* Beyond a cap, as in `a & b`, a trigger may be back on the slide's level. If so, ties it. */
+bool sf_joins_slide(run *r, int32_t j)
+{
+    if (r->slide < 0 || r->slide_order != 1 || is_tied(r, j)) return false;
     load_now(r, true, true);
     sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL); /* which leaves those above in the gaps */
-    EACH(k, routine_of(r)->gaps) {
-        double *ties = r->gaps[k].ties;
-        const double spread = fabs(gaps_of(r)[k] - r->spare[k]) / (1 - r->share);
-        if (is_trigger(r, k) && ties[0] * ties[1] < 0 && fabs(r->spare[k]) > PARTED * spread)
-            ties[0] = ties[1] = 0;
-    }
+    const double spread = (gaps_of(r)[j] - r->spare[j]) / (1 - r->share);
+    if (!(fabs(r->spare[j]) < PARTED * fabs(spread))) return false;
+    sf_execute(r, SF_FIND_GAPS);
+    if (fabs(r->values[j]) > sf_slide_doubt(r, j)) return false;
+    r->gaps[j].ties[0] = sign_of(spread), r->gaps[j].ties[1] = -sign_of(spread);
+    return true;
 }
 
 /* The gap and its speed, which stay as they are while the slide lasts. */
