@@ -886,18 +886,23 @@ def test_a_trend_that_only_other_parameters_would_take_away_is_refused(back):
         R0(model_of("I", rates, beta=1, k=0))
 
 
-@pytest.mark.parametrize(("shape", "length", "error"), [(0.5, 1e3, 1e-4), (0.3, 100, 1e-2)])
-def test_a_density_with_a_pole_at_zero(shape, length, error):
+@pytest.mark.parametrize(("shape", "length"), [(0.5, 1e3), (0.3, 100), (0.05, 50)])
+def test_a_density_with_a_pole_at_zero(shape, length):
     def density(age):
         return age ** (shape - 1) * np.exp(-age)
 
     def rates(p, t, x, past):
         return {"I": p.beta * past.integral(lambda x: x.I, length, decay=1, density=density) - x.I}
 
-    assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=error)
+    assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=1e-7)
+    growing = model_of("I", rates, beta=1.5 * 2.5**shape)
+    solution = sf.simulate(growing, {"I": lambda t: np.exp(t / 2)}, 2, tol=1e-4)
+    assert solution["I"][-1] == pytest.approx(np.e, rel=1e-4)
 
 
-def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
-    # Without the cap the leading exponents are complex, so the force of infection changes sign.
-    with pytest.raises(ValueError, match=r"rate of E .* not linear"):
-        sf.thresholds(capped(2, 30))
+def test_a_density_without_an_integral_is_refused():
+    def rates(p, t, x, past):
+        return {"I": p.beta * past.integral(lambda x: x.I, 2, density=lambda age: 1 / age) - x.I}
+
+    with pytest.raises(ValueError, match="finite integral"):
+        R0(model_of("I", rates, beta=1))

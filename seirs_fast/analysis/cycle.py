@@ -68,8 +68,16 @@ def panels(length: Floats, decay: Floats) -> Floats:
 
 def _wide_pieces(table: Table) -> Floats:
     starts, widths = table.edges[:-1], np.diff(table.edges)
-    masses = widths * table.coefficients[:, 0].clip(0)  # the fit next to a pole may be negative
+    masses = table.masses
     return starts[widths * masses.sum() > _NARROW * masses @ (starts + widths / 2)]
+
+
+def _flat_start(table: Table) -> tuple[float, float]:
+    """An age below which the density counts as its mean, and that mean. Samples miss a pole."""
+    if not table.has_pole:
+        return 0.0, 0.0
+    age = next(start for start in _wide_pieces(table) if start)
+    return age, table.masses[table.edges[:-1] < age].sum() / age
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,9 +169,12 @@ class Cycle:
         kinks = padded([table.kinks for table in tables])
         edges = np.sort(side_by_side(edges, padded([*map(_wide_pieces, tables)]), kinks))
         lags = side_by_side(length[:, None], kinks)
+        young, means = np.array([*map(_flat_start, tables)]).T[..., None]
 
         def unscaled(ages: Floats) -> Floats:
-            return density_values(graph, density, parameters, np.maximum(ages, 1e-300))
+            ages = np.maximum(ages, 1e-300)
+            values = density_values(graph, density, parameters, np.maximum(ages, young))
+            return np.where(ages < young, means, values)
 
         total = Delay(length, lags, edges, unscaled).total[:, None]
         if not (total > 0).all():
@@ -183,7 +194,10 @@ def cycle_of(variants: Variants, counting: bool = False) -> Cycle:
     """Unless `counting`, the cycle is that of the model without its counters."""
     if variants.varied:
         system_of(variants.model).check_bounds(variants.parameters)
-    declaration = declaration_of(system_of(variants.model), counting)
+    return cycle_under(variants, declaration_of(system_of(variants.model), counting))
+
+
+def cycle_under(variants: Variants, declaration: Declaration) -> Cycle:
     system, title = declaration.system, f"{type(variants.model).__name__} has no periodic orbit"
     if any(train.at for train in system.pulses):
         raise ValueError(

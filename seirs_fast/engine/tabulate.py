@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, polynomial
+from numpy.polynomial import chebyshev, legendre, polynomial
 
 from .._checks import Floats
 from ..equations.graph import Graph
@@ -20,6 +20,12 @@ _TO_POWERS = np.array(
 # Off-centre, so that a kink at a round fraction of the length never hides on an edge.
 _CUT = 0.4871
 _NARROWEST = 1e-14
+#: The first sample is at this share of the length, since a function may be undefined at zero.
+_EARLIEST = 1e-30
+#: A pole is a power of the age below minus this. One within this of -1 has no integral.
+_LEAST_POWER = 1e-6
+# In the logarithm of the age, a pole is smooth enough for one such rule.
+_ROOTS, _WEIGHTS = legendre.leggauss(32)
 _SUSPICIOUSLY_NARROW = 1e-7
 _MOST_PIECES = 4000
 #: A density's table is checked at these shares of its length, to this share of its largest value.
@@ -33,12 +39,19 @@ class Table:
     coefficients: Floats  # [piece, power] of a variable that runs over [-1, 1]
     kinks: Floats
     rough_at_zero: bool
+    has_pole: bool = False
 
     def at(self, points: Floats) -> Floats:
         piece = self.edges.searchsorted(points) - 1
         share = (points - self.edges[piece]) / np.diff(self.edges)[piece]
         powers = self.coefficients.T[:, piece]
         return np.asarray(polynomial.polyval(2 * share - 1, powers, tensor=False), float)
+
+    @property
+    def masses(self) -> Floats:
+        """Each piece's integral."""
+        means = self.coefficients[:, ::2] @ (1 / np.arange(1, TERMS + 1, 2))
+        return np.diff(self.edges) * means
 
 
 def tabulate(
@@ -52,7 +65,7 @@ def tabulate(
 
     def sample(starts: Floats, ends: Floats) -> Floats:
         points = starts[:, None] + (ends - starts)[:, None] * _POINTS
-        return function(np.clip(points, 1e-30 * length, length))
+        return function(np.clip(points, _EARLIEST * length, length))
 
     edges = length * np.array([0, _CUT / 2, _CUT, 1.5 * _CUT, 1])
     if not sample(edges[:-1], edges[1:]).any():  # a narrow peak may lie between the samples
@@ -106,6 +119,25 @@ def _with_every_peak(
     return table
 
 
+def _with_its_pole(table: Table, density: Callable[[Floats], Floats]) -> Table:
+    """No polynomial follows a pole at zero, so the first piece becomes flat, with the true mass."""
+    width, length = table.edges[[1, -1]]
+    earliest = _EARLIEST * length
+    first, second = density(earliest * np.array([1.0, 2.0]))
+    if width > _NARROWEST * length or not first * 2**-_LEAST_POWER > second > 0:
+        return table
+    power = np.log2(second / first)
+    if power < _LEAST_POWER - 1:
+        raise ValueError(
+            f"density must have a finite integral, got one like age**{power:.3g} near 0."
+        )
+    half = np.log(width / earliest) / 2
+    ages = earliest * np.exp(half * (1 + _ROOTS))
+    mass = earliest * first / (1 + power) + half * _WEIGHTS @ (ages * density(ages))
+    coefficients = np.vstack([mass / width * np.eye(1, TERMS), table.coefficients[1:]])
+    return dataclasses.replace(table, coefficients=coefficients, rough_at_zero=True, has_pole=True)
+
+
 def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages: Floats) -> Floats:
     """A density at some ages, not yet scaled to integrate to 1."""
     (values,) = graph.evaluate([node], parameters, dict.fromkeys(graph.leaves([node], "age"), ages))
@@ -127,7 +159,7 @@ def tabulate_density(
     # A narrow peak has fewer digits, because of the rounding in the age.
     for floor in (1e-200, 1e-14, 1e-11):
         if (table := _with_every_peak(density, reach, floor)) is not None:
-            return table
+            return _with_its_pole(table, density)
     raise ValueError(
         f"density must be smooth on [0, {length:g}] but for a few kinks or jumps, got one that "
         f"{_MOST_PIECES} polynomial pieces cannot follow."
