@@ -787,3 +787,32 @@ def test_birth_pulses_that_make_up_for_the_deaths_keep_the_level_of_the_history(
     # The mean of I'/I = 5 (N - I) - 1.3 is zero, which gives that of the slope.
     mean = math.exp(-0.3 * first) * math.expm1(0.3) / 0.3
     assert orbit.exponents == pytest.approx([1.3 - 5 * mean], rel=1e-6)
+
+
+@pytest.mark.parametrize("dates", [[3, 4.5], [3, 39.5]])
+def test_pulses_by_a_calendar_leave_a_breathing_total_out_of_the_exponents(dates):
+    class Seasonal(ClosedSIS):
+        period = 1.0
+
+        def rates(self, t, x, past):
+            births = 0.3 * (1 + sf.sin(2 * math.pi * t)) * (x.S + x.I)
+            return {"S": births + x.I - 0.3 * x.S, "I": -1.3 * x.I}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"S": x.S + 0.001 * x.I, "I": 0.999 * x.I}, at=dates)]
+
+    exponents = sf.lyapunov(Seasonal(), {"S": 0.4, "I": 0.6}, 40).exponents
+    assert exponents == pytest.approx([-1.3], rel=1e-3)
+
+
+def test_a_branch_keeps_its_total_where_an_emptied_compartment_becomes_one_too():
+    class Draining(sf.Model):
+        compartments, infectious = ("S", "E", "I"), ("I",)
+        mu: float = 0.3
+
+        def rates(self, t, x, past):
+            net = 5 * x.S * x.I - (1 + self.mu) * x.I
+            return {"S": self.mu * x.E - net, "E": -self.mu * x.E, "I": net}
+
+    branch = sf.continuation(Draining(), "mu", (0, 0.4), {"S": 0.4, "E": 0.3, "I": 0.3})
+    assert branch.orbits[0](0) == pytest.approx([0.2, 0, 0.8], abs=1e-9)

@@ -226,8 +226,9 @@ class Books:
     def breathes(self) -> bool:
         """Whether the population changes per head with the date alone, and by nothing in all."""
         system, at, span = self.declaration.system, self._far_and_near, self.season or 1.0
+        is_dated = np.array([bool(train.at) for train in system.pulses], bool)
         swings = self.season or (np.abs(self.factors - 1) > _CANCELS).any()
-        repeats = not (self.since or any(train.at for train in system.pulses))
+        repeats = not self.since and (np.abs(self.factors[is_dated] - 1) <= _CANCELS).all()
         if not (swings and repeats) or system.scale_free or len(self._constant_sums):
             return False
         (far, near), gross = self._growths(at)
@@ -239,7 +240,8 @@ class Books:
         lags = {lag: value[:1, :1] for lag, value in at.lags.items()}
         growths, gross = self._growths(Point(self.parameters, states, times[None], lags))
         intervals = [train.every for train in system.pulses if train.every is not None]
-        kicks = span * np.log(self.factors) / system.graph.evaluate(intervals, self.parameters)
+        factors = self.factors[~is_dated]
+        kicks = span * np.log(factors) / system.graph.evaluate(intervals, self.parameters)
         is_balanced = abs(growths[0] @ weights + kicks.sum()) <= _CANCELS * gross[0] @ weights
         return is_balanced and not self._is_fed(self._widened(np.ones((1, len(self._people)))))
 

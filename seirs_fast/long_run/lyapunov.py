@@ -11,7 +11,7 @@ import numpy as np
 from .. import _checks, _limits, _progress
 from .._checks import Floats
 from .._errors import IntegrationError, warn
-from ..analysis.cycle import Cycle, cycle_of
+from ..analysis.cycle import Cycle, cycle_under
 from ..analysis.declaration import declaration_of
 from ..analysis.linearise import Point, linearise
 from ..analysis.variants import Variants
@@ -94,8 +94,6 @@ def _mean_and_error(rates: Floats) -> tuple[Floats, Floats]:
 
 def _late_cycle(model: Model, start: float, end: float) -> tuple[Cycle, float]:
     """The cycle, and the time from which it counts. If nothing repeats, the run's second half."""
-    with contextlib.suppress(ValueError):
-        return cycle_of(Variants(model)), 0.0
     system, half, none = system_of(model), (end - start) / 2, np.zeros((1, 0))
     dates = (system.graph.evaluate(train.at, traced_values(model)) for train in system.pulses)
     trains = tuple(
@@ -104,6 +102,11 @@ def _late_cycle(model: Model, start: float, end: float) -> tuple[Cycle, float]:
         if not train.at or any(end - half < date <= end for date in own)
     )
     declaration = declaration_of(dataclasses.replace(system, pulses=trains), False)
+    # Pulses by a calendar leave the season as it is, though late ones count in what is conserved.
+    regular = dataclasses.replace(system, pulses=tuple(t for t in trains if not t.at))
+    with contextlib.suppress(ValueError):
+        cycle = cycle_under(Variants(model), declaration_of(regular, False))
+        return dataclasses.replace(cycle, declaration=declaration), 0.0
     times = np.random.default_rng(0).uniform(0, half, (1, _TIMES_TRIED))
     cycle = Cycle(Variants(model), declaration, np.zeros(1), np.array([half]), times, none, [])
     return cycle, end - half

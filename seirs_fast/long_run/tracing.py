@@ -14,7 +14,7 @@ from .junctions import endings, offspring, parent_at, size_of, swings_of
 from .kinks import is_sliver
 from .newton import BRISK, PATIENT, Solved, checked, correct, solve
 from .spectrum import Spectrum, spectrum_of
-from .step import Aim, Step, holdings
+from .step import Aim, Step, books_on, holdings
 
 #: Lengths of steps, where the parameter's range and each compartment's size count as 1.
 _FIRST, _LONGEST, _SHORTEST = 0.01, 0.04, 1e-7
@@ -127,9 +127,13 @@ class Tracer:
 
     def _held(self, origin: Solved, course: Course) -> Floats:
         """A total that is conserved only at one value takes what the branch brings it."""
-        if len(origin.books.totals):
+        totals = origin.books.totals
+        if len(totals) and len(books_on(course).totals) <= len(totals):
             return origin.aim.held
-        return holdings(course, origin.books.under(course.cycle))
+        held = holdings(course, origin.books.under(course.cycle))
+        # The course is only a prediction, and the other totals must stay exact.
+        misses = totals @ (origin.aim.held - held)
+        return held * (1 + np.linalg.pinv(totals * held) @ misses)
 
     def _along(
         self, origin: Station, length: float, iterations: int = BRISK
