@@ -906,3 +906,19 @@ def test_a_density_without_an_integral_is_refused():
 
     with pytest.raises(ValueError, match="finite integral"):
         R0(model_of("I", rates, beta=1))
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 0.5)])
+def test_critical_begins_with_the_reason_why_a_model_has_no_R0(bounds):
+    def rates(p, t, x, past):
+        force = sf.maximum(0, x.I - 0.1 * x.E)
+        return {"S": 1 - x.S, "E": p.beta * x.S * force - 0.5 * x.E, "I": 0.5 * x.E - 0.2 * x.I}
+
+    with pytest.raises(ValueError, match=r"^At beta = 0\.\d+: R0 is undefined.*maximum"):
+        sf.critical(model_of("S E I", rates, beta=0.6), "beta", bounds)
+
+
+def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
+    # Without the cap the leading exponents are complex, so the force of infection changes sign.
+    with pytest.raises(ValueError, match=r"rate of E .* not linear"):
+        sf.thresholds(capped(2, 30))

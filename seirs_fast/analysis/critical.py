@@ -130,7 +130,7 @@ class _Search:
 
     def __init__(self, model: Model, name: str, near: _checks.Floats | None) -> None:
         self.model, self.name, self.near = model, name, near
-        self.failures: list[ValueError] = []
+        self.failures: dict[float, ValueError] = {}
         self.ratios: dict[float, float] = {}
         self.excess = functools.cache(self._excess)
 
@@ -144,7 +144,7 @@ class _Search:
         try:
             self.ratios[value] = self.invasion(value).rough_R0()
         except ValueError as error:
-            self.failures.append(error)
+            self.failures[value] = error
             return math.nan
         return 1 - 2 / (1 + self.ratios[value])
 
@@ -171,17 +171,24 @@ class _Search:
             kind: f"At {self.name} = {value:.6g}: {text}" for kind, text in found.items() if text
         }
 
-    def failure(self, breaks: list[float]) -> ValueError:
-        name, ratios = self.name, self.ratios
+    def failure(self, breaks: list[float], typical: float) -> ValueError:
+        """Why there is no root. `typical` is a value that stands for the range."""
+        name, ratios, errors = self.name, self.ratios, list(self.failures.values())
         if not ratios:
-            return self.failures[-1]
+            return errors[-1]
         if breaks:
             return ValueError(
                 f"R0 is 1 at no value of {name} from {min(ratios):g} to {max(ratios):g}. It "
                 f"changes sides near {name} = {breaks[0]:.6g}, where it jumps or is undefined."
-                + "".join(f" {error}" for error in self.failures[-1:])
+                + "".join(f" {error}" for error in errors[-1:])
             )
         is_above = min(ratios.values()) > 1
+        if math.isnan(self.excess(typical)):
+            return ValueError(
+                f"At {name} = {typical:g}: {self.failures[typical]} Where R0 was found, for {name} "
+                f"from {min(ratios):g} to {max(ratios):g}, it stays "
+                f"{'above' if is_above else 'below'} 1."
+            )
         return ValueError(
             f"R0 stays {'above' if is_above else 'below'} 1 for {name} from {min(ratios):g} to "
             f"{max(ratios):g}: it runs between about {min(ratios.values()):.3g} and "
@@ -247,7 +254,7 @@ def critical(
                 doubt = search.doubts(min(search.ratios, key=lambda x: abs(x - present)))
                 if "open" in doubt:
                     warn(doubt["open"])
-            raise search.failure(breaks)
+            raise search.failure(breaks, present if low <= present <= high else (low + high) / 2)
         doubts = {root: search.doubts(root) for root in roots}
     roots = [root for root in roots if doubts[root].keys() <= {"open"}] or roots
     nearest = min(roots, key=lambda root: abs(root - present))
