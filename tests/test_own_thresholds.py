@@ -892,10 +892,10 @@ def test_a_density_with_a_pole_at_zero(shape, length):
         return age ** (shape - 1) * np.exp(-age)
 
     def rates(p, t, x, past):
-        return {"I": p.beta * past.integral(lambda x: x.I, length, decay=1, density=density) - x.I}
+        return {"I": p.beta * past.integral(lambda x: x.I, p.L, decay=1, density=density) - x.I}
 
-    assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=1e-7)
-    growing = model_of("I", rates, beta=1.5 * 2.5**shape)
+    assert R0(model_of("I", rates, beta=1, L=length)) == pytest.approx(0.5**shape, rel=1e-7)
+    growing = model_of("I", rates, beta=1.5 * 2.5**shape, L=20)
     solution = sf.simulate(growing, {"I": lambda t: np.exp(t / 2)}, 2, tol=1e-4)
     assert solution["I"][-1] == pytest.approx(np.e, rel=1e-4)
 
