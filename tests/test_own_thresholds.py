@@ -886,15 +886,36 @@ def test_a_trend_that_only_other_parameters_would_take_away_is_refused(back):
         R0(model_of("I", rates, beta=1, k=0))
 
 
-@pytest.mark.parametrize(("shape", "length", "error"), [(0.5, 1e3, 1e-4), (0.3, 100, 1e-2)])
-def test_a_density_with_a_pole_at_zero(shape, length, error):
+@pytest.mark.parametrize(("shape", "length"), [(0.5, 1e3), (0.3, 100), (0.05, 50)])
+def test_a_density_with_a_pole_at_zero(shape, length):
     def density(age):
         return age ** (shape - 1) * np.exp(-age)
 
     def rates(p, t, x, past):
-        return {"I": p.beta * past.integral(lambda x: x.I, length, decay=1, density=density) - x.I}
+        return {"I": p.beta * past.integral(lambda x: x.I, p.L, decay=1, density=density) - x.I}
 
-    assert R0(model_of("I", rates, beta=1)) == pytest.approx(0.5**shape, rel=error)
+    assert R0(model_of("I", rates, beta=1, L=length)) == pytest.approx(0.5**shape, rel=1e-7)
+    growing = model_of("I", rates, beta=1.5 * 2.5**shape, L=20)
+    solution = sf.simulate(growing, {"I": lambda t: np.exp(t / 2)}, 2, tol=1e-4)
+    assert solution["I"][-1] == pytest.approx(np.e, rel=1e-4)
+
+
+def test_a_density_without_an_integral_is_refused():
+    def rates(p, t, x, past):
+        return {"I": p.beta * past.integral(lambda x: x.I, 2, density=lambda age: 1 / age) - x.I}
+
+    with pytest.raises(ValueError, match="finite integral"):
+        R0(model_of("I", rates, beta=1))
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 0.5)])
+def test_critical_begins_with_the_reason_why_a_model_has_no_R0(bounds):
+    def rates(p, t, x, past):
+        force = sf.maximum(0, x.I - 0.1 * x.E)
+        return {"S": 1 - x.S, "E": p.beta * x.S * force - 0.5 * x.E, "I": 0.5 * x.E - 0.2 * x.I}
+
+    with pytest.raises(ValueError, match=r"^At beta = 0\.\d+: R0 is undefined.*maximum"):
+        sf.critical(model_of("S E I", rates, beta=0.6), "beta", bounds)
 
 
 def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
