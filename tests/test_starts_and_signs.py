@@ -149,6 +149,26 @@ def test_implied_starts_follow_each_members_switches_and_kinks():
     assert final["weighed"] == pytest.approx(tents, rel=1e-10)
 
 
+def test_an_implied_start_takes_in_each_members_pole_at_zero():
+    class Brief(sf.Model):
+        compartments = ("I", "E")
+        shape: float = 0.1
+        length: float = 40.0
+
+        def rates(self, t, x, past):
+            return {"I": 0, "E": 0}
+
+        def implied_start(self, past):
+            def density(age):
+                return age ** (self.shape - 1) * np.exp(-age)
+
+            return {"E": past.integral(lambda x: x.I, self.length, decay=1, density=density)}
+
+    own = {"shape": np.array([0.1, 0.02, 0.5, 2, 0.3]), "length": np.array([40.0] * 4 + [0])}
+    found = sf.monte_carlo(Brief(), {"I": 1}, 1, parameters=own)
+    assert found.final["E"] == pytest.approx([*0.5 ** own["shape"][:4], 1], rel=1e-7)
+
+
 def test_a_given_start_enters_the_implied_starts_of_random_histories():
     model, seeds = sf.example("zhang-chen-bistable").model, sf.Histories.random(20, seed=1)
     plain, seeded = (

@@ -229,7 +229,11 @@ def with_forecast(
         if steps[horizon] + again < fewest:
             best, fewest = found, steps[horizon] + again
         # A later horizon refuses fewer members.
-        early, late = (early, horizon - 1) if again < steps[horizon] else (horizon + 1, late)
+        early, late = (
+            (early, horizon - 1)
+            if again < tuning.FEW_REFUSED * steps[horizon]
+            else (horizon + 1, late)
+        )
         # If the latest horizon fails, there is no need to try the others.
         horizon = int(math.sqrt(early * late)) if best else late
         if best and (fewest - steps[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:

@@ -127,6 +127,8 @@ TESTED_VALUES = 1 << 19
 DEAREST_TRIALS = 0.25
 #: Nor is a horizon worth trying after this share of such a run's steps.
 LATEST_HORIZON = 0.7
+#: An earlier one is tried if the members that this one refuses add under this share to its steps.
+FEW_REFUSED = 0.5
 #: Another is tried only if it could save so many steps, the cost of a few trials.
 STEPS_WORTH_A_TRIAL = 2.5e6
 #: A mode is left out if it moves no clue by this share of tol.

@@ -1,5 +1,6 @@
 """Integrals over the past, for the starts that it implies."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -28,6 +29,8 @@ _PROBES, _HALVINGS = np.linspace(1e-15, 1, 257), 44
 _ROUNDS = 4
 #: More are a curve through many points, whose kinks are slight and slow to find.
 _MOST_SWITCHES = 32
+#: A density is a power of the age where two estimates of that agree to this share.
+_SAME_POWER = 1e-4
 #: Which branch an operation takes, from its first operands.
 _BRANCHES: dict[str, Callable[..., Any]] = {
     "below": np.less,
@@ -170,6 +173,15 @@ def _merged(ages: Floats, own: Floats) -> Floats:
     return np.sort(np.vstack([np.broadcast_to(ages, (len(ages), own.shape[1])), own]), axis=0)
 
 
+def _with_its_pole(density_at: Callable[[Floats], Floats], ages: Floats, width: Floats) -> Floats:
+    """Points miss most of a pole at zero. So where the density is a negative power of the age all
+    through the first panel, of this `width`, it counts as its mean there."""
+    density, probes = density_at(ages), density_at(width / np.array([[1], [2], [4]]))
+    power, nearer = np.log2(probes[:-1] / probes[1:])
+    is_pole = (power > -1) & (np.abs(nearer - power) < -_SAME_POWER * power)
+    return np.concatenate([np.where(is_pole, probes[0] / (1 + power), density[:1]), density[1:]])
+
+
 def _integrate(
     system: System,
     index: int,
@@ -188,9 +200,9 @@ def _integrate(
     weights = halves * _WEIGHTS[:, None]
     with np.errstate(all="ignore"):
         if len(operands) > 3:
-            density = density_values(
-                graph, operands[3], parameters, np.where(length > 0, ages, 1.0)
-            )
+            density_at = functools.partial(density_values, graph, operands[3], parameters)
+            ages_read, width = (np.where(length > 0, part, 1.0) for part in (ages, 2 * halves[0]))
+            density = _with_its_pole(density_at, ages_read, width)
             masses = (weights * density).sum(axis=1, keepdims=True)
             if survival:
                 later = np.cumsum(masses[::-1], axis=0)[::-1] - masses
