@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from declared import declare
 from references import FIG1, FIG2, finals, gap
+from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 from twin import zhang_teng
 
@@ -246,3 +247,21 @@ def test_a_member_that_nears_the_limit_from_the_other_side_has_its_own_extremes(
     found, ends = run(model, 100, {"y": start}), 1 + (start - 1) * np.exp([[-2.7], [-3]])
     assert found.minimum["y"] == pytest.approx(ends.min(axis=0), abs=1e-6)
     assert found.maximum["y"] == pytest.approx(ends.max(axis=0), abs=1e-6)
+
+
+def test_an_outbreak_just_after_the_horizon_comes_at_each_members_own_time(monkeypatch):
+    """Immunity wanes, and after twelve years the infection returns within a few weeks."""
+
+    def rates(t, x, past):
+        return {"I": 0.8 * (1 - x.V - x.I) * x.I - 0.2 * x.I, "V": -x.V / 7300}
+
+    monkeypatch.setattr(tuning, "STEPS_WORTH_A_TRIAL", 0)
+    start, times = uniform(0.01, 0.1), np.arange(4200.0, 4400, 5)
+    model = declare(rates, "I V", infectious=("I",))
+    found = run(model, 18250, {"I": start, "V": np.full(COUNT, 0.99)}, t_eval=times)
+    for member in RARE:
+        logarithms = solve_ivp(
+            lambda t, u: 0.6 - 0.8 * (0.99 * np.exp(-t / 7300) + np.exp(u)),
+            (0, times[-1]), [np.log(start[member])], "DOP853", times, rtol=1e-12, atol=1e-12,
+        ).y[0]  # fmt: skip
+        assert found.y[member, 0] == pytest.approx(np.exp(logarithms), abs=1e-6)

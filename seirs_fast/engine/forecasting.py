@@ -78,33 +78,84 @@ def _spread_out(count: int) -> Floats:
     return shares
 
 
+class _Panel:
+    """Testers, and what their own steps give at some times."""
+
+    def __init__(
+        self, probe: Callable[..., Solved], members: Members, times: Floats, tol: float
+    ) -> None:
+        self.run = functools.partial(probe, members, output_times=times)
+        self.times, self.tol, self.truth = times, tol, self.run()
+        assert self.truth.outputs is not None
+        self.results = _states(self.truth), self.truth.outputs
+        sizes = [np.abs(result) for result in self.results]
+        scales = np.maximum(sizes[0].max(axis=2), sizes[1].max(axis=2))[..., None]
+        share = tuning.FORECAST_SHARE * tol
+        self.allowed = [share * np.minimum(scales, tuning.DEEP * size) + _LOST for size in sizes]
+
+    def trial_of(self, forecast: Forecast) -> Solved | None:
+        """If it is right for all the testers that it takes, and takes some."""
+        trial = self.run(forecast=forecast)
+        assert trial.outputs is not None
+        is_right = (trial.summary[_FLAGS] == self.truth.summary[_FLAGS]).all(axis=0)
+        pairs = zip((_states(trial), trial.outputs), self.results, strict=True)
+        for (found, true), allowed in zip(pairs, self.allowed, strict=True):
+            error = found - true
+            is_right &= (np.abs(error, out=error) <= allowed).all(axis=(1, 2))
+        taken = ~trial.is_doubtful
+        return trial if taken.any() and is_right[taken].all() else None
+
+    def has_right_peaks(self, trial: Solved, horizon: int, zone_lengths: Floats) -> bool:
+        assert trial.zone_peaks is not None and self.truth.zone_peaks is not None
+        heights = self.truth.zone_peaks[:, 0]
+        allowed = tuning.FORECAST_SHARE * self.tol * heights.max(axis=0)
+        errors = np.abs(trial.zone_peaks - self.truth.zone_peaks)[horizon:]
+        # Where the infection is level, rounding sets the time, and the peak lies in another zone.
+        is_level = np.abs(np.diff(heights[horizon - 1 :], axis=0)) <= allowed / tuning.DEEP
+        # Steps find the time of a crest to order 3, and not 4.
+        is_on_time = errors[:, 1] <= self.tol**0.75 * zone_lengths[horizon:, None]
+        is_right = (errors[:, 0] <= allowed) & (is_on_time | is_level)
+        return bool(is_right[:, ~trial.is_doubtful].all())
+
+    def gauged(self, forecast: Forecast, taken: NDArray[np.bool_], after: float) -> Forecast:
+        """Outcomes, signs and extremes are not linear, so they hold only within the range tested:
+        of the closing statistics, and of each compartment when it comes nearest to zero."""
+        assert forecast.outputs is not None
+        outputs, errors = self.results[1][taken], self.allowed[1][taken]
+        margins = outputs.min(axis=0) / (np.ptp(outputs, axis=0) + errors.max(axis=0))
+        troughs = np.where(self.times > after, margins, np.inf).argmin(axis=1)
+
+        def gauges(states: Floats, outputs: Floats) -> Floats:
+            in_troughs = outputs[:, np.arange(len(troughs)), troughs]
+            return np.hstack([states.reshape(len(states), -1), in_troughs])
+
+        states = forecast.states.reshape(len(forecast.states), 4, -1).swapaxes(1, 2)
+        tested, slack = gauges(*self.results)[taken], gauges(*self.allowed)[taken]
+        ranges = np.column_stack([(tested - slack).min(axis=0), (tested + slack).max(axis=0)])
+        return forecast._replace(gauges=gauges(states, forecast.outputs), ranges=ranges)
+
+
 class _Trials:
     """Makes forecasts from half of a sample, and tests them on the other half."""
 
-    def __init__(self, solver: Solver, strategy: Strategy, sample: Members, pilot: Solved) -> None:
-        problem, self.verdict = solver.problem, pilot.summary[[Row.OUTCOME, Row.DOUBT], 0]
-        self.tol = min(problem.tol, tuning.LOOSEST_FORECAST)
+    def __init__(
+        self, solver: Solver, strategy: Strategy, sample: Members, pilot: Solved, times: Floats
+    ) -> None:
+        self.verdict = pilot.summary[[Row.OUTCOME, Row.DOUBT], 0]
+        self.tol = min(solver.problem.tol, tuning.LOOSEST_FORECAST)
         self.zone_ends = strategy.mesh.zone_ends
-        self.zone_lengths = strategy.mesh.zone_lengths(problem.start)
+        self.zone_lengths = strategy.mesh.zone_lengths(solver.problem.start)
+        self.solve = functools.partial(solver.solve, mesh=strategy.mesh, reuse=True)
+        self.probe = functools.partial(self.solve, watch=strategy.watch, zone_peaks=True)
         self.candidates, others = (sample.take(np.arange(k, sample.count, 2)) for k in (0, 1))
         # Blends stand for the rare members that lie between the sample's, or beyond them.
-        self.testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
+        testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
         self.real_testers = slice(others.count)
-        self.solve = functools.partial(solver.solve, mesh=strategy.mesh, reuse=True)
-        # Denser while the members still differ, and at all times of the period.
-        count = min(tuning.TESTED_TIMES, tuning.TESTED_IN_A_ZONE * len(self.zone_ends))
-        shares = (np.arange(count) + _spread_out(count)) / count
-        first = self.zone_ends[_kernel.CLUE_STATES - 1] - problem.start
-        self.times = problem.start + first * ((problem.end - problem.start) / first) ** shares
-        self.probe = functools.partial(
-            self.solve, watch=strategy.watch, output_times=self.times, zone_peaks=True
-        )
-        self.truth = self.probe(self.testers)
-        assert self.truth.outputs is not None
-        sizes = np.abs(_states(self.truth)), np.abs(self.truth.outputs)
-        scales = np.maximum(sizes[0].max(axis=2), sizes[1].max(axis=2))[..., None]
-        share = tuning.FORECAST_SHARE * self.tol
-        self.allowed = [share * np.minimum(scales, tuning.DEEP * size) + _LOST for size in sizes]
+        # All are tested at some times, more of them early. A few show what lies in between.
+        self.some = np.unique(np.geomspace(1, len(times), tuning.TESTED_TIMES).astype(int)) - 1
+        self.broad = _Panel(self.probe, testers, times[self.some], self.tol)
+        few = testers.take(others.count + np.arange(-tuning.CLOSELY_TESTED, tuning.CLOSELY_TESTED))
+        self.close = _Panel(self.probe, few, times, self.tol)
 
     def attempt(self, horizon: int) -> _Tested | None:
         clues = self.solve(self.candidates, clues_at=horizon).clues
@@ -113,15 +164,18 @@ class _Trials:
         negligible = max(tuning.NEGLIGIBLE_MODE * self.tol, _ROUNDING)
         if not np.isfinite(sizes).all() or not (modes := _Modes.of(clues.T / sizes, negligible)):
             return None
-        anchors = self.probe(self.candidates.take(modes.anchors))
+        anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.close.times)
         assert anchors.outputs is not None and anchors.zone_peaks is not None
-        later_peaks = anchors.zone_peaks[horizon:, 0].max(axis=0)
+        later_peaks, outputs = (
+            anchors.zone_peaks[horizon:, 0].max(axis=0),
+            modes.table(anchors.outputs),
+        )
         forecast = Forecast(
             horizon,
             pivots=modes.pivots,
             clues=modes.table(clues.T[modes.anchors]),
             states=modes.table(anchors.summary[Row.STATES :].T),
-            outputs=modes.table(anchors.outputs),
+            outputs=outputs.take(self.some, axis=2),
             peaks=modes.table(anchors.zone_peaks.transpose(2, 0, 1)),
             later_peak=later_peaks.max() + tuning.FORECAST_REACH * np.ptp(later_peaks),
             least_rise=1 + tuning.FORECAST_SHARE * self.tol,
@@ -131,56 +185,16 @@ class _Trials:
             most_misfit=tuning.FORECAST_REACH * negligible * sizes,
             most_weight=tuning.FORECAST_REACH,
         )
-        trial = self.probe(self.testers, forecast=forecast)
-        taken = ~trial.is_doubtful
-        if not (taken.any() and self._has_right_results(trial, taken)):
+        is_close = self.close.trial_of(forecast._replace(outputs=outputs))
+        if not (is_close and (trial := self.broad.trial_of(forecast))):
             return None
-        forecast = self._gauged(forecast, taken)
-        if not self._has_right_peaks(trial, taken, horizon):
+        taken = ~trial.is_doubtful
+        forecast = self.broad.gauged(forecast, taken, self.zone_ends[horizon - 1])
+        if not self.broad.has_right_peaks(trial, horizon, self.zone_lengths):
             assert trial.zone_peaks is not None
             forecast = forecast._replace(least_peak=forecast.later_peak)
             taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
-        refused = 1 - float(taken[self.real_testers].mean())
-        return _Tested(forecast, modes, refused)
-
-    def _gauged(self, forecast: Forecast, taken: NDArray[np.bool_]) -> Forecast:
-        """Outcomes, signs and extremes are not linear, so they hold only within the range tested:
-        of the closing statistics, and of each compartment when it comes nearest to zero."""
-        assert self.truth.outputs is not None and forecast.outputs is not None
-        outputs, rows = self.truth.outputs[taken], np.arange(self.truth.outputs.shape[1])
-        margins = outputs.min(axis=0) / (
-            np.ptp(outputs, axis=0) + self.allowed[1][taken].max(axis=0)
-        )
-        is_later = self.times > self.zone_ends[forecast.horizon - 1]
-        troughs = np.where(is_later, margins, np.inf).argmin(axis=1)
-
-        def gauges(states: Floats, outputs: Floats) -> Floats:
-            return np.hstack([states.reshape(len(states), -1), outputs[:, rows, troughs]])
-
-        states = forecast.states.reshape(len(forecast.states), 4, -1).swapaxes(1, 2)
-        tested = gauges(_states(self.truth), self.truth.outputs)[taken]
-        slack = gauges(*self.allowed)[taken]
-        ranges = np.column_stack([(tested - slack).min(axis=0), (tested + slack).max(axis=0)])
-        return forecast._replace(gauges=gauges(states, forecast.outputs), ranges=ranges)
-
-    def _has_right_results(self, trial: Solved, taken: NDArray[np.bool_]) -> bool:
-        assert trial.outputs is not None and self.truth.outputs is not None
-        is_right = (trial.summary[_FLAGS] == self.truth.summary[_FLAGS]).all(axis=0)
-        errors = _states(trial) - _states(self.truth), trial.outputs - self.truth.outputs
-        for error, allowed in zip(errors, self.allowed, strict=True):
-            is_right &= (np.abs(error, out=error) <= allowed).all(axis=(1, 2))
-        return bool(is_right[taken].all())
-
-    def _has_right_peaks(self, trial: Solved, taken: NDArray[np.bool_], horizon: int) -> bool:
-        assert trial.zone_peaks is not None and self.truth.zone_peaks is not None
-        heights = self.truth.zone_peaks[:, 0]
-        allowed = tuning.FORECAST_SHARE * self.tol * heights.max(axis=0)
-        errors = np.abs(trial.zone_peaks - self.truth.zone_peaks)[horizon:]
-        # Where the infection is level, rounding sets the time, and the peak lies in another zone.
-        is_level = np.abs(np.diff(heights[horizon - 1 :], axis=0)) <= allowed / tuning.DEEP
-        # Steps find the time of a crest to order 3, and not 4.
-        is_on_time = errors[:, 1] <= self.tol**0.75 * self.zone_lengths[horizon:, None]
-        return bool(((errors[:, 0] <= allowed) & (is_on_time | is_level))[:, taken].all())
+        return _Tested(forecast, modes, refused=1 - float(taken[self.real_testers].mean()))
 
 
 def _come_together(solver: Solver, pilot: Solved) -> bool:
@@ -192,7 +206,7 @@ def _come_together(solver: Solver, pilot: Solved) -> bool:
     return bool((is_counter | (spreads <= tuning.TOGETHER * pilot.scales.max(axis=1))).all())
 
 
-@np.errstate(invalid="ignore", over="ignore")  # a blend may blow up
+@np.errstate(all="ignore")  # a blend may blow up, and an infection underflow
 def with_forecast(
     solver: Solver,
     strategy: Strategy,
@@ -218,11 +232,16 @@ def with_forecast(
     fitting = tuning.TESTED_VALUES // (tuning.TESTED_TIMES * len(problem.program.roles))
     size = max(min(count // tuning.MEMBERS_FOR_EACH_TRIED, fitting), tuning.FEWEST_TRIED)
     is_dear = size * whole > tuning.DEAREST_TRIALS * count * settled
+    time_count = math.ceil(whole / tuning.STEPS_BETWEEN_TESTS)
+    is_dear |= time_count * len(problem.program.roles) > tuning.CLOSELY_TESTED_VALUES
     if early > late or is_dear or not _come_together(solver, pilot):
         return strategy
 
-    trials, best, fewest = _Trials(solver, strategy, sample(size), pilot), None, settled
-    horizon = int(math.sqrt(early * late))
+    # Spaced by the steps, so that no outbreak fits between them, and at all times of the period.
+    shares = (np.arange(time_count) + _spread_out(time_count)) / time_count
+    times = np.interp(steps[early] + shares * (whole - steps[early]), steps[1:], mesh.zone_ends)
+    trials = _Trials(solver, strategy, sample(size), pilot, times)
+    best, fewest, horizon = None, settled, int(math.sqrt(early * late))
     while early <= late:
         found = trials.attempt(horizon)
         again = found.refused * settled if found else math.inf
