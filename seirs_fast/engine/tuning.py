@@ -113,7 +113,7 @@ RISE_POWER, RISE_MARGIN = 1.25, 10
 
 # ---- Forecasts
 
-#: The search takes about ten milliseconds, which fewer members would not repay.
+#: The search takes some twenty milliseconds, which fewer members would not repay.
 WORTH_FORECASTING = 10_000
 #: One is sought if the pilot ends within this share of each compartment's largest size.
 TOGETHER = 1e-2
