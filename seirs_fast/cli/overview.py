@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Floats
 from .._errors import SeirsWarning
+from ..engine.seasons import GOLDEN
 from ..engine.solver import OUTCOMES
 from ..files.scenarios import RUN_OPTIONS
 from ..histories.histories import Histories
@@ -27,7 +28,7 @@ _TITLE: dict[str, Any] = {"loc": "left", "fontsize": 11}
 def _unaligned(start: float, end: float, count: int) -> Floats:
     """A time in each of many equal slots, placed by the golden ratio, so in step with no period."""
     slots = np.arange(count)
-    return start + (slots + slots * (5**0.5 - 1) / 2 % 1) / count * (end - start)
+    return start + (slots + slots * GOLDEN % 1) / count * (end - start)
 
 
 def _of_the_first(ax: Any, members: Ensemble) -> None:

@@ -17,6 +17,7 @@ from .._checks import Floats
 from ..compiler.program import COUNTER
 from . import _kernel, tuning
 from .problem import Indices, Members
+from .seasons import GOLDEN
 from .solver import Forecast, Row, Solved, Solver
 from .strategy import Strategy
 
@@ -74,7 +75,7 @@ def _states(solved: Solved) -> Floats:
 
 def _spread_out(count: int) -> Floats:
     """Shares that cover [0, 1) evenly and in no order, by steps of the golden ratio."""
-    shares: Floats = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+    shares: Floats = np.arange(1, count + 1, dtype=np.float64) * GOLDEN % 1
     return shares
 
 
@@ -166,10 +167,8 @@ class _Trials:
             return None
         anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.close.times)
         assert anchors.outputs is not None and anchors.zone_peaks is not None
-        later_peaks, outputs = (
-            anchors.zone_peaks[horizon:, 0].max(axis=0),
-            modes.table(anchors.outputs),
-        )
+        later_peaks = anchors.zone_peaks[horizon:, 0].max(axis=0)
+        outputs = modes.table(anchors.outputs)
         forecast = Forecast(
             horizon,
             pivots=modes.pivots,
@@ -185,8 +184,9 @@ class _Trials:
             most_misfit=tuning.FORECAST_REACH * negligible * sizes,
             most_weight=tuning.FORECAST_REACH,
         )
-        is_close = self.close.trial_of(forecast._replace(outputs=outputs))
-        if not (is_close and (trial := self.broad.trial_of(forecast))):
+        if self.close.trial_of(forecast._replace(outputs=outputs)) is None:
+            return None
+        if (trial := self.broad.trial_of(forecast)) is None:
             return None
         taken = ~trial.is_doubtful
         forecast = self.broad.gauged(forecast, taken, self.zone_ends[horizon - 1])
@@ -195,6 +195,14 @@ class _Trials:
             forecast = forecast._replace(least_peak=forecast.later_peak)
             taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
         return _Tested(forecast, modes, refused=1 - float(taken[self.real_testers].mean()))
+
+    def at_times(self, tested: _Tested, times: Floats | None) -> Forecast:
+        """With the caller's outputs in place of those that were tested."""
+        if times is None:
+            return tested.forecast._replace(outputs=None)
+        anchors = self.solve(self.candidates.take(tested.modes.anchors), output_times=times)
+        assert anchors.outputs is not None
+        return tested.forecast._replace(outputs=tested.modes.table(anchors.outputs))
 
 
 def _come_together(solver: Solver, pilot: Solved) -> bool:
@@ -247,19 +255,15 @@ def with_forecast(
         again = found.refused * settled if found else math.inf
         if steps[horizon] + again < fewest:
             best, fewest = found, steps[horizon] + again
-        # A later horizon refuses fewer members.
-        early, late = (
-            (early, horizon - 1)
-            if again < tuning.FEW_REFUSED * steps[horizon]
-            else (horizon + 1, late)
-        )
+        if again < tuning.FEW_REFUSED * steps[horizon]:
+            late = horizon - 1
+        else:  # a later horizon refuses fewer members
+            early = horizon + 1
         # If the latest horizon fails, there is no need to try the others.
         horizon = int(math.sqrt(early * late)) if best else late
         if best and (fewest - steps[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
             break
     if best is None:
         return strategy
-    anchors = trials.solve(trials.candidates.take(best.modes.anchors), output_times=output_times)
-    outputs = None if anchors.outputs is None else best.modes.table(anchors.outputs)
-    forecast = best.forecast._replace(outputs=outputs)
+    forecast = trials.at_times(best, output_times)
     return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(fewest))

@@ -13,6 +13,7 @@ from .._checks import Floats
 from .._errors import IntegrationError
 from ..analysis.declaration import declaration_of
 from ..analysis.linearise import linearise
+from ..engine.seasons import GOLDEN
 from ..engine.solver import Nodes
 from ..engine.timing import time_resolution
 from ..equations.model import Model, system_of, traced_values
@@ -77,7 +78,7 @@ def _defect(nodes: Nodes, plain: list[int], size: int, people: int) -> float:
     if 3 * len(middles) < len(steps) - 4:  # the breaks are too close for this step
         return math.inf
     if len(middles) > _JUDGED:  # in no rhythm of the solution's
-        middles = middles[(np.arange(_JUDGED) * (5**0.5 - 1) / 2 % 1 * len(middles)).astype(int)]
+        middles = middles[(np.arange(_JUDGED) * GOLDEN % 1 * len(middles)).astype(int)]
     before, at, after = (states[middles + shift] for shift in (-1, 0, 1))
     a, b = steps[middles - 1, None], steps[middles, None]
     simpson = (before[:, 1] + 4 * at[:, 1] + after[:, 1]) * (a + b) / 6

@@ -11,6 +11,7 @@ from .. import _checks
 from .._checks import Floats
 from ..compiler.program import compile_system
 from ..engine.problem import Indices, Members
+from ..engine.seasons import GOLDEN
 from ..engine.timing import rates_period
 from ..equations.model import (
     Model,
@@ -75,7 +76,7 @@ class Study:
             rest = np.arange(size - len(fringe))
         else:
             # These may be sorted. Steps of the golden ratio do not fall in with the rows of a grid.
-            spread = np.arange(size - 1 - len(fringe)) * (5**0.5 - 1) / 2 % 1 * len(self)
+            spread = np.arange(size - 1 - len(fringe)) * GOLDEN % 1 * len(self)
             rest = np.append(spread.astype(np.int64), len(self) - 1)
         return self.take(np.union1d(fringe, rest))
 
