@@ -16,11 +16,15 @@ typedef struct {
     size_t stretch;
 } instant;
 
-/* A step that is already on the mesh, and a time in it. */
+/* A step that is already on the mesh. Its source starts `earlier` than the one being built. */
 typedef struct {
-    int64_t node;
-    double share, h;
+    const sf_source *source;
+    int32_t step;
+    double earlier, start, end;
 } piece;
+
+/* A time within this share of a step from one of its nodes reads that node alone. */
+static const double ON_NODE = 1e-14;
 
 static double distance(const sf_source *from, const sf_source *to)
 {
@@ -35,8 +39,7 @@ static double since_start(const sf_tables *t, const sf_source *source)
 static double node_offset(const sf_source *source, int32_t node)
 {
     if (node == source->steps) return source->length;
-    double even = node * source->mean_step, slant = source->slant;
-    return slant == 0 ? even : even * (1 - slant + slant * node / source->steps);
+    return sf_node_offset(source->mean_step, source->slant, source->growth, node);
 }
 
 static int32_t step_holding(const sf_source *source, double offset)
@@ -128,24 +131,22 @@ static const sf_source *source_holding(const sf_tables *t, double offset)
     return low;
 }
 
-/* `home` holds the source's midpoint one delay ago. No jump lies between it and any other time
+/* The step that holds `offset` into the source being built, of which it is at most `last_step`.
+ * `home` holds that source's midpoint one delay ago. No jump lies between it and any other time
  * that the source reads, so it picks the side of a jump without any tolerance. */
-static piece find_piece(const sf_tables *t, const instant *now, const sf_source *home, double delay,
-                        int32_t last_step)
+static piece find_piece(const sf_tables *t, const sf_source *home, double offset, int32_t last_step)
 {
-    const sf_source *own = now->source, *source = home;
-    double offset = now->offset + now->ahead - delay;
+    const sf_source *own = &t->sources.items[t->sources.count - 1], *source = home;
     while (source > t->sources.items && source->order != SF_JUMP &&
            distance(source, own) + offset < 0)
         source--;
     while (source < own && source[1].order != SF_JUMP && distance(source + 1, own) + offset > 0)
         source++;
     if (source == own && last_step < 0) source--;
-    offset += distance(source, own);
-    int32_t step = step_holding(source, offset);
+    const double earlier = distance(source, own);
+    int32_t step = step_holding(source, offset + earlier);
     if (source == own && step > last_step) step = last_step;
-    double start = node_offset(source, step), h = node_offset(source, step + 1) - start;
-    return (piece){source->first_node + step, (offset - start) / h, h};
+    return (piece){source, step, earlier, node_offset(source, step), node_offset(source, step + 1)};
 }
 
 static inline void add_cubic(double *weights, double share, double h, double factor)
@@ -155,32 +156,73 @@ static inline void add_cubic(double *weights, double share, double h, double fac
     for (int k = 0; k < 4; k++) weights[k] += factor * cubic[k];
 }
 
+static void read_history(sf_tables *t, const instant *now, int32_t tap, sf_lookup *lookup)
+{
+    const double elapsed = since_start(t, now->source) + now->offset + now->ahead;
+    const sf_sample sample = {0, (now->offset + now->ahead) / now->source->length, now->stretch,
+                              tap, now->ahead > 0 ? -1 : 1};
+    bool is_known = t->mesh->has_constant_past && t->samples.count;
+    read_node(t, now, is_known ? -1 : sample_past(t, t->mesh->taps[tap].length - elapsed, sample),
+              lookup);
+}
+
 /* A delay shorter than the step reads the stage, less the cubic's change over the delay. That is
  * plain RK4 as the delay vanishes, whereas the cubic alone would swamp a short stay. */
-static void read_delay(sf_tables *t, const instant *now, const sf_source *home, int32_t tap,
-                       bool is_short, sf_lookup *lookup)
+static void read_short_delay(sf_tables *t, const instant *now, const sf_source *home, double delay,
+                             sf_lookup *lookup)
 {
-    const double delay = t->mesh->taps[tap].length;
-    if (!home) {
-        double age = delay - (since_start(t, now->source) + now->offset + now->ahead);
-        sf_sample sample = {0, (now->offset + now->ahead) / now->source->length, now->stretch, tap,
-                            now->ahead > 0 ? -1 : 1};
-        bool is_known = t->mesh->has_constant_past && t->samples.count;
-        read_node(t, now, is_known ? -1 : sample_past(t, age, sample), lookup);
-        return;
-    }
-    piece found = find_piece(t, now, home, delay, is_short ? now->step : now->step - 1);
-    if (!is_short && (fabs(found.share) < 1e-14 || fabs(found.share - 1) < 1e-14)) {
-        read_node(t, now, found.node + (found.share > 0.5), lookup);
-        return;
-    }
-    double *weights =
-        open_lookup(t, now, found.node, (is_short ? now->node : found.node) + 1, lookup);
-    if (weights) sf_hermite(found.share, found.h, weights);
-    if (!weights || !is_short) return;
+    const double offset = now->offset + now->ahead - delay;
+    const piece found = find_piece(t, home, offset, now->step);
+    const int64_t node = found.source->first_node + found.step;
+    const double h = found.end - found.start;
+    double *weights = open_lookup(t, now, node, now->node + 1, lookup);
+    if (!weights) return;
+    sf_hermite((offset + found.earlier - found.start) / h, h, weights);
     for (int32_t k = 4; k < 2 * lookup->count; k++) weights[k] = 0;
-    add_cubic(weights + 2 * (now->node - found.node), now->ahead / now->h, now->h, -1);
+    add_cubic(weights + 2 * (now->node - node), now->ahead / now->h, now->h, -1);
     lookup->self = 1;
+}
+
+/* Rows `row` up to `end` of the source being built, none of whose steps is longer than the delay.
+ * Members with delays of their own each need a plan, and this is most of its cost. So it walks
+ * along the past, and searches only at the end of a source. */
+static void read_delays(sf_tables *t, const sf_source *home, double delay, int32_t row, int32_t end,
+                        sf_lookup *lookups)
+{
+    const sf_source *own = &t->sources.items[t->sources.count - 1];
+    const size_t taps = (size_t)t->mesh->tap_count, most = 8 * (size_t)(end - row);
+    size_t used = t->weights.count;
+    if (!SF_EXTEND(&t->budget, t->weights, most)) return;
+    double *const weights = t->weights.items;
+    int32_t deepest = t->deepest;
+    piece found = {.end = -INFINITY};
+    for (double from = node_offset(own, row ? row - 1 : 0); row < end; row++) {
+        const int32_t step = row ? row - 1 : 0;
+        const double to = node_offset(own, row);
+        for (size_t half = !row; half < 2; half++) {
+            const double offset = from + (half ? to - from : (to - from) / 2) - delay;
+            while (offset + found.earlier > found.end) {
+                if (!found.source ||
+                    found.step + 1 >= (found.source == own ? step : found.source->steps)) {
+                    found = find_piece(t, home, offset, step - 1);
+                    break;
+                }
+                found.start = found.end, found.end = node_offset(found.source, ++found.step + 1);
+            }
+            const double h = found.end - found.start;
+            const double share = (offset + found.earlier - found.start) / h;
+            const int32_t back =
+                (int32_t)(own->first_node + step - found.source->first_node - found.step);
+            sf_lookup lookup = {back, 2, used, 0};
+            if (fabs(share) < ON_NODE || fabs(share - 1) < ON_NODE)
+                lookup = (sf_lookup){back - (share > 0.5), 1, 0, 0};
+            else sf_hermite(share, h, weights + used), used += 4;
+            if (lookup.back > deepest) deepest = lookup.back;
+            lookups[(2 * (size_t)row + half) * taps] = lookup;
+        }
+        from = to;
+    }
+    t->weights.count = used, t->deepest = deepest;
 }
 
 static void integrate_cubic(const sf_tap *tap, double age, double h, double *weights)
@@ -269,6 +311,13 @@ static int8_t passes_for(double delay, double h)
     return share < 1e-6 ? 2 : share < 1e-3 ? 3 : share < 0.03 ? 4 : 5;
 }
 
+static void poll_now_and_then(sf_tables *t)
+{
+    if (t->weights.count <= t->next_poll + WEIGHTS_PER_POLL) return;
+    t->next_poll = t->weights.count;
+    if (t->poll.interrupted(t->poll.context)) t->budget.status = SF_INTERRUPTED;
+}
+
 static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t index)
 {
     const sf_tap *tap = &t->mesh->taps[index];
@@ -278,17 +327,28 @@ static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t i
     bool is_instant = sf_is_instant(tap, t->resolution);
     if (tap->distributed) sf_moments(tap, 0, tap->length, total);
     size_t taps = (size_t)t->mesh->tap_count, first_row = segment->row + (size_t)segment->steps;
+    sf_step *steps = t->steps.items + first_row;
+    sf_lookup *lookups = t->lookups.items + 2 * first_row * taps + index;
 
-    for (int32_t row = own->order > SF_KINK; row <= own->steps && !t->budget.status; row++) {
-        sf_step *step = &t->steps.items[first_row + (size_t)row];
-        bool is_short = row && !is_instant && home && tap->length < step->h - 2 * t->resolution;
+    int32_t row = own->order > SF_KINK;
+    if (home && !tap->distributed && !is_instant) {
+        /* Steps never shrink along a source, so those that outlast the delay come last. */
+        int32_t end = own->steps + 1;
+        while (end > 1 && tap->length < steps[end - 1].h - 2 * t->resolution) end--;
+        if (row < end) read_delays(t, home, tap->length, row, end, lookups);
+        poll_now_and_then(t);
+        row = end;
+    }
+    for (; row <= own->steps && !t->budget.status; row++) {
+        sf_step *step = &steps[row];
+        bool is_short = row && !is_instant && home;
         if (tap->distributed && row && !is_instant) {
             sf_moments(tap, 0, step->h, near);
             is_short = near[0] > total[0] / 2;
         }
         if (is_short && step->passes < passes_for(tap->length, step->h))
             step->passes = passes_for(tap->length, step->h);
-        if (is_short && tap->length > step->half - 2 * t->resolution)
+        if (is_short && tap->length > step->h / 2 - 2 * t->resolution)
             t->shortness = SF_BARELY_SHORT;
         else if (step->passes > 2 && !t->shortness) t->shortness = SF_SHORT;
         segment->implicit |= is_short || is_instant;
@@ -301,18 +361,15 @@ static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t i
                            half ? step->h : step->h / 2,
                            step->h,
                            stretch};
-            sf_lookup *lookup = &t->lookups.items[(2 * (first_row + (size_t)row) + half) * taps];
-            lookup += index;
+            sf_lookup *lookup = &lookups[(2 * (size_t)row + half) * taps];
             if (is_instant)
                 *lookup = (sf_lookup){.self = tap->distributed && !tap->density ? tap->length : 1};
             else if (tap->distributed)
                 read_integral(t, &now, index, is_short ? near[0] : 0, lookup);
-            else read_delay(t, &now, home, index, is_short, lookup);
+            else if (home) read_short_delay(t, &now, home, tap->length, lookup);
+            else read_history(t, &now, index, lookup);
         }
-        if (t->weights.count > t->next_poll + WEIGHTS_PER_POLL) {
-            t->next_poll = t->weights.count;
-            if (t->poll.interrupted(t->poll.context)) t->budget.status = SF_INTERRUPTED;
-        }
+        poll_now_and_then(t);
     }
 }
 
@@ -328,8 +385,7 @@ void sf_tables_add(sf_tables *t, sf_segment *segment, size_t stretch)
     if (opens) *steps++ = (sf_step){.passes = 1};
     for (int32_t j = 0; j < own->steps; j++) {
         double start = node_offset(own, j), h = node_offset(own, j + 1) - start;
-        steps[j] = (sf_step){segment->length + start, h, h / 2,
-                             h * (1.0 / 6),           1, j ? SF_SMOOTH : own->order};
+        steps[j] = (sf_step){segment->length + start, h, 1, j ? SF_SMOOTH : own->order};
     }
     for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, stretch, tap);
 }

@@ -9,7 +9,7 @@
 typedef struct {
     double window_start, offset, length;
     double mean_step, steps_per_time;
-    double slant; /* its steps grow evenly from 1 - slant to 1 + slant times their mean */
+    double slant, growth; /* as sf_node_offset takes them */
     int64_t first_node;
     int32_t steps;
     int8_t order;

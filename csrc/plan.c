@@ -105,12 +105,14 @@ static const sf_source *add_source(builder *b, double start, pattern p, int32_t 
     sf_source *source = SF_EXTEND(&tables->budget, tables->sources, 1);
     if (!source) return NULL;
     int64_t first_node = b->source_node + (p.points[i].order <= SF_KINK);
+    const double slant = tables->graded ? 1 : own.slant;
     *source = (sf_source){.window_start = start,
                           .offset = p.points[i].time - p.points[0].time,
                           .length = length,
                           .mean_step = length / steps,
                           .steps_per_time = steps / length,
-                          .slant = tables->graded ? 1 : own.slant,
+                          .slant = slant,
+                          .growth = slant / steps,
                           .first_node = first_node,
                           .steps = (int32_t)steps,
                           .order = p.points[i].order};
@@ -152,18 +154,21 @@ static void build_window(builder *b, sf_window *window, pattern p, spacing asked
         }
         sf_stretch *stretch = SF_EXTEND(&tables->budget, b->stretches, 1);
         if (!source || !segment || !stretch) return;
-        *stretch = (sf_stretch){window->start + source->offset,
-                                source->length,
-                                source->mean_step * (1 + source->slant),
-                                (int32_t)b->windows.count,
-                                source->steps,
-                                p.points[i].pulses,
-                                source->order};
+        *stretch = (sf_stretch){.start = window->start + source->offset,
+                                .length = source->length,
+                                .slant = source->slant,
+                                .window = (int32_t)b->windows.count,
+                                .steps = source->steps,
+                                .pulses = p.points[i].pulses,
+                                .order = source->order,
+                                .is_event = !i || p.points[i].rank == SF_EVENT};
         if (!b->is_outline) sf_tables_add(tables, segment, b->stretches.count - 1);
         segment->steps += source->steps, segment->length += source->length;
         double unslanted = source->mean_step * (asked.step / spacing_of(b, p, i, asked).step);
         window->longest_step = fmax(window->longest_step, unslanted);
     }
+    for (size_t i = b->stretches.count - (size_t)p.count; i < b->stretches.count; i++)
+        b->stretches.items[i].window_step = window->longest_step;
     if (tables->deepest > b->plan->deepest) b->plan->deepest = tables->deepest;
 }
 
@@ -263,7 +268,7 @@ static sf_status make(const sf_mesh *mesh, sf_poll poll, bool is_outline, sf_pla
     plan->resolution = sf_resolution_of(mesh);
     plan->taps = mesh->tap_count;
     plan->has_constant_past = mesh->has_constant_past;
-    plan->zones = mesh->zone_count;
+    plan->zones = mesh->zone_count, plan->split = mesh->split;
     for (int32_t t = 0; t < mesh->tap_count; t++)
         plan->longest_delay = fmax(plan->longest_delay, mesh->taps[t].length);
 
@@ -323,6 +328,7 @@ void sf_plan_free(sf_plan *plan)
     free(plan->weights);
     free(plan->stretches);
     free(plan->samples);
+    free(plan->history_reads);
     free(plan);
 }
 

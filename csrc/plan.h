@@ -25,17 +25,19 @@ typedef struct {
 
 typedef struct {
     double offset; /* from the segment's start */
-    double h, half, sixth;
+    double h;
     int8_t passes; /* above 1 if the step reads its own result */
     int8_t order;  /* of the break at its start */
 } sf_step;
 
 typedef struct {
     double start, length; /* the start is in the first window that has it */
-    double longest_step;
+    double slant;         /* its steps grow evenly from 1 - slant to 1 + slant times their mean */
+    double window_step;   /* that window's longest_step */
     int32_t window, steps;
     uint32_t pulses;
     int8_t order;
+    bool is_event; /* it begins with its window, a pulse or a switch */
 } sf_stretch;
 
 /* A time at which a run reads the history, and from which side: -1 left, +1 right. For a discrete
@@ -64,10 +66,16 @@ typedef struct {
     size_t first_row; /* if no windows were shared */
 } sf_window;
 
+/* In a padded plan, some lane reads the history through a tap to make each of the first `nodes`
+ * nodes. Unless the past is constant, each has two samples: for its step's midpoint and end. */
+typedef struct {
+    size_t nodes, first_sample;
+} sf_history_reads;
+
 typedef struct {
     int64_t step_count, node_count, bytes;
     double window_length, end, resolution, longest_delay;
-    int32_t taps, zones;
+    int32_t taps, zones, split;
     size_t rows;            /* if no windows were shared */
     sf_shortness shortness; /* the most of any delay, on any step */
     bool has_constant_past;
@@ -88,6 +96,8 @@ typedef struct {
     sf_stretch *stretches;
     sf_sample *samples; /* sample j is ring node -1 - j */
     size_t stretch_count, sample_count;
+    /* NULL but in a padded plan, which has no steps, look-ups or samples: see padded.h. */
+    sf_history_reads *history_reads; /* [tap] */
 } sf_plan;
 
 sf_status sf_plan_make(const sf_mesh *mesh, sf_poll poll, sf_plan **plan);
@@ -98,18 +108,41 @@ void sf_plan_free(sf_plan *plan);
 /* How many windows back the longest delay reaches. */
 double sf_windows_reached(const sf_plan *plan);
 
+/* The time that an outcome needs to show: the longest delay or season. */
+static inline double sf_memory_of(const sf_plan *plan)
+{
+    return plan->season > plan->longest_delay ? plan->season : plan->longest_delay;
+}
+
+static inline bool sf_is_padded(const sf_plan *plan) { return plan->history_reads != NULL; }
+
+/* From a stretch's start to one of its nodes. `growth` is its slant over its number of steps. */
+static inline double sf_node_offset(double mean_step, double slant, double growth, int32_t node)
+{
+    return node * mean_step * (1 - slant + growth * node);
+}
+
 /* Where the slope may jump, the ring keeps both limits: one delay from now, a step will end on
  * this break and the next will start on it. Only a window's first segment may start smoothly. */
 static inline bool sf_restarts(const sf_segment *segment) { return segment->order <= SF_KINK; }
 
-/* Weights of value and slope at a step's start, then at its end, for the cubic at `share`. */
+/* The roughness only needs the order of magnitude. It takes one step in so many, counted from a
+ * segment's last, and the first, since a jump may set off a transient that is over in a step or
+ * two.
+ */
+enum { SF_ROUGHNESS_STRIDE = 4 };
+
+/* Weights of value and slope at a step's start, then at its end, for the cubic at `share`. It
+ * serves numbers and vectors. */
+#define SF_HERMITE(share, h, weights)                                                              \
+    ((weights)[0] = (1 - share) * (1 - share) * (1 + 2 * share),                                   \
+     (weights)[1] = h * share * (1 - share) * (1 - share),                                         \
+     (weights)[2] = share * share * (1 + 2 * (1 - share)),                                         \
+     (weights)[3] = -h * share * share * (1 - share))
+
 static inline void sf_hermite(double share, double h, double weights[4])
 {
-    double rest = 1 - share;
-    weights[0] = rest * rest * (1 + 2 * share);
-    weights[1] = h * share * rest * rest;
-    weights[2] = share * share * (1 + 2 * rest);
-    weights[3] = -h * share * share * rest;
+    SF_HERMITE(share, h, weights);
 }
 
 /* The last step that starts before `offset`, or else the first. */

@@ -1,8 +1,8 @@
 /* The inside of a route.
  *
- * Members whose timings differ can still share a plan, if their own plans would have the same
- * shape: the same breaks in the same order, with as many steps between them. Each then keeps its
- * own times, and goes through the plan at its own pace. */
+ * Members whose timings differ can still share a plan, and each then keeps its own times. If their
+ * own plans are alike, with the same breaks in the same order and as many steps between them, one
+ * of those serves. If they have only the same events, they share a padded plan. */
 #ifndef SF_ROUTE_H
 #define SF_ROUTE_H
 
@@ -13,19 +13,12 @@
 typedef struct {
     int64_t timing;
     int64_t first_sample, first_twin_sample; /* of the past */
-    const double *clock;                     /* if paced */
+    double window_length, memory;            /* as its own plan has them */
+    /* If they are paced. The stretches' steps are not split. */
+    const double *delays;
+    const sf_stretch *stretches;
+    size_t stretch_count;
 } sf_party;
-
-/* A clock holds the window's length, each tap's delay, and each stretch's start and length. */
-static inline size_t sf_clock_size(const sf_plan *plan)
-{
-    return 1 + (size_t)plan->taps + 2 * plan->stretch_count;
-}
-static inline size_t sf_clock_delay(int32_t tap) { return 1 + (size_t)tap; }
-static inline size_t sf_clock_start(const sf_plan *plan, size_t stretch)
-{
-    return 1 + (size_t)plan->taps + 2 * stretch;
-}
 
 /* Parties that share a plan. They are paced if there are several. */
 typedef struct {
@@ -37,7 +30,8 @@ typedef struct {
 struct sf_route {
     sf_route_facts facts;
     SF_LIST(sf_cohort) cohorts;
-    SF_LIST(double) clocks;
+    sf_stretch *stretches;
+    double *delays;
     sf_party *parties;
     double *past_times;
     int8_t *past_sides;

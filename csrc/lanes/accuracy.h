@@ -66,7 +66,8 @@ static mask finite_lanes(const block *b, const vec *rows, int g)
     return is_finite(total);
 }
 
-static void note_failures(block *b, const vec *rows, double time)
+/* The times are a row, or with a stride of 0 one vector for all. */
+static void note_failures(block *b, const vec *rows, const vec *times, int stride)
 {
     vec totals[GROUP] = {0};
     for (int i = 0; i < b->shown; i++)
@@ -75,7 +76,7 @@ static void note_failures(block *b, const vec *rows, double time)
     FOR_GROUP
         if (!all(is_finite(totals[g])))
             b->failure_time[g] = pick(is_finite(totals[g]), b->failure_time[g],
-                                      smaller(spread(time), b->failure_time[g]));
+                                      smaller(times[g * stride], b->failure_time[g]));
 }
 
 INLINE mask has_failed(const block *b, int g) { return is_finite(b->failure_time[g]); }
@@ -89,36 +90,44 @@ static bool all_failed(const block *b)
 
 /* The difference covers the twin's nodes and the middles of its cubics, so `tol` holds between
  * nodes too. The defect is the part of it that is made on the spot, and shapes the mesh. */
-static void compare_with_twin(block *b, batch in, double start)
+static void compare_cell(block *b, int cell, const vec *weights, int32_t pairs)
 {
     const int cells = b->cells;
-    double weights[BATCH][4];
-    for (int32_t j = 0; j < in.count / 2; j++) {
-        double first = in.steps[2 * j].h, h = first + in.steps[2 * j + 1].h;
-        sf_hermite(first / h, h, weights[j]);
+    const vec *coarse = b->twin.trail + cell, *fine = b->main.trail + cell, *w = weights;
+    vec difference = b->difference[cell], defect = b->defect[cell];
+    for (int32_t j = 0; j < pairs; j++, coarse += 2 * cells, fine += 4 * cells, w += 4) {
+        vec middle = fine[2 * cells], end = fine[4 * cells];
+        vec off = larger(magnitude(cubic_by(w, coarse, cells) - middle),
+                         magnitude(coarse[2 * cells] - end));
+        difference = larger(off, difference);
+        off = w[0] * fine[0] + w[1] * fine[cells] + w[2] * end + w[3] * fine[5 * cells] - middle;
+        defect = larger(magnitude(off), defect);
     }
-    FOR_CELLS_IN_USE(c, b, b->shown) {
-        const vec *coarse = b->twin.trail + c, *fine = b->main.trail + c;
-        vec difference = b->difference[c], defect = b->defect[c];
-        for (int32_t j = 0; j < in.count / 2; j++, coarse += 2 * cells, fine += 4 * cells) {
-            const double *w = weights[j];
-            vec middle = fine[2 * cells], end = fine[4 * cells];
-            vec off = larger(magnitude(cubic_at(w, coarse, cells) - middle),
-                             magnitude(coarse[2 * cells] - end));
-            difference = larger(off, difference);
-            off =
-                w[0] * fine[0] + w[1] * fine[cells] + w[2] * end + w[3] * fine[5 * cells] - middle;
-            defect = larger(magnitude(off), defect);
+    b->difference[cell] = pick(is_finite(b->twin.y[cell]), difference, spread(INFINITY));
+    b->defect[cell] = defect;
+}
+
+static void compare_with_twin(block *b, batch in)
+{
+    vec weights[4 * BATCH];
+    FOR_VECTORS_IN_USE(g, b) {
+        for (int32_t j = 0; j < in.count / 2 && has_own_lengths(&in, g); j++) {
+            vec first = length_of(&in, 2 * j, g), h = first + length_of(&in, 2 * j + 1, g);
+            vec share = first / h;
+            SF_HERMITE(share, h, weights + 4 * j);
         }
-        b->difference[c] = pick(is_finite(b->twin.y[c]), difference, spread(INFINITY));
-        b->defect[c] = defect;
+        for (int i = 0; i < b->shown; i++) compare_cell(b, AT(i), weights, in.count / 2);
     }
     bool fresh_failure = false;
     FOR_VECTORS_IN_USE(g, b)
         fresh_failure |= !all(finite_lanes(b, b->main.y, g) | has_failed(b, g));
-    for (int32_t j = 0; j < in.count && fresh_failure; j++)
-        note_failures(b, trail_node(b, &b->main, j + 1),
-                      start + in.steps[j].offset + in.steps[j].h);
+    for (int32_t j = 0; j < in.count && fresh_failure; j++) {
+        vec times[GROUP];
+        FOR_GROUP
+            times[g] = in.times ? in.times[AT(j + 1)]
+                                : spread(in.start + in.steps[j].offset + in.steps[j].h);
+        note_failures(b, trail_node(b, &b->main, j + 1), times, 1);
+    }
 }
 
 /* The roughness misses a past that is hard to follow. So while the past or its first echo is read,
@@ -126,23 +135,25 @@ static void compare_with_twin(block *b, batch in, double start)
 static void estimate_defect(block *b, batch in)
 {
     const int cells = b->cells;
-    double inverses[2 * BATCH], squares[2 * BATCH], factors[2 * BATCH];
-    for (int32_t j = 0; j < in.count; j++) {
-        double h = in.steps[j].h;
-        inverses[j] = 2 / h, squares[j] = inverses[j] * inverses[j];
-        factors[j] = j && in.steps[j].order == SF_SMOOTH ? h * h * h / 256 : 0;
-    }
-    FOR_CELLS_IN_USE(c, b, b->shown) {
-        const vec *node = b->main.trail + c;
-        vec defect = b->defect[c], before = spread(0);
-        for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
-            vec bend = fused(node[0] - node[2 * cells], spread(inverses[j]),
-                             node[cells] + node[3 * cells]);
-            vec third = bend * squares[j];
-            defect = larger(magnitude(third - before) * factors[j], defect);
-            before = third;
+    vec inverses[2 * BATCH], squares[2 * BATCH], factors[2 * BATCH];
+    FOR_VECTORS_IN_USE(g, b) {
+        for (int32_t j = 0; j < in.count && has_own_lengths(&in, g); j++) {
+            vec h = length_of(&in, j, g);
+            inverses[j] = 2 / h, squares[j] = inverses[j] * inverses[j];
+            factors[j] = j ? starts_smoothly(b, &in, j, g) * (h * h * h / 256) : spread(0);
         }
-        b->defect[c] = defect;
+        for (int i = 0; i < b->shown; i++) {
+            const vec *node = b->main.trail + AT(i);
+            vec defect = b->defect[AT(i)], before = spread(0);
+            for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
+                vec bend =
+                    fused(node[0] - node[2 * cells], inverses[j], node[cells] + node[3 * cells]);
+                vec third = bend * squares[j];
+                defect = larger(magnitude(third - before) * factors[j], defect);
+                before = third;
+            }
+            b->defect[AT(i)] = defect;
+        }
     }
 }
 
@@ -252,7 +263,8 @@ static void measure_window(block *b, int32_t w, double end)
     const sf_window *window = &b->main.plan->windows[w];
     const vec *sizes = b->main.high;
     vec *scale = b->scale;
-    note_failures(b, b->main.y, end);
+    const vec time = spread(end);
+    note_failures(b, b->main.y, &time, 0);
     for (int i = 0; i < b->shown; i++)
         FOR_GROUP
             scale[AT(i)] = larger(sizes[AT(i)], scale[AT(i)]);

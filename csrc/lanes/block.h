@@ -12,6 +12,11 @@ typedef struct {
     bool *is_known;
 } term_table;
 
+/* A batch's steps, if the lanes are paced: a row for each node or step. See sf_own_steps. */
+typedef struct {
+    vec *times, *lengths, *roughness_weights, *follows_break;
+} own_steps;
+
 /* See trend.h. All but the tables are one row. */
 typedef struct {
     vec *infection, *least_infection, *most_infection, *rise;
@@ -80,10 +85,11 @@ typedef struct {
     vec *settled_infection; /* one row */
     vec *ratios;            /* of one period to the last, for compartments then channels */
 
-    /* See paced.h. All but the delays are one row. */
-    vec *origin, *pace, *window_length, *period_start, *covered, *delays;
+    /* See paced.h. The first three are one row each. */
+    vec *window_length, *period_start, *covered, *delays;
+    own_steps main_steps, twin_steps;
     int64_t own_outputs[LANES];                        /* each lane's next */
-    vec *stretch_clocks;                               /* [slot][start, length] */
+    vec *stretch_times;                                /* [slot][start, length] */
     size_t remembered_stretches[STRETCHES_REMEMBERED]; /* in those slots */
 } block;
 

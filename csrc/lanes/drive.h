@@ -40,17 +40,20 @@ static void step_twin(block *b, const batch *fine, bool senses)
     batch in = *fine;
     in.within = segment_of(b->twin.plan, in.window, in.segment);
     in.first /= 2, in.count /= 2;
-    in.steps = b->twin.plan->steps + in.within->row + 1 + in.first;
+    provide_steps(b, &b->twin, &in);
     step_track(b, &b->twin, &b->twin_terms, &in);
-    compare_with_twin(b, *fine, fine->start);
-    if (senses || b->program->may_switch) unbalance_twin(b, fine->steps, in.steps, in.count);
+    compare_with_twin(b, *fine);
+    if (senses || b->program->may_switch) unbalance_twin(b, fine, &in);
 }
 
-/* As many of the steps before `end` as one batch can take. */
-static void run_batch(block *b, batch *in, int32_t end, const observers *who)
+/* As many of the segment's steps as one batch can take. Paced lanes' own must stay in the cache. */
+static void run_batch(block *b, batch *in, const observers *who)
 {
-    in->steps = b->main.plan->steps + in->within->row + 1 + in->first;
-    in->count = end - in->first < LONG_BATCH ? end - in->first : LONG_BATCH;
+    const int32_t left = in->within->steps - in->first;
+    const int32_t most = has_paces(b) ? 2 * BATCH : LONG_BATCH;
+    in->count = left < most ? left : most;
+    provide_steps(b, &b->main, in);
+    if (!in->first) set_switches(b, in);
     in->keeps_trail =
         who->anyone || (has_paces(b) ? own_output_is_due(b, in) : output_needs_trail(b, in));
     if (in->keeps_trail && in->count > 2 * BATCH) in->count = 2 * BATCH;
@@ -80,19 +83,10 @@ static bool run_segment(block *b, int32_t w, int32_t index, const observers *who
                 .vectors = vectors_in_use(b),
                 .constants = b->constants,
                 .shares_constants = !b->job->constants.member && !has_paces(b)};
-    if (has_paces(b)) in.origin = b->origin, in.pace = b->pace, in.delays = b->delays;
-    /* A pace holds for one stretch. Other lanes take the segment as a whole. */
-    for (size_t stretch = segment->first_stretch; in.first < segment->steps; stretch++) {
-        const int32_t end =
-            has_paces(b) ? in.first + plan->stretches[stretch].steps : segment->steps;
-        if (has_paces(b))
-            pace_stretch(b, w, stretch, plan->steps[segment->row + 1 + (size_t)in.first].offset);
-        if (!in.first) set_switches(b, &in);
-        for (; in.first < end; in.first += in.count) {
-            run_batch(b, &in, end, who);
-            poller->work += in.count * (b->step_work + plan->deepest / 4);
-            if (poller->work > SF_WORK_PER_POLL && sf_interrupted(poller)) return false;
-        }
+    for (; in.first < segment->steps; in.first += in.count) {
+        run_batch(b, &in, who);
+        poller->work += in.count * (b->step_work + plan->deepest / 4);
+        if (poller->work > SF_WORK_PER_POLL && sf_interrupted(poller)) return false;
     }
     return true;
 }
@@ -241,7 +235,7 @@ static sf_status run_cohort(const sf_job *job, const sf_cohort *cohort, int64_t 
     for (int32_t i = 0; i < shared.shown && shared.infectious; i++)
         if (job->program->roles[i] & SF_INFECTIOUS)
             shared.infectious[shared.infectious_count++] = i;
-    if (shared.places)
+    if (shared.places && !has_paces(&shared))
         sf_plan_locate(cohort->plan, job->output_times, job->output_count, shared.places);
     stop stops[MOST_STOPS + 1];
     place_stops(&shared, stops);

@@ -6,6 +6,7 @@
 
 #include "../flavours.h"
 #include "../outcome.h"
+#include "../padded.h"
 
 #if defined(__x86_64__) || ISA == 0
 #define UNROLLS_ROWS 0 /* the tape learns their number at run time */
@@ -15,6 +16,7 @@
 #include "maths.h"
 #include "track.h"
 #include "stage.h"
+#include "paced_lags.h"
 #include "lags.h"
 #include "monitors.h"
 #include "rk4.h"

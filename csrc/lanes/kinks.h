@@ -24,7 +24,7 @@ typedef struct {
     vec start, end, bow;
 } gap;
 
-INLINE gap gap_on(const block *b, const track *tr, int cell, int32_t j, double h)
+INLINE gap gap_on(const block *b, const track *tr, int cell, int32_t j, vec h)
 {
     const vec *from = trail_node(b, tr, j) + cell, *to = trail_node(b, tr, j + 1) + cell;
     vec start = from[b->cells], end = to[b->cells];
@@ -57,14 +57,13 @@ INLINE mask may_hide_excursion(gap s, mask is_cut)
 }
 
 /* For each step of a batch, the lanes of vector g that are near some kink. */
-static bool find_kinks(const block *b, const track *tr, const sf_step *steps, int32_t count, int g,
-                       mask *near)
+static bool find_kinks(const block *b, const track *tr, const batch *in, int g, mask *near)
 {
     bool found = false;
-    for (int32_t j = 0; j < count; j++) {
+    for (int32_t j = 0; j < in->count; j++) {
         near[j] = less(spread(0), spread(0));
         for (int i = b->shown; i < b->program->compartments; i++)
-            near[j] |= is_near_kink(gap_on(b, tr, AT(i), j, steps[j].h));
+            near[j] |= is_near_kink(gap_on(b, tr, AT(i), j, length_of(in, j, g)));
         found |= any(near[j]);
     }
     return found;
@@ -87,7 +86,7 @@ static void measure_gaps(block *b, int g, int32_t count)
 }
 
 /* Sensors come in the order of the equations, so those inside a gap come before its own. */
-static void sense_step(block *b, int g, int32_t j, double h, mask near)
+static void sense_step(block *b, int g, int32_t j, vec h, mask near)
 {
     mask is_cut = less(spread(0), spread(0));
     b->kinked[g] = larger(pick(near, spread(MET_KINK), spread(0)), b->kinked[g]);
@@ -108,35 +107,34 @@ static void sense_kinks(block *b, batch in)
 {
     mask near[2 * BATCH];
     FOR_VECTORS_IN_USE(g, b) {
-        if (!find_kinks(b, &b->main, in.steps, in.count, g, near)) {
+        if (!find_kinks(b, &b->main, &in, g, near)) {
             measure_gaps(b, g, in.count);
             continue;
         }
-        for (int32_t j = 0; j < in.count; j++) sense_step(b, g, j, in.steps[j].h, near[j]);
+        for (int32_t j = 0; j < in.count; j++) sense_step(b, g, j, length_of(&in, j, g), near[j]);
     }
     reset_sensors(b, &b->main);
 }
 
 /* The trapezoid rule's step less the track's. */
-INLINE vec trapezoid_excess(const block *b, const track *tr, int cell, int32_t j, double h)
+INLINE vec trapezoid_excess(const block *b, const track *tr, int cell, int32_t j, vec h)
 {
     const vec *from = trail_node(b, tr, j) + cell, *to = from + 2 * b->cells;
     return h / 2 * (from[b->cells] + to[b->cells]) - (to[0] - from[0]);
 }
 
 /* Only the part that the kink makes is wanted, so take off what a smooth neighbour has too. */
-static vec kink_excess(const block *b, int cell, const sf_step *steps, int32_t count,
-                       const mask *near, int32_t j)
+static vec kink_excess(const block *b, int cell, const batch *in, const mask *near, int32_t j)
 {
+    const vec h = length_of(in, j, cell % GROUP);
     vec smooth = spread(0);
     for (int32_t other = j + 1; other >= j - 1; other -= 2) {
-        if (other < 0 || other == count || steps[other].h < steps[j].h / 4) continue;
-        double ratio = steps[j].h / steps[other].h;
-        vec scaled =
-            trapezoid_excess(b, &b->twin, cell, other, steps[other].h) * (ratio * ratio * ratio);
-        smooth = pick(near[other], smooth, scaled);
+        if (other < 0 || other == in->count) continue;
+        const vec other_h = length_of(in, other, cell % GROUP), ratio = h / other_h;
+        vec scaled = trapezoid_excess(b, &b->twin, cell, other, other_h) * (ratio * ratio * ratio);
+        smooth = pick(near[other] | less(other_h, h / 4), smooth, scaled);
     }
-    return pick(near[j], trapezoid_excess(b, &b->twin, cell, j, steps[j].h) - smooth, spread(0));
+    return pick(near[j], trapezoid_excess(b, &b->twin, cell, j, h) - smooth, spread(0));
 }
 
 /* `local` is the row of errors made on the spot, whose order tells the search how to refine. */
@@ -149,14 +147,14 @@ INLINE void push_twin(block *b, int cell, vec push, vec *local)
 
 /* What all cells share of the two steps in one of the twin's. */
 typedef struct {
-    double first_half, second_half;
-    double cubes;  /* that of their sum, over the sum of theirs */
-    double abrupt; /* times the change in the rate */
+    vec first_half, second_half;
+    vec cubes;  /* that of their sum, over the sum of theirs */
+    vec abrupt; /* times the change in the rate */
 } step_pair;
 
-INLINE step_pair pair_of(double first, double second, double abrupt)
+INLINE step_pair pair_of(vec first, vec second, double abrupt)
 {
-    const double h = first + second;
+    const vec h = first + second;
     return (step_pair){first / 2, second / 2, h * h / (h * h - 3 * first * second), abrupt * h};
 }
 
@@ -173,16 +171,16 @@ static void unbalance_at_switches(block *b, int cell, const step_pair *pairs, in
     for (int32_t j = 0; j < count; j++, fine += 4 * cells, coarse += 2 * cells) {
         const step_pair pair = pairs[j];
         const vec k0 = fine[cells], k1 = fine[3 * cells], k2 = fine[5 * cells];
-        vec own = fused(spread(pair.first_half), k0 + k1,
-                        fused(spread(pair.second_half), k1 + k2, fine[0] - fine[4 * cells]));
-        vec twins = fused(spread(pair.first_half + pair.second_half),
-                          coarse[cells] + coarse[3 * cells], coarse[0] - coarse[2 * cells]);
-        vec rest = less_fused(spread(pair.cubes), own, twins);
+        vec own = fused(pair.first_half, k0 + k1,
+                        fused(pair.second_half, k1 + k2, fine[0] - fine[4 * cells]));
+        vec twins = fused(pair.first_half + pair.second_half, coarse[cells] + coarse[3 * cells],
+                          coarse[0] - coarse[2 * cells]);
+        vec rest = less_fused(pair.cubes, own, twins);
         vec turn = magnitude(k1 - k0) + magnitude(k2 - k1);
-        vec usual = fused(spread(pair.abrupt), turn, slight * magnitude(fine[0]));
+        vec usual = fused(pair.abrupt, turn, slight * magnitude(fine[0]));
         /* Nor does it count as far as the tracks' slopes differ: each push would cause the next. */
         vec drift = magnitude(coarse[cells] - k0) + magnitude(coarse[3 * cells] - k2);
-        usual = fused(spread(pair.first_half + pair.second_half), drift, usual);
+        usual = fused(pair.first_half + pair.second_half, drift, usual);
         push += pick(less(usual, magnitude(rest)) & unless(near[j]), rest, spread(0));
         apart = larger(magnitude(coarse[0] - fine[0]), apart);
     }
@@ -191,21 +189,21 @@ static void unbalance_at_switches(block *b, int cell, const step_pair *pairs, in
 }
 
 /* After the twin's batch has been compared. A few steps' delay changes little in the effect. */
-static void unbalance_twin(block *b, const sf_step *fine, const sf_step *steps, int32_t count)
+static void unbalance_twin(block *b, const batch *fine, const batch *in)
 {
     mask near[BATCH];
     step_pair pairs[BATCH];
     const double abrupt = b->job->has_steep_switch ? ABRUPT_IF_LIKELY : ABRUPT;
-    for (int32_t j = 0; j < count && b->program->may_switch; j++)
-        pairs[j] = pair_of(fine[2 * j].h, fine[2 * j + 1].h, abrupt);
     FOR_VECTORS_IN_USE(g, b) {
-        bool has_kinks = find_kinks(b, &b->twin, steps, count, g, near);
+        for (int32_t j = 0; j < in->count && b->program->may_switch && has_own_lengths(in, g); j++)
+            pairs[j] = pair_of(length_of(fine, 2 * j, g), length_of(fine, 2 * j + 1, g), abrupt);
+        bool has_kinks = find_kinks(b, &b->twin, in, g, near);
         for (int i = 0; i < b->shown && b->program->may_switch; i++)
-            unbalance_at_switches(b, AT(i), pairs, count, near);
-        for (int32_t j = 0; j < count && has_kinks; j++) {
+            unbalance_at_switches(b, AT(i), pairs, in->count, near);
+        for (int32_t j = 0; j < in->count && has_kinks; j++) {
             b->kinked[g] = larger(pick(near[j], spread(MET_KINK), spread(0)), b->kinked[g]);
             for (int i = 0; i < b->shown && any(near[j]); i++)
-                push_twin(b, AT(i), kink_excess(b, AT(i), steps, count, near, j), b->bend);
+                push_twin(b, AT(i), kink_excess(b, AT(i), in, near, j), b->bend);
         }
     }
     reset_sensors(b, &b->twin);

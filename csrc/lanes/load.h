@@ -45,14 +45,14 @@ static void lay_out_work(block *b, arena *from)
     b->times = take(from, 2);
     b->constants = take(from, first_register + (size_t)program->registers - from->rows);
     take_each(from,
-              (vec * *[]){&b->is_settled, &b->origin, &b->pace, &b->window_length, &b->period_start,
-                          &b->covered, &b->closing_time, NULL},
+              (vec * *[]){&b->is_settled, &b->window_length, &b->period_start, &b->covered,
+                          &b->closing_time, NULL},
               1);
     take_each(from, (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend, NULL}, n);
     b->earlier_high = take(from, b->main.plan->parts > 1 ? n : 0);
     b->clues = take(from, b->job->horizon ? (size_t)sf_clue_count(program) : 0);
     b->delays = take(from, (size_t)program->taps);
-    b->stretch_clocks = take(from, has_paces(b) ? 2 * STRETCHES_REMEMBERED : 0);
+    b->stretch_times = take(from, has_paces(b) ? 2 * STRETCHES_REMEMBERED : 0);
 }
 
 static void lay_out_members(block *b, arena *from)
@@ -97,8 +97,16 @@ static void lay_out_records(block *b, arena *from)
     b->own_terms = take(from, (2 * LONG_BATCH + 1) * (size_t)b->program->terms);
     b->snapshot =
         take(from, b->job->settle ? ((size_t)b->main.plan->steady_depth + 1) * channels : 0);
-    for (track *tr = &b->main; tr; tr = next_track(b, tr))
+    for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
         tr->trail = take(from, TRAIL_NODES * 2 * n);
+        own_steps *own = tr == &b->main ? &b->main_steps : &b->twin_steps;
+        take_each(from,
+                  (vec * *[]){&own->times, &own->lengths, &own->roughness_weights,
+                              &own->follows_break, NULL},
+                  has_paces(b) ? TRAIL_NODES : 0);
+        const size_t bookmarks = sf_is_padded(tr->plan) ? (size_t)b->program->lags : 0;
+        tr->bookmarks = (bookmark *)take(from, bookmarks * sizeof(bookmark) / sizeof(vec));
+    }
 }
 
 /* Returns the cells needed, and with memory of that size also sets the pointers. */
@@ -215,6 +223,13 @@ static void open_window(const block *b, track *tr)
             high[AT(i)] = magnitude(y[AT(i)]), roughness[AT(i)] = spread(0);
 }
 
+static void place_bookmarks(const block *b, track *tr)
+{
+    fill(ring_time(tr, SIZE_MAX), GROUP, tr->plan->windows[0].start);
+    for (int i = 0; i < b->program->lags * GROUP; i++)
+        tr->bookmarks[i] = (bookmark){.node = (bits){0} - 1};
+}
+
 static void load_track(block *b, track *tr)
 {
     fill(tr->y, b->cells, 0);
@@ -223,6 +238,7 @@ static void load_track(block *b, track *tr)
     fill(tr->low, b->cells, 0);
     tr->head = SIZE_MAX, tr->ring_mask = first_ring_nodes(tr->plan) - 1;
     load_past(b, tr);
+    if (sf_is_padded(tr->plan)) place_bookmarks(b, tr);
     FOR_GROUP {
         tr->peak[g] = infectious_total(b, tr->y, g);
         tr->peak_time[g] = spread(tr->plan->windows[0].start);

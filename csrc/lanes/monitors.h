@@ -23,7 +23,7 @@ typedef struct {
 
 INLINE void seek_peak(const stage *s, const sf_step *step, const infection_on_step *on, int g)
 {
-    vec h = duration(s, step->h, g), time = time_at(s, step->offset, g);
+    vec h = duration(s, step, g), time = start_of(s, step, g);
     /* The last test is the caller's, so that a lane owes nothing to those beside it. */
     mask turns =
         less(spread(0), on->k0[g]) & less(on->k1[g], spread(0)) & less(s->tr.peak[g], on->bound[g]);
@@ -63,7 +63,7 @@ INLINE void monitor_extremes(const stage *s, const sf_step *step, infection_on_s
     const bits state_signs = signs_of_state(s);
     bits signs = state_signs;
     FOR_VECTORS(g, s) {
-        on->bound[g] = larger(on->y1[g], fused(duration(s, step->h, g), on->k0[g], on->y0[g]));
+        on->bound[g] = larger(on->y1[g], fused(duration(s, step, g), on->k0[g], on->y0[g]));
         signs |= (bits)(s->tr.peak[g] - on->bound[g]);
     }
     if (__builtin_expect(!any_sign(signs), 1)) return;
@@ -80,29 +80,26 @@ INLINE void monitor_restart(const stage *s)
     if (any_sign(signs_of_state(s))) note_negatives(s);
     vec infection[GROUP];
     sum_infectious(s, s->x, infection);
-    FOR_VECTORS(g, s) raise_peak(s, g, infection[g], time_at(s, 0, g));
+    FOR_VECTORS(g, s) raise_peak(s, g, infection[g], start_of(s, &(sf_step){0}, g));
 }
 
-/* The last stage against the next step's first is a free estimate of the error. */
-INLINE void monitor_roughness(const stage *s)
+/* The last stage against the next step's first is a free estimate of the error. `weights` is a row,
+ * or NULL for 1. */
+INLINE void monitor_roughness(const stage *s, const vec *weights)
 {
     FOR_ROWS(i, s->program->compartments)
         FOR_VECTORS(g, s) {
             vec gap = s->k[own(s, i, g)] - s->k4[own(s, i, g)];
-            s->tr.roughness[AT(i)] = fused(gap, gap, s->tr.roughness[AT(i)]);
+            s->tr.roughness[AT(i)] =
+                fused(gap, weights ? weights[g] * gap : gap, s->tr.roughness[AT(i)]);
             s->tr.high[AT(i)] = larger(s->x[own(s, i, g)], s->tr.high[AT(i)]);
         }
 }
 
-/* Slopes on the trail are by the plan's time, so those who read it need not know the pace. */
 INLINE void extend_trail(const stage *s, int32_t node)
 {
     const int n = s->program->compartments;
     vec *trail = s->tr.trail + node * 2 * n * GROUP;
     FOR_ROWS(i, n)
-        FOR_VECTORS(g, s) {
-            vec k = s->k[own(s, i, g)];
-            trail[AT(i)] = s->x[own(s, i, g)];
-            trail[AT(n + i)] = s->is_paced ? k * duration(s, 1, g) : k;
-        }
+        FOR_VECTORS(g, s) trail[AT(i)] = s->x[own(s, i, g)], trail[AT(n + i)] = s->k[own(s, i, g)];
 }

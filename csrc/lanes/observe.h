@@ -5,11 +5,15 @@ INLINE const vec *trail_node(const block *b, const track *tr, int32_t node)
     return tr->trail + 2 * node * b->cells;
 }
 
-INLINE vec cubic_at(const double weights[4], const vec *node, int cells)
+INLINE vec cubic_by(const vec weights[4], const vec *node, int cells)
 {
-    vec value = fused(spread(weights[1]), node[cells], weights[0] * node[0]);
-    value = fused(spread(weights[2]), node[2 * cells], value);
-    return fused(spread(weights[3]), node[3 * cells], value);
+    vec value = fused(weights[1], node[cells], weights[0] * node[0]);
+    return fused(weights[3], node[3 * cells], fused(weights[2], node[2 * cells], value));
+}
+
+INLINE vec cubic_at(const double w[4], const vec *node, int cells)
+{
+    return cubic_by((vec[]){spread(w[0]), spread(w[1]), spread(w[2]), spread(w[3])}, node, cells);
 }
 
 static void write_output(const block *b, int64_t output, vec *rows)
@@ -25,7 +29,8 @@ static void write_output(const block *b, int64_t output, vec *rows)
 static void begin_observing(block *b)
 {
     for (b->next_output = 0; b->next_output < b->job->output_count; b->next_output++) {
-        if (b->places[b->next_output].window >= 0) break;
+        const sf_plan *plan = b->main.plan;
+        if (b->job->output_times[b->next_output] - plan->resolution > plan->windows[0].start) break;
         write_output(b, b->next_output, b->main.y);
     }
     for (int lane = 0; lane < LANES; lane++) b->own_outputs[lane] = b->next_output;
@@ -144,8 +149,8 @@ static void observe_turns(block *b, const batch *in, int cell)
         const vec y0 = node[0], k0 = node[cells], y1 = node[2 * cells], k1 = node[3 * cells];
         if (!any_sign((bits)k0 ^ (bits)k1)) continue;
         vec sign = pick(less(k0, k1), spread(-1), spread(1)), share;
-        vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, spread(in->steps[j].h),
-                                &share);
+        vec h = length_of(in, j, cell % GROUP);
+        vec turn = sign * crest(sign * y0, sign * k0, sign * y1, sign * k1, h, &share);
         turn = pick(less(k0 * sign, spread(0)) | less(spread(0), k1 * sign), y1, turn);
         b->minimum[cell] = smaller(turn, b->minimum[cell]);
         b->maximum[cell] = larger(turn, b->maximum[cell]);
@@ -158,17 +163,19 @@ static void observe_closing(block *b, batch in)
     const int cells = b->cells;
     const sf_plan *plan = b->main.plan;
     bool in_mean = plan->windows[in.window].period < plan->whole_periods || !plan->whole_periods;
-    /* The integral of the cubics, as weights of each node's value and slope. */
-    double weights[TRAIL_NODES][2], before = 0, duration = 0;
-    for (int32_t j = 0; j <= in.count; j++) {
-        double h = in_mean && j < in.count ? in.steps[j].h : 0;
-        weights[j][0] = (before + h) / 2, weights[j][1] = (h * h - before * before) * (1.0 / 12);
-        before = h, duration += h;
-    }
-    vec paces[GROUP];
-    FOR_GROUP {
-        paces[g] = in.pace ? in.pace[g] : spread(1);
-        b->closing_time[g] += duration * paces[g];
+    /* The integral of the cubics, as weights of each node's value and slope. Unless the lanes are
+     * paced, the first vector's serve all. */
+    vec weights[GROUP][TRAIL_NODES][2], duration = spread(0);
+    const int last_own = in.lengths ? GROUP - 1 : 0;
+    for (int g = 0; g < GROUP; b->closing_time[g++] += duration) {
+        if (g > last_own) continue;
+        vec before = duration = spread(0);
+        for (int32_t j = 0; j <= in.count; j++) {
+            vec h = in_mean && j < in.count ? length_of(&in, j, g) : spread(0);
+            weights[g][j][0] = (before + h) / 2;
+            weights[g][j][1] = (h * h - before * before) * (1.0 / 12);
+            before = h, duration += h;
+        }
     }
     for (int first = 0; first < b->shown * GROUP; first += SIDE_BY_SIDE) {
         const vec *start = b->main.trail + first, *node = start;
@@ -178,13 +185,14 @@ static void observe_closing(block *b, batch in)
             least[g] = b->minimum[first + g], most[g] = b->maximum[first + g];
         for (int32_t j = 0; j <= in.count; j++, node += 2 * cells)
             FOR_SIDE_BY_SIDE {
-                areas[g] += fused(spread(weights[j][1]), node[cells + g], weights[j][0] * node[g]);
+                const vec *weight = weights[(first + g) & last_own][j];
+                areas[g] += fused(weight[1], node[cells + g], weight[0] * node[g]);
                 least[g] = smaller(node[g], least[g]), most[g] = larger(node[g], most[g]);
                 turns |= (bits)node[cells + g] ^ (bits)start[cells + g];
             }
         FOR_SIDE_BY_SIDE {
             b->minimum[first + g] = least[g], b->maximum[first + g] = most[g];
-            b->area[first + g] += areas[g] * paces[first % GROUP + g];
+            b->area[first + g] += areas[g];
         }
         for (int g = 0; g < SIDE_BY_SIDE && any_sign(turns); g++) observe_turns(b, &in, first + g);
     }

@@ -11,11 +11,11 @@ INLINE void evaluate(const stage *s, const equations *f, reader who)
 }
 
 /* The same, where x is a node of the solution: it goes into the ring too. */
-INLINE void evaluate_node(const stage *s, const equations *f, size_t node, double offset,
-                          bool again)
+INLINE void evaluate_node(const stage *s, const equations *f, bool ends_step)
 {
     const int channels = s->program->channels;
-    take_lags(s, f, LAST_STAGE, again);
+    const size_t node = s->tr.head + ends_step;
+    take_lags(s, f, LAST_STAGE, ends_step);
     run(s, f->node);
     vec *record = ring_node(&s->tr, channels, node);
     FOR_ROWS(i, channels)
@@ -24,16 +24,16 @@ INLINE void evaluate_node(const stage *s, const equations *f, size_t node, doubl
             record[AT(2 * i + 1)] = s->channel[own(s, channels + i, g)];
         }
     if (s->is_paced)
-        FOR_VECTORS(g, s) ring_time(&s->tr, node)[g] = time_at(s, offset, g);
+        FOR_VECTORS(g, s) ring_time(&s->tr, node)[g] = s->in.times[AT(ends_step)];
 }
 
 /* From a node in x, with its slope in k, to the next. That slope is the first stage. */
 INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
 {
-    read_lags(s, step);
+    read_lags(s);
     FOR_CELLS(c, g, s) {
         const vec y = s->y[c] = s->x[c], k1 = s->sum[c] = s->k[c];
-        s->x[c] = fused(duration(s, step->half, g), k1, y);
+        s->x[c] = fused(0.5 * duration(s, step, g), k1, y);
     }
     s->terms += terms_at_a_time(s);
     evaluate(s, f, SECOND_STAGE);
@@ -41,24 +41,24 @@ INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
     FOR_CELLS(c, g, s) {
         const vec k2 = s->k[c];
         s->sum[c] = fused(spread(2), k2, s->sum[c]);
-        s->x[c] = fused(duration(s, step->half, g), k2, s->y[c]);
+        s->x[c] = fused(0.5 * duration(s, step, g), k2, s->y[c]);
     }
     evaluate(s, f, THIRD_STAGE);
 
     FOR_CELLS(c, g, s) {
         const vec k3 = s->k[c];
         s->sum[c] = fused(spread(2), k3, s->sum[c]);
-        s->x[c] = fused(duration(s, step->h, g), k3, s->y[c]);
+        s->x[c] = fused(duration(s, step, g), k3, s->y[c]);
     }
     s->terms += terms_at_a_time(s);
     evaluate(s, f, LAST_STAGE);
 
     FOR_CELLS(c, g, s) {
         const vec k4 = s->k[c];
-        s->x[c] = fused(duration(s, step->sixth, g), s->sum[c] + k4, s->y[c]);
+        s->x[c] = fused((1.0 / 6) * duration(s, step, g), s->sum[c] + k4, s->y[c]);
         s->k4[c] = k4;
     }
-    evaluate_node(s, f, s->tr.head + 1, step->offset + step->h, true);
+    evaluate_node(s, f, true);
 }
 
 /* ---- A batch of steps ---- */
@@ -108,11 +108,11 @@ INLINE void take_passes(stage *s, const equations *f, const sf_step *step)
 INLINE void restart(const stage *s, const equations *f)
 {
     load_cells(s, s->x, s->tr.y, s->program->compartments);
-    FOR_ROWS(l, s->program->lags) read_lag(s, l, END, 0, reading(s, l, LAST_STAGE));
-    evaluate_node(s, f, s->tr.head, 0, false);
+    FOR_ROWS(l, s->program->lags) read_restart(s, l);
+    evaluate_node(s, f, false);
     /* The two limits must be at exactly one time. */
     if (s->is_paced)
-        FOR_VECTORS(g, s) ring_time(&s->tr, s->tr.head - 1)[g] = time_at(s, 0, g);
+        FOR_VECTORS(g, s) ring_time(&s->tr, s->tr.head - 1)[g] = s->in.times[g];
     monitor_restart(s);
 }
 
@@ -122,17 +122,17 @@ INLINE void take_steps(stage s, const equations *f, bool restarts)
     else load_node(&s);
     if (s.in.keeps_trail) extend_trail(&s, 0);
     const int32_t last = s.in.within->steps - s.in.first - 1;
-    for (int32_t j = 0; j < s.in.count; j++, s.tr.head++) {
-        const sf_step step = s.in.steps[j]; /* a copy, which no store can change */
-        if (s.program->taps) s.lookups += 2 * s.program->taps;
+    for (int32_t j = 0; j < s.in.count; j++, move_to_next_step(&s)) {
+        /* A copy, which no store can change. */
+        const sf_step step = s.is_paced ? (sf_step){0} : s.in.steps[j];
+        if (s.program->taps && !is_padded(&s)) s.lookups += 2 * s.program->taps;
         infection_on_step infection;
         monitor_start(&s, &infection);
-        if (s.loop == SF_IMPLICIT) take_passes(&s, f, &step);
+        if (!s.is_paced && s.loop == SF_IMPLICIT) take_passes(&s, f, &step);
         else rk4_step(&s, f, &step);
-        /* The roughness only needs the order of magnitude: every fourth step, counted from the
-         * last, and the first, since a jump may set off a transient that is over in a step or two.
-         */
-        if ((last - j) % 4 == 0 || j == -s.in.first) monitor_roughness(&s);
+        if (is_padded(&s)) monitor_roughness(&s, s.in.roughness_weights + j * GROUP);
+        else if ((last - j) % SF_ROUGHNESS_STRIDE == 0 || j == -s.in.first)
+            monitor_roughness(&s, NULL);
         monitor_extremes(&s, &step, &infection);
         if (s.in.keeps_trail) extend_trail(&s, j + 1);
     }
@@ -147,7 +147,7 @@ INLINE void advance(stage s, const equations *f, track *tr, const batch *in)
     s.tr = *tr, s.in = *in;
     lay_out_state(&s.tr, tr->y, s.program); /* again, so that the offsets are constants */
     s.terms = in->terms, s.weights = tr->plan->weights;
-    s.lookups = taps ? tr->plan->lookups + 2 * row * taps : NULL;
+    s.lookups = taps && !is_padded(&s) ? tr->plan->lookups + 2 * row * taps : NULL;
     s.tr.head += restarts;
     ROLLED for (ptrdiff_t first = 0; first < s.in.vectors; first += s.width)
         take_steps(at_vector(s, first), f, restarts);

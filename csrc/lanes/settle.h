@@ -318,7 +318,7 @@ static void skip_periods(block *b, int32_t w)
 {
     const sf_plan *plan = b->main.plan;
     int32_t skipped = plan->whole_windows - 1 - w, closing = plan->whole_windows - b->closing_from;
-    while (b->next_output < b->job->output_count &&
+    while (!has_paces(b) && b->next_output < b->job->output_count &&
            b->places[b->next_output].window < plan->whole_windows)
         b->next_output++;
     for (track *tr = &b->main; tr && has_paces(b); tr = next_track(b, tr))

@@ -57,6 +57,17 @@ typedef enum { MIDPOINT, END } place_in_step;
 /* A vector in one of the stage's own arrays. AT finds one in the block's. */
 INLINE ptrdiff_t own(const stage *s, ptrdiff_t row, int g) { return row * s->width + g; }
 
+INLINE const sf_lookup *lookup_of(const stage *s, int l, place_in_step place)
+{
+    return s->lookups + (int)place * s->program->taps + s->program->lag_tap[l];
+}
+
+/* The row of values that lag l finds at a node. The row of slopes follows it. */
+INLINE const vec *recorded(const stage *s, int l, size_t node)
+{
+    return ring_node(&s->tr, s->program->channels, node) + 2 * s->program->lag_channel[l] * GROUP;
+}
+
 INLINE void run(const stage *s, section_code *code)
 {
     code(s->program, s->x, s->packed ? s->packed : s->in.constants, s->terms, s->in.shares_terms);
@@ -67,16 +78,18 @@ INLINE void pack_constants(const stage *s)
     for (int i = 0; i < s->packed_count; i++) s->packed[i] = s->in.constants[i * GROUP];
 }
 
-INLINE vec duration(const stage *s, double planned, int g)
+/* Of the present step, to which a paced stage has moved its rows. */
+INLINE vec duration(const stage *s, const sf_step *step, int g)
 {
-    return s->is_paced ? planned * s->in.pace[g] : spread(planned);
+    return s->is_paced ? s->in.lengths[g] : spread(step->h);
 }
 
-INLINE vec time_at(const stage *s, double offset, int g)
+INLINE vec start_of(const stage *s, const sf_step *step, int g)
 {
-    if (!s->is_paced) return spread(s->in.start + offset);
-    return fused(spread(offset), s->in.pace[g], s->in.origin[g]);
+    return s->is_paced ? s->in.times[g] : spread(s->in.start + step->offset);
 }
+
+INLINE bool is_padded(const stage *s) { return s->is_paced && s->in.roughness_weights; }
 
 INLINE void load_cells(const stage *s, vec *to, const vec *from, int rows)
 {
@@ -108,6 +121,12 @@ INLINE stage stage_in(vec *registers, vec *scratch, const sf_program *program, s
     return s;
 }
 
+INLINE void move_to_next_step(stage *s)
+{
+    s->tr.head++;
+    if (s->is_paced) s->in.times += GROUP, s->in.lengths += GROUP;
+}
+
 /* The same stage, for the block's vectors from `first` on. */
 INLINE stage at_vector(stage s, ptrdiff_t first)
 {
@@ -115,7 +134,8 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
     s.tr.high += first, s.tr.low += first, s.tr.roughness += first, s.tr.trail += first;
     s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
     if (s.is_paced)
-        s.tr.ring_times += first, s.in.origin += first, s.in.pace += first, s.in.delays += first;
+        s.tr.ring_times += first, s.in.times += first, s.in.lengths += first, s.in.delays += first;
+    if (is_padded(&s)) s.tr.bookmarks += first, s.in.roughness_weights += first;
     if (!s.in.shares_terms) s.terms += first;
     if (!first || !s.in.shares_constants) pack_constants(&s);
     return s;

@@ -18,33 +18,36 @@ static term_table new_term_table(const block *b, const sf_plan *plan)
     return table;
 }
 
-static void set_times(vec *row, const batch *in, double offset)
-{
-    FOR_GROUP
-        row[g] = in->pace ? fused(spread(offset), in->pace[g], in->origin[g])
-                          : spread(in->start + offset);
-}
-
-/* A switch has one value on a whole segment. */
-static void set_switches(const block *b, const batch *in)
-{
-    if (b->program->sections[SF_SWITCHES] == b->program->sections[SF_SWITCHES + 1]) return;
-    set_times(b->times + GROUP, in, inside_segment(b, in->within));
-    run_tape(b->program, b->state, SF_SWITCHES);
-}
-
 /* The offset of the batch's start, and then of each step's midpoint and end. */
 INLINE double offset_of_half(const batch *in, int32_t half)
 {
     const sf_step *step = in->steps + (half ? (half - 1) / 2 : 0);
-    return step->offset + (!half ? 0 : half % 2 ? step->half : step->h);
+    return step->offset + (!half ? 0 : half % 2 ? step->h / 2 : step->h);
+}
+
+/* Halfway between two nodes of paced lanes. */
+INLINE vec time_between(const batch *in, int32_t from, int32_t to, int g)
+{
+    return 0.5 * (in->times[AT(from)] + in->times[AT(to)]);
+}
+
+/* A switch has one value on a whole segment, of which this is the first batch. */
+static void set_switches(const block *b, const batch *in)
+{
+    if (b->program->sections[SF_SWITCHES] == b->program->sections[SF_SWITCHES + 1]) return;
+    FOR_GROUP
+        b->times[AT(1)] = in->times ? time_between(in, 0, in->count, g)
+                                    : spread(in->start + in->within->length / 2);
+    run_tape(b->program, b->state, SF_SWITCHES);
 }
 
 static void tabulate_own_terms(const block *b, const batch *in, vec *table)
 {
     const int cells = b->program->terms * GROUP;
     for (int32_t half = 0; half <= 2 * in->count; half++, table += cells) {
-        set_times(b->times, in, offset_of_half(in, half));
+        FOR_GROUP
+            b->times[g] = in->times ? time_between(in, half / 2, (half + 1) / 2, g)
+                                    : spread(in->start + offset_of_half(in, half));
         run_tape(b->program, b->state, SF_TERMS);
         copy(table, b->terms, cells);
     }

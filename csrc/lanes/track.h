@@ -1,13 +1,26 @@
 /* What the RK4 loop is given. Unless a comment says otherwise, an array has a row for each
  * compartment, and a cell is one vector of it. */
 
+/* A step of the past, with its values and slopes. */
+typedef struct {
+    vec start, end, y0, k0, y1, k1;
+} past_step;
+
+/* Where the lanes of a padded plan last read the ring: a step, and the node at its end. That is
+ * node -1, whose time is the run's start, for as long as they read the history. */
+typedef struct {
+    past_step on;
+    bits node;
+} bookmark;
+
 /* A block's solution on one mesh. */
 typedef struct track {
     const sf_plan *plan;
     vec *y, *k;
-    vec *lag;        /* [lag], as k read them */
-    vec *ring;       /* [node][channel][value, slope] */
-    vec *ring_times; /* [node], if the lanes are paced */
+    vec *lag;            /* [lag], as k read them */
+    vec *ring;           /* [node][channel][value, slope] */
+    vec *ring_times;     /* [node], if the lanes are paced */
+    bookmark *bookmarks; /* [lag], if the plan is padded */
     size_t ring_mask, head;
     vec *high, *roughness; /* since the window began; the first is the largest magnitude */
     vec *low;              /* of the whole run, or zero if that is lower */
@@ -20,8 +33,8 @@ typedef struct batch {
     int32_t window, segment; /* the segment counts from the window's first */
     int32_t first, count;    /* the first counts from the segment's first */
     const sf_segment *within;
-    const sf_step *steps;
-    double start; /* of the segment */
+    const sf_step *steps; /* NULL in a padded plan */
+    double start;         /* of the segment */
     bool keeps_trail;
     int vectors; /* that hold members */
     const vec *constants;
@@ -30,10 +43,18 @@ typedef struct batch {
      * row, or one vector if all lanes share it. */
     const vec *terms;
     bool shares_terms;
-    /* Paced lanes each have their own times: `offset` into the segment is at origin + pace *
-     * offset. These are NULL for other lanes. */
-    const vec *origin, *pace, *delays; /* one row, one row, [tap] */
+    /* Paced lanes each have their own steps, in rows. These are NULL for other lanes. */
+    const vec *times, *lengths, *delays; /* [node], [step], [tap] */
+    const vec *roughness_weights;        /* [step], if the plan is padded */
 } batch;
+
+INLINE vec length_of(const batch *in, int32_t step, int g)
+{
+    return in->lengths ? in->lengths[AT(step)] : spread(in->steps[step].h);
+}
+
+/* If not, what was worked out from the lengths of the vector before holds for this one too. */
+INLINE bool has_own_lengths(const batch *in, int g) { return !g || in->lengths; }
 
 INLINE size_t state_rows(const sf_program *program)
 {

@@ -251,8 +251,7 @@ static sf_verdict judge_lane(block *b, int lane, sf_trend *seen)
     if (plan->last_event > (b->settled ? plan->end : half)) return undecided(SF_CHANGING);
     /* Within one delay, the infection may only be replaying what is already on its way; and within
      * one season it may only be out of season. */
-    double memory = (plan->season > plan->longest_delay ? plan->season : plan->longest_delay) -
-                    plan->resolution;
+    const double memory = b->parties[lane]->memory - plan->resolution;
     if (lanes_of(b->trend.most_infection)[lane] == 0 && carried == 0)
         return half - start >= memory ? extinct : undecided(SF_TOO_SHORT);
 
@@ -261,7 +260,7 @@ static sf_verdict judge_lane(block *b, int lane, sf_trend *seen)
     if (carried <= SF_UNDERFLOW && !(b->settled && settled_infection > SF_UNDERFLOW))
         return half - start >= memory ? sf_judge_underflow(seen) : undecided(SF_TOO_SHORT);
     if (b->settled) return vanishes ? extinct : sf_judge_steady(seen, settled_infection);
-    const double span = periods_per_span(plan) * plan->parts * plan->window_length;
+    const double span = periods_per_span(plan) * plan->parts * b->parties[lane]->window_length;
     if (plan->whole_periods < SF_SPANS || span < memory) return undecided(SF_TOO_SHORT);
     return sf_judge_trend(seen);
 }

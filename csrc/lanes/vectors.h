@@ -112,6 +112,19 @@ INLINE vec crest(vec y0, vec k0, vec y1, vec k1, vec h, vec *share)
 /* GCC and Clang let a vector be read through a pointer to its element type. */
 INLINE double *lanes_of(vec *row) { return (double *)row; }
 
+/* A number from each lane's own place. */
+INLINE vec gather(const double *const places[WIDTH], int at)
+{
+#if WIDTH == 8
+    return (vec){places[0][at], places[1][at], places[2][at], places[3][at],
+                 places[4][at], places[5][at], places[6][at], places[7][at]};
+#elif WIDTH == 4
+    return (vec){places[0][at], places[1][at], places[2][at], places[3][at]};
+#else
+    return (vec){places[0][at], places[1][at]};
+#endif
+}
+
 INLINE void fill(vec *cells, int count, double value)
 {
     for (int i = 0; i < count; i += GROUP)

@@ -12,7 +12,7 @@ HEADERS = (
     "plan.h",
     "sines.h",
     *(f"lanes/{name}.h" for name in ("target", "vectors", "maths", "track")),
-    *(f"lanes/{name}.h" for name in ("stage", "lags", "monitors", "rk4")),
+    *(f"lanes/{name}.h" for name in ("stage", "paced_lags", "lags", "monitors", "rk4")),
 )
 #: The rounding of every operation is spelt out in the source, and the compiler must keep to it.
 FLAGS = (
