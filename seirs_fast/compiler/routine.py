@@ -14,7 +14,7 @@ from .constants import Constants
 from .gaps import Gap, GapKind, Sided, classified, gaps_in_integrands
 from .lags import Tap
 from .lowering import Instruction, lower
-from .sizes import is_in_t, sizes_of
+from .sizes import flows_of, is_in_t, sizes_of
 
 #: The places of SF_FIND_RATES, SF_FIND_TANGENTS, SF_HOLD and SF_FIND_FORCING in the sections.
 _RATES, _TANGENTS, _HOLD, _FORCING = 0, 5, 8, 9
@@ -155,7 +155,7 @@ def routine_of(system: System) -> Routine:
         {"rates": rates, "gaps": drifts} if can_slide else {},
         {"rates": rates, "gaps": differentiate(graph, drifts, in_time)} if can_slide else {},
         {"rates": products},
-        {"rates": sizes_of(graph, rates)},
+        {"rates": flows_of(graph, rates)},
         {"integrands": integrands, "gaps": summed, "sizes": sizes_of(graph, summed)},
         *({"delay": [delay]} if graph.inputs[delay] else {} for delay in delays),
         *(

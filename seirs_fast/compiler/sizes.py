@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
+from ..equations.derivative import differentiate
 from ..equations.graph import Graph
+
+#: The clock is rounded once, where the driver allows for many roundings of each term.
+_CLOCK_SHARE = 1 / 64
 
 
 def is_in_t(graph: Graph, index: int) -> bool:
@@ -37,3 +41,15 @@ def sizes_of(graph: Graph, roots: Sequence[int]) -> list[int]:
             kept = graph.apply("mul", graph.apply("div", own, argument), size(operands[0]))
             sizes[index] = graph.apply("below", graph.const(0.0), argument, kept, own)
     return list(map(size, roots))
+
+
+def flows_of(graph: Graph, rates: Sequence[int]) -> list[int]:
+    """Their sizes, with what the rounding of a large t does to them."""
+    clock = graph.add("time")
+    moves = differentiate(
+        graph, rates, {clock: graph.apply("mul", graph.const(_CLOCK_SHARE), clock)}
+    )
+    return [
+        graph.apply("add", size, graph.magnitude(move))
+        for size, move in zip(sizes_of(graph, rates), moves, strict=True)
+    ]
