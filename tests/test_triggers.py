@@ -7,6 +7,7 @@ import pytest
 from declared import declare
 from references import gap
 from scipy.integrate import solve_ivp
+from scipy.special import erfc
 
 import seirs_fast as sf
 
@@ -319,3 +320,90 @@ def test_a_trigger_that_comes_back_to_a_slides_level_fires_once(swing):
     model = with_pulses(lambda t, x, past: {"y": 1 - 2 * is_high(x), "u": 1}, pulse, names="y u")
     solution = sf.simulate(model, {"y": 2, "u": 0}, 14)
     assert solution.pulse_times[0] == pytest.approx(np.pi * np.array([1.5, 3.5]), abs=1e-5)
+
+
+def sliding_with_a_trigger(level, swing=0.0):
+    """It slides while the sine is below a half, less the level's own speed."""
+
+    def height(x):
+        return x.y - level - swing * sf.sin(x.u)
+
+    def rates(t, x, past):
+        return {"y": sf.sin(t) + 1.5 - 2 * (height(x) > 0) + swing * sf.cos(x.u), "u": 1}
+
+    return with_pulses(rates, sf.Pulse(lambda x: {}, when=height), names="y u", signed=("y",))
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_run_that_starts_in_a_slide_fires_on_leaving_it(level):
+    solution = sf.simulate(sliding_with_a_trigger(level), {"y": level, "u": 0}, 9)
+    assert solution.pulse_times[0] == pytest.approx(np.array([1, 13]) * np.pi / 6, abs=1e-3)
+
+
+@pytest.mark.parametrize("cut", [0.3, 6, 12])
+@pytest.mark.parametrize(("level", "swing"), [(0, 0), (1, 0), (1, 0.1)])
+def test_a_run_that_is_continued_in_a_slide_fires_as_the_whole_would(level, swing, cut, tmp_path):
+    model, depth = sliding_with_a_trigger(level, swing), 1.5 * 0.2 + 1 - np.cos(0.2)
+    sf.simulate(model, {"y": level - depth, "u": 0}, cut).save(tmp_path / "run.npz")
+    solution = sf.simulate(model, sf.load(tmp_path / "run.npz"), 14)
+    assert solution.pulse_times[0] == pytest.approx([0.2, 13 * np.pi / 6, 25 * np.pi / 6], abs=1e-3)
+
+
+@pytest.mark.parametrize("early", [0, 1e-9, -1e-9])
+def test_a_run_that_ended_as_a_slide_began_fires_once(early):
+    pulse = sf.Pulse(lambda x: {}, when=lambda x: x.y > 1)
+    model = with_pulses(lambda t, x, past: {"y": 1 - 2 * (x.y > 1) * (t < 3)}, pulse)
+    solution = sf.simulate(model, sf.simulate(model, {"y": 0}, 1 - early), 5)
+    assert solution.pulse_times[0] == pytest.approx([1])
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_pulse_that_turns_its_crossing_into_a_slide_fires_once(level):
+    def rates(t, x, past):
+        return {"y": 1 - x.brake * (x.y > level) * (t < 3), "brake": 0}
+
+    pulse = sf.Pulse(lambda x: {"brake": 2}, when=lambda x: x.y > level)
+    model = with_pulses(rates, pulse, names="y brake", signed=("y",))
+    solution = sf.simulate(model, {"y": level - 1, "brake": 0.5}, 5)
+    assert solution.pulse_times[0] == pytest.approx([1])
+    assert solution["y"][-1] == pytest.approx(level + 2)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-7])
+def test_the_error_shows_how_late_a_trigger_leaves_a_curved_slide(tol):
+    def height(x):
+        return x.y - 1 - 0.4 * sf.sin(x.u)
+
+    pulse = sf.Pulse(lambda x: {}, when=lambda x: height(x) + sf.maximum(0, x.u - 3) ** 2)
+    model = with_pulses(
+        lambda t, x, past: {"y": 1 - 2 * (height(x) > 0), "u": 1}, pulse, names="y u"
+    )
+    solution = sf.simulate(model, {"y": 2, "u": 0}, 7, tol=tol)
+    assert abs(solution.pulse_times[0][0] / 3 - 1) <= solution.error <= 10 * tol
+
+
+def test_a_stock_that_is_empty_throughout_meets_tol():
+    model = declare(lambda t, x, past: {"y": 1 - 2 * (x.y > 0)}, "y")
+    assert not sf.simulate(model, {"y": 0}, 19).y.any()
+
+
+def test_a_slide_at_zero_is_followed_on_a_clock_of_date_ordinals():
+    day = 737300
+    model = declare(lambda t, x, past: {"y": sf.sin(t - day) + 1.5 - 2 * (x.y > 0)}, "y")
+    solution = sf.simulate(model, {"y": 0}, day + 8, t_start=day, tol=1e-10)
+    left = 13 * np.pi / 6
+    assert solution["y"][-1] == pytest.approx(np.cos(left) - np.cos(8) - (8 - left) / 2, abs=1e-10)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("end", [45, 55, 60])
+def test_a_compartment_that_only_the_far_tail_of_a_campaign_fills(end, tol):
+    def rates(t, x, past):
+        return {"V": sf.exp(-(((t - 100) / 7) ** 2)), "y": -0.01 * x.y}
+
+    model = with_pulses(rates, sf.Pulse(lambda x: {}, when=lambda x: x.y - 2), names="V y")
+    times = np.linspace(0, end, 1001)
+    truth = 3.5 * np.pi**0.5 * erfc((100 - times) / 7)
+    for solve in (sf.simulate, sf.monte_carlo):
+        found = solve(model, {"V": 0, "y": 1}, end, t_eval=times, tol=tol).y.reshape(2, -1)[0]
+        assert np.abs(found - truth).max() <= tol * truth[-1]

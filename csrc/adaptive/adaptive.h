@@ -125,6 +125,10 @@ typedef struct {
     /* The first attempt's tolerance for each step, and the least that later ones may have. With an
      * infinite one all steps are the longest, and nothing is measured. */
     double local_tol, least_local_tol, longest_step;
+    /* Of a run that is continued: its error, and the trains whose triggers it left on their level.
+     * Those that are spent fired as they got there, and those that are due came from below. */
+    double earlier_error;
+    uint32_t spent, due;
     double *report; /* [row][member] */
     sf_record *record;
     int64_t record_bytes;

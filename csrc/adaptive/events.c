@@ -7,8 +7,6 @@
 static const double PILED_UP = 1e-6, STEADILY = 3;
 /* A gap is still on its surface within this share of its terms. */
 static const double ON_SURFACE = 64 * DBL_EPSILON;
-/* A run that starts to slide within this share of its length was on the level already. */
-static const double AT_ONCE = 1e-12;
 /* Rounds of events that set each other off at one instant. */
 enum { MOST_ROUNDS = 100 };
 
@@ -67,23 +65,42 @@ static uint32_t triggers_reached(run *r)
         const bool is_below = value_of(r, j) < -r->leeways[j];
         const bool has_arrived = j == r->located || (!is_below && r->margins[j] > r->leeways[j]);
         if (is_tied(r, j)) {
-            if (j == r->located) r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
+            if (j == r->located) sf_part_from_slide(r, j);
         } else if (sides_of(r)[j] < 0 && has_arrived) trains |= pull_trigger(r, j);
         else if (j == r->located || is_below) sides_of(r)[j] = -1;
     }
     return trains;
 }
 
+/* As when its own pulse turned a crossing into a slide. */
+static bool has_just_fired(const run *r, int32_t j)
+{
+    const gap *g = r->gaps + j;
+    const double time = r->now.high - g->last_time - instant_of(r);
+    return g->events > 0 && time * g->fastest <= TOGETHER * r->sizes[j];
+}
+
 /* A slide that begins on a trigger's level fires it from below, and arms it from above. */
 static uint32_t triggers_on_slide(run *r)
 {
-    const sf_mesh *mesh = r->task->mesh;
-    if (r->now.high - mesh->start < AT_ONCE * (mesh->end - mesh->start)) return 0;
     uint32_t trains = 0;
     EACH(j, routine_of(r)->gaps) {
         const double from = is_trigger(r, j) ? r->gaps[j].ties[sides_of(r)[r->slide] < 0] : 0;
-        if (from > 0) sides_of(r)[j] = -1;
+        if (from > 0 && !has_just_fired(r, j)) sides_of(r)[j] = -1;
         if (from < 0 && sides_of(r)[j] < 0) trains |= pull_trigger(r, j);
+    }
+    return trains;
+}
+
+/* One that a run starts in arms them, but for what an earlier run says. */
+static uint32_t triggers_at_start(run *r)
+{
+    uint32_t trains = 0;
+    EACH(j, routine_of(r)->gaps) {
+        if (!is_trigger(r, j) || !is_tied(r, j)) continue;
+        const int32_t train = routine_of(r)->gap_trains[j];
+        sides_of(r)[j] = r->task->spent >> train & 1 ? 1 : -1;
+        if (r->task->due >> train & 1) trains |= pull_trigger(r, j);
     }
     return trains;
 }
@@ -206,14 +223,15 @@ void sf_handle_events(run *r)
         hold_at(r, r->now.high + r->resolution);
         /* A gap that read sides which are not yet set could take a wrong one, and rest there. */
         *ignores_sides_of(r) = 1, review(r, slide_marks), *ignores_sides_of(r) = 0;
+        if (sf_starts_in_slide(r)) trains = triggers_at_start(r);
     } else if (routine_of(r)->watches) {
         sf_look_at_gaps(r);
         const bool slid = r->slide >= 0;
         if (r->located >= 0) cross(r, r->located);
         trains = triggers_reached(r);
         if (r->slide >= 0 && !slid) trains |= triggers_on_slide(r);
-        if (r->slide >= 0) sf_look_at_gaps(r), sf_mark_slide(r, slide_marks);
     }
+    if (r->slide >= 0) sf_look_at_gaps(r), sf_mark_slide(r, slide_marks);
     sf_fire(r, trains | sf_take_due(r));
     aim_at_next_stop(r);
     hold_at(r, r->now.high + since(r->stop, r->now) / 2);

@@ -6,8 +6,6 @@
 static const double TOUCHING = 4;
 /* Two switches are one surface while they agree within this many times the steps' tolerance. */
 static const double SAME_SURFACE = 1e3;
-/* Even at a level of 0, rounding moves a slide by up to this share of its drifts. */
-static const double WANDERING = 1e-13;
 static const double FAR = 1e300;
 /* An event is foreseen up to so many steps ahead, if Newton's method settles to this share. */
 static const double FORESIGHT = 2.5, SETTLED = 0.02;

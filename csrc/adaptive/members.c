@@ -12,6 +12,8 @@ static const double AIM = 0.5, LEAST_CUT = 0.3, DEEPEST_CUT = 1e-3, CUT_AFTER_FA
 static const double SAME_FAILURE = 0.05;
 /* A value is negative beyond doubt at this many times the error allowed. */
 static const double BEYOND_ERROR = 4;
+/* A seed that proves too large is cut to this share of its compartment. */
+static const double SEED_SHARE = 0.01;
 
 /* What a compartment's error counts against: its largest size, or what rounding leaves of it. */
 static double size_of(const pair *p, int32_t i)
@@ -58,6 +60,19 @@ static double attempt(pair *p, double tol)
     return difference;
 }
 
+/* No step answers for a compartment that stays below its seed, as in the far tail of a campaign,
+ * and the twin alone is easily fooled. Returns whether there was one. */
+static bool shrinks_seeds(pair *p)
+{
+    bool shrinks = false;
+    EACH(i, is_fixed(&p->own) || !goes_on(&p->own) ? 0 : routine_of(&p->own)->compartments) {
+        if (!(p->seen.scales[i] > 0 && size_of(p, i) < p->own.seeds[i])) continue;
+        p->own.largest_seeds[i] = p->twin.largest_seeds[i] = SEED_SHARE * size_of(p, i);
+        shrinks = true;
+    }
+    return shrinks;
+}
+
 static void write_summary(pair *p, double difference, double steps)
 {
     run *r = &p->own;
@@ -70,6 +85,7 @@ static void write_summary(pair *p, double difference, double steps)
                               [SF_STEPS] = steps,
                               [SF_DIFFERENCE] = difference,
                               [SF_FAILURE_TIME] = r->cause ? r->now.high : INFINITY,
+                              [SF_ROUNDING] = r->lateness,
                               [SF_PEAK] = NAN,
                               [SF_PEAK_TIME] = NAN};
     double *column = job->summary + r->member;
@@ -104,8 +120,10 @@ static void solve_member(pair *p)
     const sf_task *task = r->task;
     const int64_t members = task->job->members;
     double *report = task->report + r->member, difference, ripple, steps = 0;
+    EACH(i, routine_of(r)->compartments) r->largest_seeds[i] = p->twin.largest_seeds[i] = INFINITY;
     for (double tol = is_fixed(r) ? task->job->tol : task->local_tol;;) {
         difference = attempt(p, tol);
+        if (!status_of(p) && shrinks_seeds(p)) difference = attempt(p, tol);
         if (steps == 0) report[SF_FIRST_DIFFERENCE * members] = difference;
         steps += (double)(r->steps + !r->steps);
         ripple = larger(r->ripple, p->twin.ripple);

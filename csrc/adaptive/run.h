@@ -171,6 +171,7 @@ typedef struct {
     bool knows_k, arrives, reads_itself, has_ended;
     /* Errors count against a value plus its floor, and may be as large as its rounding noise. */
     double *peaks, *floors, *floor_shares, *seeds, *noise, *noise_sums, *damping, *weights;
+    double *largest_seeds; /* which the member's earlier attempts have shown to be small enough */
     bool is_noisy, is_first_attempt;
     double largest_peak, shortest_integral;
 
@@ -193,6 +194,7 @@ typedef struct {
     uint32_t fired;                 /* the trains that fired at `now` */
     int64_t events;
     double ripple;
+    double lateness; /* of a trigger that left a slide's level, over the time since the start */
     SF_LIST(double) firings;
 
     bool is_implicit;
@@ -221,6 +223,16 @@ static inline const sf_routine *routine_of(const run *r)
 enum { SAMPLES = 5, TAP_MARGINS = 3 };
 /* It must pass zero by this share of its terms, so that rounding makes no events. */
 static const double ROUNDING = 16 * DBL_EPSILON;
+/* Even at a level of 0, rounding moves a slide by up to this share of its drifts. */
+static const double WANDERING = 1e-13;
+/* Two gaps are zero together if each is within this share of its terms. */
+static const double TOGETHER = 1e-10;
+
+/* A gap that is this long from its zero is on it, for all that rounding can tell. */
+static inline double instant_of(const run *r)
+{
+    return WANDERING * (r->task->mesh->end - r->task->mesh->start) + r->resolution;
+}
 
 static inline int32_t margin_count(const run *r)
 {
@@ -349,10 +361,12 @@ SF_PART void sf_look_at_gaps(run *r);
 
 /* switches.c. These work on the gaps that were last looked at. */
 SF_COLD void sf_cross_switch(run *r, int32_t j, double from);
+SF_COLD bool sf_starts_in_slide(run *r);
 SF_COLD bool sf_review_slide(run *r, const double before[2]);
 SF_COLD void sf_mark_slide(run *r, double marks[2]);
 SF_COLD void sf_end_slide(run *r, double side);
 SF_COLD double sf_slide_doubt(run *r, int32_t j);
+SF_COLD void sf_part_from_slide(run *r, int32_t j);
 SF_COLD bool sf_joins_slide(run *r, int32_t j);
 
 /* steps.c */

@@ -75,6 +75,7 @@ bool sf_open_run(run *r, const sf_task *task, sf_poller *poller)
                  {&r->floors, n},
                  {&r->floor_shares, n},
                  {&r->seeds, n},
+                 {&r->largest_seeds, n},
                  {&r->noise, n},
                  {&r->noise_sums, n},
                  {&r->damping, n},
@@ -103,7 +104,8 @@ void sf_close_run(run *r)
     free(r->integrands.pieces.items), free(r->integrands.terms.items), free(r->agenda.items);
 }
 
-/* `member` and `timing` are set. Nothing of an earlier run may show in this one. */
+/* `member`, `timing` and `largest_seeds` are set. Nothing of an earlier run may show in this one.
+ */
 void sf_begin_run(run *r, double tol, double parts)
 {
     const sf_job *job = r->task->job;
@@ -113,7 +115,7 @@ void sf_begin_run(run *r, double tol, double parts)
     r->length = r->taken = r->last_share = 0;
     r->end = r->now, r->stop = (moment){r->task->mesh->end, 0};
     r->has_ended = r->arrives = r->is_implicit = r->reads_itself = false;
-    r->located = r->slide = -1, r->ripple = r->stiffness = 0;
+    r->located = r->slide = -1, r->ripple = r->lateness = r->stiffness = 0;
     r->order = SF_JUMP, r->fired = 0, r->firings.count = 0;
     r->votes = 0, r->stay = 0, r->patience = VOTES + 2 * routine_of(r)->unknowns;
     r->implicit.radius = 0;

@@ -1,12 +1,14 @@
 /* What happens on a switch's surface: the solution crosses it, or slides along it. */
 #include "run.h"
 
-/* Two gaps are zero together if each is within this share of its terms. */
-static const double TOGETHER = 1e-10;
 /* A gap has parted from a slide if it drifts by this share of what the sides differ by. */
 static const double PARTED = 0.01;
 /* A trigger is on a slide's level while within this many times the slide's own error of it. */
 static const double SLIDE_ERRORS = 2;
+/* It has then been off the level for up to this many times its value over its speed. */
+static const double AT_A_TANGENT = 4;
+/* An earlier run may have left a slide off its level by this share of its error and its terms. */
+static const double LEFT_OFF = 0.25;
 /* A switch that acts through another compartment, as on infection through the exposed, is crossed
  * ever faster. Its average takes over once the ripple about that is well within tol; or, since tol
  * would take millions of crossings, after so many if the ripple is at least small. */
@@ -180,6 +182,33 @@ void sf_cross_switch(run *r, int32_t j, double from)
     if (r->slide < 0) untie(r);
 }
 
+/* Tries each switch as if it had just been reached, and keeps a slide that is on its level. */
+bool sf_starts_in_slide(run *r)
+{
+    const sf_task *task = r->task;
+    const int32_t count = routine_of(r)->gaps;
+    const double error = task->mesh->continues ? larger(task->earlier_error, task->job->tol) : 0;
+    double held[count + 1];
+    copy(held, sides_of(r), count);
+    EACH(j, goes_on(r) ? count : 0) {
+        if (kind_of(r, j) >= SF_CAP) continue;
+        const double value = r->values[j], size = r->sizes[j];
+        sides_of(r)[j] = value > 0 ? 1 : -1;
+        load_now(r, true, true);
+        sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
+        if (fabs(value) <=
+            (ROUNDING + LEFT_OFF * error) * size + instant_of(r) * fabs(r->spare[j])) {
+            sf_cross_switch(r, j, sides_of(r)[j]);
+            if (r->slide >= 0 && !r->cause) return true;
+            /* A pulse at the start may yet avert a slide that cannot be followed. */
+            r->slide = r->culprit = -1, r->cause = SF_NO_CAUSE, untie(r);
+        }
+        copy(sides_of(r), held, count);
+        sf_look_at_gaps(r);
+    }
+    return false;
+}
+
 /* How far the slide's error may put gap j off zero. The drifts and the gaps have been found. */
 double sf_slide_doubt(run *r, int32_t j)
 {
@@ -193,6 +222,18 @@ double sf_slide_doubt(run *r, int32_t j)
     }
     sf_execute(r, SF_FIND_GAPS);
     return SLIDE_ERRORS * error * own / larger(fabs(r->drifts[0]) + fabs(r->drifts[1]), DBL_MIN);
+}
+
+/* A trigger has left the level by more than the doubt. At a tangent that takes a while. */
+void sf_part_from_slide(run *r, int32_t j)
+{
+    r->gaps[j].ties[0] = r->gaps[j].ties[1] = 0;
+    if (sides_of(r)[j] > 0 || r->values[j] < 0) return;
+    load_now(r, true, true);
+    sf_find_drifts(r, SF_FIND_DRIFTS, r->spare, NULL);
+    const double late = AT_A_TANGENT * r->values[j] / fabs(r->spare[j]);
+    const double share = late / (r->now.high - r->task->mesh->start);
+    if (share < 1) r->lateness = larger(share, r->lateness); /* or else the value jumped */
 }
 
 /* Beyond a cap, as in `a & b`, a trigger may be back on the slide's level. If so, ties it. */

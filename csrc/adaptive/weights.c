@@ -30,7 +30,7 @@ void sf_begin_weights(run *r)
         /* Only what may grow again from very little needs its digits while it is small. */
         const bool follows = has_drivers ? !plays(r, i, SF_DRIVER) : plays(r, i, SF_COUNTER);
         r->floor_shares[i] = follows ? 1 : has_drivers && !plays(r, i, SF_CARRIER) ? used_up : 0;
-        r->seeds[i] = r->y[i] != 0 ? 0 : SEED * (like > 0 ? like : 1);
+        r->seeds[i] = r->y[i] != 0 ? 0 : smaller(SEED * (like > 0 ? like : 1), r->largest_seeds[i]);
     }
     r->largest_peak = 0, r->is_noisy = false;
 }

@@ -41,7 +41,8 @@ cdef extern from "adaptive/adaptive.h" nogil:
         const double *past_edges
         const sf_given *given
         bint is_judged, has_twins
-        double local_tol, least_local_tol, longest_step
+        double local_tol, least_local_tol, longest_step, earlier_error
+        unsigned int spent, due
         double *report
         sf_record *record
         int64_t record_bytes
@@ -137,6 +138,7 @@ def adapt(problem, order, solved, report, limits):
     task.has_twins = control.has_twins
     task.local_tol = control.local_tol
     task.least_local_tol, task.longest_step = control.least_local_tol, control.longest_step
+    task.earlier_error, task.spent, task.due = control.earlier
     task.report, task.record_bytes = _doubles(report, SF_REPORT_ROWS * job.members), limits.PLAN_BYTES
     _require(task.past_pieces > 0 and (job.members == 1 or not order.keeps_nodes))
     task.record = &record if order.keeps_nodes else NULL

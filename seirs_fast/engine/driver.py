@@ -62,6 +62,14 @@ class Report(enum.IntEnum):
     RIPPLE = 5
 
 
+class Earlier(NamedTuple):
+    """What the state does not show of a run that is continued, as in sf_task."""
+
+    error: float = 0.0
+    spent: int = 0  # a bit for each pulse
+    due: int = 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Control:
     """How hard the driver is to try."""
@@ -73,6 +81,7 @@ class Control:
     most_steps: int = _limits.STEPS
     # How far back the varying delays are known to read each compartment.
     reaches: Mapping[int, float] = dataclasses.field(default_factory=dict)
+    earlier: Earlier = dataclasses.field(default_factory=Earlier)
 
     @classmethod
     def first(cls, tol: float, step: float | None = None) -> "Control":

@@ -26,6 +26,7 @@ from .explanations import blow_up, explain_negative, missed_tol, with_cause
 from .failures import chatter, impasse
 from .firings import joined_firings, scheduled_firings
 from .posing import doubts_about, pose
+from .resuming import left_by
 from .settings import Settings, read_output_times, read_settings
 from .solution import Solution, known_firings
 from .study import Study
@@ -110,7 +111,10 @@ def run_one(
     system, solver, drawn = problem.program.system, Solver(problem), posed.draw()
     members, start = drawn.members, drawn.start
     warnings = {message: message for message in doubts_about(problem, posed, drawn)}
-    solved, error, driven = _solve(solver, members, settings)
+    control, jumps = Control.first(problem.tol, settings.step), bool(start.values) or start.implied
+    if earlier is not None and system.irregularity:
+        control = dataclasses.replace(control, earlier=left_by(earlier, study.model, jumps))
+    solved, error, driven = _solve(solver, members, settings, control)
     nodes = solved.nodes
     assert nodes is not None
     if solved.summary[Row.FAILURE_TIME, 0] < math.inf:
@@ -131,7 +135,7 @@ def run_one(
     if earlier is not None:
         firings = joined_firings(known_firings(earlier), firings or ())
         old = trajectory_of(earlier)
-        nodes = _joined(old, nodes, system.compartments, jumps=bool(start.values) or start.implied)
+        nodes = _joined(old, nodes, system.compartments, jumps)
         steps, error = steps + earlier.steps, float(np.maximum(error, earlier.error))
         before = old.before
     else:
@@ -149,7 +153,7 @@ def run_one(
 
 
 def _solve(
-    solver: Solver, members: Members, settings: Settings
+    solver: Solver, members: Members, settings: Settings, control: Control
 ) -> tuple[Solved, float, Driven | None]:
     """In lanes if possible. The second result is the estimated error."""
     problem, step = solver.problem, settings.step
@@ -165,7 +169,7 @@ def _solve(
             raise with_cause(refusal, problem.program, settings) from None
         else:
             return choice.solved, choice.error, None
-    driven = drive(solver, members, Control.first(problem.tol, step), nodes=True)
+    driven = drive(solver, members, control, nodes=True)
     return driven.solved, float(driven.errors[0]) if step is None else math.nan, driven
 
 
