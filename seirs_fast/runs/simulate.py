@@ -30,6 +30,7 @@ from .resuming import left_by
 from .settings import Settings, read_output_times, read_settings
 from .solution import Solution, known_firings
 from .study import Study
+from .underflow import lost_infection
 
 
 def simulate(
@@ -100,6 +101,8 @@ def simulate(
     solution, warnings = run_one(study, settings, times, earlier)
     for message in warnings.values():
         warn(message)
+    if loss := lost_infection(solution, lambda traced, rough: run_one(traced, rough, None)[0]):
+        warn(loss)
     return solution
 
 
