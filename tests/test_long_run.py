@@ -816,3 +816,28 @@ def test_a_branch_keeps_its_total_where_an_emptied_compartment_becomes_one_too()
 
     branch = sf.continuation(Draining(), "mu", (0, 0.4), {"S": 0.4, "E": 0.3, "I": 0.3})
     assert branch.orbits[0](0) == pytest.approx([0.2, 0, 0.8], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("term", "period"),
+    [
+        (lambda t: abs(t % 2 - 0.7) < 0.25, None),
+        (lambda t: (1 + np.sign(0.25 - abs(t - 2 * np.floor(t / 2) - 0.7))) / 2, None),
+        (lambda t: np.sin(np.pi * (t - 0.7) / 2) ** 2 < math.sin(math.pi / 8) ** 2, 2.0),
+    ],
+)
+def test_a_season_whose_dates_must_be_sought_has_an_orbit_and_an_exponent(term, period):
+    model = declare(lambda t, x, past: {"y": 4 * term(t) * x.y - x.y**2}, period=period)
+    # 1 / y gains 1.5 out of term, and in term nears 1/4 by two e-folds.
+    at_the_end_of_term = 1 / (0.25 + 1.5 / math.expm1(2))
+    orbit = sf.orbit(model, {"y": 1})
+    assert orbit(0.95) == pytest.approx([at_the_end_of_term], rel=1e-8)
+    assert orbit.exponents == pytest.approx([-1], rel=1e-7)
+    assert sf.lyapunov(model, {"y": 1}, 60).exponents == pytest.approx([-1], rel=1e-4)
+
+
+def test_a_window_that_comes_once_has_an_exponent_but_no_orbit():
+    model = declare(lambda t, x, past: {"y": (1 + (abs(t - 5) < 2)) * x.y - x.y**2})
+    assert sf.lyapunov(model, {"y": 1}, 100).exponents == pytest.approx([-1], rel=1e-4)
+    with pytest.raises(ValueError, match="never repeats"):
+        sf.orbit(model, {"y": 1})

@@ -203,7 +203,8 @@ def cycle_under(variants: Variants, declaration: Declaration) -> Cycle:
         raise ValueError(
             f"{title}: a pulse follows a calendar. Use every= for a repeating campaign."
         )
-    if system.switch_times or any(calendar.clock.every is None for calendar in system.calendars):
+    has_dates = system.switch_times or any(own.clock.every is None for own in system.calendars)
+    if has_dates or (system.irregularity and clockwork_of(system).changing):
         raise ValueError(
             f"{title}: sf.piecewise switches a rate, or data or a test of t do, and that never "
             "repeats. Study each regime as a model of its own, or give every=."

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 from ..compiler.lags import Lags, extract_lags
 from ..compiler.program import closure
-from ..equations.clockwork import clockwork_of
 from ..equations.conditions import unplanned_switches
 from ..equations.graph import Graph, compartments_under
 from ..equations.tracing import System
@@ -54,17 +53,25 @@ def with_rates(system: System, graph: Graph, rates: Iterable[int]) -> System:
     return dataclasses.replace(system, nodes=nodes, graph=Graph(nodes), rates=tuple(rates))
 
 
-def _foreseen(system: System) -> System:
-    """A repeating test, as in abs(t % 365 - 100) < 30, gets a kink that shows its dates."""
-    graph, tests = Graph(system.nodes), dict[int, int]()
+def reaction_of(system: System) -> str | None:
+    """Its irregularity, apart from tests of t alone, whose dates can be found."""
+    if not system.irregularity:
+        return None
+    graph = Graph(system.nodes)
     held = graph.substitute(system.rates, {graph.add("time"): graph.add("segment_time")})
-    if with_rates(system, graph, held).irregularity or clockwork_of(system).changing:
+    return with_rates(system, graph, held).irregularity
+
+
+def _foreseen(system: System) -> System:
+    """A test of t, as in abs(t % 365 - 100) < 30, gets a kink that shows its dates."""
+    if reaction := reaction_of(system):
         raise ValueError(
             f"This analysis needs pulses, switches and delays that are known beforehand, got a "
-            f"model with {system.irregularity}. How a small infection grows then depends on its "
+            f"model with {reaction}. How a small infection grows then depends on its "
             "size, or no period repeats. Declare the model as it is while infection is rare, or "
             "use simulate or monte_carlo."
         )
+    graph, tests = Graph(system.nodes), dict[int, int]()
     for test in unplanned_switches(graph, system.rates):
         a, b, *branches = graph.substitute(graph.nodes[test][1], tests)
         shortfall = graph.apply("min", graph.apply("sub", a, b), graph.const(0.0))

@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import Floats
 from ..analysis.collocation import Collocation
 from ..analysis.cycle import RESOLUTION, Cycle, Delay, cycle_of, shaping_parameters, side_by_side
-from ..analysis.declaration import with_rates
+from ..analysis.declaration import reaction_of, with_rates
 from ..analysis.grid import Grid, Reading, echoes
 from ..analysis.linearise import Linear
 from ..analysis.orbit import Orbit as Periodic
@@ -68,7 +68,7 @@ def sizeless(system: System) -> tuple[int, ...]:
 
 
 def check_regular(model: Model, what: str) -> None:
-    if reason := system_of(model).irregularity:
+    if reason := reaction_of(system_of(model)):
         raise ValueError(
             f"{what} needs pulses, switches and delays that are known beforehand, got a model with "
             f"{reason}. Use bifurcation_diagram, which only simulates."

@@ -111,16 +111,16 @@ def memory_of(model: Model) -> float:
 
 
 class Disturbances:
-    def __init__(self, opening: Solution, count: int, rescales: bool) -> None:
+    def __init__(self, opening: Solution, end: float, count: int, rescales: bool) -> None:
         """The `opening` runs over the longest delay. If it `rescales`, its size does not matter."""
         system = system_of(opening.model)
-        self._model, self._count = Variational(opening.model, count), count
+        nodes = trajectory_of(opening).nodes
+        self._model, self._count = Variational(opening.model, count, nodes.times[0], end), count
         self._size, self._people = len(system.compartments), system.people
         self._memory, self._rescales = memory_of(opening.model), rescales
         self._is_kinked = linearise(declaration_of(system, False)).has_kinks
         self._plain = sorted({*sizeless(system), *system.counters})
         self._ages = np.linspace(0, self._memory, max(_AGES, 2 * count) if self._memory else 1)
-        nodes = trajectory_of(opening).nodes
         peaks = np.abs(nodes.states[:, 0, self._people]).max(axis=0)
         self._units = np.where(peaks > 0, peaks, peaks.max() or 1.0)
         self._past = self._with_waves(nodes)

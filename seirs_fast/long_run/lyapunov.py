@@ -179,7 +179,7 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
     known, grows = books.exponents(0.0, False), model.scale_free and books.grows(run.held(cycle))
     _check_count(opening, count, len(known) + grows)
     times = _sample_times(start, end, cycle.period.item())
-    growth = Disturbances(opening, count + len(known) + grows, grows).follow(times)
+    growth = Disturbances(opening, end, count + len(known) + grows, grows).follow(times)
     if not grows:
         followed, books = len(known), dataclasses.replace(books, visited=growth.lately)
         # An epidemic that has ended may leave more totals conserved. One in a trough has not.
@@ -189,7 +189,7 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
         known = books.exponents(0.0, False) + [0.0] * (len(books.frozen(left)) if left else 0)
         known = known[: None if memory else len(system.people) - count]
         if len(known) > followed:
-            growth = Disturbances(opening, count + len(known), grows).follow(times)
+            growth = Disturbances(opening, end, count + len(known), grows).follow(times)
     infectious = list(system.infectious)
     is_lost = growth.peaks[infectious].any() and np.abs(growth.last[infectious]).max() < LOST
     if is_lost and would_return(model, growth.last):

@@ -5,8 +5,9 @@ import functools
 
 from ..equations.derivative import gradients
 from ..equations.graph import Graph
-from ..equations.model import Model, system_of
+from ..equations.model import Model
 from ..equations.tracing import System
+from .dates import with_dates
 from .derived import DerivedModel
 
 
@@ -68,8 +69,8 @@ def _variational(system: System, count: int) -> System:
 class Variational(DerivedModel):
     """The model's compartments, and then its people once more for each disturbance."""
 
-    def __init__(self, model: Model, count: int) -> None:
-        system = _variational(system_of(model), count)
+    def __init__(self, model: Model, count: int, start: float, end: float) -> None:
+        system = _variational(with_dates(model, start, end), count)
         super().__init__(
             model,
             system,
