@@ -841,3 +841,33 @@ def test_a_window_that_comes_once_has_an_exponent_but_no_orbit():
     assert sf.lyapunov(model, {"y": 1}, 100).exponents == pytest.approx([-1], rel=1e-4)
     with pytest.raises(ValueError, match="never repeats"):
         sf.orbit(model, {"y": 1})
+
+
+@pytest.mark.parametrize(
+    ("dates", "loss"),
+    [([70], lambda t: 0), ([62, 99], lambda t: 0), ([], lambda t: abs(t - 70) < 1)],
+)
+def test_a_late_loss_that_comes_once_leaves_no_lyapunov_exponent_of_zero(dates, loss):
+    def rates(t, x, past):
+        return {"S": 3 * x.I - 0.01 * loss(t) * x.S, "I": -3 * x.I}
+
+    culls = [sf.Pulse(lambda x: {"S": 0.7 * x.S}, at=[date]) for date in dates]
+    found = sf.lyapunov(declare(rates, "S I", lambda _: culls), {"S": 0.4, "I": 0.6}, 100)
+    assert found.exponents == pytest.approx([-3], rel=1e-3)
+
+
+def test_culls_that_go_on_have_their_exponent_by_a_calendar_too():
+    culls = [sf.Pulse(lambda x: {"S": 0.7 * x.S}, at=np.arange(1, 100))]
+    model = declare(lambda t, x, past: {"S": 3 * x.I, "I": -3 * x.I}, "S I", lambda _: culls)
+    found = sf.lyapunov(model, {"S": 0.4, "I": 0.6}, 100)
+    assert found.exponents == pytest.approx([math.log(0.7)], rel=1e-2)
+
+
+def test_an_early_lockdown_leaves_a_breathing_total_out_of_the_exponents():
+    def rates(t, x, past):
+        births = 0.3 * (1 + sf.sin(2 * math.pi * t)) * (x.S + x.I)
+        recovered = sf.piecewise(t, [2, 3], [1, 2, 1]) * x.I
+        return {"S": births + recovered - 0.3 * x.S, "I": -recovered - 0.3 * x.I}
+
+    found = sf.lyapunov(declare(rates, "S I"), {"S": 0.4, "I": 0.6}, 60)
+    assert found.exponents == pytest.approx([-1.3], rel=1e-3)

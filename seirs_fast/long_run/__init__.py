@@ -5,5 +5,5 @@ A `course` is a candidate for an orbit, on the thresholds' grid. `guesses` takes
 `bookkeeping` knows. `tracing` follows it through a parameter, and `junctions` changes branch.
 
 `diagram` and `lyapunov` need no orbit. They run the kernel: on the model, and on its `variational`
-equations, with any `dates` that tracing could not foresee.
+equations, with any `dates` that tracing could not foresee. `lasting` picks such a run's books.
 """

@@ -19,6 +19,7 @@ from ..analysis.cycle import Cycle, Delay, gauss
 from ..analysis.declaration import Declaration
 from ..analysis.linearise import Point, linearise
 from ..analysis.stays import yet_to_leave
+from ..engine.seasons import rates_own_period
 
 #: The states tried. They spread over a factor of 30, to meet both sides of most kinks.
 _TRIALS, _SPREAD = 8, 30.0
@@ -228,17 +229,21 @@ class Books:
         system, at, span = self.declaration.system, self._far_and_near, self.season or 1.0
         is_dated = np.array([bool(train.at) for train in system.pulses], bool)
         swings = self.season or (np.abs(self.factors - 1) > _CANCELS).any()
-        repeats = not self.since and (np.abs(self.factors[is_dated] - 1) <= _CANCELS).all()
+        repeats = (np.abs(self.factors[is_dated] - 1) <= _CANCELS).all()
         if not (swings and repeats) or system.scale_free or len(self._constant_sums):
             return False
         (far, near), gross = self._growths(at)
         if not np.abs(far - near).max() <= _CANCELS * gross.max():
             return False
+        if self.since and (waves := rates_own_period(system, self.parameters)) < np.inf:
+            span = waves  # the births may repeat though other rates do not
         edges = np.union1d(np.linspace(0, span, 2 * _PANELS + 1), self.events[self.events < span])
         times, weights = map(np.ravel, gauss(edges[:-1], edges[1:]))
         states = at.states[:, :1, :1].repeat(len(weights), axis=2)
         lags = {lag: value[:1, :1] for lag, value in at.lags.items()}
-        growths, gross = self._growths(Point(self.parameters, states, times[None], lags))
+        growths, gross = self._growths(
+            Point(self.parameters, states, self.since + times[None], lags)
+        )
         intervals = [train.every for train in system.pulses if train.every is not None]
         factors = self.factors[~is_dated]
         kicks = span * np.log(factors) / system.graph.evaluate(intervals, self.parameters)

@@ -1,6 +1,5 @@
 """Lyapunov exponents."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -11,10 +10,8 @@ import numpy as np
 from .. import _checks, _limits, _progress
 from .._checks import Floats
 from .._errors import IntegrationError, warn
-from ..analysis.cycle import Cycle, cycle_under
 from ..analysis.declaration import declaration_of
 from ..analysis.linearise import Point, linearise
-from ..analysis.variants import Variants
 from ..equations.model import Model, check_model, system_of, traced_values
 from ..runs.settings import Settings, read_settings
 from ..runs.simulate import run_one
@@ -23,6 +20,7 @@ from ..runs.study import Study, read_study
 from .course import check_regular
 from .disturbances import Disturbances, Growth, memory_of
 from .guesses import GONE, Run
+from .lasting import lasting_books
 from .underflow import LOST, loss_warning, would_return
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
@@ -38,8 +36,6 @@ _MOST_EXPONENTS = 64
 _TOLD_APART = 10
 #: An infection that reaches this share of its peak in the second half of a run may come back.
 _AN_OUTBREAK = 1e-3
-#: Rates that do not repeat are tried at so many times late in the run, for what they conserve.
-_TIMES_TRIED = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -90,26 +86,6 @@ def _mean_and_error(rates: Floats) -> tuple[Floats, Floats]:
     drifts = np.abs(np.sign(np.diff(parts, axis=0)).mean(axis=0)) == 1
     scatter = np.std(parts, axis=0, ddof=1) / math.sqrt(_PARTS)
     return _tapered_mean(rates, _TAPER), np.where(drifts, np.ptp(parts, axis=0), scatter)
-
-
-def _late_cycle(model: Model, start: float, end: float) -> tuple[Cycle, float]:
-    """The cycle, and the time from which it counts. If nothing repeats, the run's second half."""
-    system, half, none = system_of(model), (end - start) / 2, np.zeros((1, 0))
-    dates = (system.graph.evaluate(train.at, traced_values(model)) for train in system.pulses)
-    trains = tuple(
-        train
-        for train, own in zip(system.pulses, dates, strict=True)
-        if not train.at or any(end - half < date <= end for date in own)
-    )
-    declaration = declaration_of(dataclasses.replace(system, pulses=trains), False)
-    # Pulses by a calendar leave the season as it is, though late ones count in what is conserved.
-    regular = dataclasses.replace(system, pulses=tuple(t for t in trains if not t.at))
-    with contextlib.suppress(ValueError):
-        cycle = cycle_under(Variants(model), declaration_of(regular, False))
-        return dataclasses.replace(cycle, declaration=declaration), 0.0
-    times = np.random.default_rng(0).uniform(0, half, (1, _TIMES_TRIED))
-    cycle = Cycle(Variants(model), declaration, np.zeros(1), np.array([half]), times, none, [])
-    return cycle, end - half
 
 
 def _sample_times(start: float, end: float, period: float) -> Floats:
@@ -174,8 +150,7 @@ def _of_one(study: Study, end: float, count: int) -> tuple[Floats, dict[str, str
     opening, warnings = run_one(study, Settings(since + length, _OPENING_TOL), None)
     warnings.pop("tol", None)
     run, system = Run(opening, model), system_of(model)
-    cycle, counted_from = _late_cycle(model, since, end)
-    books = dataclasses.replace(run.books(cycle), visited=None, since=counted_from)
+    cycle, books = lasting_books(run, since, end)
     known, grows = books.exponents(0.0, False), model.scale_free and books.grows(run.held(cycle))
     _check_count(opening, count, len(known) + grows)
     times = _sample_times(start, end, cycle.period.item())
