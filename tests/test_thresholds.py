@@ -408,3 +408,12 @@ def test_printed_values_keep_their_digits_at_tiny_rates():
     assert found["tau_lower"] == pytest.approx(1e-13 / 0.2, rel=1e-9, abs=0)
     found = sf.thresholds(sf.example("jiao-cai-li-endemic").model.replace(d2=1e-13, D=0))
     assert found["S2_star"] == pytest.approx(0.8 * 0.85 / 0.15, rel=1e-9)
+
+
+@pytest.mark.parametrize(("b", "T"), [(1e-7, 3), (1e-9, 3), (1e-5, 0.01)])
+def test_a_closed_population_with_next_to_no_births(b, T):
+    model = sf.example("gao-seirs-endemic").model.replace(b=b, T=T)
+    born = -np.expm1(-b * T)
+    most_susceptible = born / (0.1 + 0.9 * born)
+    expected = 1.2 * np.exp(-1.3 * b) / (b + 0.32) * most_susceptible
+    assert sf.thresholds(model)["R_upper"] == pytest.approx(expected, rel=1e-9, abs=0)

@@ -217,13 +217,7 @@ class FreeState:
         start = self._given if self.near is not None else np.ones((count, 1)) * populations / count
         newton = Newton(self.unknown, self.support.is_affine, start.max(axis=0).clip(1e-200))
         if self.near is not None or newton.is_affine:
-            try:
-                return newton, newton.search(self._constant(start))
-            except NoOrbit:
-                if not newton.is_affine:
-                    raise
-                newton = newton.firmer()
-                return newton, newton.search(self._constant(start))
+            return newton, newton.search(self._constant(start))
         try:
             return newton, self._revived(newton, newton.converge(self._constant(start), True))
         except NoOrbit:  # the population may cycle: aim straight at where it stops growing
@@ -321,11 +315,11 @@ class FreeState:
             is_empty = sizes <= _ROUNDING * sizes.max(axis=0)
             scales = np.maximum(found.scales, sizes + is_empty * _NO_RESPONSE * sizes.max(axis=0))
             change = self._projected(found, impulse, _TOTALS_ERROR * scales)
-            states[self.unknown] += change
-            found = dataclasses.replace(found, orbit=found.orbit.with_states(states))
             size = (np.abs(change).max(axis=2) / scales).max()
             if size <= _TOTALS_ERROR:  # what is left of an emptied compartment is now noise
                 return dataclasses.replace(found, scales=np.maximum(scales, np.abs(impulse)))
+            states[self.unknown] += change
+            found = dataclasses.replace(found, orbit=found.orbit.with_states(states))
             if size > _DRIFT and not newton.is_affine:
                 found = newton.converge(found.orbit)
         raise NoOrbit

@@ -29,6 +29,8 @@ _ITERATIONS = 300
 _REFINEMENTS = 25
 #: Newton's steps end below the first, or where they stop shrinking below the second.
 _CONVERGED, _STALLED = 1e-13, 1e-6
+#: The share of a compartment that rounding moves in a period, or in its fastest time.
+_ROUNDING = 1e-15
 #: A compartment's error is judged on its own size, but on no less than the first share of the
 #: level that its inflows could hold, and the second of the largest compartment.
 _SHARE_OF_INFLOWS, _SHARE_OF_LARGEST = 1e-3, 1e-13
@@ -195,11 +197,6 @@ class Newton:
     unknown: list[int]
     is_affine: bool
     largest: Floats  # each member's largest compartment at the start
-    least_damping: float = _LEAST_DAMPING
-
-    def firmer(self) -> "Newton":
-        """For a short period, in which rounding would move a conserved total for ever."""
-        return dataclasses.replace(self, least_damping=_EASING * self.least_damping)
 
     def search(self, orbit: Orbit) -> Converged:
         """From a poor guess: along the equations' course, or straight if that never settles."""
@@ -215,7 +212,7 @@ class Newton:
         """The solution on the orbit's own grid. A `cautious` search follows the equations."""
         unknown, residual = self.unknown, orbit.residual(self.unknown)
         tangent, count = Tangent(orbit, unknown), orbit.states.shape[1]
-        least, last = np.full(count, self.least_damping), np.full(count, np.inf)
+        least, last = np.full(count, _LEAST_DAMPING), np.full(count, np.inf)
         damping = least * tangent.fastest_rate
         if cautious and not self.is_affine:
             damping = _CAUTIOUS_DAMPING * tangent.fastest_change
@@ -231,6 +228,9 @@ class Newton:
                 damping <= least * tangent.fastest_rate,
             )
             is_small = (change < _CONVERGED) | ((change < _STALLED) & (change > last / 2))
+            # Only the damping holds a conserved total against rounding, so its steps never shrink.
+            noise = _ROUNDING * np.maximum(tangent.fastest_rate, 1 / orbit.grid.period) / damping
+            is_small |= (change < noise) & (change >= last)
             if self.is_affine:  # each step shrinks by the same factor, so the next is known
                 is_small |= (last < np.inf) & (change < _STALLED) & (change**2 < _CONVERGED * last)
                 states[unknown] *= (sizes > _VANISHING * steps)[..., None]
@@ -268,6 +268,7 @@ class Newton:
                 orbit, residual, last = moved, trial, np.where(fails, np.inf, change)
                 tangent = Tangent(orbit, unknown)
             least = np.where(is_slow & ~fails, least / _EASING, least)
+            last = np.where(is_slow, np.inf, last)
             damping = np.maximum(damping, least * tangent.fastest_rate)
             solve = tangent.solver(damping)
         raise NoOrbit
