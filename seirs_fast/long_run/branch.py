@@ -13,6 +13,7 @@ from ..analysis.variants import Variants
 from ..equations.model import Model, check_model, declared_parameters, traced_values
 from ..runs.frames import optional_module, table_of
 from ..runs.solution import Solution
+from .arclength import Arc
 from .course import check_regular
 from .orbit import (
     DEFAULT_TOL,
@@ -25,7 +26,8 @@ from .orbit import (
     station_from,
     warn_if_negative,
 )
-from .tracing import LOOP, Arm, Station, Tracer
+from .station import Station
+from .tracing import LOOP, Arm, Tracer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -258,7 +260,7 @@ def continuation(
                 periods = periods_of(guess)
             start = station_from(model, guess, periods, _ERROR)
         start = start.varying(parameter)
-        backward, forward = _arms(start, lambda: Tracer(low, high, _ERROR, advance))
+        backward, forward = _arms(start, lambda: Tracer(Arc(low, high, _ERROR), advance))
         start = start._replace(tangent=None)
         stations, ends = (
             [*backward.stations[::-1], start, *forward.stations],

@@ -16,7 +16,7 @@ from ..analysis.variants import Variants
 from ..equations.model import system_of, traced_values
 from ..equations.tracing import PulseTrain
 from .bookkeeping import Books
-from .guesses import Run
+from .run import Run
 
 #: An event may touch two stretches, which the others must outnumber.
 _STRETCHES = 5

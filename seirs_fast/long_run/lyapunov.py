@@ -19,8 +19,8 @@ from ..runs.solution import Solution
 from ..runs.study import Study, read_study
 from .course import check_regular
 from .disturbances import Disturbances, Growth, memory_of
-from .guesses import GONE, Run
 from .lasting import lasting_books
+from .run import GONE, Run
 from .underflow import LOST, loss_warning, would_return
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and

@@ -18,14 +18,16 @@ from ..engine.solver import Nodes
 from ..equations.model import Model, check_model
 from ..runs.settings import Settings
 from ..runs.solution import Solution
+from .arclength import Arc
 from .counters import with_counters
 from .course import DEGREE, Course, Direction, Kind, NotFound, check_regular, repeated
-from .guesses import Search
 from .kinks import is_sliver
 from .newton import PATIENT, STILL, Solved, checked, regridded, solve
+from .search import Search
 from .spectrum import Complexes, Spectrum, spectrum_of
+from .station import Station
 from .step import Aim, Step, books_on, holdings
-from .tracing import Station, Tracer
+from .tracing import Tracer
 
 DEFAULT_TOL, _SMALLEST_TOL, _MOST_PERIODS = 1e-8, 1e-11, 256
 #: Elements follow an orbit to this share of tol, and never less well than the second number, which
@@ -217,7 +219,7 @@ def _beyond(point: Point, model: Model, periods: int, error: float) -> Station |
     # The branch may first go the other way, and turn at a fold.
     reach = max(abs(value - point.value), abs(point.value) / 2)
     other = point.value - np.sign(value - point.value) * reach
-    tracer = Tracer(min(value, other), max(value, other), error, lambda count: None)
+    tracer = Tracer(Arc(min(value, other), max(value, other), error), lambda count: None)
     arm = tracer.from_point(start)
     if not arm.stations or arm.stations[-1].value != value:
         raise ValueError(
