@@ -167,6 +167,26 @@ def test_an_implied_start_takes_in_each_members_pole_at_zero():
     own = {"shape": np.array([0.1, 0.02, 0.5, 2, 0.3]), "length": np.array([40.0] * 4 + [0])}
     found = sf.monte_carlo(Brief(), {"I": 1}, 1, parameters=own)
     assert found.final["E"] == pytest.approx([*0.5 ** own["shape"][:4], 1], rel=1e-7)
+    found = sf.monte_carlo(Brief(), {"I": 1}, 1, parameters={"shape": [1, 0.2]})
+    assert found.final["E"] == pytest.approx([0.5, 0.5**0.2], rel=1e-7)
+
+
+def test_an_implied_start_takes_in_a_pole_that_is_no_plain_power():
+    class Weibull(sf.Model):
+        compartments = ("I", "E")
+
+        def rates(self, t, x, past):
+            return {"I": 0, "E": 0}
+
+        def implied_start(self, past):
+            return {"E": past.integral(lambda x: x.I, 1, density=self.density, survival=True)}
+
+        def density(self, age):
+            return age**-0.8 * np.exp(-(age**0.2))
+
+    # The mean age, which is the integral of u**5 exp(-u) over that of exp(-u), both up to 1.
+    mean = (120 - 326 / np.e) / (1 - 1 / np.e)
+    assert sf.simulate(Weibull(), {"I": 1}, 1)["E"][0] == pytest.approx(mean, rel=1e-7)
 
 
 def test_a_given_start_enters_the_implied_starts_of_random_histories():

@@ -16,7 +16,7 @@ from numpy.polynomial import legendre
 from .. import _checks
 from .._checks import Floats
 from ..engine.seasons import periodic_breaks, rates_own_period
-from ..engine.tabulate import Table, density_values, tabulate_density
+from ..engine.tabulate import Table, density_values, mean_over_pole, tabulate_density
 from ..engine.timing import common_period
 from ..equations.clockwork import LEVEL, clockwork_of
 from ..equations.model import Model, system_of, traced_values
@@ -70,14 +70,6 @@ def _wide_pieces(table: Table) -> Floats:
     starts, widths = table.edges[:-1], np.diff(table.edges)
     masses = table.masses
     return starts[widths * masses.sum() > _NARROW * masses @ (starts + widths / 2)]
-
-
-def _flat_start(table: Table) -> tuple[float, float]:
-    """An age below which the density counts as its mean, and that mean. Samples miss a pole."""
-    if not table.has_pole:
-        return 0.0, 0.0
-    age = next(start for start in _wide_pieces(table) if start)
-    return age, table.masses[table.edges[:-1] < age].sum() / age
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -169,12 +161,13 @@ class Cycle:
         kinks = padded([table.kinks for table in tables])
         edges = np.sort(side_by_side(edges, padded([*map(_wide_pieces, tables)]), kinks))
         lags = side_by_side(length[:, None], kinks)
-        young, means = np.array([*map(_flat_start, tables)]).T[..., None]
+        values = functools.partial(density_values, graph, density, parameters)
+        young = np.where(edges > 0, edges, np.inf).min(axis=1, keepdims=True)
+        means = mean_over_pole(values, young, length[:, None])
 
         def unscaled(ages: Floats) -> Floats:
-            ages = np.maximum(ages, 1e-300)
-            values = density_values(graph, density, parameters, np.maximum(ages, young))
-            return np.where(ages < young, means, values)
+            is_flat = (ages < young) & ~np.isnan(means)
+            return np.where(is_flat, means, values(np.where(is_flat, young, ages.clip(1e-300))))
 
         total = Delay(length, lags, edges, unscaled).total[:, None]
         if not (total > 0).all():

@@ -39,7 +39,6 @@ class Table:
     coefficients: Floats  # [piece, power] of a variable that runs over [-1, 1]
     kinks: Floats
     rough_at_zero: bool
-    has_pole: bool = False
 
     def at(self, points: Floats) -> Floats:
         piece = self.edges.searchsorted(points) - 1
@@ -119,23 +118,34 @@ def _with_every_peak(
     return table
 
 
-def _with_its_pole(table: Table, density: Callable[[Floats], Floats]) -> Table:
-    """No polynomial follows a pole at zero, so the first piece becomes flat, with the true mass."""
-    width, length = table.edges[[1, -1]]
-    earliest = _EARLIEST * length
-    first, second = density(earliest * np.array([1.0, 2.0]))
-    if width > _NARROWEST * length or not first * 2**-_LEAST_POWER > second > 0:
-        return table
-    power = np.log2(second / first)
-    if power < _LEAST_POWER - 1:
+def mean_over_pole(density: Callable[[Floats], Floats], width: Floats, length: Any) -> Floats:
+    """A density's mean from age zero to each `width`, or NaN where it has no pole at zero.
+
+    Neither samples nor a polynomial follow a pole, so near it the density counts as this mean.
+    """
+    earliest = _EARLIEST * length + 0 * width
+    first, second = density(np.multiply.outer([1.0, 2.0], earliest))
+    is_pole = (first * 2**-_LEAST_POWER > second) & (second > 0)
+    if not is_pole.any():
+        return np.full(is_pole.shape, np.nan)
+    power = np.log2(second / np.where(is_pole, first, np.nan))
+    if (least := np.nanmin(power)) < _LEAST_POWER - 1:
         raise ValueError(
-            f"density must have a finite integral, got one like age**{power:.3g} near 0."
+            f"density must have a finite integral, got one like age**{least:.3g} near 0."
         )
     half = np.log(width / earliest) / 2
-    ages = earliest * np.exp(half * (1 + _ROOTS))
-    mass = earliest * first / (1 + power) + half * _WEIGHTS @ (ages * density(ages))
-    coefficients = np.vstack([mass / width * np.eye(1, TERMS), table.coefficients[1:]])
-    return dataclasses.replace(table, coefficients=coefficients, rough_at_zero=True, has_pole=True)
+    ages = earliest * np.exp(np.multiply.outer(1 + _ROOTS, half))
+    later = half * np.tensordot(_WEIGHTS, ages * density(ages), 1)
+    return (earliest * first / (1 + power) + later) / width
+
+
+def _with_its_pole(table: Table, density: Callable[[Floats], Floats]) -> Table:
+    """With a flat first piece that has the true mass."""
+    width, length = table.edges[1:2], table.edges[-1]
+    if width > _NARROWEST * length or np.isnan(mean := mean_over_pole(density, width, length)):
+        return table
+    coefficients = np.vstack([mean * np.eye(1, TERMS), table.coefficients[1:]])
+    return dataclasses.replace(table, coefficients=coefficients, rough_at_zero=True)
 
 
 def density_values(graph: Graph, node: int, parameters: Mapping[str, Any], ages: Floats) -> Floats:

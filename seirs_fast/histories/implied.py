@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from .._checks import Floats
 from ..engine.problem import Indices, columns
-from ..engine.tabulate import density_values, tabulate_density
+from ..engine.tabulate import density_values, mean_over_pole, tabulate_density
 from ..equations.graph import compartments_under
 from ..equations.tracing import System
 from .bases import merge_knots
@@ -29,8 +29,6 @@ _PROBES, _HALVINGS = np.linspace(1e-15, 1, 257), 44
 _ROUNDS = 4
 #: More are a curve through many points, whose kinks are slight and slow to find.
 _MOST_SWITCHES = 32
-#: A density is a power of the age where two estimates of that agree to this share.
-_SAME_POWER = 1e-4
 #: Which branch an operation takes, from its first operands.
 _BRANCHES: dict[str, Callable[..., Any]] = {
     "below": np.less,
@@ -107,8 +105,11 @@ def _panel_edges(system: System, index: int, pasts: Pasts, parameters: Mapping[s
     names = [system.compartments[i] for i in compartments_under(graph, [index])]
     ages = pasts.end - merge_knots([pasts.bases[name].knots() for name in names])[0]
     if len(operands) > 3 and longest:
-        first_member = {name: np.ravel(value)[0] for name, value in parameters.items()}
-        table = tabulate_density(graph, operands[3], first_member, longest)
+        # One member's pieces serve all, so it is one with a pole if any has.
+        density = functools.partial(density_values, graph, operands[3], parameters)
+        chosen = np.isnan(mean_over_pole(density, np.full(1, longest), longest)).argmin()
+        member = {name: np.take(value, chosen, mode="clip") for name, value in parameters.items()}
+        table = tabulate_density(graph, operands[3], member, longest)
         if len(table.edges) > 12:
             wide = np.append(np.diff(table.edges) > 1e-8 * longest, False)
             ages = np.concatenate([ages, table.edges[wide], table.kinks])
@@ -173,15 +174,6 @@ def _merged(ages: Floats, own: Floats) -> Floats:
     return np.sort(np.vstack([np.broadcast_to(ages, (len(ages), own.shape[1])), own]), axis=0)
 
 
-def _with_its_pole(density_at: Callable[[Floats], Floats], ages: Floats, width: Floats) -> Floats:
-    """Points miss most of a pole at zero. So where the density is a negative power of the age all
-    through the first panel, of this `width`, it counts as its mean there."""
-    density, probes = density_at(ages), density_at(width / np.array([[1], [2], [4]]))
-    power, nearer = np.log2(probes[:-1] / probes[1:])
-    is_pole = (power > -1) & (np.abs(nearer - power) < -_SAME_POWER * power)
-    return np.concatenate([np.where(is_pole, probes[0] / (1 + power), density[:1]), density[1:]])
-
-
 def _integrate(
     system: System,
     index: int,
@@ -201,8 +193,11 @@ def _integrate(
     with np.errstate(all="ignore"):
         if len(operands) > 3:
             density_at = functools.partial(density_values, graph, operands[3], parameters)
-            ages_read, width = (np.where(length > 0, part, 1.0) for part in (ages, 2 * halves[0]))
-            density = _with_its_pole(density_at, ages_read, width)
+            ages_read, *spans = (
+                np.where(length > 0, x, 1.0) for x in (ages, 2 * halves[0], length)
+            )
+            density, mean = density_at(ages_read), mean_over_pole(density_at, *spans)
+            density[0] = np.where(np.isnan(mean), density[0], mean)
             masses = (weights * density).sum(axis=1, keepdims=True)
             if survival:
                 later = np.cumsum(masses[::-1], axis=0)[::-1] - masses
