@@ -922,3 +922,24 @@ def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
     # Without the cap the leading exponents are complex, so the force of infection changes sign.
     with pytest.raises(ValueError, match=r"rate of E .* not linear"):
         sf.thresholds(capped(2, 30))
+
+
+@pytest.mark.parametrize(
+    ("births", "mean_size"),
+    [
+        # The population is exp(the integral of births less deaths), which have the mean 1.
+        (
+            lambda t: 1 + 0.6 * sf.sin(2 * np.pi * t),
+            lambda mu: np.exp(a := 0.3 * mu / np.pi) * np.i0(a),
+        ),
+        (lambda t: 4 * (t % 1 < 0.25), lambda mu: np.expm1(0.75 * mu) / (0.75 * mu)),
+    ],
+)
+@pytest.mark.parametrize("mu", [3.65, 12])
+def test_seasonal_births_that_just_make_up_for_the_deaths(births, mean_size, mu):
+    def rates(p, t, x, past):
+        net = p.beta * x.S * x.I - x.I
+        return {"S": mu * (births(t) * sum(x) - x.S) - net, "I": net - mu * x.I}
+
+    found = sf.thresholds(model_of("S I", rates, settings={"period": 1}, beta=2), near={"S": 1})
+    assert found["R0"] == pytest.approx(2 * mean_size(mu) / (1 + mu), rel=1e-8)

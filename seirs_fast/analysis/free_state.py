@@ -1,5 +1,6 @@
 """The infection-free orbit, and which one is meant where the equations allow several."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -19,6 +20,8 @@ from .variants import shared
 
 #: The first grid. Most orbits meet their error on it, without halving.
 _DEGREE, _ECHO_DEPTH, _ELEMENTS_IN_A_SEASON = 12, 5, 3
+#: A search that the first grid may have spoilt is made again with each element in so many parts.
+_FINER = 4
 #: Each round leaves less of what is merely slow, until a response changes by less than the second
 #: share. One below the third is none.
 _PROJECTIONS, _STEADY_RESPONSE, _NO_RESPONSE = 60, 1e-3, 1e-7
@@ -61,7 +64,7 @@ class FreeState:
 
     Without `everything`, compartments that the infection does not depend on are left at zero.
     A `variation` fixes the open totals otherwise than the rule does, to show whether they matter.
-    A `floored` search reads no rate below zero.
+    A `floored` search reads no rate below zero. Each element of its first grid is cut into `parts`.
     """
 
     cycle: Cycle
@@ -69,6 +72,7 @@ class FreeState:
     everything: bool = False
     variation: bool = False
     floored: bool = False
+    parts: int = 1
 
     @functools.cached_property
     def support(self) -> Support:
@@ -114,6 +118,7 @@ class FreeState:
                 echoes(cycle, [cycle.delays[lag] for lag in lags], _ECHO_DEPTH),
             )
             grid = Grid.over(cycle, cycle.period, breaks, _DEGREE)
+            grid = grid.split(np.full(grid.shape[0], self.parts))
         shape = cycle.declaration.size, len(cycle.variants), grid.times.shape[1]
         plain = [index for index in self.unknown if index not in cycle.declaration.system.signed]
         return Orbit(grid, np.zeros(shape), lags, floored=plain if self.floored else ())
@@ -171,7 +176,7 @@ class FreeState:
         orbit, moving, linear = self._empty, list[int](), None
         try:
             if self.unknown:
-                newton, found = self._first_solution()
+                newton, found = self._sound_solution()
                 moving = self._moving(found)
                 if moving:
                     target = self._given if self.near is not None else self._by_rule(moving)
@@ -211,6 +216,18 @@ class FreeState:
                 infected[inflows.any(axis=(1, 2)).argmax()]
             ]
             raise no_infection_free_state(self.support.title, name)
+
+    def _sound_solution(self) -> tuple[Newton, Converged]:
+        """If seasonal births just make up for deaths, a coarse grid's error tips the balance."""
+        if not self.cycle.forcing[0]:
+            return self._first_solution()
+        with contextlib.suppress(NoOrbit):
+            newton, found = self._first_solution()
+            is_left = found.orbit.states.max(axis=2) > _ROUNDING**0.5 * newton.largest
+            populations = (reach & {*self.unknown} for reach in self.support.sources.seeds.values())
+            if all(is_left[list(rows)].any(axis=0).all() for rows in populations if rows):
+                return newton, found
+        return dataclasses.replace(self, parts=_FINER)._first_solution()
 
     def _first_solution(self) -> tuple[Newton, Converged]:
         count, populations = len(self.unknown), self.cycle.variants.populations

@@ -143,6 +143,10 @@ class Orbit:
         residual = (states - states[..., :1]) @ grid.rule.derivative.T
         at = self.point(rows)
         rates = self.equations.rates(rows, at)
+        if self.cycle.forcing[0]:
+            # Back to the elements' true ends, or seasonal births would not quite balance deaths.
+            further = at._replace(times=grid.inner_times + (grid.inner_times - grid.times) / 2)
+            rates = rates + 2 * (rates - self.equations.rates(rows, further))
         if self.floored:
             slopes = self.equations.slopes(rows, [], at)[0]
             rates += np.einsum("ijmp,jmp->imp", slopes, (self.states - at.states)[rows])
