@@ -943,3 +943,26 @@ def test_seasonal_births_that_just_make_up_for_the_deaths(births, mean_size, mu)
 
     found = sf.thresholds(model_of("S I", rates, settings={"period": 1}, beta=2), near={"S": 1})
     assert found["R0"] == pytest.approx(2 * mean_size(mu) / (1 + mu), rel=1e-8)
+
+
+def test_rounding_in_an_empty_chain_of_stages_is_no_negative_compartment():
+    def rates(p, t, x, past):
+        mu, r = 1 / 3650, 3 / 200
+        infected = p.beta * (1 + 0.1 * np.where(abs(t % 365 - 150) < 100, 1, -1)) * x.S * x.I / 1e6
+        return {
+            "S": mu * 1e6 - infected - mu * x.S + r * x.R3 + x.V / 500,
+            "I": infected - (0.1 + mu) * x.I,
+            "R1": 0.1 * x.I - (r + mu) * x.R1,
+            "R2": r * x.R1 - (r + mu) * x.R2,
+            "R3": r * x.R2 - (r + mu) * x.R3,
+            "V": -(mu + 1 / 500) * x.V,
+        }
+
+    def pulses(p):
+        return [
+            sf.Pulse(lambda x: {"S": (1 - p.v) * x.S, "V": x.V + p.v * x.S}, every=182.5, first=30)
+        ]
+
+    settings = {"population": 1e6}
+    model = model_of("S I R1 R2 R3 V", rates, "I", pulses, settings, beta=0.35, v=0.701823)
+    assert sf.infection_free(model)["R3"] == pytest.approx(0, abs=1e-9)  # and without a warning

@@ -378,6 +378,8 @@ class FreeState:
 
 def _negatives(orbit: Orbit) -> Any:
     """[compartment, member]: whether it is below zero, and should not be."""
-    is_negative = orbit.states.min(axis=2) < -_NEGATIVE * np.abs(orbit.states).max(axis=2)
+    sizes = np.abs(orbit.states).max(axis=2)
+    is_negative = orbit.states.min(axis=2) < -_NEGATIVE * sizes
+    is_negative &= sizes > _ROUNDING * sizes.max(axis=0)
     is_negative[list(orbit.cycle.declaration.system.signed)] = False
     return is_negative
