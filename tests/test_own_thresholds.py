@@ -922,3 +922,47 @@ def test_a_cap_at_zero_under_a_mode_that_oscillates_is_refused():
     # Without the cap the leading exponents are complex, so the force of infection changes sign.
     with pytest.raises(ValueError, match=r"rate of E .* not linear"):
         sf.thresholds(capped(2, 30))
+
+
+@pytest.mark.parametrize(
+    ("births", "mean_size"),
+    [
+        # The population is exp(the integral of births less deaths), which have the mean 1.
+        (
+            lambda t: 1 + 0.6 * sf.sin(2 * np.pi * t),
+            lambda mu: np.exp(a := 0.3 * mu / np.pi) * np.i0(a),
+        ),
+        (lambda t: 4 * (t % 1 < 0.25), lambda mu: np.expm1(0.75 * mu) / (0.75 * mu)),
+    ],
+)
+@pytest.mark.parametrize("mu", [3.65, 12])
+def test_seasonal_births_that_just_make_up_for_the_deaths(births, mean_size, mu):
+    def rates(p, t, x, past):
+        net = p.beta * x.S * x.I - x.I
+        return {"S": mu * (births(t) * sum(x) - x.S) - net, "I": net - mu * x.I}
+
+    found = sf.thresholds(model_of("S I", rates, settings={"period": 1}, beta=2), near={"S": 1})
+    assert found["R0"] == pytest.approx(2 * mean_size(mu) / (1 + mu), rel=1e-8)
+
+
+def test_rounding_in_an_empty_chain_of_stages_is_no_negative_compartment():
+    def rates(p, t, x, past):
+        mu, r = 1 / 3650, 3 / 200
+        infected = p.beta * (1 + 0.1 * np.where(abs(t % 365 - 150) < 100, 1, -1)) * x.S * x.I / 1e6
+        return {
+            "S": mu * 1e6 - infected - mu * x.S + r * x.R3 + x.V / 500,
+            "I": infected - (0.1 + mu) * x.I,
+            "R1": 0.1 * x.I - (r + mu) * x.R1,
+            "R2": r * x.R1 - (r + mu) * x.R2,
+            "R3": r * x.R2 - (r + mu) * x.R3,
+            "V": -(mu + 1 / 500) * x.V,
+        }
+
+    def pulses(p):
+        return [
+            sf.Pulse(lambda x: {"S": (1 - p.v) * x.S, "V": x.V + p.v * x.S}, every=182.5, first=30)
+        ]
+
+    settings = {"population": 1e6}
+    model = model_of("S I R1 R2 R3 V", rates, "I", pulses, settings, beta=0.35, v=0.701823)
+    assert sf.infection_free(model)["R3"] == pytest.approx(0, abs=1e-9)  # and without a warning
