@@ -11,10 +11,10 @@ from .driver import Order
 from .problem import Indices, Problem, Samples
 from .solver import Limits, Mesh, Solved, Task
 
-CLUE_SAMPLES: int
 CLUE_STATES: int
 DENSITY_TERMS: int
 MOST_MODES: int
+UNDERFLOW: float
 ELEMENT_PADDING: int
 HEADERS: str
 DRIVER_TEXT: str
@@ -39,6 +39,7 @@ class Steppers:
     def adopt(self, wide: bool, loop: int, address: int) -> None: ...
 
 class Tape:
+    clue_count: int
     def __init__(
         self,
         *,

@@ -22,7 +22,7 @@ cdef extern from "seirs.h" nogil:
         pass
     enum:
         SF_DENSITY_TERMS, SF_MOST_TAPS, SF_MOST_TRAINS, SF_PULSES, SF_SCALARS, SF_PROFILE_ROWS, SF_LOOPS
-        SF_CLUE_STATES, SF_CLUE_SAMPLES, SF_MOST_MODES
+        SF_CLUE_STATES, SF_MOST_MODES
     ctypedef struct sf_poll:
         int (*interrupted)(void *) noexcept nogil
         void *context
@@ -154,6 +154,9 @@ cdef extern from "seirs.h" nogil:
     int32_t sf_clue_count(const sf_program *)
     sf_status sf_run(const sf_job *, const sf_route *)
 
+cdef extern from "outcome.h":
+    const double SF_UNDERFLOW
+
 cdef extern from "windows.h" nogil:
     ctypedef struct sf_timed_mesh:
         sf_mesh mesh
@@ -168,8 +171,8 @@ cdef extern from *:
     void store_pointer "__atomic_store_n"(void **, void *, int)
     int RELEASE "__ATOMIC_RELEASE"
 
-DENSITY_TERMS, MOST_MODES = SF_DENSITY_TERMS, SF_MOST_MODES
-CLUE_STATES, CLUE_SAMPLES = SF_CLUE_STATES, SF_CLUE_SAMPLES
+DENSITY_TERMS, UNDERFLOW = SF_DENSITY_TERMS, SF_UNDERFLOW
+CLUE_STATES, MOST_MODES = SF_CLUE_STATES, SF_MOST_MODES
 HEADERS = sf_headers.decode()
 
 
@@ -305,6 +308,7 @@ cdef class Tape:
     cdef sf_program c
     cdef object arrays
     cdef Py_ssize_t trains
+    cdef readonly int32_t clue_count
 
     def __cinit__(self, *, roles, lags, distributed, code, sections, channels, terms, constants,
                   registers, scale_free, sensors, integrates_kink, may_switch, packed_tables):
@@ -324,6 +328,7 @@ cdef class Tape:
         self.c.may_switch = may_switch
         self.c.tables = _doubles(packed_tables, len(packed_tables))
         self.arrays.append(packed_tables)
+        self.clue_count = sf_clue_count(&self.c)
 
 
 cdef class Density:

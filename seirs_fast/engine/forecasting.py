@@ -16,15 +16,13 @@ from numpy.typing import NDArray
 from .._checks import Floats
 from ..compiler.program import COUNTER
 from . import _kernel, tuning
-from .problem import Indices, Members
+from .problem import Indices, Members, Problem
 from .seasons import GOLDEN
-from .solver import Forecast, Row, Solved, Solver
+from .solver import Forecast, Mesh, Row, Solved, Solver
 from .strategy import Strategy
 
 #: As a share of a clue, a mode below this is rounding.
 _ROUNDING = 1e-13
-#: A value below this has lost digits to underflow.
-_LOST = 1e-280
 #: What a forecast must get exactly.
 _FLAGS = [Row.OUTCOME, Row.DOUBT, Row.NEGATIVE, Row.SUSPECT]
 
@@ -79,6 +77,39 @@ def _spread_out(count: int) -> Floats:
     return shares
 
 
+class _Costs:
+    """In steps of one member."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, pilot: Solved) -> None:
+        self.zone_ends, self.compartments = mesh.zone_ends, len(problem.program.roles)
+        self.settled = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST
+        self.whole = pilot.plan_steps / 2
+        steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
+        self.up_to = steps * (self.whole / steps[-1])  # each horizon
+        self.earliest = _kernel.CLUE_STATES
+        self.latest = int(self.up_to.searchsorted(tuning.LATEST_HORIZON * self.settled)) - 1
+        self.time_count = math.ceil(self.whole / tuning.STEPS_BETWEEN_TESTS)
+
+    def sample_size(self, count: int) -> int:
+        fitting = tuning.TESTED_VALUES // (tuning.TESTED_TIMES * self.compartments)
+        return max(min(count // tuning.MEMBERS_FOR_EACH_TRIED, fitting), tuning.FEWEST_TRIED)
+
+    def are_repaid_by(self, count: int) -> bool:
+        return bool(
+            count >= tuning.WORTH_FORECASTING
+            and self.earliest <= self.latest
+            and self.sample_size(count) * self.whole <= tuning.DEAREST_TRIALS * count * self.settled
+            and self.compartments <= tuning.LARGEST_FORECAST_MODEL
+            and self.time_count * self.compartments <= tuning.CLOSELY_TESTED_VALUES
+        )
+
+    def test_times(self) -> Floats:
+        """Spaced by the steps, so that no outbreak fits between, and at all times of the period."""
+        shares = (np.arange(self.time_count) + _spread_out(self.time_count)) / self.time_count
+        first = self.up_to[self.earliest]
+        return np.interp(first + shares * (self.whole - first), self.up_to[1:], self.zone_ends)
+
+
 class _Panel:
     """Testers, and what their own steps give at some times."""
 
@@ -92,7 +123,9 @@ class _Panel:
         sizes = [np.abs(result) for result in self.results]
         scales = np.maximum(sizes[0].max(axis=2), sizes[1].max(axis=2))[..., None]
         share = tuning.FORECAST_SHARE * tol
-        self.allowed = [share * np.minimum(scales, tuning.DEEP * size) + _LOST for size in sizes]
+        self.allowed = [
+            share * np.minimum(scales, tuning.DEEP * size) + _kernel.UNDERFLOW for size in sizes
+        ]
 
     def trial_of(self, forecast: Forecast) -> Solved | None:
         """If it is right for all the testers that it takes, and takes some."""
@@ -161,8 +194,8 @@ class _Trials:
     def attempt(self, horizon: int) -> _Tested | None:
         clues = self.solve(self.candidates, clues_at=horizon).clues
         assert clues is not None
-        least, sizes = np.abs(clues).min(axis=1), np.abs(clues).max(axis=1) + _LOST
         negligible = max(tuning.NEGLIGIBLE_MODE * self.tol, _ROUNDING)
+        sizes = np.abs(clues).max(axis=1) + _kernel.UNDERFLOW / negligible
         if not np.isfinite(sizes).all() or not (modes := _Modes.of(clues.T / sizes, negligible)):
             return None
         anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.close.times)
@@ -180,7 +213,7 @@ class _Trials:
             least_rise=1 + tuning.FORECAST_SHARE * self.tol,
             outcome=int(self.verdict[0]),
             doubt=int(self.verdict[1]),
-            least=least / tuning.FORECAST_REACH,
+            least=np.abs(clues).min(axis=1) / tuning.FORECAST_REACH,
             most_misfit=tuning.FORECAST_REACH * negligible * sizes,
             most_weight=tuning.FORECAST_REACH,
         )
@@ -214,6 +247,26 @@ def _come_together(solver: Solver, pilot: Solved) -> bool:
     return bool((is_counter | (spreads <= tuning.TOGETHER * pilot.scales.max(axis=1))).all())
 
 
+def _cheapest(trials: _Trials, costs: _Costs, count: int) -> tuple[_Tested | None, float]:
+    """Of the forecasts that pass, by bisecting the horizons; and a member's mean steps with it."""
+    early, late = costs.earliest, costs.latest
+    best, fewest, horizon = None, costs.settled, int(math.sqrt(early * late))
+    while early <= late:
+        found = trials.attempt(horizon)
+        again = found.refused * costs.settled if found else math.inf
+        if costs.up_to[horizon] + again < fewest:
+            best, fewest = found, costs.up_to[horizon] + again
+        if again < tuning.FEW_REFUSED * costs.up_to[horizon]:
+            late = horizon - 1
+        else:  # a later horizon refuses fewer members
+            early = horizon + 1
+        # If the latest horizon fails, there is no need to try the others.
+        horizon = int(math.sqrt(early * late)) if best else late
+        if best and (fewest - costs.up_to[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
+            break
+    return best, fewest
+
+
 @np.errstate(all="ignore")  # a blend may blow up, and an infection underflow
 def with_forecast(
     solver: Solver,
@@ -227,42 +280,14 @@ def with_forecast(
 
     `pilot` ran beside its twin, and settled if it could.
     """
-    problem, mesh = solver.problem, strategy.mesh
+    costs = _Costs(solver.problem, strategy.mesh, pilot)
+    if not costs.are_repaid_by(count) or strategy.mesh.parts > 1:
+        return strategy
     # A member may cross a threshold that no tester does, and only its own steps would show it.
-    if count < tuning.WORTH_FORECASTING or problem.program.has_thresholds:
+    if solver.problem.program.has_thresholds or not _come_together(solver, pilot):
         return strategy
-    if mesh.parts > 1 or len(problem.program.roles) > tuning.LARGEST_FORECAST_MODEL:
-        return strategy
-    settled, whole = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST, pilot.plan_steps / 2
-    steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
-    steps *= whole / steps[-1]  # up to each horizon
-    early, late = _kernel.CLUE_STATES, int(steps.searchsorted(tuning.LATEST_HORIZON * settled)) - 1
-    fitting = tuning.TESTED_VALUES // (tuning.TESTED_TIMES * len(problem.program.roles))
-    size = max(min(count // tuning.MEMBERS_FOR_EACH_TRIED, fitting), tuning.FEWEST_TRIED)
-    is_dear = size * whole > tuning.DEAREST_TRIALS * count * settled
-    time_count = math.ceil(whole / tuning.STEPS_BETWEEN_TESTS)
-    is_dear |= time_count * len(problem.program.roles) > tuning.CLOSELY_TESTED_VALUES
-    if early > late or is_dear or not _come_together(solver, pilot):
-        return strategy
-
-    # Spaced by the steps, so that no outbreak fits between them, and at all times of the period.
-    shares = (np.arange(time_count) + _spread_out(time_count)) / time_count
-    times = np.interp(steps[early] + shares * (whole - steps[early]), steps[1:], mesh.zone_ends)
-    trials = _Trials(solver, strategy, sample(size), pilot, times)
-    best, fewest, horizon = None, settled, int(math.sqrt(early * late))
-    while early <= late:
-        found = trials.attempt(horizon)
-        again = found.refused * settled if found else math.inf
-        if steps[horizon] + again < fewest:
-            best, fewest = found, steps[horizon] + again
-        if again < tuning.FEW_REFUSED * steps[horizon]:
-            late = horizon - 1
-        else:  # a later horizon refuses fewer members
-            early = horizon + 1
-        # If the latest horizon fails, there is no need to try the others.
-        horizon = int(math.sqrt(early * late)) if best else late
-        if best and (fewest - steps[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
-            break
+    trials = _Trials(solver, strategy, sample(costs.sample_size(count)), pilot, costs.test_times())
+    best, fewest = _cheapest(trials, costs, count)
     if best is None:
         return strategy
     forecast = trials.at_times(best, output_times)

@@ -271,9 +271,7 @@ class Solver:
         if zone_peaks:
             solved.zone_peaks = np.zeros((len(mesh.zone_ends), 2, members.count))
         if clues_at:
-            channels = len(problem.program.reads.channels)
-            count = _kernel.CLUE_STATES * len(problem.program.stepped_roles)
-            solved.clues = np.zeros((count + _kernel.CLUE_SAMPLES * channels, members.count))
+            solved.clues = np.zeros((machine.tape_for(problem.program).clue_count, members.count))
         task = Task(
             timings=timing.for_kernel,
             start=members.start,
