@@ -306,7 +306,7 @@ enum { SF_CLUE_STATES = 4, SF_CLUE_SAMPLES = 16, SF_MOST_MODES = 48 };
 
 static inline int32_t sf_clue_count(const sf_program *program)
 {
-    return SF_CLUE_STATES * program->compartments + SF_CLUE_SAMPLES * program->channels;
+    return SF_CLUE_STATES * program->compartments + (SF_CLUE_SAMPLES + 1) * program->channels;
 }
 
 /* A member's clues and results are the first row of these tables, plus a weighted sum of the other
@@ -358,6 +358,7 @@ typedef struct {
     int32_t horizon; /* unless it is 0, members stop after so many zones */
     const sf_forecast *forecast; /* of the rest; if it is NULL, they leave only their clues */
     double *clues;               /* [clue][member], or NULL */
+    double *weights;             /* of the forecast's modes: [mode][member], or NULL */
     double *zone_peaks; /* [zone][height, time][member], in place of the summary's; or NULL */
     int64_t output_count;
     const double *output_times; /* ascending */

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from declared import declare
 from references import FIG1, FIG2, finals, gap
-from scipy.integrate import solve_ivp
+from scipy.integrate import simpson, solve_ivp
+from scipy.interpolate import PchipInterpolator
 from scipy.stats import poisson
 from twin import zhang_teng
 
@@ -34,8 +35,8 @@ def forecasts(monkeypatch):
     return found
 
 
-def uniform(low, high, seed=0):
-    return np.random.default_rng(seed).uniform(low, high, COUNT)
+def uniform(low, high, seed=0, count=COUNT):
+    return np.random.default_rng(seed).uniform(low, high, count)
 
 
 def run(model, t_end, start, **options):
@@ -249,19 +250,74 @@ def test_a_member_that_nears_the_limit_from_the_other_side_has_its_own_extremes(
     assert found.maximum["y"] == pytest.approx(ends.max(axis=0), abs=1e-6)
 
 
-def test_an_outbreak_just_after_the_horizon_comes_at_each_members_own_time(monkeypatch):
-    """Immunity wanes, and after twelve years the infection returns within a few weeks."""
+@pytest.mark.parametrize(("count", "share"), [(COUNT, 1), (10_000, 0.03)])
+def test_an_outbreak_just_after_the_horizon_comes_at_each_members_time(count, share, monkeypatch):
+    """Immunity wanes, and after twelve years the infection returns within a few weeks. Only a share
+    of the members have a start of their own."""
 
     def rates(t, x, past):
         return {"I": 0.8 * (1 - x.V - x.I) * x.I - 0.2 * x.I, "V": -x.V / 7300}
 
     monkeypatch.setattr(tuning, "STEPS_WORTH_A_TRIAL", 0)
-    start, times = uniform(0.01, 0.1), np.arange(4200.0, 4400, 5)
+    start, times = uniform(0.01, 0.1, count=count), np.arange(4200.0, 4400, 5)
+    start[uniform(0, 1, 3, count) > share] = 0.01
+    start[RARE] = 0.02, 0.04, 0.06
     model = declare(rates, "I V", infectious=("I",))
-    found = run(model, 18250, {"I": start, "V": np.full(COUNT, 0.99)}, t_eval=times)
+    found = run(model, 18250, {"I": start, "V": np.full(count, 0.99)}, t_eval=times)
     for member in RARE:
         logarithms = solve_ivp(
-            lambda t, u: 0.6 - 0.8 * (0.99 * np.exp(-t / 7300) + np.exp(u)),
+            lambda t, u: 0.6 - 0.8 * (0.99 * np.exp(-t / 7300) + np.exp(u.clip(max=1))),
             (0, times[-1]), [np.log(start[member])], "DOP853", times, rtol=1e-12, atol=1e-12,
         ).y[0]  # fmt: skip
         assert found.y[member, 0] == pytest.approx(np.exp(logarithms), abs=1e-6)
+
+
+def test_a_crest_that_only_some_members_have_may_come_after_the_horizon():
+    def rates(t, x, past):
+        return {"I": 0.02 * (x.W - x.I), "W": 0.02 * (1 - x.W)}
+
+    excess = np.random.default_rng(0).triangular(-0.5, 0, 0.3, COUNT)
+    model = declare(rates, "I W", infectious=("I",), **TICK)
+    found = run(model, 1500, {"I": np.ones(COUNT), "W": 1 + excess})
+    # I = 1 + excess * s * exp(-s), where s = 0.02 t.
+    assert found.peak == pytest.approx(1 + excess.clip(0) / np.e, abs=1e-6)
+    assert found.peak_time[excess > 0.01] == pytest.approx(50, abs=1e-3)
+
+
+def test_a_brief_event_between_the_samples_of_a_delay_comes_back(forecasts):
+    def rates(t, x, past):
+        return {"z": 30 * (0.5 * (1 + past(12).z) - x.z)}
+
+    knots, times = np.linspace(-12, 0, 121), np.linspace(24, 36, 121)
+    tables = 1 + uniform(0, 0.3)[:, None] * np.sin(3 * knots)
+    bumped = RARE[0] + np.arange(20)
+    tables[bumped, 10 + np.arange(20)] += 1e-4
+    histories = sf.Histories.sampled(knots, {"z": tables})
+    found = sf.monte_carlo(declare(rates, "z", **TICK), histories, 300, t_eval=times)
+    assert forecasts[0]
+    # By then the past has been through three filters, each at half its weight.
+    ages = np.linspace(0, 1, 1001)
+    kernel = 0.5**3 * 30 * poisson.pmf(2, 30 * ages)
+    for member in bumped:
+        excess = PchipInterpolator(knots, tables[member] - 1)(times[10:, None] - 36 - ages)
+        assert found.y[member, 0, 10:] == pytest.approx(
+            1 + simpson(kernel * excess, x=ages), abs=1e-6
+        )
+
+
+def test_members_on_the_far_side_of_a_verdicts_threshold_get_their_own(forecasts):
+    """An infection is called extinct only if it is below 1e-4 in the last eighth of the run."""
+    start = uniform(0.005, 0.009)
+    start[RARE] = 1e-4 * np.exp(0.05 * 93) * np.array([0.99, 1.01, 1.05])
+    model = declare(lambda t, x, past: {"I": -0.05 * x.I}, "I", infectious=("I",), **TICK)
+    found = run(model, 106, {"I": start})
+    assert forecasts[0]
+    assert np.array_equal(found.outcome == "extinct", start * np.exp(-0.05 * 93) < 1e-4)
+
+
+def test_the_error_covers_that_of_the_forecast(forecasts):
+    start, times = uniform(0.9, 1.1), np.linspace(0, 600, 61)
+    model = declare(lambda t, x, past: {"y": 0.03 * x.y * (1 - x.y)}, **TICK)
+    found = run(model, 600, {"y": start}, t_eval=times)
+    assert forecasts[0]
+    assert np.abs(found.y[:, 0] - logistic(start[:, None], times, 0.03)).max() < found.error <= 1e-6

@@ -40,6 +40,14 @@ static void keep_ring_as_clues(block *b, int32_t w)
         for (int i = 0; i < channels; i++, clue += GROUP)
             copy(clue, ring_node(&b->main, channels, node) + 2 * i * GROUP, GROUP);
     }
+    /* A brief event could lie between the samples, so the last clues sum all the nodes. */
+    fill(clue, channels * GROUP, 0);
+    for (size_t age = 0; age <= depth; age++) {
+        const vec *node = ring_node(&b->main, channels, b->main.head - age);
+        for (int i = 0; i < channels; i++)
+            FOR_GROUP
+                clue[AT(i)] += node[AT(2 * i)];
+    }
 }
 
 /* Add to `row` each mode's row times its factor. The small ones go first, to keep their digits. */
@@ -191,6 +199,7 @@ static void stop_at_horizon(block *b, int32_t w)
         fill(b->suspect, GROUP, 1);
     vec weights[SF_MOST_MODES * GROUP];
     weigh_modes(b, weights);
+    if (b->job->weights) write_rows(b, b->job->weights, weights, b->job->forecast->modes);
     forecast_outputs(b, weights);
     forecast_peak(b, weights);
     forecast_closing(b, weights);

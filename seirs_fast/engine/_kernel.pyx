@@ -132,6 +132,7 @@ cdef extern from "seirs.h" nogil:
         int32_t horizon
         const sf_forecast *forecast
         double *clues
+        double *weights
         double *zone_peaks
         const double *output_times
         double *outputs
@@ -552,6 +553,8 @@ def run(Route route not None, dict samples not None, task, solved):
     if task.forecast is not None:
         _read_forecast(&forecast, task.forecast, &job, n, route.zones)
         job.forecast = &forecast
+        if solved.weights is not None:
+            job.weights = _doubles(solved.weights, forecast.modes * job.members)
 
     cdef sf_past *pasts = <sf_past *>calloc(len(samples) + 1, sizeof(sf_past))
     cdef sf_status status

@@ -77,6 +77,15 @@ def _spread_out(count: int) -> Floats:
     return shares
 
 
+def _far_apart(points: Floats, most: int) -> Indices:
+    """Some columns, each the furthest from the origin and from those before it."""
+    chosen, distances = [], np.square(points).sum(axis=0)
+    for _ in range(most):
+        chosen.append(furthest := distances.argmax())
+        distances = np.minimum(distances, np.square(points - points[:, [furthest]]).sum(axis=0))
+    return np.unique(chosen)
+
+
 class _Costs:
     """In steps of one member."""
 
@@ -151,6 +160,13 @@ class _Panel:
         is_right = (errors[:, 0] <= allowed) & (is_on_time | is_level)
         return bool(is_right[:, ~trial.is_doubtful].all())
 
+    def later_peak(self, forecast: Forecast, taken: NDArray[np.bool_]) -> float:
+        """A bound, zone by zone, since a crest that is lower in all the testers may yet win."""
+        assert self.truth.zone_peaks is not None
+        central = forecast.peaks[0, :, 0]
+        spreads = np.abs(self.truth.zone_peaks[:, 0, taken] - central[:, None]).max(axis=1)
+        return float((central + tuning.FORECAST_REACH * spreads)[forecast.horizon :].max())
+
     def gauged(self, forecast: Forecast, taken: NDArray[np.bool_], after: float) -> Forecast:
         """Outcomes, signs and extremes are not linear, so they hold only within the range tested:
         of the closing statistics, and of each compartment when it comes nearest to zero."""
@@ -183,13 +199,11 @@ class _Trials:
         self.probe = functools.partial(self.solve, watch=strategy.watch, zone_peaks=True)
         self.candidates, others = (sample.take(np.arange(k, sample.count, 2)) for k in (0, 1))
         # Blends stand for the rare members that lie between the sample's, or beyond them.
-        testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
+        self.testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
         self.real_testers = slice(others.count)
-        # All are tested at some times, more of them early. A few show what lies in between.
+        # All are tested at some times, more of them early.
         self.some = np.unique(np.geomspace(1, len(times), tuning.TESTED_TIMES).astype(int)) - 1
-        self.broad = _Panel(self.probe, testers, times[self.some], self.tol)
-        few = testers.take(others.count + np.arange(-tuning.CLOSELY_TESTED, tuning.CLOSELY_TESTED))
-        self.close = _Panel(self.probe, few, times, self.tol)
+        self.times, self.broad = times, _Panel(self.probe, self.testers, times[self.some], self.tol)
 
     def attempt(self, horizon: int) -> _Tested | None:
         clues = self.solve(self.candidates, clues_at=horizon).clues
@@ -198,9 +212,8 @@ class _Trials:
         sizes = np.abs(clues).max(axis=1) + _kernel.UNDERFLOW / negligible
         if not np.isfinite(sizes).all() or not (modes := _Modes.of(clues.T / sizes, negligible)):
             return None
-        anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.close.times)
+        anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.times)
         assert anchors.outputs is not None and anchors.zone_peaks is not None
-        later_peaks = anchors.zone_peaks[horizon:, 0].max(axis=0)
         outputs = modes.table(anchors.outputs)
         forecast = Forecast(
             horizon,
@@ -209,7 +222,6 @@ class _Trials:
             states=modes.table(anchors.summary[Row.STATES :].T),
             outputs=outputs.take(self.some, axis=2),
             peaks=modes.table(anchors.zone_peaks.transpose(2, 0, 1)),
-            later_peak=later_peaks.max() + tuning.FORECAST_REACH * np.ptp(later_peaks),
             least_rise=1 + tuning.FORECAST_SHARE * self.tol,
             outcome=int(self.verdict[0]),
             doubt=int(self.verdict[1]),
@@ -217,12 +229,17 @@ class _Trials:
             most_misfit=tuning.FORECAST_REACH * negligible * sizes,
             most_weight=tuning.FORECAST_REACH,
         )
-        if self.close.trial_of(forecast._replace(outputs=outputs)) is None:
-            return None
         if (trial := self.broad.trial_of(forecast)) is None:
             return None
+        assert trial.weights is not None
         taken = ~trial.is_doubtful
+        # A few show what lies between those times. Most testers may be all but the same.
+        few = np.flatnonzero(taken)[_far_apart(trial.weights[:, taken], tuning.CLOSELY_TESTED)]
+        close = _Panel(self.probe, self.testers.take(few), self.times, self.tol)
+        if close.trial_of(forecast._replace(outputs=outputs)) is None:
+            return None
         forecast = self.broad.gauged(forecast, taken, self.zone_ends[horizon - 1])
+        forecast = forecast._replace(later_peak=self.broad.later_peak(forecast, taken))
         if not self.broad.has_right_peaks(trial, horizon, self.zone_lengths):
             assert trial.zone_peaks is not None
             forecast = forecast._replace(least_peak=forecast.later_peak)
@@ -291,4 +308,5 @@ def with_forecast(
     if best is None:
         return strategy
     forecast = trials.at_times(best, output_times)
-    return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(fewest))
+    error = max(strategy.error, tuning.FORECAST_SHARE * trials.tol)
+    return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(fewest), error=error)

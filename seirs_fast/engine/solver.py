@@ -109,13 +109,13 @@ class Forecast(NamedTuple):
     states: Floats
     outputs: Floats | None
     peaks: Floats
-    later_peak: float
     least_rise: float
     outcome: int
     doubt: int
     least: Floats
     most_misfit: Floats
     most_weight: float
+    later_peak: float = np.inf
     least_peak: float = -np.inf
     gauges: Floats = np.empty((0, 0))
     ranges: Floats = np.empty((0, 2))
@@ -137,6 +137,7 @@ class Solved:
     scales: Floats | None = None  # [compartment, member]; comes with the profile
     nodes: Nodes | None = None
     clues: Floats | None = None  # [clue, member]
+    weights: Floats | None = None  # [mode, member]; comes with a forecast's zone peaks
     zone_peaks: Floats | None = None  # [zone, height or time, member], in place of the summary's
     plan_steps: int = 0
 
@@ -270,6 +271,8 @@ class Solver:
             solved.scales = np.empty((size, members.count))
         if zone_peaks:
             solved.zone_peaks = np.zeros((len(mesh.zone_ends), 2, members.count))
+        if zone_peaks and forecast:
+            solved.weights = np.zeros((len(forecast.pivots), members.count))
         if clues_at:
             solved.clues = np.zeros((machine.tape_for(problem.program).clue_count, members.count))
         task = Task(

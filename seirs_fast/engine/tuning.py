@@ -139,8 +139,8 @@ FORECAST_REACH = 1.5
 BLEND_REACH = 2.0
 #: The testers are held to this share of tol at so many times, which leaves room for rarer members.
 FORECAST_SHARE, TESTED_TIMES = 1 / 16, 128
-#: So many of them, and as many blends, are tested once in so many steps too.
-CLOSELY_TESTED, STEPS_BETWEEN_TESTS = 16, 4
+#: So many of them, as unlike as can be, are tested once in so many steps too.
+CLOSELY_TESTED, STEPS_BETWEEN_TESTS = 32, 4
 #: A run in which each of those would have more outputs than this is not forecast, for the memory.
 CLOSELY_TESTED_VALUES = 1 << 15
 #: A looser test could miss the bend that a basin boundary makes in the members near it.
