@@ -284,6 +284,18 @@ def test_a_crest_that_only_some_members_have_may_come_after_the_horizon():
     assert found.peak_time[excess > 0.01] == pytest.approx(50, abs=1e-3)
 
 
+def test_a_peak_among_nearly_equal_crests_is_dated_to_one_of_them(forecasts):
+    def rates(t, x, past):
+        wave = 0.1 * sf.cos(2 * np.pi * t)
+        return {"I": 0.14 * (x.W - x.I) + wave, "W": 0.14 * (x.Z - x.W), "Z": 0.14 * (1 - x.Z)}
+
+    start = {"I": uniform(0.9999, 1, 1), "W": uniform(0.9999, 1, 2), "Z": uniform(0.9999, 1.0001)}
+    found = run(declare(rates, "I W Z", infectious=("I",), period=1), 200, start)
+    assert forecasts[0]
+    lag = np.arctan(2 * np.pi / 0.14) / (2 * np.pi)
+    assert found.peak_time % 1 == pytest.approx(lag, abs=1e-3)
+
+
 def test_a_brief_event_between_the_samples_of_a_delay_comes_back(forecasts):
     def rates(t, x, past):
         return {"z": 30 * (0.5 * (1 + past(12).z) - x.z)}

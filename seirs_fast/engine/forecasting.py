@@ -148,24 +148,30 @@ class _Panel:
         taken = ~trial.is_doubtful
         return trial if taken.any() and is_right[taken].all() else None
 
-    def has_right_peaks(self, trial: Solved, horizon: int, zone_lengths: Floats) -> bool:
+    def with_peaks(self, forecast: Forecast, trial: Solved, zone_lengths: Floats) -> Forecast:
+        """If those after the horizon are wrong, it takes only the members that have peaked."""
         assert trial.zone_peaks is not None and self.truth.zone_peaks is not None
-        heights = self.truth.zone_peaks[:, 0]
-        allowed = tuning.FORECAST_SHARE * self.tol * heights.max(axis=0)
-        errors = np.abs(trial.zone_peaks - self.truth.zone_peaks)[horizon:]
-        # Where the infection is level, rounding sets the time, and the peak lies in another zone.
-        is_level = np.abs(np.diff(heights[horizon - 1 :], axis=0)) <= allowed / tuning.DEEP
-        # Steps find the time of a crest to order 3, and not 4.
-        is_on_time = errors[:, 1] <= self.tol**0.75 * zone_lengths[horizon:, None]
-        is_right = (errors[:, 0] <= allowed) & (is_on_time | is_level)
-        return bool(is_right[:, ~trial.is_doubtful].all())
+        taken, later = ~trial.is_doubtful, slice(forecast.horizon, None)
+        heights, times = self.truth.zone_peaks[..., taken].swapaxes(0, 1)
+        found_heights, found_times = trial.zone_peaks[..., taken].swapaxes(0, 1)
+        central_heights, central_times = forecast.peaks[0].T[..., None]
+        # Zone by zone, since a crest that is lower in all the testers may yet win in a member.
+        bounds = central_heights + tuning.FORECAST_REACH * np.abs(heights - central_heights)
+        later_peak = float(bounds[later].max())
 
-    def later_peak(self, forecast: Forecast, taken: NDArray[np.bool_]) -> float:
-        """A bound, zone by zone, since a crest that is lower in all the testers may yet win."""
-        assert self.truth.zone_peaks is not None
-        central = forecast.peaks[0, :, 0]
-        spreads = np.abs(self.truth.zone_peaks[:, 0, taken] - central[:, None]).max(axis=1)
-        return float((central + tuning.FORECAST_REACH * spreads)[forecast.horizon :].max())
+        # Steps find the time of a crest to order 3, and not 4.
+        slack = self.tol**0.75 * zone_lengths[:, None]
+        # Where the anchors crest in different periods, a sum of their times is no crest at all.
+        is_mixed = (np.abs(found_times - times) > slack).any(axis=1)
+        peaks = forecast.peaks.copy()
+        peaks[1:, is_mixed, 1], found_times[is_mixed] = 0, central_times[is_mixed]
+
+        allowed = tuning.FORECAST_SHARE * self.tol * heights.max(axis=0)
+        is_level = np.abs(np.diff(heights, axis=0, prepend=0)) <= allowed / tuning.DEEP
+        is_right = np.abs(found_heights - heights) <= allowed
+        is_right &= is_level | (np.abs(found_times - times) <= slack)
+        least_peak = -np.inf if is_right[later].all() else later_peak
+        return forecast._replace(peaks=peaks, later_peak=later_peak, least_peak=least_peak)
 
     def gauged(self, forecast: Forecast, taken: NDArray[np.bool_], after: float) -> Forecast:
         """Outcomes, signs and extremes are not linear, so they hold only within the range tested:
@@ -231,7 +237,7 @@ class _Trials:
         )
         if (trial := self.broad.trial_of(forecast)) is None:
             return None
-        assert trial.weights is not None
+        assert trial.weights is not None and trial.zone_peaks is not None
         taken = ~trial.is_doubtful
         # A few show what lies between those times. Most testers may be all but the same.
         few = np.flatnonzero(taken)[_far_apart(trial.weights[:, taken], tuning.CLOSELY_TESTED)]
@@ -239,11 +245,8 @@ class _Trials:
         if close.trial_of(forecast._replace(outputs=outputs)) is None:
             return None
         forecast = self.broad.gauged(forecast, taken, self.zone_ends[horizon - 1])
-        forecast = forecast._replace(later_peak=self.broad.later_peak(forecast, taken))
-        if not self.broad.has_right_peaks(trial, horizon, self.zone_lengths):
-            assert trial.zone_peaks is not None
-            forecast = forecast._replace(least_peak=forecast.later_peak)
-            taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
+        forecast = self.broad.with_peaks(forecast, trial, self.zone_lengths)
+        taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
         return _Tested(forecast, modes, refused=1 - float(taken[self.real_testers].mean()))
 
     def at_times(self, tested: _Tested, times: Floats | None) -> Forecast:
