@@ -16,15 +16,13 @@ from numpy.typing import NDArray
 from .._checks import Floats
 from ..compiler.program import COUNTER
 from . import _kernel, tuning
-from .problem import Indices, Members
+from .problem import Indices, Members, Problem
 from .seasons import GOLDEN
-from .solver import Forecast, Row, Solved, Solver
+from .solver import Forecast, Mesh, Row, Solved, Solver
 from .strategy import Strategy
 
 #: As a share of a clue, a mode below this is rounding.
 _ROUNDING = 1e-13
-#: A value below this has lost digits to underflow.
-_LOST = 1e-280
 #: What a forecast must get exactly.
 _FLAGS = [Row.OUTCOME, Row.DOUBT, Row.NEGATIVE, Row.SUSPECT]
 
@@ -79,6 +77,48 @@ def _spread_out(count: int) -> Floats:
     return shares
 
 
+def _far_apart(points: Floats, most: int) -> Indices:
+    """Some columns, each the furthest from the origin and from those before it."""
+    chosen, distances = [], np.square(points).sum(axis=0)
+    for _ in range(most):
+        chosen.append(furthest := distances.argmax())
+        distances = np.minimum(distances, np.square(points - points[:, [furthest]]).sum(axis=0))
+    return np.unique(chosen)
+
+
+class _Costs:
+    """In steps of one member."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, pilot: Solved) -> None:
+        self.zone_ends, self.compartments = mesh.zone_ends, len(problem.program.roles)
+        self.settled = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST
+        self.whole = pilot.plan_steps / 2
+        steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
+        self.up_to = steps * (self.whole / steps[-1])  # each horizon
+        self.earliest = _kernel.CLUE_STATES
+        self.latest = int(self.up_to.searchsorted(tuning.LATEST_HORIZON * self.settled)) - 1
+        self.time_count = math.ceil(self.whole / tuning.STEPS_BETWEEN_TESTS)
+
+    def sample_size(self, count: int) -> int:
+        fitting = tuning.TESTED_VALUES // (tuning.TESTED_TIMES * self.compartments)
+        return max(min(count // tuning.MEMBERS_FOR_EACH_TRIED, fitting), tuning.FEWEST_TRIED)
+
+    def are_repaid_by(self, count: int) -> bool:
+        return bool(
+            count >= tuning.WORTH_FORECASTING
+            and self.earliest <= self.latest
+            and self.sample_size(count) * self.whole <= tuning.DEAREST_TRIALS * count * self.settled
+            and self.compartments <= tuning.LARGEST_FORECAST_MODEL
+            and self.time_count * self.compartments <= tuning.CLOSELY_TESTED_VALUES
+        )
+
+    def test_times(self) -> Floats:
+        """Spaced by the steps, so that no outbreak fits between, and at all times of the period."""
+        shares = (np.arange(self.time_count) + _spread_out(self.time_count)) / self.time_count
+        first = self.up_to[self.earliest]
+        return np.interp(first + shares * (self.whole - first), self.up_to[1:], self.zone_ends)
+
+
 class _Panel:
     """Testers, and what their own steps give at some times."""
 
@@ -92,7 +132,9 @@ class _Panel:
         sizes = [np.abs(result) for result in self.results]
         scales = np.maximum(sizes[0].max(axis=2), sizes[1].max(axis=2))[..., None]
         share = tuning.FORECAST_SHARE * tol
-        self.allowed = [share * np.minimum(scales, tuning.DEEP * size) + _LOST for size in sizes]
+        self.allowed = [
+            share * np.minimum(scales, tuning.DEEP * size) + _kernel.UNDERFLOW for size in sizes
+        ]
 
     def trial_of(self, forecast: Forecast) -> Solved | None:
         """If it is right for all the testers that it takes, and takes some."""
@@ -106,17 +148,30 @@ class _Panel:
         taken = ~trial.is_doubtful
         return trial if taken.any() and is_right[taken].all() else None
 
-    def has_right_peaks(self, trial: Solved, horizon: int, zone_lengths: Floats) -> bool:
+    def with_peaks(self, forecast: Forecast, trial: Solved, zone_lengths: Floats) -> Forecast:
+        """If those after the horizon are wrong, it takes only the members that have peaked."""
         assert trial.zone_peaks is not None and self.truth.zone_peaks is not None
-        heights = self.truth.zone_peaks[:, 0]
-        allowed = tuning.FORECAST_SHARE * self.tol * heights.max(axis=0)
-        errors = np.abs(trial.zone_peaks - self.truth.zone_peaks)[horizon:]
-        # Where the infection is level, rounding sets the time, and the peak lies in another zone.
-        is_level = np.abs(np.diff(heights[horizon - 1 :], axis=0)) <= allowed / tuning.DEEP
+        taken, later = ~trial.is_doubtful, slice(forecast.horizon, None)
+        heights, times = self.truth.zone_peaks[..., taken].swapaxes(0, 1)
+        found_heights, found_times = trial.zone_peaks[..., taken].swapaxes(0, 1)
+        central_heights, central_times = forecast.peaks[0].T[..., None]
+        # Zone by zone, since a crest that is lower in all the testers may yet win in a member.
+        bounds = central_heights + tuning.FORECAST_REACH * np.abs(heights - central_heights)
+        later_peak = float(bounds[later].max())
+
         # Steps find the time of a crest to order 3, and not 4.
-        is_on_time = errors[:, 1] <= self.tol**0.75 * zone_lengths[horizon:, None]
-        is_right = (errors[:, 0] <= allowed) & (is_on_time | is_level)
-        return bool(is_right[:, ~trial.is_doubtful].all())
+        slack = self.tol**0.75 * zone_lengths[:, None]
+        # Where the anchors crest in different periods, a sum of their times is no crest at all.
+        is_mixed = (np.abs(found_times - times) > slack).any(axis=1)
+        peaks = forecast.peaks.copy()
+        peaks[1:, is_mixed, 1], found_times[is_mixed] = 0, central_times[is_mixed]
+
+        allowed = tuning.FORECAST_SHARE * self.tol * heights.max(axis=0)
+        is_level = np.abs(np.diff(heights, axis=0, prepend=0)) <= allowed / tuning.DEEP
+        is_right = np.abs(found_heights - heights) <= allowed
+        is_right &= is_level | (np.abs(found_times - times) <= slack)
+        least_peak = -np.inf if is_right[later].all() else later_peak
+        return forecast._replace(peaks=peaks, later_peak=later_peak, least_peak=least_peak)
 
     def gauged(self, forecast: Forecast, taken: NDArray[np.bool_], after: float) -> Forecast:
         """Outcomes, signs and extremes are not linear, so they hold only within the range tested:
@@ -150,24 +205,21 @@ class _Trials:
         self.probe = functools.partial(self.solve, watch=strategy.watch, zone_peaks=True)
         self.candidates, others = (sample.take(np.arange(k, sample.count, 2)) for k in (0, 1))
         # Blends stand for the rare members that lie between the sample's, or beyond them.
-        testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
+        self.testers = others.with_blends(tuning.BLEND_REACH * _spread_out(others.count))
         self.real_testers = slice(others.count)
-        # All are tested at some times, more of them early. A few show what lies in between.
+        # All are tested at some times, more of them early.
         self.some = np.unique(np.geomspace(1, len(times), tuning.TESTED_TIMES).astype(int)) - 1
-        self.broad = _Panel(self.probe, testers, times[self.some], self.tol)
-        few = testers.take(others.count + np.arange(-tuning.CLOSELY_TESTED, tuning.CLOSELY_TESTED))
-        self.close = _Panel(self.probe, few, times, self.tol)
+        self.times, self.broad = times, _Panel(self.probe, self.testers, times[self.some], self.tol)
 
     def attempt(self, horizon: int) -> _Tested | None:
         clues = self.solve(self.candidates, clues_at=horizon).clues
         assert clues is not None
-        least, sizes = np.abs(clues).min(axis=1), np.abs(clues).max(axis=1) + _LOST
         negligible = max(tuning.NEGLIGIBLE_MODE * self.tol, _ROUNDING)
+        sizes = np.abs(clues).max(axis=1) + _kernel.UNDERFLOW / negligible
         if not np.isfinite(sizes).all() or not (modes := _Modes.of(clues.T / sizes, negligible)):
             return None
-        anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.close.times)
+        anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.times)
         assert anchors.outputs is not None and anchors.zone_peaks is not None
-        later_peaks = anchors.zone_peaks[horizon:, 0].max(axis=0)
         outputs = modes.table(anchors.outputs)
         forecast = Forecast(
             horizon,
@@ -176,24 +228,25 @@ class _Trials:
             states=modes.table(anchors.summary[Row.STATES :].T),
             outputs=outputs.take(self.some, axis=2),
             peaks=modes.table(anchors.zone_peaks.transpose(2, 0, 1)),
-            later_peak=later_peaks.max() + tuning.FORECAST_REACH * np.ptp(later_peaks),
             least_rise=1 + tuning.FORECAST_SHARE * self.tol,
             outcome=int(self.verdict[0]),
             doubt=int(self.verdict[1]),
-            least=least / tuning.FORECAST_REACH,
+            least=np.abs(clues).min(axis=1) / tuning.FORECAST_REACH,
             most_misfit=tuning.FORECAST_REACH * negligible * sizes,
             most_weight=tuning.FORECAST_REACH,
         )
-        if self.close.trial_of(forecast._replace(outputs=outputs)) is None:
-            return None
         if (trial := self.broad.trial_of(forecast)) is None:
             return None
+        assert trial.weights is not None and trial.zone_peaks is not None
         taken = ~trial.is_doubtful
+        # A few show what lies between those times. Most testers may be all but the same.
+        few = np.flatnonzero(taken)[_far_apart(trial.weights[:, taken], tuning.CLOSELY_TESTED)]
+        close = _Panel(self.probe, self.testers.take(few), self.times, self.tol)
+        if close.trial_of(forecast._replace(outputs=outputs)) is None:
+            return None
         forecast = self.broad.gauged(forecast, taken, self.zone_ends[horizon - 1])
-        if not self.broad.has_right_peaks(trial, horizon, self.zone_lengths):
-            assert trial.zone_peaks is not None
-            forecast = forecast._replace(least_peak=forecast.later_peak)
-            taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
+        forecast = self.broad.with_peaks(forecast, trial, self.zone_lengths)
+        taken &= trial.zone_peaks[:horizon, 0].max(axis=0) >= forecast.least_peak
         return _Tested(forecast, modes, refused=1 - float(taken[self.real_testers].mean()))
 
     def at_times(self, tested: _Tested, times: Floats | None) -> Forecast:
@@ -214,6 +267,26 @@ def _come_together(solver: Solver, pilot: Solved) -> bool:
     return bool((is_counter | (spreads <= tuning.TOGETHER * pilot.scales.max(axis=1))).all())
 
 
+def _cheapest(trials: _Trials, costs: _Costs, count: int) -> tuple[_Tested | None, float]:
+    """Of the forecasts that pass, by bisecting the horizons; and a member's mean steps with it."""
+    early, late = costs.earliest, costs.latest
+    best, fewest, horizon = None, costs.settled, int(math.sqrt(early * late))
+    while early <= late:
+        found = trials.attempt(horizon)
+        again = found.refused * costs.settled if found else math.inf
+        if costs.up_to[horizon] + again < fewest:
+            best, fewest = found, costs.up_to[horizon] + again
+        if again < tuning.FEW_REFUSED * costs.up_to[horizon]:
+            late = horizon - 1
+        else:  # a later horizon refuses fewer members
+            early = horizon + 1
+        # If the latest horizon fails, there is no need to try the others.
+        horizon = int(math.sqrt(early * late)) if best else late
+        if best and (fewest - costs.up_to[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
+            break
+    return best, fewest
+
+
 @np.errstate(all="ignore")  # a blend may blow up, and an infection underflow
 def with_forecast(
     solver: Solver,
@@ -227,43 +300,16 @@ def with_forecast(
 
     `pilot` ran beside its twin, and settled if it could.
     """
-    problem, mesh = solver.problem, strategy.mesh
+    costs = _Costs(solver.problem, strategy.mesh, pilot)
+    if not costs.are_repaid_by(count) or strategy.mesh.parts > 1:
+        return strategy
     # A member may cross a threshold that no tester does, and only its own steps would show it.
-    if count < tuning.WORTH_FORECASTING or problem.program.has_thresholds:
+    if solver.problem.program.has_thresholds or not _come_together(solver, pilot):
         return strategy
-    if mesh.parts > 1 or len(problem.program.roles) > tuning.LARGEST_FORECAST_MODEL:
-        return strategy
-    settled, whole = pilot.summary[Row.STEPS].mean() / tuning.TWIN_COST, pilot.plan_steps / 2
-    steps = np.cumsum(np.append(0, mesh.zone_lengths(problem.start) / mesh.zone_steps))
-    steps *= whole / steps[-1]  # up to each horizon
-    early, late = _kernel.CLUE_STATES, int(steps.searchsorted(tuning.LATEST_HORIZON * settled)) - 1
-    fitting = tuning.TESTED_VALUES // (tuning.TESTED_TIMES * len(problem.program.roles))
-    size = max(min(count // tuning.MEMBERS_FOR_EACH_TRIED, fitting), tuning.FEWEST_TRIED)
-    is_dear = size * whole > tuning.DEAREST_TRIALS * count * settled
-    time_count = math.ceil(whole / tuning.STEPS_BETWEEN_TESTS)
-    is_dear |= time_count * len(problem.program.roles) > tuning.CLOSELY_TESTED_VALUES
-    if early > late or is_dear or not _come_together(solver, pilot):
-        return strategy
-
-    # Spaced by the steps, so that no outbreak fits between them, and at all times of the period.
-    shares = (np.arange(time_count) + _spread_out(time_count)) / time_count
-    times = np.interp(steps[early] + shares * (whole - steps[early]), steps[1:], mesh.zone_ends)
-    trials = _Trials(solver, strategy, sample(size), pilot, times)
-    best, fewest, horizon = None, settled, int(math.sqrt(early * late))
-    while early <= late:
-        found = trials.attempt(horizon)
-        again = found.refused * settled if found else math.inf
-        if steps[horizon] + again < fewest:
-            best, fewest = found, steps[horizon] + again
-        if again < tuning.FEW_REFUSED * steps[horizon]:
-            late = horizon - 1
-        else:  # a later horizon refuses fewer members
-            early = horizon + 1
-        # If the latest horizon fails, there is no need to try the others.
-        horizon = int(math.sqrt(early * late)) if best else late
-        if best and (fewest - steps[horizon]) * count < tuning.STEPS_WORTH_A_TRIAL:
-            break
+    trials = _Trials(solver, strategy, sample(costs.sample_size(count)), pilot, costs.test_times())
+    best, fewest = _cheapest(trials, costs, count)
     if best is None:
         return strategy
     forecast = trials.at_times(best, output_times)
-    return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(fewest))
+    error = max(strategy.error, tuning.FORECAST_SHARE * trials.tol)
+    return dataclasses.replace(strategy, forecast=forecast, steps=math.ceil(fewest), error=error)
