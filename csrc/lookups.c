@@ -348,7 +348,7 @@ static void add_tap(sf_tables *t, sf_segment *segment, size_t stretch, int32_t i
         }
         if (is_short && step->passes < passes_for(tap->length, step->h))
             step->passes = passes_for(tap->length, step->h);
-        if (is_short && tap->length > step->h / 2 - 2 * t->resolution)
+        if (is_short && tap->length > step->half - 2 * t->resolution)
             t->shortness = SF_BARELY_SHORT;
         else if (step->passes > 2 && !t->shortness) t->shortness = SF_SHORT;
         segment->implicit |= is_short || is_instant;
@@ -385,7 +385,8 @@ void sf_tables_add(sf_tables *t, sf_segment *segment, size_t stretch)
     if (opens) *steps++ = (sf_step){.passes = 1};
     for (int32_t j = 0; j < own->steps; j++) {
         double start = node_offset(own, j), h = node_offset(own, j + 1) - start;
-        steps[j] = (sf_step){segment->length + start, h, 1, j ? SF_SMOOTH : own->order};
+        steps[j] = (sf_step){segment->length + start, h, h / 2,
+                             h * (1.0 / 6),           1, j ? SF_SMOOTH : own->order};
     }
     for (int32_t tap = 0; tap < t->mesh->tap_count; tap++) add_tap(t, segment, stretch, tap);
 }

@@ -30,9 +30,15 @@ static own_window window_of(const sf_party *party, int32_t w)
 }
 
 /* Whether the party's own plan restarts here, though the padded one does not. */
-static bool restarts_alone(const sf_stretch *stretch)
+static bool restarts_alone(own_window own, const sf_stretch *stretch)
 {
-    return !stretch->is_event && stretch->order <= SF_KINK;
+    return stretch > own.first && stretch->order <= SF_KINK;
+}
+
+/* With those of its restart. */
+static int32_t steps_for(const sf_plan *plan, own_window own, const sf_stretch *stretch)
+{
+    return plan->split * (stretch->steps + restarts_alone(own, stretch));
 }
 
 /* In the party's own plan, of the segment that this stretch opens. */
@@ -77,25 +83,28 @@ static void weigh_roughness(sf_own_steps steps, int32_t first, int32_t end, int3
         steps.roughness_weights[j * steps.stride] = weight;
 }
 
-void sf_list_own_steps(const sf_plan *plan, const sf_party *party, sf_step_range range,
-                       sf_own_steps steps)
+uint64_t sf_list_own_steps(const sf_plan *plan, const sf_party *party, sf_step_range range,
+                           sf_own_steps steps)
 {
     const own_window own = window_of(party, range.window);
-    const sf_stretch *stretch = own.first;
-    for (int32_t segment = 0; segment < range.segment;) segment += (++stretch)->is_event;
     const int32_t split = plan->split, count = range.count;
     /* The roughness is read against the plan's step. */
-    const double ratio = stretch->window_step / (split * plan->windows[range.window].longest_step);
+    const double ratio =
+        own.first->window_step / (split * plan->windows[range.window].longest_step);
+    uint64_t events = 0;
     int32_t j = -range.first;
-    do {
-        if (restarts_alone(stretch)) j = stand_still(steps, j, j + split, count);
-        if (stretch->is_event || restarts_alone(stretch))
+    for (const sf_stretch *stretch = own.first; stretch < own.end && j < count; stretch++) {
+        if (stretch->is_event && j >= 0)
+            steps.events[j * steps.stride] = stretch, events |= UINT64_C(1) << j;
+        if (restarts_alone(own, stretch)) j = stand_still(steps, j, j + split, count);
+        if (stretch == own.first || restarts_alone(own, stretch))
             weigh_roughness(steps, j, j + split * steps_in_own_segment(stretch, own.end), count,
                             ratio * ratio);
         list_nodes(steps, stretch, stretch->start + own.shift, j, split * stretch->steps, count);
         j += split * stretch->steps;
-    } while (j < count && ++stretch < own.end && !stretch->is_event);
+    }
     stand_still(steps, j, count, count);
+    return events;
 }
 
 /* ---- The history ---- */
@@ -106,24 +115,22 @@ static void list_tap_samples(const sf_plan *plan, const sf_party *party, int32_t
 {
     const double start = plan->windows[0].start, delay = party->delays[tap];
     double nodes[STEPS_AT_A_TIME + 1], unused[STEPS_AT_A_TIME];
-    const sf_own_steps steps = {nodes, unused, unused, 1};
+    const sf_stretch *events[STEPS_AT_A_TIME];
+    const sf_own_steps steps = {nodes, unused, unused, events, 1};
     sf_step_range range = {0};
     for (size_t left = plan->history_reads[tap].nodes; left;) {
-        const sf_window *window = &plan->windows[range.window];
         const int32_t rest =
-            plan->segments[window->first_segment + range.segment].steps - range.first;
+            plan->segments[plan->windows[range.window].first_segment].steps - range.first;
         range.count = rest < STEPS_AT_A_TIME ? rest : STEPS_AT_A_TIME;
         sf_list_own_steps(plan, party, range, steps);
-        /* A segment's restart comes first, as a step of no length. */
+        /* A window's restart comes first, as a step of no length. */
         for (int32_t j = range.first ? 0 : -1; j < range.count && left; j++, left--) {
             const double from = nodes[j < 0 ? 0 : j], to = nodes[j + 1];
             *times++ = fmin(0.5 * (from + to) - delay, start), *times++ = fmin(to - delay, start);
             sides[0] = sides[1] = from < to ? -1 : 1, sides += 2;
         }
         range.first += range.count;
-        if (range.count < rest) continue;
-        range.first = 0;
-        if (++range.segment == window->segments) range.segment = 0, range.window++;
+        if (range.count == rest) range.first = 0, range.window++;
     }
 }
 
@@ -143,13 +150,10 @@ static size_t nodes_in_history(const sf_plan *plan, const sf_party *party, doubl
     size_t nodes = 0;
     for (int32_t w = 0; w < plan->window_count; w++) {
         const own_window own = window_of(party, w);
-        const sf_segment *segment = plan->segments + plan->windows[w].first_segment;
-        size_t opening = plan->windows[w].first_row, node = opening + 1;
+        size_t node = plan->windows[w].first_row + 1;
         for (const sf_stretch *stretch = own.first; stretch < own.end; stretch++) {
             if (stretch->start + own.shift + stretch->length / 2 >= end) return nodes;
-            if (stretch > own.first && stretch->is_event)
-                opening += 1 + (size_t)segment++->steps, node = opening + 1;
-            nodes = node += (size_t)(plan->split * (stretch->steps + restarts_alone(stretch)));
+            nodes = node += (size_t)steps_for(plan, own, stretch);
         }
     }
     return plan->rows;
@@ -174,55 +178,45 @@ static void plan_history(sf_plan *plan, const sf_party *parties, int64_t party_c
 
 /* ---- The plan ---- */
 
-typedef SF_LIST(sf_segment) segment_list;
-
-/* Widen a window's segments to hold a party's steps. The first party lays them. */
-static void make_room(sf_plan *plan, sf_window *window, own_window own, segment_list *segments,
-                      sf_budget *budget)
+/* The steps of the party that has the most. The window also takes the earliest of their starts. */
+static int32_t fit_window(sf_plan *plan, int32_t w, const sf_party *parties, int64_t party_count)
 {
-    int32_t index = -1, steps = 0;
-    window->start = fmin(own.first->start + own.shift, window->start);
-    for (const sf_stretch *stretch = own.first; stretch < own.end; stretch++) {
-        if (stretch->is_event) index++, steps = 0;
-        if (index == window->segments) {
-            sf_segment *fresh = SF_EXTEND(budget, *segments, 1);
-            if (!fresh) return;
-            *fresh = (sf_segment){.pulses = stretch->pulses, .order = SF_JUMP};
-            window->segments++;
-        }
-        steps += plan->split * (stretch->steps + restarts_alone(stretch));
-        sf_segment *segment = &segments->items[window->first_segment + index];
-        if (steps > segment->steps) segment->steps = steps;
+    int32_t most = 0;
+    for (const sf_party *party = parties; party < parties + party_count; party++) {
+        const own_window own = window_of(party, w);
+        int32_t steps = 0;
+        for (const sf_stretch *stretch = own.first; stretch < own.end; stretch++)
+            steps += steps_for(plan, own, stretch);
+        if (steps > most) most = steps;
+        plan->windows[w].start = fmin(own.first->start + own.shift, plan->windows[w].start);
     }
+    return most;
 }
 
 /* Replace the outline's segments. A window shares the last one's if it does so for every party. */
 static void lay_segments(sf_plan *plan, const sf_party *parties, int64_t party_count, sf_poll poll,
                          sf_budget *budget)
 {
-    const sf_party *const end = parties + party_count;
-    for (const sf_party *party = parties; party < end; party++)
+    for (const sf_party *party = parties; party < parties + party_count; party++)
         for (size_t i = 0; i < party->stretch_count; i++)
             plan->windows[party->stretches[i].window].segments = 0;
-    segment_list segments = {0};
+    SF_LIST(sf_segment) segments = {0};
     plan->rows = 0, plan->step_count = 0;
-    for (int64_t w = 0, unpolled = 0; w < plan->window_count && !budget->status; w++) {
+    int64_t unpolled = 0;
+    for (int32_t w = 0; w < plan->window_count && !budget->status; w++) {
         sf_window *window = &plan->windows[w];
-        if (window->segments) {
-            window->first_segment = window[-1].first_segment,
-            window->segments = window[-1].segments;
-        } else {
-            window->first_segment = (int32_t)segments.count;
-            for (const sf_party *party = parties; party < end && !budget->status; party++)
-                make_room(plan, window, window_of(party, (int32_t)w), &segments, budget);
-            if (w < plan->whole_windows) plan->repeat_from = (int32_t)w;
+        if (!window->segments) {
+            sf_segment *fresh = SF_EXTEND(budget, segments, 1);
+            if (!fresh) break;
+            *fresh =
+                (sf_segment){.steps = fit_window(plan, w, parties, party_count), .order = SF_JUMP};
+            if (w < plan->whole_windows) plan->repeat_from = w;
             unpolled += party_count;
         }
+        const int32_t steps = segments.items[segments.count - 1].steps;
+        window->first_segment = (int32_t)segments.count - 1, window->segments = 1;
         window->first_row = plan->rows;
-        for (int32_t i = 0; i < window->segments; i++) {
-            const int32_t steps = segments.items[window->first_segment + i].steps;
-            plan->step_count += steps, plan->rows += 1 + (size_t)steps;
-        }
+        plan->step_count += steps, plan->rows += 1 + (size_t)steps;
         if (unpolled < WINDOWS_PER_POLL) continue;
         unpolled = 0;
         if (poll.interrupted(poll.context)) budget->status = SF_INTERRUPTED;

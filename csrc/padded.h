@@ -1,7 +1,7 @@
-/* A plan for parties that have the same events in each window, but not the same breaks.
+/* A plan for parties that have the same windows, but not the same breaks.
  *
- * Its segments run from one event to the next. Each lane takes the very steps of its own plan, and
- * some of no length: one where its own plan restarts, and then as many as fill the segment. */
+ * Each window is one segment. A lane takes the very steps of its own plan, and some of no length:
+ * one where its own plan restarts, and then as many as fill the window. */
 #ifndef SF_PADDED_H
 #define SF_PADDED_H
 
@@ -11,9 +11,9 @@
 sf_status sf_plan_pad(const sf_mesh *mesh, const sf_party *parties, int64_t party_count,
                       sf_poll poll, sf_plan **plan);
 
-/* `segment` counts from the window's first, and `first` from the segment's. */
+/* Up to 64 steps. `first` counts from the window's first. */
 typedef struct {
-    int32_t window, segment, first, count;
+    int32_t window, first, count;
 } sf_step_range;
 
 /* Entries lie `stride` apart. There is a time for each node. The others are for each step, and are
@@ -22,11 +22,13 @@ typedef struct {
     double *times;
     double *roughness_weights; /* which make the roughness what the party's own plan would show */
     double *follows_break;     /* 1 if it does */
+    const sf_stretch **events; /* whose pulses and switches act before the step */
     ptrdiff_t stride;
 } sf_own_steps;
 
-void sf_list_own_steps(const sf_plan *plan, const sf_party *party, sf_step_range range,
-                       sf_own_steps steps);
+/* Returns a bit for each step that has an event. */
+uint64_t sf_list_own_steps(const sf_plan *plan, const sf_party *party, sf_step_range range,
+                           sf_own_steps steps);
 
 /* Writes the plan's `sample_count` times at which the party reads the history, and their sides. */
 void sf_list_own_samples(const sf_plan *plan, const sf_party *party, double *times, int8_t *sides);

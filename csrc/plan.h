@@ -24,10 +24,10 @@ typedef struct {
 } sf_lookup;
 
 typedef struct {
-    double offset; /* from the segment's start */
-    double h;
-    int8_t passes; /* above 1 if the step reads its own result */
-    int8_t order;  /* of the break at its start */
+    double offset;         /* from the segment's start */
+    double h, half, sixth; /* dividing in the loop would cost it a few percent */
+    int8_t passes;         /* above 1 if the step reads its own result */
+    int8_t order;          /* of the break at its start */
 } sf_step;
 
 typedef struct {

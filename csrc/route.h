@@ -2,7 +2,7 @@
  *
  * Members whose timings differ can still share a plan, and each then keeps its own times. If their
  * own plans are alike, with the same breaks in the same order and as many steps between them, one
- * of those serves. If they have only the same events, they share a padded plan. */
+ * of those serves. If they have only the same windows, they share a padded plan. */
 #ifndef SF_ROUTE_H
 #define SF_ROUTE_H
 

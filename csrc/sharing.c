@@ -29,7 +29,7 @@ enum { LIKE_BITS = 4 };
 static const double SHORTEST_PACED_DELAY = 1e6;
 
 /* Some timings whose outlines agree. A shape is all their breaks and steps, and its frame is only
- * their windows and events. Each is known by some words. */
+ * their windows. Each is known by some words. */
 typedef struct {
     size_t first_word, words;
     int64_t next;  /* the bucket's next kind, or -1 */
@@ -112,28 +112,6 @@ static bool describe_shape(survey *s, const sf_plan *outline, int64_t *samples)
     return true;
 }
 
-/* A window is named only where its events are not those of the one before. */
-static void describe_frame(survey *s, const sf_plan *outline)
-{
-    describe_windows(s, outline, true);
-    const sf_stretch *stretch = outline->stretches, *const end = stretch + outline->stretch_count;
-    for (size_t earlier = 0, earlier_count = 0; stretch < end && !s->budget.status;) {
-        const int32_t window = stretch->window;
-        const size_t first = s->words.count;
-        for (; stretch < end && stretch->window == window; stretch++)
-            if (stretch->is_event) ADD_WORDS(s, stretch->pulses);
-        const size_t count = s->words.count - first;
-        const uint32_t *words = s->words.items;
-        if (count == earlier_count &&
-            !memcmp(words + earlier, words + first, count * sizeof *words)) {
-            s->words.count = first;
-            continue;
-        }
-        earlier = first, earlier_count = count;
-        ADD_WORDS(s, (int64_t)count, window);
-    }
-}
-
 /* The kind of the words from `first` on, or -1 after a failure. They are kept only if it is new. */
 static int64_t find_kind(survey *s, size_t first)
 {
@@ -164,7 +142,7 @@ static int64_t find_shape(survey *s, const sf_plan *outline, int64_t *samples)
     const int64_t shape = find_kind(s, first);
     if (shape < 0 || s->kinds.items[shape].frame >= 0) return shape;
     first = s->words.count;
-    describe_frame(s, outline);
+    describe_windows(s, outline, true);
     const int64_t frame = find_kind(s, first);
     s->kinds.items[shape].frame = frame;
     return frame < 0 ? -1 : shape;

@@ -145,7 +145,9 @@ def test_the_compiled_adaptive_driver_gives_the_bits_of_its_tape(eager):
 
 @needs_compiler
 def test_paced_code_gives_the_bits_of_the_tape(eager):
-    options = {"parameters": {"omega": np.linspace(1.2, 1.3, 200)}, "step": 0.1}
+    # Those in the middle have one shape, and the others share a padded plan.
+    omegas = np.append(np.linspace(1.2, 1.3, 150), np.linspace(0.3, 1.9, 50))
+    options = {"parameters": {"omega": omegas}, "step": 0.1}
     on_tape = run(**options)
     building.wait()
     assert status() == "compiled" and run(**options) == on_tape

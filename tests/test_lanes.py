@@ -1,5 +1,8 @@
 """Members share blocks, also when their delays or periods differ or they settle at other times."""
 
+import dataclasses
+import math
+
 import numpy as np
 import pytest
 from declared import SeasonalSIR, WaningSIR, declare
@@ -7,6 +10,11 @@ from references import FIG1, FIG2, finals, largest_gap
 
 import seirs_fast as sf
 from seirs_fast.engine import _kernel, machine
+from seirs_fast.engine.solver import Profile, Row, Solver
+from seirs_fast.engine.zones import fixed_mesh
+from seirs_fast.runs.posing import pose
+from seirs_fast.runs.settings import Settings
+from seirs_fast.runs.study import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(negative|starts at):seirs_fast.SeirsWarning")
 COUNT = 300
@@ -33,6 +41,32 @@ class Campaign(WaningSIR):
         return {**rates, "S": rates["S"] - vaccinated, "V": rates["V"] + vaccinated}
 
 
+class TwiceLagging(sf.Model):
+    compartments = ("y",)
+    a: float = 1.0
+    b: float = 1.0
+
+    def rates(self, t, x, past):
+        return {"y": -past(self.a).y - past(self.b).y}
+
+
+class Latent(WaningSIR):
+    latency: float = 0.5
+    cull: float = 0.7
+
+    def rates(self, t, x, past):
+        rates, then = super().rates(t, x, past), past(self.latency)
+        return {**rates, "I": rates["I"] + 0.5 * (then.S * then.I - x.S * x.I)}
+
+    def pulses(self):
+        cull = sf.Pulse(lambda x: {"I": 0.9 * x.I}, every=self.T, first=self.cull)
+        return [*super().pulses(), cull]
+
+
+class LatentCampaign(Latent, Campaign):
+    pass
+
+
 WAVY = {"S": 0.5, "I": lambda u: 0.1 + 0.05 * np.sin(3 * u), "V": 0}
 OWN = {
     "period and delay together": (FIG2.model, FIG2.history, {"tau": spread(3.9, 4.1)}),
@@ -40,6 +74,26 @@ OWN = {
     "a delay of several periods": (WaningSIR(), WAVY, {"omega": spread(4.4, 4.9)}),
     "both apart": (WaningSIR(), WAVY, {"omega": spread(1.3, 1.36), "T": spread(1.8, 1.84, 1)}),
     "a date": (Campaign(), {**WAVY, "I": 0.1}, {"day": spread(5.4, 5.9)}),
+    # These are too far apart for their breaks to come in one order.
+    "both, widely": (WaningSIR(), WAVY, {"omega": spread(0.7, 4.5), "T": spread(1.7, 2.3, 1)}),
+    "two delays and two dates": (
+        LatentCampaign(),
+        {**WAVY, "S": lambda u: np.where(u < -0.2, 0.3, 0.5)},
+        {
+            "omega": spread(1, 3),
+            "latency": spread(0.3, 0.9, 1),
+            "day": spread(4, 7, 2),
+            "cull": spread(0.3, 1.5, 3),
+        },
+    ),
+    "breaks that coincide": (
+        LatentCampaign(),
+        WAVY,
+        {
+            name: np.round(4 * spread(0.4, 2.1, seed)) / 4
+            for seed, name in enumerate(["omega", "latency", "day", "cull"])
+        },
+    ),
     "no delay": (
         SeasonalSIR(mu=0.5, gamma=1, beta=5, p=0.1),
         {"S": 0.5, "I": 0.1},
@@ -72,6 +126,18 @@ def test_paced_lanes_follow_the_closed_form(isa, paced):
     assert np.abs(found.y[:, 0] - expected).max() <= 1e-6
 
 
+def test_lanes_with_two_delays_of_their_own_follow_the_closed_form(isa, paced):
+    a, b, times = spread(0.5, 1), spread(0.7, 2, 1), np.linspace(0, 4.4, 45)
+    found = sf.monte_carlo(TwiceLagging(), {"y": 1}, 4.4, parameters={"a": a, "b": b}, t_eval=times)
+    expected = 1.0
+    for n in range(9):
+        for k in range(n + 1):
+            since = np.maximum(times - (k * a + (n - k) * b)[:, None], 0)
+            expected -= 2 * (-1) ** n * math.comb(n, k) * since ** (n + 1) / math.factorial(n + 1)
+    scales = np.abs(expected).max(axis=1, keepdims=True)
+    assert (np.abs(found.y[:, 0] - expected) <= 1e-6 * scales).all()
+
+
 @pytest.mark.parametrize("name", OWN)
 def test_a_paced_member_has_the_steps_that_it_would_have_alone(name, isa, paced):
     model, history, parameters = OWN[name]
@@ -89,6 +155,23 @@ def test_a_paced_member_has_the_steps_that_it_would_have_alone(name, isa, paced)
             assert found == pytest.approx(np.ravel(list(getattr(alone, kind).values())), abs=1e-6)
 
 
+@pytest.mark.parametrize("name", ["both, widely", "two delays and two dates"])
+def test_a_padded_member_shows_the_error_and_roughness_that_it_would_alone(name, paced):
+    model, history, parameters = OWN[name]
+    settings = Settings(21.0, 1e-6)
+    problem, study = pose(read_study(model, history, parameters, None), settings, judged=True)
+    solver, members = Solver(problem), study.draw().members
+    mesh = dataclasses.replace(fixed_mesh(solver, members, 0.1), slants=np.array([0.25]))
+    together = solver.solve(members, mesh, halved=True, profile=True)
+    assert (together.profile[Profile.ROUGHNESS] > 0).all()
+    for member in range(0, COUNT, 23):
+        alone = solver.solve(members.take(np.array([member])), mesh, halved=True, profile=True)
+        difference = alone.summary[Row.DIFFERENCE, 0]
+        assert together.summary[Row.DIFFERENCE, member] == pytest.approx(difference, rel=1e-3)
+        for row in (Profile.DEFECT, Profile.ROUGHNESS):
+            assert together.profile[row, member] == pytest.approx(alone.profile[row, 0], rel=1e-3)
+
+
 def settled_and_full(model, histories, t_end, parameters):
     options = {"parameters": parameters, "t_eval": np.linspace(0, t_end, 101)}
     settled, full = (
@@ -103,6 +186,18 @@ def settled_and_full(model, histories, t_end, parameters):
 def test_paced_members_settle(case, paced):
     parameters = {"tau": np.append(spread(3.99, 4.01)[1:], 4)}  # the last has outputs on pulses
     settled, full = settled_and_full(case.model, case.history, 800, parameters)
+    assert settled.steps < 0.7 * full.steps
+    assert settled.final["I"] == pytest.approx(full.final["I"], rel=0.02, abs=0)
+
+
+@pytest.mark.parametrize("beta", [0.3, 5], ids=["dying", "endemic"])
+def test_padded_members_settle_and_then_finish_their_last_period(beta, paced):
+    parameters = {
+        "omega": spread(0.5, 3.9),
+        "latency": spread(0.3, 0.9, 1),
+        "cull": spread(0.3, 1.5, 2),
+    }
+    settled, full = settled_and_full(Latent(beta=beta), WAVY, 701.3, parameters)
     assert settled.steps < 0.7 * full.steps
     assert settled.final["I"] == pytest.approx(full.final["I"], rel=0.02, abs=0)
 

@@ -945,6 +945,14 @@ def test_seasonal_births_that_just_make_up_for_the_deaths(births, mean_size, mu)
     assert found["R0"] == pytest.approx(2 * mean_size(mu) / (1 + mu), rel=1e-8)
 
 
+def test_a_squared_sine_beside_a_remainder_has_the_declared_period():
+    def rates(p, t, x, past):
+        return {"I": (p.beta * ((t % 365 < 182.5) + np.sin(np.pi * t / 365) ** 2) - 1) * x.I}
+
+    model = model_of("I", rates, settings={"period": 365}, beta=1.5)
+    assert sf.thresholds(model)["R0"] == pytest.approx(1.5, rel=1e-8)  # each has the mean 1/2
+
+
 def test_rounding_in_an_empty_chain_of_stages_is_no_negative_compartment():
     def rates(p, t, x, past):
         mu, r = 1 / 3650, 3 / 200

@@ -140,11 +140,12 @@ static void estimate_defect(block *b, batch in)
         for (int32_t j = 0; j < in.count && has_own_lengths(&in, g); j++) {
             vec h = length_of(&in, j, g);
             inverses[j] = 2 / h, squares[j] = inverses[j] * inverses[j];
-            factors[j] = j ? starts_smoothly(b, &in, j, g) * (h * h * h / 256) : spread(0);
+            factors[j] =
+                in.first + j ? starts_smoothly(b, &in, j, g) * (h * h * h / 256) : spread(0);
         }
         for (int i = 0; i < b->shown; i++) {
             const vec *node = b->main.trail + AT(i);
-            vec defect = b->defect[AT(i)], before = spread(0);
+            vec defect = b->defect[AT(i)], before = b->third_derivative[AT(i)];
             for (int32_t j = 0; j < in.count; j++, node += 2 * cells) {
                 vec bend =
                     fused(node[0] - node[2 * cells], inverses[j], node[cells] + node[3 * cells]);
@@ -152,7 +153,7 @@ static void estimate_defect(block *b, batch in)
                 defect = larger(magnitude(third - before) * factors[j], defect);
                 before = third;
             }
-            b->defect[AT(i)] = defect;
+            b->defect[AT(i)] = defect, b->third_derivative[AT(i)] = before;
         }
     }
 }

@@ -12,9 +12,12 @@ typedef struct {
     bool *is_known;
 } term_table;
 
-/* A batch's steps, if the lanes are paced: a row for each node or step. See sf_own_steps. */
+/* Paced lanes' own steps, as in sf_own_steps: a row for each node or step. */
 typedef struct {
+    int32_t first, count; /* in their segment */
     vec *times, *lengths, *roughness_weights, *follows_break;
+    const sf_stretch **events;
+    uint64_t steps_with_events;
 } own_steps;
 
 /* See trend.h. All but the tables are one row. */
@@ -71,6 +74,7 @@ typedef struct {
     vec *minimum, *maximum, *area, *closing_time; /* the last is one row */
     vec *scale; /* the largest magnitude so far. A cell's size is that in the window: main.high */
     vec *difference, *defect, *bend; /* the last is the defect made at kinks */
+    vec *third_derivative;           /* on the last step whose defect was estimated */
     vec *earlier_difference;         /* in the windows that the profile has taken in */
     vec *noise_share; /* of the size, which rounding may leave where the true value is zero */
     vec *per_head, *kinked, *failure_time, *suspect; /* one row each */

@@ -46,14 +46,14 @@ static void step_twin(block *b, const batch *fine, bool senses)
     if (senses || b->program->may_switch) unbalance_twin(b, fine, &in);
 }
 
-/* As many of the segment's steps as one batch can take. Paced lanes' own must stay in the cache. */
+/* As many of the segment's steps as one batch can take. */
 static void run_batch(block *b, batch *in, const observers *who)
 {
     const int32_t left = in->within->steps - in->first;
-    const int32_t most = has_paces(b) ? 2 * BATCH : LONG_BATCH;
-    in->count = left < most ? left : most;
+    in->count = left < LONG_BATCH ? left : LONG_BATCH;
     provide_steps(b, &b->main, in);
-    if (!in->first) set_switches(b, in);
+    if (sf_is_padded(b->main.plan)) act_on_own_events(b, in);
+    else if (!in->first) set_switches(b, in);
     in->keeps_trail =
         who->anyone || (has_paces(b) ? own_output_is_due(b, in) : output_needs_trail(b, in));
     if (in->keeps_trail && in->count > 2 * BATCH) in->count = 2 * BATCH;
@@ -74,8 +74,8 @@ static bool run_segment(block *b, int32_t w, int32_t index, const observers *who
 {
     const sf_plan *plan = b->main.plan;
     const sf_segment *segment = segment_of(plan, w, index);
-    if (segment->pulses) fire_pulses(b, &b->main, segment->pulses);
-    if (segment->pulses && b->twin.plan) fire_pulses(b, &b->twin, segment->pulses);
+    if (segment->pulses) fire_pulses(b, &b->main, segment->pulses, NULL);
+    if (segment->pulses && b->twin.plan) fire_pulses(b, &b->twin, segment->pulses, NULL);
     batch in = {.window = w,
                 .segment = index,
                 .within = segment,

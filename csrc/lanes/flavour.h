@@ -25,6 +25,7 @@
 #include "tape.h"
 #include "observe.h"
 #include "paced.h"
+#include "paced_outputs.h"
 #include "terms.h"
 #include "load.h"
 #include "kinks.h"

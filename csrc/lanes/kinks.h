@@ -61,9 +61,11 @@ static bool find_kinks(const block *b, const track *tr, const batch *in, int g, 
 {
     bool found = false;
     for (int32_t j = 0; j < in->count; j++) {
+        const vec h = length_of(in, j, g);
         near[j] = less(spread(0), spread(0));
         for (int i = b->shown; i < b->program->compartments; i++)
-            near[j] |= is_near_kink(gap_on(b, tr, AT(i), j, length_of(in, j, g)));
+            near[j] |= is_near_kink(gap_on(b, tr, AT(i), j, h));
+        near[j] &= less(spread(0), h); /* on a step of no length, a gap may jump */
         found |= any(near[j]);
     }
     return found;

@@ -48,7 +48,10 @@ static void lay_out_work(block *b, arena *from)
               (vec * *[]){&b->is_settled, &b->window_length, &b->period_start, &b->covered,
                           &b->closing_time, NULL},
               1);
-    take_each(from, (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend, NULL}, n);
+    take_each(from,
+              (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend,
+                          &b->third_derivative, NULL},
+              n);
     b->earlier_high = take(from, b->main.plan->parts > 1 ? n : 0);
     b->clues = take(from, b->job->horizon ? (size_t)sf_clue_count(program) : 0);
     b->delays = take(from, (size_t)program->taps);
@@ -104,6 +107,7 @@ static void lay_out_records(block *b, arena *from)
                   (vec * *[]){&own->times, &own->lengths, &own->roughness_weights,
                               &own->follows_break, NULL},
                   has_paces(b) ? TRAIL_NODES : 0);
+        own->events = (const sf_stretch **)take(from, sf_is_padded(tr->plan) ? TRAIL_NODES : 0);
         const size_t bookmarks = sf_is_padded(tr->plan) ? (size_t)b->program->lags : 0;
         tr->bookmarks = (bookmark *)take(from, bookmarks * sizeof(bookmark) / sizeof(vec));
     }

@@ -243,6 +243,6 @@ static void observe_last_node(block *b)
 {
     const sf_plan *plan = b->main.plan;
     b->job->node_times[b->next_node - 1] = plan->end;
-    fire_pulses(b, &b->main, plan->final_pulses);
+    fire_pulses(b, &b->main, plan->final_pulses, NULL);
     write_break(b, plan->end, b->main.y, b->main.k, SF_JUMP, plan->final_pulses);
 }

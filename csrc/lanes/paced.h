@@ -34,7 +34,7 @@ static void stretch_steps(block *b, const sf_plan *plan, const batch *in, own_st
 {
     const sf_step *steps = plan->steps + in->within->row + 1 + in->first;
     size_t index = in->within->first_stretch;
-    for (int32_t first = -in->first, end; first < in->count; first = end, index++) {
+    for (int32_t first = -in->first, end; first < own.count; first = end, index++) {
         const sf_stretch *stretch = &plan->stretches[index];
         if ((end = first + stretch->steps) <= 0) continue;
         const vec *starts = times_of_stretch(b, index);
@@ -45,7 +45,7 @@ static void stretch_steps(block *b, const sf_plan *plan, const batch *in, own_st
                          steps[first].offset * paces[g];
             if (first <= 0) own.times[g] = fused(spread(steps[0].offset), paces[g], origins[g]);
         }
-        for (int32_t j = first > 0 ? first : 0; j < end && j < in->count; j++) {
+        for (int32_t j = first > 0 ? first : 0; j < end && j < own.count; j++) {
             const vec h = spread(steps[j].h), after = steps[j].offset + h;
             FOR_GROUP {
                 own.lengths[AT(j)] = h * paces[g];
@@ -55,41 +55,49 @@ static void stretch_steps(block *b, const sf_plan *plan, const batch *in, own_st
     }
 }
 
-static void list_own_steps(block *b, const sf_plan *plan, const batch *in, own_steps own)
+static void list_own_steps(const block *b, const sf_plan *plan, int32_t window, own_steps *own)
 {
-    const sf_step_range range = {in->window, in->segment, in->first, in->count};
-    fill(own.roughness_weights, in->count * GROUP, 0);
-    fill(own.follows_break, in->count * GROUP, 0);
-    for (int lane = 0; lane < vectors_in_use(b) * WIDTH; lane++)
-        sf_list_own_steps(plan, b->parties[lane], range,
-                          (sf_own_steps){lanes_of(own.times) + lane,
-                                         lanes_of(own.roughness_weights) + lane,
-                                         lanes_of(own.follows_break) + lane, LANES});
+    const sf_step_range range = {window, own->first, own->count};
+    fill(own->roughness_weights, range.count * GROUP, 0);
+    fill(own->follows_break, range.count * GROUP, 0);
+    memset(own->events, 0, (size_t)range.count * LANES * sizeof *own->events);
+    own->steps_with_events = 0;
+    for (int lane = 0; lane < vectors_in_use(b) * WIDTH; lane++) {
+        const sf_own_steps steps = {lanes_of(own->times) + lane,
+                                    lanes_of(own->roughness_weights) + lane,
+                                    lanes_of(own->follows_break) + lane, own->events + lane, LANES};
+        own->steps_with_events |= sf_list_own_steps(plan, b->parties[lane], range, steps);
+    }
+    vec *times = own->times, *lengths = own->lengths;
     for (int g = vectors_in_use(b); g < GROUP; g++)
-        for (int32_t j = 0; j <= in->count; j++)
-            own.times[AT(j)] = spread(lanes_of(own.times)[j * LANES + b->used - 1]);
-    for (int32_t j = 0; j < in->count; j++)
+        for (int32_t j = 0; j <= range.count; j++)
+            times[AT(j)] = spread(lanes_of(times)[j * LANES + b->used - 1]);
+    for (int32_t j = 0; j < range.count; j++)
         FOR_GROUP
-            own.lengths[AT(j)] = own.times[AT(j + 1)] - own.times[AT(j)];
+            lengths[AT(j)] = times[AT(j + 1)] - times[AT(j)];
 }
 
-/* Give a track's batch its steps. */
+/* Give a track's batch its steps. Paced lanes list only as many as stay in the cache, and their
+ * batch ends with those, or before the next event of any lane. */
 static void provide_steps(block *b, const track *tr, batch *in)
 {
     const sf_plan *plan = tr->plan;
     if (!sf_is_padded(plan)) in->steps = plan->steps + in->within->row + 1 + in->first;
     if (!has_paces(b)) return;
-    const own_steps own = tr == &b->main ? b->main_steps : b->twin_steps;
-    in->times = own.times, in->lengths = own.lengths, in->delays = b->delays;
-    in->roughness_weights = sf_is_padded(plan) ? own.roughness_weights : NULL;
-    (sf_is_padded(plan) ? list_own_steps : stretch_steps)(b, plan, in, own);
-}
-
-/* 1 where the main track's step j follows no break, and 0 elsewhere. */
-INLINE vec starts_smoothly(const block *b, const batch *in, int32_t j, int g)
-{
-    return in->steps ? spread(in->steps[j].order == SF_SMOOTH)
-                     : 1 - b->main_steps.follows_break[AT(j)];
+    own_steps *own = tr == &b->main ? &b->main_steps : &b->twin_steps;
+    if (!in->first || in->first == own->first + own->count) {
+        const int32_t left = in->within->steps - in->first,
+                      most = tr == &b->main ? 2 * BATCH : BATCH;
+        own->first = in->first, own->count = left < most ? left : most;
+        if (sf_is_padded(plan)) list_own_steps(b, plan, in->window, own);
+        else stretch_steps(b, plan, in, *own);
+    }
+    const int32_t done = in->first - own->first;
+    const uint64_t ends = own->steps_with_events | UINT64_C(1) << own->count;
+    in->count = 1 + __builtin_ctzll(ends >> (done + 1));
+    in->times = own->times + done * GROUP, in->lengths = own->lengths + done * GROUP;
+    in->roughness_weights = sf_is_padded(plan) ? own->roughness_weights + done * GROUP : NULL;
+    in->delays = b->delays;
 }
 
 INLINE double time_in_lane(const batch *in, int32_t node, int lane)
@@ -97,71 +105,33 @@ INLINE double time_in_lane(const batch *in, int32_t node, int lane)
     return ((const double *)in->times)[node * LANES + lane];
 }
 
-INLINE double end_of_batch(const batch *in, int lane) { return time_in_lane(in, in->count, lane); }
-
-/* The lane's output `output`, from `time` on the trail and then `periods` later. */
-static void write_own_output(const block *b, const batch *in, int lane, int64_t output, double time,
-                             int32_t periods)
+/* The pulses and switches that some lanes of a padded plan have before this batch. */
+static void act_on_own_events(block *b, const batch *in)
 {
-    int32_t j = 0;
-    while (j + 1 < in->count && time_in_lane(in, j + 1, lane) < time) j++;
-    const double start = time_in_lane(in, j, lane), h = time_in_lane(in, j + 1, lane) - start;
-    double weights[4], *out = b->job->outputs + b->members[lane] * b->shown * b->job->output_count;
-    sf_hermite(time - start < h ? fmax((time - start) / h, 0) : 1, h, weights);
-    for (int i = 0, g = lane / WIDTH; i < b->shown; i++) {
-        vec value = cubic_at(weights, trail_node(b, &b->main, j) + AT(i), b->cells);
-        if (periods && b->extrapolates)
-            value = periods_later(b, &b->main_tally, AT(i), value, periods);
-        out[i * b->job->output_count + output] = value[lane % WIDTH];
+    const int32_t done = in->first - b->main_steps.first;
+    if (!(b->main_steps.steps_with_events >> done & 1)) return;
+    const sf_stretch **events = b->main_steps.events + done * LANES;
+    uint32_t trains = 0;
+    for (int lane = 0; lane < LANES; lane++) {
+        if (!events[lane]) continue;
+        trains |= events[lane]->pulses;
+        lanes_of(switch_times(b))[lane] = time_in_lane(in, 0, lane) + events[lane]->length / 2;
     }
-}
-
-/* A time within rounding of a break belongs to the step that ends there. */
-INLINE bool is_due(const block *b, int64_t output, double end)
-{
-    return output < b->job->output_count &&
-           b->job->output_times[output] - b->main.plan->resolution <= end;
-}
-
-static bool own_output_is_due(const block *b, const batch *in)
-{
-    for (int lane = 0; lane < b->used && b->job->output_count; lane++)
-        if (is_due(b, b->own_outputs[lane], end_of_batch(in, lane))) return true;
-    return false;
-}
-
-static void observe_own_outputs(block *b, const batch *in)
-{
-    for (int lane = 0; lane < b->used && b->job->output_count; lane++) {
-        const double end = end_of_batch(in, lane);
-        for (int64_t *next = &b->own_outputs[lane]; is_due(b, *next, end); ++*next)
-            write_own_output(b, in, lane, *next, b->job->output_times[*next], 0);
+    for (; trains; trains &= trains - 1) {
+        const uint32_t train = trains & -trains;
+        vec where[GROUP];
+        for (int lane = 0; lane < LANES; lane++)
+            lanes_of(where)[lane] = events[lane] && events[lane]->pulses & train;
+        for (track *tr = &b->main; tr; tr = next_track(b, tr)) fire_pulses(b, tr, train, where);
     }
+    if (has_switches(b)) run_tape(b->program, b->state, SF_SWITCHES);
 }
 
-/* As observe_repeats. Each batch takes the times that the earlier ones in the period left. */
-static void observe_own_repeats(block *b, const batch *in)
+/* 1 where the main track's step j follows no break, and 0 elsewhere. */
+INLINE vec starts_smoothly(const block *b, const batch *in, int32_t j, int g)
 {
-    const sf_plan *plan = b->main.plan;
-    const bool opens = !in->segment && !in->first;
-    const bool closes = in->segment + 1 == plan->windows[in->window].segments &&
-                        in->first + in->count == in->within->steps;
-    const int32_t skipped = plan->whole_windows - 1 - in->window;
-    for (int lane = 0; lane < b->used && b->job->output_count; lane++) {
-        double *start = lanes_of(b->period_start) + lane, *covered = lanes_of(b->covered) + lane;
-        if (opens) *start = time_in_lane(in, 0, lane), *covered = -INFINITY;
-        const double period = lanes_of(b->window_length)[lane];
-        const double end = closes ? INFINITY : end_of_batch(in, lane);
-        int64_t o = b->own_outputs[lane];
-        for (; is_due(b, o, *start + (skipped + 1) * period); o++) {
-            const double time = b->job->output_times[o], early = time - plan->resolution;
-            const double periods = fmin(fmax(ceil((early - *start) / period) - 1, 0), skipped);
-            if (*covered < early - periods * period && early - periods * period <= end)
-                write_own_output(b, in, lane, o, time - periods * period, (int32_t)periods);
-        }
-        *covered = end;
-        if (closes) b->own_outputs[lane] = o;
-    }
+    if (in->steps) return spread(in->steps[j].order == SF_SMOOTH);
+    return 1 - b->main_steps.follows_break[AT(in->first - b->main_steps.first + j)];
 }
 
 /* The ring's nodes now stand for those some periods later. */

@@ -33,7 +33,7 @@ INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
     read_lags(s);
     FOR_CELLS(c, g, s) {
         const vec y = s->y[c] = s->x[c], k1 = s->sum[c] = s->k[c];
-        s->x[c] = fused(0.5 * duration(s, step, g), k1, y);
+        s->x[c] = fused(half_of(s, step, g), k1, y);
     }
     s->terms += terms_at_a_time(s);
     evaluate(s, f, SECOND_STAGE);
@@ -41,7 +41,7 @@ INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
     FOR_CELLS(c, g, s) {
         const vec k2 = s->k[c];
         s->sum[c] = fused(spread(2), k2, s->sum[c]);
-        s->x[c] = fused(0.5 * duration(s, step, g), k2, s->y[c]);
+        s->x[c] = fused(half_of(s, step, g), k2, s->y[c]);
     }
     evaluate(s, f, THIRD_STAGE);
 
@@ -55,7 +55,7 @@ INLINE void rk4_step(stage *s, const equations *f, const sf_step *step)
 
     FOR_CELLS(c, g, s) {
         const vec k4 = s->k[c];
-        s->x[c] = fused((1.0 / 6) * duration(s, step, g), s->sum[c] + k4, s->y[c]);
+        s->x[c] = fused(sixth_of(s, step, g), s->sum[c] + k4, s->y[c]);
         s->k4[c] = k4;
     }
     evaluate_node(s, f, true);

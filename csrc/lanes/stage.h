@@ -84,6 +84,16 @@ INLINE vec duration(const stage *s, const sf_step *step, int g)
     return s->is_paced ? s->in.lengths[g] : spread(step->h);
 }
 
+INLINE vec half_of(const stage *s, const sf_step *step, int g)
+{
+    return s->is_paced ? 0.5 * s->in.lengths[g] : spread(step->half);
+}
+
+INLINE vec sixth_of(const stage *s, const sf_step *step, int g)
+{
+    return s->is_paced ? (1.0 / 6) * s->in.lengths[g] : spread(step->sixth);
+}
+
 INLINE vec start_of(const stage *s, const sf_step *step, int g)
 {
     return s->is_paced ? s->in.times[g] : spread(s->in.start + step->offset);

@@ -143,7 +143,8 @@ static __attribute__((noinline)) void interpret(const block *b, sf_loop loop, tr
     else s.is_paced = false, advance(s, &tape, tr, in);
 }
 
-static void fire_pulses(const block *b, track *tr, uint32_t trains)
+/* `where` is a row that is 1 in the lanes that fire, or NULL for all. */
+static void fire_pulses(const block *b, track *tr, uint32_t trains, const vec *where)
 {
     const sf_program *program = b->program;
     for (int train = 0; trains; trains >>= 1, train++) {
@@ -153,8 +154,20 @@ static void fire_pulses(const block *b, track *tr, uint32_t trains)
         const int32_t *section = program->sections + SF_PULSES + train;
         for (int32_t at = section[0]; at < section[1]; at++) {
             const int32_t changed = program->code[at].out - program->compartments;
-            if (changed < program->compartments)
-                copy(tr->y + changed * GROUP, b->rates + changed * GROUP, GROUP);
+            if (changed >= program->compartments) continue;
+            vec *y = tr->y + changed * GROUP, *after = b->rates + changed * GROUP;
+            if (!where) copy(y, after, GROUP);
+            else
+                FOR_GROUP
+                    y[g] = pick(less(spread(0), where[g]), after[g], y[g]);
         }
     }
 }
+
+INLINE bool has_switches(const block *b)
+{
+    return b->program->sections[SF_SWITCHES] < b->program->sections[SF_SWITCHES + 1];
+}
+
+/* The row of times at which the tape reads them. */
+INLINE vec *switch_times(const block *b) { return b->times + GROUP; }

@@ -22,7 +22,7 @@ static term_table new_term_table(const block *b, const sf_plan *plan)
 INLINE double offset_of_half(const batch *in, int32_t half)
 {
     const sf_step *step = in->steps + (half ? (half - 1) / 2 : 0);
-    return step->offset + (!half ? 0 : half % 2 ? step->h / 2 : step->h);
+    return step->offset + (!half ? 0 : half % 2 ? step->half : step->h);
 }
 
 /* Halfway between two nodes of paced lanes. */
@@ -34,10 +34,10 @@ INLINE vec time_between(const batch *in, int32_t from, int32_t to, int g)
 /* A switch has one value on a whole segment, of which this is the first batch. */
 static void set_switches(const block *b, const batch *in)
 {
-    if (b->program->sections[SF_SWITCHES] == b->program->sections[SF_SWITCHES + 1]) return;
+    if (!has_switches(b)) return;
     FOR_GROUP
-        b->times[AT(1)] = in->times ? time_between(in, 0, in->count, g)
-                                    : spread(in->start + in->within->length / 2);
+        switch_times(b)[g] = in->times ? time_between(in, 0, in->count, g)
+                                       : spread(in->start + in->within->length / 2);
     run_tape(b->program, b->state, SF_SWITCHES);
 }
 

@@ -18,7 +18,7 @@ from ..compiler.program import COUNTER
 from . import _kernel, tuning
 from .problem import Indices, Members, Problem
 from .seasons import GOLDEN
-from .solver import Forecast, Mesh, Row, Solved, Solver
+from .solver import LOST, Forecast, Mesh, Row, Solved, Solver
 from .strategy import Strategy
 
 #: As a share of a clue, a mode below this is rounding.
@@ -132,9 +132,7 @@ class _Panel:
         sizes = [np.abs(result) for result in self.results]
         scales = np.maximum(sizes[0].max(axis=2), sizes[1].max(axis=2))[..., None]
         share = tuning.FORECAST_SHARE * tol
-        self.allowed = [
-            share * np.minimum(scales, tuning.DEEP * size) + _kernel.UNDERFLOW for size in sizes
-        ]
+        self.allowed = [share * np.minimum(scales, tuning.DEEP * size) + LOST for size in sizes]
 
     def trial_of(self, forecast: Forecast) -> Solved | None:
         """If it is right for all the testers that it takes, and takes some."""
@@ -215,7 +213,7 @@ class _Trials:
         clues = self.solve(self.candidates, clues_at=horizon).clues
         assert clues is not None
         negligible = max(tuning.NEGLIGIBLE_MODE * self.tol, _ROUNDING)
-        sizes = np.abs(clues).max(axis=1) + _kernel.UNDERFLOW / negligible
+        sizes = np.abs(clues).max(axis=1) + LOST / negligible
         if not np.isfinite(sizes).all() or not (modes := _Modes.of(clues.T / sizes, negligible)):
             return None
         anchors = self.probe(self.candidates.take(modes.anchors), output_times=self.times)

@@ -81,10 +81,11 @@ def seasonal_mismatch(
 ) -> float:
     """How far one member's waves are from repeating after `period`, at first and on any `dates`."""
     waves = wave_periods(clockwork, parameters).ravel()
-    turns = period / waves[waves > 0]
-    if (np.abs(turns - turns.round()) <= 1e-14 * turns).all():
+    turns = period / np.where(waves > 0, waves, period)
+    fits = np.abs(turns - turns.round()) <= 1e-14 * turns
+    if fits.all():
         return 0.0
-    if clockwork.has_remainders:  # their breaks must repeat too
+    if not fits[clockwork.is_remainder].all():  # their breaks must repeat too
         return math.inf
     # The rates may repeat sooner than their waves do, as the square of a sine does.
     times = _event_times(clockwork, parameters, max(period, waves.max()))

@@ -18,6 +18,8 @@ from .timing import Timing, timing_of
 OUTCOMES = ("extinct", "persistent", "undecided", "failed")
 # Why a member is undecided, as in csrc/seirs.h. Saved results hold these names.
 DOUBTS = ("none", "short", "changing", "growing", "falling", "trough", "swinging", "underflow")
+#: Flows into a compartment this small are flushed to zero.
+LOST = _kernel.UNDERFLOW
 # Members with timings of their own are planned in batches that stay in cache.
 _ROUTE_BYTES = 1 << 22
 _REMEMBERED_ROUTES = 16

@@ -49,6 +49,11 @@ class Clockwork:
         for index in timed:
             self._note_wave(index)
         self.frequencies = tuple(dict.fromkeys(self._waves.values()))
+        #: For each frequency, whether a remainder has it.
+        self.is_remainder = [
+            any(pace == own and graph.nodes[wave][0] == "wrap" for wave, own in self._waves.items())
+            for pace in self.frequencies
+        ]
         self.shapes = tuple(dict.fromkeys(self._shapes_under(rates)))
 
         frozen = {wave: self._frozen(wave) for wave in self._waves}

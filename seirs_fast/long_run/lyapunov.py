@@ -12,6 +12,7 @@ from .._checks import Floats
 from .._errors import IntegrationError, warn
 from ..analysis.declaration import declaration_of
 from ..analysis.linearise import Point, linearise
+from ..engine.solver import LOST
 from ..equations.model import Model, check_model, system_of, traced_values
 from ..runs.settings import Settings, read_settings
 from ..runs.simulate import run_one
@@ -21,7 +22,7 @@ from .course import check_regular
 from .disturbances import Disturbances, Growth, memory_of
 from .lasting import lasting_books
 from .run import GONE, Run
-from .underflow import LOST, loss_warning, would_return
+from .underflow import loss_warning, would_return
 
 #: This share of the run is left for the start to be forgotten. The rest is sampled so often, and
 #: cut into so many parts, whose scatter gives the error.

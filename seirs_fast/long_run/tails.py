@@ -16,7 +16,7 @@ from ..engine.adaptive_strategy import AdaptiveStrategy
 from ..engine.control import choose_mesh
 from ..engine.driver import needs_driver
 from ..engine.problem import Members
-from ..engine.solver import Solver, Watch
+from ..engine.solver import LOST, Solver, Watch
 from ..engine.stiffness import HandOver
 from ..engine.strategy import Strategy
 from ..equations.model import Model, system_of
@@ -31,7 +31,7 @@ from ..runs.study import Study
 from ..runs.tally import FAILED, Records, Tally
 from ..runs.workers import Job, run_on_threads
 from .samples import MOST_SAMPLES, TAIL, peaks_in, peaks_of, periods_of, repeats_after, strobe_times
-from .underflow import LOST, loss_warning, would_return
+from .underflow import loss_warning, would_return
 
 #: Peaks are sought at about every second step, but at no fewer or more times than these.
 _STEPS_APART, _FEWEST_TIMES, _MOST_TIMES = 2, 512, 4096

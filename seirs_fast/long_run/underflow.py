@@ -5,14 +5,13 @@ import numpy as np
 from .._checks import Floats
 from ..analysis.cycle import cycle_of
 from ..analysis.variants import Variants
+from ..engine.solver import LOST
 from ..equations.model import Model, system_of
 from .course import NotFound, constant
 from .newton import PATIENT, solve
 from .spectrum import spectrum_of
 from .step import Aim
 
-#: Flows into a compartment this small are flushed to zero.
-LOST = 1e-290
 #: Only the sign of an exponent is wanted.
 _ERROR = 1e-4
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import Floats
 from .._errors import IntegrationError
+from ..engine.solver import LOST
 from ..equations.model import system_of
 from ..histories.bases import ONE
 from ..histories.pasts import Pasts
@@ -20,8 +21,6 @@ from .settings import Settings
 from .solution import Solution, options_of
 from .study import Study
 
-#: Flows into a compartment this small are flushed to zero.
-LOST = 1e-290
 #: The trace, which has room to fall, and to grow without being felt; and the growth that tells.
 _TRACE, _TELLING_GROWTH = 1e-100, 1e40
 #: It goes in for this share of the time, and again if it is lost in its turn.
