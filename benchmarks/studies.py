@@ -81,6 +81,18 @@ class CappedSIRS(LatentSIRS):
         return {**rates, "I": rates["I"] - treated, "R": rates["R"] + treated}
 
 
+class ImmuneSIRS(LatentSIRS):
+    """Half of those who recover are immune only for a fixed time."""
+
+    immunity: float = 2.5
+
+    def rates(self, t, x, past):
+        rates = super().rates(t, x, past)
+        kept = sf.exp(-(self.mu + self.waning) * self.immunity)
+        lapsed = 0.5 * kept * self.gamma * past(self.immunity).I
+        return {**rates, "S": rates["S"] + lapsed, "R": rates["R"] - lapsed}
+
+
 class ShiftedSIRS(SeasonalSIRS):
     phase: float = 0.0
 

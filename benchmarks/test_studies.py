@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from peers import with_expert_loop
 from report import figure
-from studies import STUDIES, CappedSIRS, Measles, PowerSIRS, ShiftedSIRS
+from studies import STUDIES, CappedSIRS, ImmuneSIRS, Measles, PowerSIRS, ShiftedSIRS
 from workloads import ERROR_GOAL, TINY, sized
 
 import seirs_fast as sf
@@ -93,6 +93,11 @@ def test_variants_of_a_declared_model(race, report):
         "The delay for each member": {"ranges": delays},
         "The period for each member": {"ranges": periods},
         "Both for each member": {"ranges": delays | periods},
+        "A second delay": {"model": ImmuneSIRS()},
+        "Two delays and the period for each member": {
+            "model": ImmuneSIRS(),
+            "ranges": delays | periods | {"immunity": (2, 3)},
+        },
         "A season whose phase is each member's own": {
             "model": ShiftedSIRS(),
             "ranges": {"phase": (0, 0.3)},

@@ -7,7 +7,7 @@
 
 #include "route.h"
 
-/* `mesh` is that of the party with the longest delay. */
+/* `mesh` is that of the party whose delays reach over the most windows. */
 sf_status sf_plan_pad(const sf_mesh *mesh, const sf_party *parties, int64_t party_count,
                       sf_poll poll, sf_plan **plan);
 

@@ -35,6 +35,7 @@ typedef struct {
     int64_t next;  /* the bucket's next kind, or -1 */
     int64_t frame; /* of a shape */
     int64_t count; /* of a frame, only those whose shapes are rare */
+    int64_t held;  /* by a frame: the bytes for plans that those would need without it */
 } kind;
 
 typedef struct {
@@ -79,8 +80,7 @@ static void describe_windows(survey *s, const sf_plan *outline, bool is_frame)
     const double half = (mesh->start + mesh->end) / 2;
     ADD_WORDS(s, is_frame, outline->window_count, outline->whole_windows, outline->whole_periods,
               outline->periodic, outline->follows_period,
-              (outline->last_event > half) + (outline->last_event > mesh->end),
-              (int64_t)fmin(sf_windows_reached(outline), INT32_MAX));
+              (outline->last_event > half) + (outline->last_event > mesh->end));
 }
 
 /* This also adds to `samples` those that the past would need. Returns false if a step would read
@@ -90,7 +90,8 @@ static bool describe_shape(survey *s, const sf_plan *outline, int64_t *samples)
     const sf_mesh *mesh = &s->timed.mesh;
     const bool is_cut_short = outline->whole_windows < outline->window_count;
     describe_windows(s, outline, false);
-    ADD_WORDS(s, size_class(outline->window_length));
+    ADD_WORDS(s, size_class(outline->window_length),
+              (int64_t)fmin(sf_windows_reached(outline), INT32_MAX));
     for (int32_t t = 0; t < mesh->tap_count; t++) {
         if (mesh->taps[t].length < SHORTEST_PACED_DELAY * outline->resolution) return false;
         ADD_WORDS(s, size_class(mesh->taps[t].length));
@@ -167,10 +168,11 @@ static void admit(survey *s, int64_t index, outlined own)
     int64_t bytes = own.plan_bytes;
     if (own.found.company >= 0) {
         kind *shape = &s->kinds.items[own.found.company], *frame = &s->kinds.items[shape->frame];
-        if (++shape->count <= FEWEST_ALIKE) frame->count++;
-        if (shape->count == FEWEST_ALIKE) frame->count -= FEWEST_ALIKE;
-        /* The first few may yet need plans of their own, and a common shape has one. */
-        else if (shape->count >= SF_FEWEST_SHARING || frame->count >= FEWEST_PADDED) bytes = 0;
+        const bool is_rare = ++shape->count < FEWEST_ALIKE;
+        frame->count += is_rare ? 1 : shape->count == FEWEST_ALIKE ? 1 - FEWEST_ALIKE : 0;
+        if (shape->count >= SF_FEWEST_SHARING && shape->count != FEWEST_ALIKE) bytes = 0;
+        if (is_rare) frame->held += bytes;
+        if (frame->count >= FEWEST_PADDED) bytes -= frame->held, frame->held = 0;
         bytes += (int64_t)(own.found.stretch_count * sizeof(sf_stretch));
         if (!s->timed.mesh.has_constant_past) bytes += own.samples * BYTES_IN_A_SAMPLE;
     }
@@ -312,7 +314,7 @@ static int64_t examine_all(survey *s, int64_t count)
 /* ---- Companies ---- */
 
 /* A plan of one shape must have enough steps in its last stretch for all, and a padded one must
- * look back far enough. */
+ * look back over enough windows. */
 static double claim_to_lead(const survey *s, int64_t index, bool is_padded)
 {
     const sf_finding *found = &s->timings[index].found;
@@ -322,7 +324,7 @@ static double claim_to_lead(const survey *s, int64_t index, bool is_padded)
     const double *delays = s->request->timings->delays + (s->request->first + index) * taps;
     double longest = 0;
     for (int32_t t = 0; t < taps; t++) longest = fmax(delays[t], longest);
-    return longest;
+    return longest / found->window_length;
 }
 
 /* There is a place for each kind: a common shape keeps to itself, and the others join their frame.

@@ -118,7 +118,10 @@ def timing_of(problem: Problem, members: Members) -> Timing:
     if keys.shape[1] > 1:
         varying = keys[(keys != keys[:, :1]).any(axis=1)]
         if len(varying):
-            order = np.lexsort(varying)
+            # By their periods first: members can share lanes if they have as many windows.
+            order = np.lexsort(
+                np.vstack([varying, keys[places["intervals"]], keys[places["periods"]]])
+            )
             changes = (np.diff(varying[:, order]) != 0).any(axis=0)
             bounds = np.concatenate([[0], 1 + np.flatnonzero(changes), [members.count]])
         keys = keys[:, order[bounds[:-1]]]
