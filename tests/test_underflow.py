@@ -1,9 +1,14 @@
 """An infection that falls below what numbers can hold. Its logarithm is known in closed form."""
 
+import math
+
 import pytest
 from declared import declare
+from scipy.special import erfc
 
 import seirs_fast as sf
+from seirs_fast.runs import underflow
+from seirs_fast.runs.simulate import run_one
 
 
 def locked_down(until, pulses=()):
@@ -42,3 +47,36 @@ def test_one_that_dies_out_or_returns_from_less_deep_does_not(pulses):
 def test_nor_does_one_that_a_pulse_removes():
     cull = sf.Pulse(lambda x: {"I": 0}, at=[5])
     assert sf.simulate(locked_down(10, [cull]), START, 1000)["I"][-1] == 0
+
+
+def test_nor_does_one_that_a_gradual_import_brings_back():
+    def rates(t, x, past):
+        return {"I": sf.exp(-(((t - 1500) / 4) ** 2)) - x.I}
+
+    solution = sf.simulate(declare(rates, "I", infectious=("I",)), {"I": 1}, 1500)
+    assert solution["I"][-1] == pytest.approx(2 * math.pi**0.5 * math.exp(4) * erfc(2), rel=1e-5)
+
+
+def test_nor_does_one_that_the_state_imports():
+    def rates(t, x, past):
+        return {"S": 1e-3 * (1 - x.S) * (1 + x.S), "I": 1e-3 * (x.S > 0.9) - x.I}
+
+    model, opens = declare(rates, "S I", infectious=("I",)), 1e3 * math.atanh(0.9)
+    assert sf.simulate(model, {"S": 0, "I": 1e-200}, opens + 20)["I"][-1] == pytest.approx(1e-3)
+
+
+def test_many_that_are_lost_share_their_trials_and_the_one_that_grows_is_named():
+    names = [f"I{k}" for k in range(12)]
+
+    def rates(t, x, past):
+        return {name: -getattr(x, name) for name in names} | {"I7": (3 * (t > 900) - 1) * x.I7}
+
+    def run(study, settings):
+        trials.append(settings)
+        return run_one(study, settings, None)[0]
+
+    model, trials = declare(rates, " ".join(names), infectious=tuple(names)), []
+    with pytest.warns(sf.SeirsWarning, match="I7 falls below"):
+        solution = sf.simulate(model, dict.fromkeys(names, 1), 1100)
+    assert underflow.lost_infection(solution, run)
+    assert len(trials) == 2
