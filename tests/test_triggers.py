@@ -357,6 +357,46 @@ def test_a_run_that_ended_as_a_slide_began_fires_once(early):
     assert solution.pulse_times[0] == pytest.approx([1])
 
 
+def held_until_3(pulses, **parameters):
+    def rates(t, x, past):
+        return {"y": 1 - 2 * (x.y > 1) * (t < 3), "n": 0}
+
+    return declare(rates, "y n", pulses, **parameters)
+
+
+def count(x):
+    return {"n": x.n + 1}
+
+
+@pytest.mark.parametrize("cut", [1 - 1e-9, 2])
+def test_an_ensemble_that_continues_a_slide_fires_once(cut):
+    model = held_until_3(lambda _: [sf.Pulse(count, when=lambda x: x.y > 1)])
+    ensemble = sf.monte_carlo(model, sf.simulate(model, {"y": 0, "n": 0}, cut), 5)
+    assert ensemble.final["n"] == [1]
+    assert ensemble.member(0)["n"][-1] == 1
+
+
+@pytest.mark.parametrize("old", [{"at": [0.1]}, {"when": lambda x: x.y > 9}])
+def test_a_trigger_that_is_new_in_a_slide_fires_on_leaving_it(old):
+    first = sf.simulate(held_until_3(lambda _: [sf.Pulse(count, **old)]), {"y": 0, "n": 0}, 2)
+    model = held_until_3(lambda _: [sf.Pulse(count, when=lambda x: x.y > 1)])
+    times = sf.simulate(model, first, 5).pulse_times[0]
+    assert times[times > 1] == pytest.approx([3])
+
+
+def test_a_trigger_that_was_infinite_at_the_start_is_continued():
+    model = held_until_3(lambda _: [sf.Pulse(count, when=lambda x: 1 - 1 / x.y)])
+    solution = sf.simulate(model, sf.simulate(model, {"y": 0, "n": 0}, 2), 5)
+    assert solution.pulse_times[0] == pytest.approx([1])
+
+
+def test_a_large_error_of_an_earlier_run_starts_no_slide_off_its_level():
+    model = held_until_3(lambda _: [])
+    first = sf.simulate(model, {"y": 0, "n": 0}, 0.97)
+    first.error = 0.1  # as after chaos in other compartments
+    assert sf.simulate(model, first, 2)["y"][-1] == pytest.approx(1)
+
+
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_pulse_that_turns_its_crossing_into_a_slide_fires_once(level):
     def rates(t, x, past):

@@ -29,7 +29,9 @@ from .explanations import BlowUp, missed_tol
 from .failures import Impasse, chatter
 from .memory import check_members_fit, check_summary_fits
 from .posing import doubts_about, pose
+from .resuming import resumed
 from .settings import Settings, read_output_times, read_settings
+from .solution import Solution
 from .study import Study, read_study
 from .tally import FAILED, Records
 from .workers import Job, run_on_executor, run_on_threads
@@ -43,7 +45,7 @@ _OUTPUT_BYTES_IN_A_CHUNK = 1 << 24
 
 def monte_carlo(
     model: Model,
-    histories: Histories | Mapping[str, Any],
+    histories: Histories | Mapping[str, Any] | Solution,
     t_end: float,
     *,
     t_start: float = 0,
@@ -130,6 +132,8 @@ def monte_carlo(
     else:
         check_summary_fits(count, _WIDEST_BLOCK * threads, size, outputs)
 
+    if isinstance(histories, Solution):
+        study = resumed(study, histories, settings.tol)
     problem, study = pose(study, settings, judged=True)
     pilot = study.sample(tuning.PILOT_SIZE).draw()
     for message in doubts_about(problem, study, pilot):
@@ -176,7 +180,9 @@ def _strategy_for(
                 settings.settle and solver.problem.forcing.repeats,
                 times,
             )
-    return AdaptiveStrategy.choose(solver, pilot, len(study), settings.step)
+    strategy = AdaptiveStrategy.choose(solver, pilot, len(study), settings.step)
+    control = dataclasses.replace(strategy.control, earlier=study.earlier)
+    return dataclasses.replace(strategy, control=control)
 
 
 def _with_reaches(study: Study, found: Mapping[int, float]) -> Study:

@@ -26,7 +26,7 @@ from .explanations import blow_up, explain_negative, missed_tol, with_cause
 from .failures import chatter, impasse
 from .firings import joined_firings, scheduled_firings
 from .posing import doubts_about, pose
-from .resuming import left_by
+from .resuming import resumed
 from .settings import Settings, read_output_times, read_settings
 from .solution import Solution, known_firings
 from .study import Study
@@ -114,9 +114,9 @@ def run_one(
     system, solver, drawn = problem.program.system, Solver(problem), posed.draw()
     members, start = drawn.members, drawn.start
     warnings = {message: message for message in doubts_about(problem, posed, drawn)}
-    control, jumps = Control.first(problem.tol, settings.step), bool(start.values) or start.implied
-    if earlier is not None and system.irregularity:
-        control = dataclasses.replace(control, earlier=left_by(earlier, study.model, jumps))
+    if earlier is not None:
+        study = resumed(study, earlier, settings.tol)
+    control = dataclasses.replace(Control.first(problem.tol, settings.step), earlier=study.earlier)
     solved, error, driven = _solve(solver, members, settings, control)
     nodes = solved.nodes
     assert nodes is not None
@@ -138,7 +138,7 @@ def run_one(
     if earlier is not None:
         firings = joined_firings(known_firings(earlier), firings or ())
         old = trajectory_of(earlier)
-        nodes = _joined(old, nodes, system.compartments, jumps)
+        nodes = _joined(old, nodes, system.compartments, jumps=bool(start.values) or start.implied)
         steps, error = steps + earlier.steps, float(np.maximum(error, earlier.error))
         before = old.before
     else:

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Floats
 from ..compiler.program import compile_system
+from ..engine.driver import Earlier
 from ..engine.problem import Indices, Members
 from ..engine.seasons import GOLDEN
 from ..engine.timing import rates_period
@@ -52,6 +53,7 @@ class Study:
     # Parameters: an array over members, or a `Distribution`.
     varied: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     numbers: Selection = range(1)  # of its members, in the whole ensemble
+    earlier: Earlier = Earlier()  # noqa: RUF009  It is immutable.
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -64,7 +66,8 @@ class Study:
             numbers = numbers[chosen]
         varied = {n: v[chosen] if isinstance(v, np.ndarray) else v for n, v in self.varied.items()}
         source = self.source.with_pasts(self.source.pasts.take(chosen))
-        return type(self)(self.model, source, self.start.take(chosen), varied, numbers)
+        start = self.start.take(chosen)
+        return type(self)(self.model, source, start, varied, numbers, self.earlier)
 
     def sample(self, size: int) -> Self:
         """Up to half are the fringe, where errors can rise steeply and unseen by the watch."""
