@@ -863,6 +863,30 @@ def test_culls_that_go_on_have_their_exponent_by_a_calendar_too():
     assert found.exponents == pytest.approx([math.log(0.7)], rel=1e-2)
 
 
+def test_so_do_losses_that_go_on_but_are_rare():
+    def rates(t, x, past):
+        recovered = sf.piecewise(t, [2, 3], [3, 1, 3]) * x.I
+        return {"S": recovered - 0.1 * (t % 25 < 2) * x.S, "I": -recovered}
+
+    culls = [sf.Pulse(lambda x: {"S": math.exp(-0.2) * x.S}, at=np.arange(1, 100, 25))]
+    culled = declare(lambda t, x, past: {"S": 3 * x.I, "I": -3 * x.I}, "S I", lambda _: culls)
+    for model in (declare(rates, "S I"), culled):
+        found = sf.lyapunov(model, {"S": 0.4, "I": 0.6}, 100)
+        assert abs(found.exponents[0] + 0.2 / 25) < found.errors[0] < 0.01
+
+
+def test_a_late_cull_leaves_the_exponent_of_the_shares_as_it_is():
+    cull = sf.Pulse(lambda x: {"S": x.S / 10, "I": x.I / 10}, at=[70])
+    model = declare(
+        lambda t, x, past: {"S": x.I - x.S, "I": x.S - x.I},
+        "S I",
+        lambda _: [cull],
+        scale_free=True,
+    )
+    found = sf.lyapunov(model, {"S": 0.4, "I": 0.6}, 100)
+    assert found.exponents == pytest.approx([-2], rel=1e-4)
+
+
 def test_an_early_lockdown_leaves_a_breathing_total_out_of_the_exponents():
     def rates(t, x, past):
         births = 0.3 * (1 + sf.sin(2 * math.pi * t)) * (x.S + x.I)

@@ -20,6 +20,8 @@ from .run import Run
 
 #: An event may touch two stretches, which the others must outnumber.
 _STRETCHES = 5
+#: A loss that is too rare for them still goes on, if it comes in each of so many parts of the run.
+_RECURRENCES = 4
 #: Rates that do not repeat are tried at so many times in a stretch.
 _TIMES_TRIED = 1024
 #: The end of the run is its last stretch, of this share of the whole.
@@ -61,9 +63,15 @@ def lasting_books(run: Run, start: float, end: float) -> tuple[Cycle, Books]:
     def modes(found: tuple[Cycle, Books]) -> int:
         return len(found[1].exponents(0.0, False))
 
-    edges = np.linspace((start + end) / 2, end, _STRETCHES + 1).tolist()
-    usual = sorted(itertools.starmap(between, itertools.pairwise(edges)), key=modes)[
-        _STRETCHES // 2
-    ]
+    def in_parts(first: float, count: int) -> list[tuple[Cycle, Books]]:
+        """Those with the fewest modes come first."""
+        edges = np.linspace(first, end, count + 1).tolist()
+        return sorted(itertools.starmap(between, itertools.pairwise(edges)), key=modes)
+
+    stretches = in_parts((start + end) / 2, _STRETCHES)
+    # Where only shares count, any change of the whole is taken out exactly.
+    usual = stretches[0 if system.scale_free else _STRETCHES // 2]
+    if modes(stretches[0]) < modes(usual):
+        usual = min(usual, in_parts(start, _RECURRENCES)[-1], key=modes)
     # A late change of the rates that is still in force at the end lasts too.
     return min(usual, between(end - _THE_END * (end - start), end, is_dated=False), key=modes)
