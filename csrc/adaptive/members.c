@@ -123,7 +123,9 @@ static void solve_member(pair *p)
     EACH(i, routine_of(r)->compartments) r->largest_seeds[i] = p->twin.largest_seeds[i] = INFINITY;
     for (double tol = is_fixed(r) ? task->job->tol : task->local_tol;;) {
         difference = attempt(p, tol);
-        if (!status_of(p) && shrinks_seeds(p)) difference = attempt(p, tol);
+        /* If tighter steps are needed anyway, they try the smaller seeds. */
+        const bool is_last = difference <= GAIN * task->job->tol || tol <= task->least_local_tol;
+        if (!status_of(p) && shrinks_seeds(p) && is_last) difference = attempt(p, tol);
         if (steps == 0) report[SF_FIRST_DIFFERENCE * members] = difference;
         steps += (double)(r->steps + !r->steps);
         ripple = larger(r->ripple, p->twin.ripple);
