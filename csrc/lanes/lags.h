@@ -81,7 +81,10 @@ INLINE void read_lags(const stage *s)
         read_step(s, l, middle, end);
         if (is_matched(s, l))
             FOR_VECTORS(g, s) {
-                vec chord = reading(s, l, THIRD_STAGE)[g] = 0.5 * (s->lag[own(s, l, g)] + end[g]);
+                vec start = s->lag[own(s, l, g)];
+                /* A step of no length may span a jump, and would overshoot it. */
+                if (is_padded(s)) start = pick(less(spread(0), s->in.lengths[g]), start, end[g]);
+                vec chord = reading(s, l, THIRD_STAGE)[g] = 0.5 * (start + end[g]);
                 middle[g] = fused_less(spread(2), middle[g], chord);
             }
         FOR_VECTORS(g, s)

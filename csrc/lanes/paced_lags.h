@@ -99,7 +99,8 @@ INLINE vec read_onward(const stage *s, int l, place_in_step place, vec start, ve
     const sf_history_reads *history = &plan->history_reads[tap];
     if (unmade >= history->nodes) return value;
     const size_t sample = plan->has_constant_past ? 0 : history->first_sample + 2 * unmade + place;
-    return pick(at_most(sought, node_time(s, SIZE_MAX, g)), recorded(s, l, ~sample)[g], value);
+    /* By the bookmark, since a step within rounding of a restart must not turn back. */
+    return pick(at_most(on.end, node_time(s, SIZE_MAX, g)), recorded(s, l, ~sample)[g], value);
 }
 
 /* Settling may have changed the ring since the last segment. */
