@@ -1,6 +1,17 @@
 /* The outputs of paced lanes, which each reach a time on a step of their own. */
 
-INLINE double end_of_batch(const batch *in, int lane) { return time_in_lane(in, in->count, lane); }
+INLINE bool closes_window(const block *b, const batch *in)
+{
+    return in->first + in->count == in->within->steps &&
+           in->segment + 1 == b->main.plan->windows[in->window].segments;
+}
+
+/* The run's last batch takes all the outputs that are left, whatever the rounding of its end. */
+INLINE double end_of_batch(const block *b, const batch *in, int lane)
+{
+    const bool is_last = in->window + 1 == b->main.plan->window_count && closes_window(b, in);
+    return is_last ? INFINITY : time_in_lane(in, in->count, lane);
+}
 
 /* The lane's output `output`, from `time` on the trail and then `periods` later. */
 static void write_own_output(const block *b, const batch *in, int lane, int64_t output, double time,
@@ -29,14 +40,14 @@ INLINE bool is_due(const block *b, int64_t output, double end)
 static bool own_output_is_due(const block *b, const batch *in)
 {
     for (int lane = 0; lane < b->used && b->job->output_count; lane++)
-        if (is_due(b, b->own_outputs[lane], end_of_batch(in, lane))) return true;
+        if (is_due(b, b->own_outputs[lane], end_of_batch(b, in, lane))) return true;
     return false;
 }
 
 static void observe_own_outputs(block *b, const batch *in)
 {
     for (int lane = 0; lane < b->used && b->job->output_count; lane++) {
-        const double end = end_of_batch(in, lane);
+        const double end = end_of_batch(b, in, lane);
         for (int64_t *next = &b->own_outputs[lane]; is_due(b, *next, end); ++*next)
             write_own_output(b, in, lane, *next, b->job->output_times[*next], 0);
     }
@@ -46,17 +57,16 @@ static void observe_own_outputs(block *b, const batch *in)
 static void observe_own_repeats(block *b, const batch *in)
 {
     const sf_plan *plan = b->main.plan;
-    const bool opens = !in->segment && !in->first;
-    const bool closes = in->segment + 1 == plan->windows[in->window].segments &&
-                        in->first + in->count == in->within->steps;
+    const bool opens = !in->segment && !in->first, closes = closes_window(b, in);
+    const bool ends_run = plan->whole_windows == plan->window_count;
     const int32_t skipped = plan->whole_windows - 1 - in->window;
     for (int lane = 0; lane < b->used && b->job->output_count; lane++) {
         double *start = lanes_of(b->period_start) + lane, *covered = lanes_of(b->covered) + lane;
         if (opens) *start = time_in_lane(in, 0, lane), *covered = -INFINITY;
         const double period = lanes_of(b->window_length)[lane];
-        const double end = closes ? INFINITY : end_of_batch(in, lane);
+        const double end = closes ? INFINITY : end_of_batch(b, in, lane);
         int64_t o = b->own_outputs[lane];
-        for (; is_due(b, o, *start + (skipped + 1) * period); o++) {
+        for (; is_due(b, o, ends_run ? INFINITY : *start + (skipped + 1) * period); o++) {
             const double time = b->job->output_times[o], early = time - plan->resolution;
             const double periods = fmin(fmax(ceil((early - *start) / period) - 1, 0), skipped);
             if (*covered < early - periods * period && early - periods * period <= end)
