@@ -14,6 +14,8 @@ enum {
     FEWEST_ALIKE = 16,
     /* But its steps are dearer, and fewer than this do not repay them. */
     FEWEST_PADDED = 8,
+    /* Nor do timings with this many members each, which fill some vectors by themselves. */
+    TOO_MANY_TO_PAD = 8,
     /* What a sample of the past takes, with its weights. */
     BYTES_IN_A_SAMPLE = 64,
     /* The more timings are looked at together, the more of them find company. */
@@ -144,6 +146,8 @@ static int64_t find_shape(survey *s, const sf_plan *outline, int64_t *samples)
     if (shape < 0 || s->kinds.items[shape].frame >= 0) return shape;
     first = s->words.count;
     describe_windows(s, outline, true);
+    /* All take as many samples as the one with most, so keep them within a factor of four. */
+    if (!outline->has_constant_past) ADD_WORDS(s, ilogb((double)*samples + 1) / 2);
     const int64_t frame = find_kind(s, first);
     s->kinds.items[shape].frame = frame;
     return frame < 0 ? -1 : shape;
@@ -161,6 +165,12 @@ static int64_t plan_bytes(const sf_plan *outline)
                      (size_t)outline->window_count * sizeof(sf_window));
 }
 
+static bool is_worth_padding(const survey *s, const kind *frame)
+{
+    const sf_timings *all = s->request->timings;
+    return frame->count >= FEWEST_PADDED && all->bounds[all->count] < TOO_MANY_TO_PAD * all->count;
+}
+
 /* Count a timing in its shape and frame, and what it will take against the room. */
 static void admit(survey *s, int64_t index, outlined own)
 {
@@ -172,7 +182,7 @@ static void admit(survey *s, int64_t index, outlined own)
         frame->count += is_rare ? 1 : shape->count == FEWEST_ALIKE ? 1 - FEWEST_ALIKE : 0;
         if (shape->count >= SF_FEWEST_SHARING && shape->count != FEWEST_ALIKE) bytes = 0;
         if (is_rare) frame->held += bytes;
-        if (frame->count >= FEWEST_PADDED) bytes -= frame->held, frame->held = 0;
+        if (is_worth_padding(s, frame)) bytes -= frame->held, frame->held = 0;
         bytes += (int64_t)(own.found.stretch_count * sizeof(sf_stretch));
         if (!s->timed.mesh.has_constant_past) bytes += own.samples * BYTES_IN_A_SAMPLE;
     }
@@ -337,7 +347,7 @@ static void form_companies(const survey *s, sf_sharing *sharing)
         if (found->company < 0) continue;
         const kind *shape = &s->kinds.items[found->company];
         const bool is_padded =
-            shape->count < FEWEST_ALIKE && s->kinds.items[shape->frame].count >= FEWEST_PADDED;
+            shape->count < FEWEST_ALIKE && is_worth_padding(s, &s->kinds.items[shape->frame]);
         if (is_padded) found->company = shape->frame;
         sf_company *company = &sharing->companies[found->company];
         company->is_padded = is_padded;

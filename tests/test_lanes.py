@@ -138,6 +138,67 @@ def test_lanes_with_two_delays_of_their_own_follow_the_closed_form(isa, paced):
     assert (np.abs(found.y[:, 0] - expected) <= 1e-6 * scales).all()
 
 
+def test_a_break_just_after_the_history_ends_does_not_return_to_it(paced):
+    b = spread(0.4, 1)
+    a = 2 * b + spread(-3, 3, 1) * _kernel.time_resolution(4.4)
+    found = sf.monte_carlo(
+        TwiceLagging(), {"y": 0}, 4.4, start={"y": 1}, parameters={"a": a, "b": b}, step=0.05
+    )
+    expected = 1.0
+    for n in range(1, 12):
+        for k in range(n + 1):
+            since = np.maximum(4.4 - k * a - (n - k) * b, 0)
+            expected += (-1) ** n * math.comb(n, k) * since**n / math.factorial(n)
+    assert found.final["y"] == pytest.approx(expected, abs=1e-5)
+
+
+class Rooted(sf.Model):
+    compartments = ("x", "y")
+    lag: float = 1.0
+    T: float = 0.1
+
+    def rates(self, t, x, past):
+        return {"x": sf.sqrt(x.y * past(self.lag).y), "y": 0}
+
+    def pulses(self):
+        return [sf.Pulse(lambda x: {"y": x.y / 16}, at=[self.T])]
+
+
+def solver_for(model, history, parameters, t_end):
+    study = read_study(model, history, parameters, None)
+    problem, study = pose(study, Settings(t_end, 1e-6), judged=True)
+    return Solver(problem), study.draw().members
+
+
+def test_matched_lags_do_not_overshoot_a_jump_on_a_step_of_no_length(paced):
+    lag, date = spread(0.5, 2), spread(0.1, 2, 1)
+    solver, members = solver_for(Rooted(), {"x": 0, "y": 1}, {"lag": lag, "T": date}, 5.0)
+    mesh = dataclasses.replace(fixed_mesh(solver, members, 0.1), match_lags=True)
+    found = solver.solve(members, mesh).summary[Row.STATES]
+    assert found == pytest.approx(date + lag / 4 + (5 - date - lag) / 16)
+
+
+@pytest.mark.parametrize("settle", [False, True])
+def test_an_output_at_the_end_is_written_however_the_last_period_rounds(settle, paced):
+    end = 299.9
+    periods = (end - spread(0.97, 1.03) * _kernel.time_resolution(end)) / 150
+    parameters = {"T": periods, "omega": spread(0.7, 4.5, 1)}
+    solver, members = solver_for(WaningSIR(), WAVY, parameters, end)
+    outputs = np.full((COUNT, 4, 1), np.nan)
+    mesh = fixed_mesh(solver, members, 0.2)
+    solver.solve(members, mesh, settle=settle, output_times=np.array([end]), outputs=outputs)
+    assert np.isfinite(outputs).all()
+
+
+def test_timings_with_many_members_each_are_not_padded():
+    model, history, parameters = OWN["two delays and two dates"]
+    grid = {name: np.repeat(values[:40], 8) for name, values in parameters.items()}
+    solver, members = solver_for(model, history, grid, 21.0)
+    mesh = fixed_mesh(solver, members, 0.1)
+    alone = solver.solve(members.take(np.array([0])), mesh)
+    assert solver.solve(members, mesh).summary[Row.STEPS, 0] == alone.summary[Row.STEPS, 0]
+
+
 @pytest.mark.parametrize("name", OWN)
 def test_a_paced_member_has_the_steps_that_it_would_have_alone(name, isa, paced):
     model, history, parameters = OWN[name]
@@ -157,10 +218,7 @@ def test_a_paced_member_has_the_steps_that_it_would_have_alone(name, isa, paced)
 
 @pytest.mark.parametrize("name", ["both, widely", "two delays and two dates"])
 def test_a_padded_member_shows_the_error_and_roughness_that_it_would_alone(name, paced):
-    model, history, parameters = OWN[name]
-    settings = Settings(21.0, 1e-6)
-    problem, study = pose(read_study(model, history, parameters, None), settings, judged=True)
-    solver, members = Solver(problem), study.draw().members
+    solver, members = solver_for(*OWN[name], 21.0)
     mesh = dataclasses.replace(fixed_mesh(solver, members, 0.1), slants=np.array([0.25]))
     together = solver.solve(members, mesh, halved=True, profile=True)
     assert (together.profile[Profile.ROUGHNESS] > 0).all()
