@@ -261,6 +261,17 @@ def test_padded_members_settle_and_then_finish_their_last_period(beta, paced):
 
 
 @pytest.mark.filterwarnings("ignore:.*undecided:seirs_fast.SeirsWarning")
+@pytest.mark.parametrize("name", ["a delay", "both, widely"])
+def test_paced_members_that_settle_do_not_wait_either(name, paced):
+    betas = spread(4, 6)
+    betas[::7] = 0.75  # near the threshold, so slow
+    omegas = {"omega": OWN[name][2]["omega"]}
+    settled, full = settled_and_full(WaningSIR(), WAVY, 601.3, {"beta": betas, **omegas})
+    assert settled.steps < 0.6 * full.steps
+    assert list(settled.outcome) == list(full.outcome)
+
+
+@pytest.mark.filterwarnings("ignore:.*undecided:seirs_fast.SeirsWarning")
 def test_members_that_settle_do_not_wait_for_those_that_do_not(isa):
     thetas = spread(0.1, 0.3)
     thetas[1::3], thetas[::7] = 1, 0.69  # dying, and too near the threshold to settle

@@ -45,8 +45,7 @@ static void lay_out_work(block *b, arena *from)
     b->times = take(from, 2);
     b->constants = take(from, first_register + (size_t)program->registers - from->rows);
     take_each(from,
-              (vec * *[]){&b->is_settled, &b->window_length, &b->period_start, &b->covered,
-                          &b->closing_time, NULL},
+              (vec * *[]){&b->is_settled, &b->period_start, &b->covered, &b->closing_time, NULL},
               1);
     take_each(from,
               (vec * *[]){&b->minimum, &b->maximum, &b->area, &b->defect, &b->bend,
@@ -54,8 +53,12 @@ static void lay_out_work(block *b, arena *from)
               n);
     b->earlier_high = take(from, b->main.plan->parts > 1 ? n : 0);
     b->clues = take(from, b->job->horizon ? (size_t)sf_clue_count(program) : 0);
-    b->delays = take(from, (size_t)program->taps);
     b->stretch_times = take(from, has_paces(b) ? 2 * STRETCHES_REMEMBERED : 0);
+}
+
+static size_t lags_if_padded(const block *b)
+{
+    return sf_is_padded(b->main.plan) ? (size_t)b->program->lags : 0;
 }
 
 static void lay_out_members(block *b, arena *from)
@@ -66,12 +69,15 @@ static void lay_out_members(block *b, arena *from)
     for (track *tr = &b->main; tr; tr = next_track(b, tr)) {
         vec *rows = take(from, state_rows(b->program));
         if (rows) lay_out_state(tr, rows, b->program);
+        tr->bookmarks = take(from, lags_if_padded(b));
         tally *counters = tr == &b->main ? &b->main_tally : &b->twin_tally;
         take_each(from,
                   (vec * *[]){&counters->count, &counters->gain, &counters->earlier_gain,
                               &counters->drift, NULL},
                   b->roles & SF_COUNTER ? n : 0);
     }
+    b->window_length = take(from, has_paces(b));
+    b->delays = take(from, has_paces(b) ? (size_t)b->program->taps : 0);
     take_each(from, (vec * *[]){&b->scale, &b->noise_share, NULL}, n);
     if (b->twin.plan) take_each(from, (vec * *[]){&b->difference, &b->earlier_difference, NULL}, n);
     take_each(from,
@@ -108,8 +114,8 @@ static void lay_out_records(block *b, arena *from)
                               &own->follows_break, NULL},
                   has_paces(b) ? TRAIL_NODES : 0);
         own->events = (const sf_stretch **)take(from, sf_is_padded(tr->plan) ? TRAIL_NODES : 0);
-        const size_t bookmarks = sf_is_padded(tr->plan) ? (size_t)b->program->lags : 0;
-        tr->bookmarks = (bookmark *)take(from, bookmarks * sizeof(bookmark) / sizeof(vec));
+        tr->last_read =
+            (past_step *)take(from, lags_if_padded(b) * sizeof(past_step) / sizeof(vec));
     }
 }
 
@@ -230,8 +236,7 @@ static void open_window(const block *b, track *tr)
 static void place_bookmarks(const block *b, track *tr)
 {
     fill(ring_time(tr, SIZE_MAX), GROUP, tr->plan->windows[0].start);
-    for (int i = 0; i < b->program->lags * GROUP; i++)
-        tr->bookmarks[i] = (bookmark){.node = (bits){0} - 1};
+    for (int i = 0; i < b->program->lags * GROUP; i++) tr->bookmarks[i] = (vec)((bits){0} - 1);
 }
 
 static void load_track(block *b, track *tr)

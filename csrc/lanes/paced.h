@@ -2,10 +2,15 @@
 
 INLINE bool has_paces(const block *b) { return b->cohort->party_count > 1; }
 
-static void begin_pacing(block *b)
+static void forget_stretches(block *b)
 {
     for (int slot = 0; slot < STRETCHES_REMEMBERED; slot++)
         b->remembered_stretches[slot] = SIZE_MAX;
+}
+
+static void begin_pacing(block *b)
+{
+    forget_stretches(b);
     for (int lane = 0; lane < LANES; lane++) {
         lanes_of(b->window_length)[lane] = b->parties[lane]->window_length;
         for (int32_t t = 0; t < b->program->taps; t++)

@@ -88,13 +88,13 @@ INLINE vec read_onward(const stage *s, int l, place_in_step place, vec start, ve
     const vec rounding = spread(rounding_in(plan));
     const vec sought =
         smaller(time + pick(less(start, end), -rounding, rounding), node_time(s, unmade - 1, g));
-    bookmark *mark = s->tr.bookmarks + AT(l);
-    past_step on = mark->on;
+    past_step on = s->tr.last_read[AT(l)];
+    bits nodes = (bits)s->tr.bookmarks[AT(l)];
     for (mask moves; any(moves = less(on.end, sought));) {
-        mark->node += (bits)pick(moves, (vec)((bits){0} + 1), spread(0));
-        on = moved_to(s, l, on, moves, mark->node, g);
+        nodes += (bits)pick(moves, (vec)((bits){0} + 1), spread(0));
+        on = moved_to(s, l, on, moves, nodes, g);
     }
-    mark->on = on;
+    s->tr.last_read[AT(l)] = on, s->tr.bookmarks[AT(l)] = (vec)nodes;
     const vec value = value_on(on, time);
     const sf_history_reads *history = &plan->history_reads[tap];
     if (unmade >= history->nodes) return value;
@@ -103,12 +103,13 @@ INLINE vec read_onward(const stage *s, int l, place_in_step place, vec start, ve
     return pick(at_most(on.end, node_time(s, SIZE_MAX, g)), recorded(s, l, ~sample)[g], value);
 }
 
-/* Settling may have changed the ring since the last segment. */
-INLINE void renew_bookmark(const stage *s, int l, int g)
+/* Since the last window, settling may have changed the ring or moved the members. */
+INLINE void read_again(const stage *s, int l, int g)
 {
-    bookmark *mark = s->tr.bookmarks + AT(l);
-    ROLLED for (int back = 2; back--;) mark->on =
-        moved_to(s, l, mark->on, at_most(spread(0), spread(0)), mark->node - back, g);
+    const bits nodes = (bits)s->tr.bookmarks[AT(l)];
+    const mask every = at_most(spread(0), spread(0));
+    const past_step before = moved_to(s, l, (past_step){0}, every, nodes - 1, g);
+    s->tr.last_read[AT(l)] = moved_to(s, l, before, every, nodes, g);
 }
 
 /* ---- In either ---- */
@@ -117,7 +118,7 @@ INLINE void read_paced_restart(const stage *s, int l, vec *out)
 {
     FOR_VECTORS_AT_LENGTH(g, s) {
         const vec now = s->in.times[g];
-        if (is_padded(s)) renew_bookmark(s, l, g);
+        if (is_padded(s)) read_again(s, l, g);
         out[g] = is_padded(s) ? read_onward(s, l, END, now, now, s->tr.head, g)
                               : read_nearby(s, l, END, now, true, g);
     }

@@ -28,7 +28,7 @@ static void place_stops(const block *b, stop *stops)
         tr->ring_mask = ring_nodes((size_t)tr->plan->late_depth) - 1;
     const double bytes = 2.0 * (double)(lay_out(&late, NULL, true) * sizeof(vec));
     const double most = fmin(MOST_STOP_BYTES / bytes, MOST_STOPS);
-    if (b->job->settle && plan->periodic && !has_paces(b) && b->member_count > LANES)
+    if (b->job->settle && plan->periodic && b->member_count > LANES)
         for (double laps = STOP_SPACING; count + 1 <= most;) {
             double w = laps * b->lap;
             /* Nothing is gained just before the end. */
@@ -52,12 +52,16 @@ static void move_rows(vec *target, vec *source, size_t rows, const moves *lanes)
             lanes_of(target)[lanes->to[i]] = lanes_of(source)[lanes->from[i]];
 }
 
-static void move_ring(track *target, const track *source, int channels, const moves *lanes)
+static void move_ring(const block *b, track *target, const track *source, const moves *lanes)
 {
+    const int channels = b->program->channels;
     target->head = source->head, target->ring_mask = source->ring_mask;
-    for (size_t back = 0; back <= (size_t)source->plan->late_depth; back++)
-        move_rows(ring_node(target, channels, source->head - back),
-                  ring_node(source, channels, source->head - back), 2 * (size_t)channels, lanes);
+    for (size_t back = 0; back <= (size_t)source->plan->late_depth; back++) {
+        const size_t node = source->head - back;
+        move_rows(ring_node(target, channels, node), ring_node(source, channels, node),
+                  2 * (size_t)channels, lanes);
+        if (has_paces(b)) move_rows(ring_time(target, node), ring_time(source, node), 1, lanes);
+    }
 }
 
 /* The two blocks are at the same stop, so they agree on all that is not a member's own. */
@@ -69,11 +73,14 @@ static void move_members(block *target, const block *source, const moves *lanes)
     else if (source->trend.open_span < 0)
         rows = (size_t)(source->trend.least - source->member_rows) / GROUP;
     move_rows(target->member_rows, source->member_rows, rows, lanes);
-    move_ring(&target->main, &source->main, source->program->channels, lanes);
-    if (source->twin.plan)
-        move_ring(&target->twin, &source->twin, source->program->channels, lanes);
-    for (int i = 0; i < lanes->count; i++)
-        target->members[lanes->to[i]] = source->members[lanes->from[i]];
+    move_ring(source, &target->main, &source->main, lanes);
+    if (source->twin.plan) move_ring(source, &target->twin, &source->twin, lanes);
+    for (int i = 0; i < lanes->count; i++) {
+        const int from = lanes->from[i], to = lanes->to[i];
+        target->members[to] = source->members[from], target->parties[to] = source->parties[from];
+        target->own_outputs[to] = source->own_outputs[from];
+    }
+    forget_stretches(target);
     target->steps = source->steps, target->next_output = source->next_output;
     target->trend.open_span = source->trend.open_span, target->laps_seen = source->laps_seen;
     target->settled = false;

@@ -145,7 +145,8 @@ INLINE stage at_vector(stage s, ptrdiff_t first)
     s.tr.peak += first, s.tr.peak_time += first, s.in.constants += first;
     if (s.is_paced)
         s.tr.ring_times += first, s.in.times += first, s.in.lengths += first, s.in.delays += first;
-    if (is_padded(&s)) s.tr.bookmarks += first, s.in.roughness_weights += first;
+    if (is_padded(&s))
+        s.tr.bookmarks += first, s.tr.last_read += first, s.in.roughness_weights += first;
     if (!s.in.shares_terms) s.terms += first;
     if (!first || !s.in.shares_constants) pack_constants(&s);
     return s;

@@ -6,21 +6,18 @@ typedef struct {
     vec start, end, y0, k0, y1, k1;
 } past_step;
 
-/* Where the lanes of a padded plan last read the ring: a step, and the node at its end. That is
- * node -1, whose time is the run's start, for as long as they read the history. */
-typedef struct {
-    past_step on;
-    bits node;
-} bookmark;
-
 /* A block's solution on one mesh. */
 typedef struct track {
     const sf_plan *plan;
     vec *y, *k;
-    vec *lag;            /* [lag], as k read them */
-    vec *ring;           /* [node][channel][value, slope] */
-    vec *ring_times;     /* [node], if the lanes are paced */
-    bookmark *bookmarks; /* [lag], if the plan is padded */
+    vec *lag;        /* [lag], as k read them */
+    vec *ring;       /* [node][channel][value, slope] */
+    vec *ring_times; /* [node], if the lanes are paced */
+    /* [lag], in a padded plan: the number of the node that ends the step last read, in a vector's
+     * bits; and that step. While a lane reads the history it is node -1, whose time is the start.
+     */
+    vec *bookmarks;
+    past_step *last_read;
     size_t ring_mask, head;
     vec *high, *roughness; /* since the window began; the first is the largest magnitude */
     vec *low;              /* of the whole run, or zero if that is lower */
