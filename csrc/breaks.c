@@ -45,6 +45,18 @@ static void sort_and_merge(search *s, sf_breaks *breaks, double resolution)
     breaks->points.count = kept + 1;
 }
 
+/* A stretch this few resolutions long may read the wrong side of a jump one delay ago. That is
+ * harmless, unless the next step takes over its slope. */
+static void restart_after_slivers(search *s)
+{
+    enum { SLIVER = 4 };
+    sf_break *points = s->breaks->points.items;
+    for (size_t i = 1; i < s->breaks->points.count && !s->budget->status; i++)
+        if (points[i - 1].order <= SF_KINK && points[i].order > SF_KINK &&
+            points[i].time - points[i - 1].time < SLIVER * s->resolution)
+            points[i].order = SF_KINK;
+}
+
 static void add_lag(search *s, sf_break from, double lag, int smoothing)
 {
     double time = from.time + lag;
@@ -176,5 +188,6 @@ void sf_find_breaks(const sf_mesh *mesh, sf_budget *budget, sf_breaks *breaks)
         add(&s, breaks, (sf_break){edge, 0, SF_SMOOTH, SF_EDGE, true});
     }
     sort_and_merge(&s, breaks, s.resolution);
+    restart_after_slivers(&s);
     free(s.echoes.points.items);
 }

@@ -141,3 +141,23 @@ def test_a_train_that_begins_at_zero_warns_unless_it_fires_then():
     assert sf.simulate(model, {"y": 0}, 3, pulse_at_start=True)(3) == pytest.approx(
         0.553002, abs=1e-6
     )
+
+
+def test_a_delay_within_a_few_roundings_of_the_pulses_interval():
+    class Relaxing(sf.Model):
+        compartments = ("y",)
+        delay: float
+
+        def rates(self, t, x, past):
+            return {"y": 0.3 * (1 - past(self.delay).y)}
+
+        def pulses(self):
+            return [sf.Pulse(lambda x: {"y": 0.2 * x.y}, every=1)]
+
+    # The method of steps for a delay of 2, with a polynomial for each period.
+    pieces = [np.polynomial.Polynomial([1.0])] * 3
+    for _ in range(10):
+        pieces.append(0.2 * pieces[-1](1) + (0.3 * (1 - pieces[-2])).integ())
+    for delay in 2 + np.spacing(2.0) * np.arange(-50, 250):
+        found = sf.simulate(Relaxing(delay=delay), {"y": 1}, 10.5, step=0.1)
+        assert found["y"][-1] == pytest.approx(pieces[-1](0.5), abs=1e-7)
