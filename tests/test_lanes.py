@@ -261,12 +261,16 @@ def test_padded_members_settle_and_then_finish_their_last_period(beta, paced):
 
 
 @pytest.mark.filterwarnings("ignore:.*undecided:seirs_fast.SeirsWarning")
-@pytest.mark.parametrize("name", ["a delay", "both, widely"])
-def test_paced_members_that_settle_do_not_wait_either(name, paced):
-    betas = spread(4, 6)
-    betas[::7] = 0.75  # near the threshold, so slow
-    omegas = {"omega": OWN[name][2]["omega"]}
-    settled, full = settled_and_full(WaningSIR(), WAVY, 601.3, {"beta": betas, **omegas})
+@pytest.mark.parametrize("width", [0.001, 0.6], ids=["one shape", "padded"])
+def test_paced_members_that_settle_do_not_wait_either(width, isa, paced):
+    """All share one plan, and so fill several of even the widest blocks."""
+    parameters = {
+        "mu": spread(0.25, 0.3),
+        "omega": spread(1.33, 1.33 + width, 1),
+        "latency": spread(0.37, 0.37 + width, 2),
+    }
+    parameters["mu"][::7] = 0.001  # too slow to settle
+    settled, full = settled_and_full(Latent(), {**WAVY, "I": 0.1}, 401.3, parameters)
     assert settled.steps < 0.6 * full.steps
     assert list(settled.outcome) == list(full.outcome)
 
