@@ -347,7 +347,7 @@ void sf_plan_locate(const sf_plan *plan, const double *times, int64_t count, sf_
         const int32_t index = sf_step_holding(steps, segments[i].steps, offset);
         bool at_end =
             offset >= segments[i].length - plan->resolution && index + 1 == segments[i].steps;
-        places[o] = (sf_place){early <= plan->windows[0].start ? -1 : w, i, index, at_end, {0}};
+        places[o] = (sf_place){w, i, index, at_end, {0}};
         sf_hermite(at_end ? 1 : (offset - steps[index].offset) / steps[index].h, steps[index].h,
                    places[o].weights);
     }

@@ -157,7 +157,7 @@ static inline int32_t sf_step_holding(const sf_step *steps, int32_t count, doubl
     return index;
 }
 
-/* Where an output time falls. Window -1 is the start itself. */
+/* Where an output time after the start falls. */
 typedef struct {
     int32_t window, segment, step;
     bool ends_segment;

@@ -127,7 +127,10 @@ static int64_t list_samples(sf_route *route, const sf_plan *plan, const sf_party
     double *times = route->past_times + first;
     int8_t *sides = route->past_sides + first;
     route->facts.past_count += (int64_t)plan->sample_count;
-    if (sf_is_padded(plan)) return sf_list_own_samples(plan, party, times, sides), first;
+    if (sf_is_padded(plan)) {
+        sf_list_own_samples(plan, party, times, sides);
+        return first;
+    }
     for (size_t j = 0; j < plan->sample_count; j++) {
         const sf_sample sample = plan->samples[j];
         times[j] = sample.time, sides[j] = sample.side;

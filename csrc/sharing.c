@@ -141,7 +141,10 @@ static int64_t find_kind(survey *s, size_t first)
 static int64_t find_shape(survey *s, const sf_plan *outline, int64_t *samples)
 {
     size_t first = s->words.count;
-    if (!describe_shape(s, outline, samples)) return s->words.count = first, -1;
+    if (!describe_shape(s, outline, samples)) {
+        s->words.count = first;
+        return -1;
+    }
     const int64_t shape = find_kind(s, first);
     if (shape < 0 || s->kinds.items[shape].frame >= 0) return shape;
     first = s->words.count;

@@ -66,8 +66,7 @@ static mask finite_lanes(const block *b, const vec *rows, int g)
     return is_finite(total);
 }
 
-/* The times are a row, or with a stride of 0 one vector for all. */
-static void note_failures(block *b, const vec *rows, const vec *times, int stride)
+static void note_failures(block *b, const vec *rows, const vec times[GROUP])
 {
     vec totals[GROUP] = {0};
     for (int i = 0; i < b->shown; i++)
@@ -76,7 +75,7 @@ static void note_failures(block *b, const vec *rows, const vec *times, int strid
     FOR_GROUP
         if (!all(is_finite(totals[g])))
             b->failure_time[g] = pick(is_finite(totals[g]), b->failure_time[g],
-                                      smaller(times[g * stride], b->failure_time[g]));
+                                      smaller(times[g], b->failure_time[g]));
 }
 
 INLINE mask has_failed(const block *b, int g) { return is_finite(b->failure_time[g]); }
@@ -126,7 +125,7 @@ static void compare_with_twin(block *b, batch in)
         FOR_GROUP
             times[g] = in.times ? in.times[AT(j + 1)]
                                 : spread(in.start + in.steps[j].offset + in.steps[j].h);
-        note_failures(b, trail_node(b, &b->main, j + 1), times, 1);
+        note_failures(b, trail_node(b, &b->main, j + 1), times);
     }
 }
 
@@ -264,8 +263,9 @@ static void measure_window(block *b, int32_t w, double end)
     const sf_window *window = &b->main.plan->windows[w];
     const vec *sizes = b->main.high;
     vec *scale = b->scale;
-    const vec time = spread(end);
-    note_failures(b, b->main.y, &time, 0);
+    vec times[GROUP];
+    fill(times, GROUP, end);
+    note_failures(b, b->main.y, times);
     for (int i = 0; i < b->shown; i++)
         FOR_GROUP
             scale[AT(i)] = larger(sizes[AT(i)], scale[AT(i)]);

@@ -93,7 +93,7 @@ typedef struct {
     vec *window_length, *period_start, *covered, *delays;
     own_steps main_steps, twin_steps;
     int64_t own_outputs[LANES];                        /* each lane's next */
-    vec *stretch_times;                                /* [slot][start, length] */
+    vec *stretch_times;                                /* [slot][start, pace] */
     size_t remembered_stretches[STRETCHES_REMEMBERED]; /* in those slots */
 } block;
 

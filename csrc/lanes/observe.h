@@ -157,25 +157,30 @@ static void observe_turns(block *b, const batch *in, int cell)
     }
 }
 
+/* The integral of the cubics, as weights of each node's value and slope. Returns its duration. */
+static vec weigh_nodes(const batch *in, bool counts, int g, vec weights[][2])
+{
+    vec before = spread(0), duration = spread(0);
+    for (int32_t j = 0; j <= in->count; j++) {
+        vec h = counts && j < in->count ? length_of(in, j, g) : spread(0);
+        weights[j][0] = (before + h) / 2, weights[j][1] = (h * h - before * before) * (1.0 / 12);
+        before = h, duration += h;
+    }
+    return duration;
+}
+
 /* The mean takes whole periods only; the extremes also take what is left of the run. */
 static void observe_closing(block *b, batch in)
 {
     const int cells = b->cells;
     const sf_plan *plan = b->main.plan;
     bool in_mean = plan->windows[in.window].period < plan->whole_periods || !plan->whole_periods;
-    /* The integral of the cubics, as weights of each node's value and slope. Unless the lanes are
-     * paced, the first vector's serve all. */
+    /* Unless the lanes are paced, the first vector's weights serve all. */
     vec weights[GROUP][TRAIL_NODES][2], duration = spread(0);
     const int last_own = in.lengths ? GROUP - 1 : 0;
-    for (int g = 0; g < GROUP; b->closing_time[g++] += duration) {
-        if (g > last_own) continue;
-        vec before = duration = spread(0);
-        for (int32_t j = 0; j <= in.count; j++) {
-            vec h = in_mean && j < in.count ? length_of(&in, j, g) : spread(0);
-            weights[g][j][0] = (before + h) / 2;
-            weights[g][j][1] = (h * h - before * before) * (1.0 / 12);
-            before = h, duration += h;
-        }
+    for (int g = 0; g < GROUP; g++) {
+        if (has_own_lengths(&in, g)) duration = weigh_nodes(&in, in_mean, g, weights[g]);
+        b->closing_time[g] += duration;
     }
     for (int first = 0; first < b->shown * GROUP; first += SIDE_BY_SIDE) {
         const vec *start = b->main.trail + first, *node = start;

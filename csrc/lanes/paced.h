@@ -37,7 +37,7 @@ static const vec *times_of_stretch(block *b, size_t index)
 /* Where the lanes' own plans are alike, each stretches the plan's steps to fit its own breaks. */
 static void stretch_steps(block *b, const sf_plan *plan, const batch *in, own_steps own)
 {
-    const sf_step *steps = plan->steps + in->within->row + 1 + in->first;
+    const sf_step *steps = in->steps;
     size_t index = in->within->first_stretch;
     for (int32_t first = -in->first, end; first < own.count; first = end, index++) {
         const sf_stretch *stretch = &plan->stretches[index];
